@@ -1,0 +1,23 @@
+//! restage against a peer or a bound, measured in the same run. `cargo bench -- NAME...` runs the
+//! benchmarks whose names contain one of the words.
+
+mod measure;
+mod memory;
+mod repair;
+mod submit;
+
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("submit", submit::chain),
+    ("repair-blocks", repair::blocks),
+    ("memory-large-file", memory::large_file),
+];
+
+fn main() {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    for (name, benchmark) in BENCHMARKS {
+        if words.is_empty() || words.iter().any(|word| name.contains(word)) {
+            println!("{name}");
+            benchmark();
+        }
+    }
+}

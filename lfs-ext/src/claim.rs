@@ -1,0 +1,193 @@
+//! The right to replace one file, held by one process on one host at a time.
+//!
+//! `flock` is off or local to one host on many Lustre and NFS mounts. Creating a symbolic link is
+//! atomic on all of them, so a claim is a link beside the file that names its holder. The holder
+//! touches it regularly, which is how other hosts tell that it lives.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, Once, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
+use rustix::io::Errno;
+
+use crate::{ProcessId, Status};
+
+const PREFIX: &str = ".restage-";
+const HEARTBEAT: Duration = Duration::from_secs(10);
+/// Longer than NFS caches attributes, plus a heartbeat and some difference between clocks.
+const ABANDONED_AFTER: Duration = Duration::from_secs(120);
+
+/// The name of a hidden sibling of `file` that serves to replace it. Its length does not depend on
+/// the file's name, which may already be as long as a name can be.
+pub fn work_file(file: &Path, extension: &str) -> PathBuf {
+    let name = blake3::hash(file.file_name().unwrap_or_default().as_bytes());
+    file.with_file_name(format!("{PREFIX}{}.{extension}", &name.to_hex()[..20]))
+}
+
+/// Whether `name` is one that [`work_file`] gives.
+pub fn is_work_file(name: &OsStr) -> bool {
+    let rest = name.to_str().and_then(|name| name.strip_prefix(PREFIX)?.split_once('.'));
+    rest.is_some_and(|(hash, _)| hash.len() == 20 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
+}
+
+/// Ends when dropped.
+#[derive(Debug)]
+pub struct Claim {
+    link: PathBuf,
+}
+
+impl Claim {
+    /// `None` while a living process holds the claim on `file`.
+    pub fn try_take(file: &Path) -> io::Result<Option<Self>> {
+        let link = work_file(file, "lock");
+        loop {
+            match create(&link, ProcessId::current()) {
+                Ok(()) => return Ok(Some(Self::keep_alive(link))),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(error),
+            }
+            match is_abandoned(&link) {
+                Ok(false) => return Ok(None),
+                Err(error) if error.kind() == ErrorKind::NotFound => continue,
+                result => result?,
+            };
+            // Of two processes that find it abandoned, the slower would remove the faster one's
+            // new claim. So removing a claim takes a claim on it, and a second look.
+            let Some(_removal) = Self::try_take(&link)? else { return Ok(None) };
+            if is_abandoned(&link).unwrap_or(false) {
+                fs::remove_file(&link)?;
+            }
+        }
+    }
+
+    /// Fails if this process was stopped for so long that another host took the claim over.
+    pub fn confirm(&self) -> io::Result<()> {
+        match holder(&self.link)? {
+            Some(holder) if holder == *ProcessId::current() => Ok(()),
+            Some(holder) => Err(io::Error::other(format!("{holder} has taken the file over"))),
+            None => Err(io::Error::other("another process has taken the file over")),
+        }
+    }
+
+    fn keep_alive(link: PathBuf) -> Self {
+        static HEART: Once = Once::new();
+        HEART.call_once(|| {
+            std::thread::spawn(|| {
+                loop {
+                    std::thread::sleep(HEARTBEAT);
+                    let links = held().clone();
+                    links.iter().for_each(|link| touch(link, UTIME_NOW));
+                }
+            });
+        });
+        held().insert(link.clone());
+        Self { link }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        held().remove(&self.link);
+        if self.confirm().is_ok() {
+            let _ = fs::remove_file(&self.link);
+        }
+    }
+}
+
+fn held() -> MutexGuard<'static, BTreeSet<PathBuf>> {
+    static HELD: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+    HELD.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn touch(link: &Path, tv_nsec: rustix::fs::Nsecs) {
+    let time = Timespec { tv_sec: 0, tv_nsec };
+    let times = Timestamps { last_access: time, last_modification: time };
+    let _ = rustix::fs::utimensat(CWD, link, &times, AtFlags::SYMLINK_NOFOLLOW);
+}
+
+fn create(link: &Path, holder: &ProcessId) -> io::Result<()> {
+    let holder = serde_json::to_string(holder)?;
+    match rustix::fs::symlink(&holder, link) {
+        // FAT, SMB and some FUSE file systems have no links.
+        Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => {
+            fs::File::create_new(link)?.write_all(holder.as_bytes())
+        }
+        result => Ok(result?),
+    }
+}
+
+fn holder(link: &Path) -> io::Result<Option<ProcessId>> {
+    let text = match fs::read_link(link) {
+        Err(error) if error.kind() == ErrorKind::InvalidInput => fs::read(link)?,
+        result => result?.into_os_string().into_vec(),
+    };
+    Ok(serde_json::from_slice(&text).ok())
+}
+
+fn is_abandoned(link: &Path) -> io::Result<bool> {
+    if let Some(running) = holder(link)?.and_then(|holder| holder.is_running()) {
+        return Ok(!running);
+    }
+    let silence = SystemTime::from(Status::of(link)?.mtime).elapsed();
+    Ok(silence.is_ok_and(|silence| silence > ABANDONED_AFTER))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_claim_excludes_others_until_it_is_dropped() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("data");
+        let first = Claim::try_take(&file).unwrap().unwrap();
+        assert!(Claim::try_take(&file).unwrap().is_none());
+        drop(first);
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+        assert!(Claim::try_take(&file).unwrap().is_some());
+    }
+
+    #[test]
+    fn exactly_one_of_many_takes_over_from_a_dead_holder() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("data");
+        for _ in 0..50 {
+            create(&work_file(&file, "lock"), &ProcessId::ended()).unwrap();
+            let claims: Vec<Claim> = std::thread::scope(|scope| {
+                let rivals: Vec<_> =
+                    (0..4).map(|_| scope.spawn(|| Claim::try_take(&file).unwrap())).collect();
+                rivals.into_iter().filter_map(|rival| rival.join().unwrap()).collect()
+            });
+            assert_eq!(claims.len(), 1);
+        }
+    }
+
+    #[test]
+    fn another_hosts_claim_holds_until_its_heartbeat_stops() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("data");
+        let link = work_file(&file, "lock");
+        create(&link, &ProcessId::elsewhere()).unwrap();
+        assert!(Claim::try_take(&file).unwrap().is_none());
+        touch(&link, 0);
+        assert!(Claim::try_take(&file).unwrap().is_some());
+    }
+
+    #[test]
+    fn a_holder_notices_a_takeover_and_leaves_the_new_claim() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("data");
+        let claim = Claim::try_take(&file).unwrap().unwrap();
+        fs::remove_file(&claim.link).unwrap();
+        create(&claim.link, &ProcessId::elsewhere()).unwrap();
+        assert!(claim.confirm().is_err());
+        drop(claim);
+        assert!(Claim::try_take(&file).unwrap().is_none());
+    }
+}

@@ -1,0 +1,72 @@
+//! Names a process so that another can later tell whether it still runs.
+
+use std::fs;
+use std::sync::LazyLock;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProcessId {
+    host: String,
+    /// The boot and the process namespace: where `pid` has its meaning.
+    space: String,
+    pid: u32,
+    /// In clock ticks since boot, as process ids are used again.
+    started: u64,
+}
+
+static CURRENT: LazyLock<ProcessId> = LazyLock::new(|| {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let namespace = fs::read_link("/proc/self/ns/pid").unwrap_or_default();
+    let space = blake3::hash(format!("{boot}{}", namespace.display()).as_bytes());
+    let pid = std::process::id();
+    ProcessId {
+        host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+        space: space.to_hex()[..12].to_owned(),
+        pid,
+        started: start_time(pid).unwrap_or_default(),
+    }
+});
+
+impl ProcessId {
+    pub fn current() -> &'static Self {
+        &CURRENT
+    }
+
+    /// `None` for a process on another host, about which nothing can be known here.
+    pub fn is_running(&self) -> Option<bool> {
+        if (&self.host, &self.space) != (&CURRENT.host, &CURRENT.space) {
+            return None;
+        }
+        let pid = rustix::process::Pid::from_raw(self.pid.try_into().ok()?)?;
+        // Another user's process may be hidden from /proc, but it still refuses a signal.
+        let is_foreign = || rustix::process::test_kill_process(pid) == Err(rustix::io::Errno::PERM);
+        Some(start_time(self.pid).map_or_else(is_foreign, |started| started == self.started))
+    }
+}
+
+impl std::fmt::Display for ProcessId {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "process {} on {}", self.pid, crate::printable(&self.host))
+    }
+}
+
+/// `None` once the process has ended, even if its parent has not collected it yet.
+fn start_time(pid: u32) -> Option<u64> {
+    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let stat = String::from_utf8_lossy(&stat);
+    let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
+    fields.next().filter(|state| *state != "Z")?;
+    fields.nth(18)?.parse().ok()
+}
+
+#[cfg(test)]
+impl ProcessId {
+    pub(crate) fn ended() -> Self {
+        Self { started: CURRENT.started + 1, ..CURRENT.clone() }
+    }
+
+    pub(crate) fn elsewhere() -> Self {
+        Self { host: "elsewhere".into(), ..CURRENT.clone() }
+    }
+}

@@ -1,0 +1,438 @@
+//! Submits a run's jobs: all of them, or none.
+//!
+//! The first job is held until the last is queued. A scheduler that has already forgotten a
+//! finished job would run (Slurm) or silently delete (PBS) whatever is made to depend on it.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::{OsText, ProcessId};
+use restage_transfer::Engine;
+
+use crate::error::{Error, Result};
+use crate::plan::{Phase, Plan, Stage, When};
+use crate::preflight::{self, Estimate};
+use crate::request::Request;
+use crate::run::{Jobs, Record, Run};
+use crate::scheduler::{Backend, ComputeJob, DataJob, JobId, Order, Scheduler, Submitted, Waiter};
+use crate::settings::DataJobSettings;
+use crate::site::Site;
+use crate::status::RunStatus;
+
+const SHORTEST_WALLTIME: Duration = Duration::from_secs(15 * 60);
+const TIME_FOR_A_FILE: f64 = 0.1;
+
+/// How to go about a submission.
+pub struct Submission<'a> {
+    /// With an engine, the sources and the space are checked first.
+    pub engine: Option<&'a Engine>,
+    pub warn: &'a (dyn Fn(&str) + Sync),
+    /// For what the scheduler's commands print on standard error.
+    pub relay: &'a (dyn Fn(&str) + Sync),
+    /// Called when a signal must no longer end the process. Gives what tells whether one has come.
+    pub catch_signals: &'a (dyn Fn() -> Box<dyn Fn() -> bool + Send + Sync> + Sync),
+}
+
+/// A run whose jobs are with the scheduler.
+pub struct Chain {
+    run: Run,
+    output: Vec<u8>,
+    waiter: Option<Waiter>,
+    scheduler: Box<dyn Scheduler>,
+    is_interrupted: Box<dyn Fn() -> bool + Send + Sync>,
+}
+
+/// Which jobs an attempt has.
+#[derive(Clone, Copy)]
+pub(crate) struct Parts {
+    pub stage_in: bool,
+    pub compute: bool,
+}
+
+pub(crate) struct Attempt<'a> {
+    pub site: &'a Site,
+    pub request: &'a Request,
+    pub plan: &'a Plan,
+    pub parts: Parts,
+    pub submission: &'a Submission<'a>,
+    scheduler: Box<dyn Scheduler>,
+    estimate: Estimate,
+    walltime_limit: Option<Duration>,
+}
+
+impl Site {
+    /// To the scheduler of the request's dialect. `None` if the request only asks whether it would
+    /// be accepted.
+    pub async fn submit(
+        &self,
+        request: &Request,
+        submission: &Submission<'_>,
+    ) -> Result<Option<Chain>> {
+        let (plan, backend) = (request.plan()?, request.backend()?);
+        self.submit_program(request.dialect())?;
+        if request.traits().is_trial {
+            let attempt =
+                Attempt::prepare(self, request, &plan, &backend, Parts::ALL, submission).await?;
+            let run = Run::create(&self.state, record(request, &plan, backend))?;
+            let result = attempt.try_out(&run).await;
+            let _ = std::fs::remove_dir_all(run.folder());
+            return result.map(|()| None);
+        }
+        self.start(request, &plan, backend, submission).await.map(Some)
+    }
+
+    /// To the built-in scheduler. Nothing runs until the chain is told to finish.
+    pub async fn submit_locally(
+        &self,
+        request: &Request,
+        submission: &Submission<'_>,
+    ) -> Result<Chain> {
+        self.start(request, &request.plan()?, Backend::Local, submission).await
+    }
+
+    async fn start(
+        &self,
+        request: &Request,
+        plan: &Plan,
+        backend: Backend,
+        submission: &Submission<'_>,
+    ) -> Result<Chain> {
+        let attempt =
+            Attempt::prepare(self, request, plan, &backend, Parts::ALL, submission).await?;
+        let run = Run::create(&self.state, record(request, plan, backend))?;
+        let folder = run.folder().to_owned();
+        attempt.submit(run).await.map_err(|(error, is_undone)| {
+            if is_undone {
+                let _ = std::fs::remove_dir_all(folder);
+            }
+            error
+        })
+    }
+}
+
+impl Parts {
+    const ALL: Self = Self { stage_in: true, compute: true };
+}
+
+fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
+    // Reading it with the system call would change it for a moment, under other threads.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let umask = status
+        .lines()
+        .find_map(|line| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok());
+    Record {
+        submitted: chrono::Utc::now(),
+        submitter: None,
+        scheduler,
+        dialect: request.dialect(),
+        name: OsText(request.name().into()),
+        script: OsText(request.file_name().into()),
+        submit_folder: request.submit_folder().into(),
+        options: request.options().cloned().map(OsText).collect(),
+        script_arguments: request.script_arguments().iter().cloned().map(OsText).collect(),
+        umask: umask.unwrap_or(0o077),
+        when: plan.stage(Phase::Out).map(|stage| stage.when).unwrap_or_default(),
+        attempt: 1,
+        jobs: Jobs::default(),
+        earlier_jobs: Vec::new(),
+        compute_result: None,
+    }
+}
+
+impl<'a> Attempt<'a> {
+    pub(crate) async fn prepare(
+        site: &'a Site,
+        request: &'a Request,
+        plan: &'a Plan,
+        backend: &Backend,
+        parts: Parts,
+        submission: &'a Submission<'a>,
+    ) -> Result<Self> {
+        plan.warnings().iter().for_each(|warning| (submission.warn)(warning));
+        let scheduler = site.connect(backend);
+        let estimate = async {
+            match submission.engine.filter(|_| parts.stage_in) {
+                Some(engine) => preflight::check(request, plan, engine, submission.warn).await,
+                None => Ok(Estimate::default()),
+            }
+        };
+        let limit = async { Ok(scheduler.walltime_limit(&site.data_jobs.queue).await) };
+        let (estimate, walltime_limit) = tokio::try_join!(estimate, limit)?;
+        Ok(Self { site, request, plan, parts, submission, scheduler, estimate, walltime_limit })
+    }
+
+    /// A failure comes with whether the jobs that were submitted are gone again.
+    pub(crate) async fn submit(self, mut run: Run) -> Result<Chain, (Error, bool)> {
+        let is_interrupted = (self.submission.catch_signals)();
+        let mut queued = Vec::new();
+        match self.queue(&mut run, &mut queued, &is_interrupted).await {
+            Ok(Submitted { output, waiter, .. }) => {
+                let output = if self.request.traits().quiet { Vec::new() } else { output };
+                Ok(Chain { run, output, waiter, scheduler: self.scheduler, is_interrupted })
+            }
+            Err(error) if queued.is_empty() => Err((error, true)),
+            Err(error) => {
+                // The last first: a job that waits for any end of another would start otherwise.
+                queued.reverse();
+                let Err(trouble) = self.scheduler.cancel(&queued).await else {
+                    return Err((error, true));
+                };
+                let ids: Vec<_> = queued.iter().map(JobId::as_str).collect();
+                let left = format!(
+                    "jobs {} will not start, but could not be cancelled ({trouble})",
+                    ids.join(", ")
+                );
+                Err((
+                    Error::Failed(format!("{error}\n{left}\nhelp: restage cancel {}", ids[0])),
+                    false,
+                ))
+            }
+        }
+    }
+
+    async fn queue(
+        &self,
+        run: &mut Run,
+        queued: &mut Vec<JobId>,
+        is_interrupted: &(dyn Fn() -> bool + Sync),
+    ) -> Result<Submitted> {
+        let traits = self.request.traits();
+        run.record.submitter = Some(ProcessId::current().clone());
+        run.save_environment(self.request.environment())?;
+        let stage_in = self.plan.stage(Phase::In).filter(|_| self.parts.stage_in);
+        let shared = traits.dependency.as_deref().filter(|_| stage_in.is_some());
+        let (before_input, before_compute) =
+            shared.map(|list| self.request.dialect().share_dependency(list)).unwrap_or_default();
+        let mut accept =
+            |submitted: &Submitted, run: &mut Run, slot: fn(&mut Jobs) -> &mut Option<JobId>| {
+                queued.extend(submitted.id.clone());
+                *slot(&mut run.record.jobs) = submitted.id.clone();
+                submitted.remarks.lines().for_each(self.submission.relay);
+                run.save()?;
+                if is_interrupted() {
+                    Err(Error::Failed("interrupted; nothing was submitted".into()))
+                } else {
+                    Ok(())
+                }
+            };
+
+        let mut after = Vec::new();
+        if let Some(stage) = stage_in {
+            let order = Order { held: true, also_after: before_input, ..Order::default() };
+            let submitted = self.data_job(run, Phase::In, stage, &order).await?;
+            accept(&submitted, run, |jobs| &mut jobs.stage_in)?;
+            after.extend(submitted.id.map(|id| (When::Ok, id)));
+        }
+        let mut compute = Submitted::default();
+        if self.parts.compute {
+            let order = Order {
+                held: after.is_empty(),
+                after: after.clone(),
+                also_after: before_compute,
+                is_trial: false,
+            };
+            compute = self.compute_job(run, &order).await?;
+            accept(&compute, run, |jobs| &mut jobs.compute)?;
+        }
+        if let Some(stage) = self.plan.stage(Phase::Out) {
+            // A compute job that is cancelled for want of input has ended too, for `afterany`.
+            after.retain(|_| stage.when != When::Ok);
+            after.extend(compute.id.clone().map(|id| (stage.when, id)));
+            let order = Order { held: !self.parts.compute, after, ..Order::default() };
+            let submitted = self.data_job(run, Phase::Out, stage, &order).await?;
+            accept(&submitted, run, |jobs| &mut jobs.stage_out)?;
+        }
+        if let Some(id) = &compute.id {
+            run.save_plan(&self.request.plan_for(id)?)?;
+        }
+        let stays_held = traits.held
+            && stage_in.is_none()
+            && self.parts.compute
+            && run.record.scheduler != Backend::Local;
+        if let Some(first) = queued.first().filter(|_| !stays_held) {
+            self.scheduler.release(first).await?;
+        }
+        run.record.submitter = None;
+        run.save()?;
+        Ok(compute)
+    }
+
+    async fn try_out(&self, run: &Run) -> Result<()> {
+        let order = Order { is_trial: true, ..Order::default() };
+        for (phase, stage) in self.plan.stages() {
+            self.data_job(run, phase, stage, &order).await?;
+        }
+        self.compute_job(run, &order).await?.remarks.lines().for_each(self.submission.relay);
+        Ok(())
+    }
+
+    async fn compute_job(&self, run: &Run, order: &Order) -> Result<Submitted> {
+        let request = self.request;
+        let (options, text) = request.for_scheduler(!order.after.is_empty());
+        stored::replace(&run.script_path(), Durability::Cached, |out| out.write_all(&text))?;
+        let script = request.path_holding(&text).unwrap_or_else(|| run.script_path());
+        let job =
+            ComputeJob { request, script: &script, environment: request.environment(), options };
+        self.scheduler.submit_compute(&job, order).await.map_err(|error| refused("compute", error))
+    }
+
+    async fn data_job(
+        &self,
+        run: &Run,
+        phase: Phase,
+        stage: &Stage,
+        order: &Order,
+    ) -> Result<Submitted> {
+        let (settings, traits) = (&self.site.data_jobs, self.request.traits());
+        let estimate = if phase == Phase::In { self.estimate } else { Estimate::default() };
+        let configured = settings.options.iter().map(OsString::from);
+        let server = traits
+            .cluster
+            .as_ref()
+            .filter(|_| run.record.scheduler == Backend::Pbs && !settings.queue.contains('@'));
+        let job = DataJob {
+            phase,
+            name: job_name(self.request, phase),
+            command: vec![
+                program(settings)?.into(),
+                "data-job".into(),
+                run.folder().into(),
+                phase.name().into(),
+            ],
+            folder: run.folder(),
+            queue: &server.map_or_else(
+                || settings.queue.clone(),
+                |server| format!("{}@{server}", settings.queue),
+            ),
+            walltime: walltime(stage, estimate, settings)
+                .min(self.walltime_limit.unwrap_or(Duration::MAX)),
+            begin: stage.begin,
+            options: traits
+                .inherited
+                .iter()
+                .cloned()
+                .chain(configured)
+                .chain(stage.scheduler_options())
+                .collect(),
+        };
+        self.scheduler.submit_data(&job, order).await.map_err(|error| refused(phase.name(), error))
+    }
+}
+
+fn refused(job: &str, error: Error) -> Error {
+    match error {
+        Error::Failed(reason) => Error::Failed(format!("cannot submit the {job} job: {reason}")),
+        other => other,
+    }
+}
+
+/// In whole minutes, with room for a rate of half the assumed one.
+fn walltime(stage: &Stage, estimate: Estimate, settings: &DataJobSettings) -> Duration {
+    let bytes = stage.size.map_or(estimate.bytes, |size| size.0);
+    let seconds = 2.0 * bytes as f64 / settings.assumed_rate.0.max(1) as f64
+        + estimate.files as f64 * TIME_FOR_A_FILE;
+    let needed =
+        Duration::from_secs(60 * (seconds / 60.0).ceil().min(1e9) as u64) + SHORTEST_WALLTIME;
+    let is_known = stage.size.is_some() || estimate.is_complete;
+    if is_known { needed } else { needed.max(settings.default_walltime) }.min(settings.max_walltime)
+}
+
+/// PBS takes few characters in a name, and Torque wants a letter first.
+fn job_name(request: &Request, phase: Phase) -> String {
+    let name = request.name().to_string_lossy();
+    let name: String = name
+        .chars()
+        .map(|c| if c.is_ascii_alphanumeric() || "._-".contains(c) { c } else { '_' })
+        .take(60)
+        .collect();
+    format!("{}-{name}", if phase == Phase::In { "in" } else { "out" })
+}
+
+fn program(settings: &DataJobSettings) -> Result<PathBuf> {
+    match &settings.program {
+        Some(program) => Ok(program.clone()),
+        None => {
+            let beside = std::env::current_exe()?.with_file_name("restage");
+            let advice =
+                "data jobs need the program restage beside this one; or set data_jobs.program";
+            if beside.is_file() { Ok(beside) } else { Err(Error::Usage(advice.into())) }
+        }
+    }
+}
+
+impl Chain {
+    pub fn run(&self) -> &Run {
+        &self.run
+    }
+
+    /// What the real command printed for the compute job.
+    pub fn output(&self) -> &[u8] {
+        &self.output
+    }
+
+    /// Whether [`finish`](Self::finish) is called for: the user asked to wait, or nothing else
+    /// would run the jobs.
+    pub fn is_foreground(&self) -> bool {
+        self.waiter.is_some() || self.run.record.scheduler == Backend::Local
+    }
+
+    /// Waits for the run's end. Also gives the exit status of the real command, if that waited. A
+    /// signal cancels a local run, and only ends the waiting for any other.
+    pub async fn finish(self, site: &Site) -> Result<(RunStatus, Option<i32>)> {
+        self.scheduler.drive(&self.is_interrupted).await?;
+        if self.run.record.scheduler == Backend::Local {
+            if (self.is_interrupted)() {
+                self.run.mark_cancelled()?;
+            }
+            return Ok((site.status(&self.run).await?, None));
+        }
+        let end = async {
+            let code = futures::future::OptionFuture::from(self.waiter.map(Waiter::exit_code))
+                .await
+                .transpose()?;
+            let mut pause = Duration::from_millis(200);
+            loop {
+                // The scheduler may be restarting.
+                if let Ok(status) = site.status(&self.run).await
+                    && status.state.is_over()
+                {
+                    return Ok((status, code));
+                }
+                tokio::time::sleep(pause).await;
+                pause = pause.mul_f64(1.3).min(Duration::from_secs(15));
+            }
+        };
+        let signal = async {
+            while !(self.is_interrupted)() {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        tokio::select! {
+            end = end => end,
+            () = signal => Err(Error::Failed(format!("interrupted; the run goes on: restage status {}", self.run.label()))),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use restage_transfer::Size;
+
+    use super::*;
+
+    #[test]
+    fn the_walltime_grows_with_the_size_up_to_the_limit() {
+        let minutes = |size: Option<u64>, bytes, is_complete| {
+            let stage = Stage { size: size.map(Size), ..Stage::default() };
+            walltime(&stage, Estimate { bytes, files: 0, is_complete }, &DataJobSettings::default())
+                .as_secs()
+                / 60
+        };
+        assert_eq!(minutes(None, 0, true), 15);
+        assert_eq!(minutes(None, 3000 << 20, true), 25);
+        assert_eq!(minutes(None, 3000 << 20, false), 360);
+        assert_eq!(minutes(Some(u64::MAX), 0, false), 7 * 24 * 60);
+    }
+}

@@ -1,0 +1,40 @@
+//! From a job script to a chain of scheduler jobs, and on to the end of its run.
+//!
+//! - A [`Script`] is a job script's text with its `#STAGEIN` and `#STAGEOUT` directives found.
+//! - A [`Request`] is a script together with the arguments of `qsub` or `sbatch`, read in the
+//!   [`Dialect`] of that scheduler.
+//! - A [`Plan`] holds each [`Stage`]'s steps. It is a pure function of a request, the submitter's
+//!   variables and the compute job's id.
+//! - A [`Site`] is a state folder with settings. It checks a plan, submits the [`Chain`] of
+//!   jobs, and later reports on, cancels or retries it.
+//! - A [`Run`] is the folder that records one chain. A data job opens it and does its stage's work.
+//!
+//! What differs between Slurm, PBS and the built-in scheduler lives under `scheduler/`.
+
+mod chain;
+mod commands;
+mod data_job;
+mod error;
+mod plan;
+mod preflight;
+mod request;
+mod run;
+mod scheduler;
+mod script;
+mod settings;
+mod site;
+mod status;
+mod steer;
+
+pub use chain::{Chain, Submission};
+pub use commands::{Commands, Protection};
+pub use data_job::DataJob;
+pub use error::Error;
+pub use plan::{Phase, Plan, Stage, Step, When, Work};
+pub use request::{Invocation, Request};
+pub use run::{Input, InputKind, Jobs, Run};
+pub use scheduler::{Dialect, JobId, JobState};
+pub use script::{Script, normalise as normalise_text};
+pub use settings::{DataJobSettings, SchedulerSettings};
+pub use site::Site;
+pub use status::{JobStatus, RunState, RunStatus};

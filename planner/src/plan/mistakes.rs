@@ -1,0 +1,90 @@
+//! Directives that would pass for commands, but were surely meant as something else.
+
+use std::ops::Range;
+
+use bstr::ByteSlice;
+
+use crate::script::Diagnostic;
+use crate::script::words::{Part, Word};
+
+const FORM: &str = "a transfer is SOURCE -> DEST [key=value...]";
+
+pub(super) fn is_arrow(word: &Word) -> bool {
+    matches!(&word.parts[..], [Part::Text { bytes, quoted: false }] if bytes == b"->")
+}
+
+/// What a word processor or a web page made of the plain characters.
+pub(super) fn typography(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> {
+    for word in words {
+        let written = &text[word.span.clone()];
+        let (length, mend) = match written.chars().next() {
+            Some('“' | '”' | '„') => (3, "type \" instead"),
+            Some('‘' | '’') => (3, "type ' instead"),
+            Some('–' | '—' | '−') => (3, "type - instead"),
+            Some('\u{a0}') => (2, "type a blank instead"),
+            _ if word
+                .bare_text()
+                .any(|text| text.contains_str("\u{a0}->") || text.contains_str("->\u{a0}")) =>
+            {
+                (written.len(), "type ordinary blanks around ->")
+            }
+            _ => continue,
+        };
+        let span = word.span.start..word.span.start + length;
+        return Err(Diagnostic::new("this is a typographic character", span).mend(mend));
+    }
+    Ok(())
+}
+
+/// For a line that has no arrow.
+pub(super) fn broken_transfer(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> {
+    for (at, word) in words.iter().enumerate() {
+        let written = &text[word.span.clone()];
+        let is_wrong_arrow =
+            ["=>", "-->", "→", "⟶", "<-", "->>"].iter().any(|a| a.as_bytes() == written);
+        let is_split_arrow =
+            written == b"-" && words.len() == 4 && text[words[2].span.clone()] == *b">";
+        if at == 1 && (is_wrong_arrow || is_split_arrow) {
+            return Err(Diagnostic::new("this is not the arrow", word.span.clone()).mend(FORM));
+        }
+        if at <= 1 && word.bare_text().any(|text| text.contains_str("->")) {
+            let start = word.span.start + written.find("->").unwrap_or(0);
+            let error = Diagnostic::new("the arrow must stand alone", start..start + 2);
+            return Err(error.mend("put a blank on each side"));
+        }
+    }
+    let Some(first) = words.first() else { return Ok(()) };
+    let start =
+        first.bare_text().next().unwrap_or_default().split_str("/").next().unwrap_or_default();
+    let is_remote =
+        start.len() > 1 && start.contains(&b':') && start.find_byteset("=(){}").is_none();
+    if is_remote || (text[first.span.clone()].ends_with(b"/") && !start.contains(&b'=')) {
+        return Err(missing_arrow(first.span.clone()));
+    }
+    Ok(())
+}
+
+pub(crate) fn missing_arrow(span: Range<usize>) -> Diagnostic {
+    Diagnostic::new("this is no command, and a transfer needs an arrow", span).mend(FORM)
+}
+
+/// For a line whose arrow is the word at `arrow`.
+pub(super) fn misshapen_transfer(words: &[Word], arrow: usize) -> Result<(), Diagnostic> {
+    let span = words[arrow].span.clone();
+    if let Some(second) = words.iter().filter(|word| is_arrow(word)).nth(1) {
+        let error = Diagnostic::new("a transfer has one arrow", second.span.clone());
+        return Err(error.mend("write one transfer on each line"));
+    }
+    match arrow {
+        0 => Err(Diagnostic::new("the source is missing", span).mend(FORM)),
+        1 if words.len() == 2 => {
+            Err(Diagnostic::new("the destination is missing", span).mend(FORM))
+        }
+        1 => Ok(()),
+        _ => Err(Diagnostic::new(
+            "a transfer has one source",
+            words[0].span.start..words[arrow - 1].span.end,
+        )
+        .mend("quote a name that holds blanks, or write one transfer on each line")),
+    }
+}

@@ -1,0 +1,66 @@
+//! A run's logs: what its data jobs wrote, and what the scheduler caught of them.
+
+use std::fmt::Display;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Seek, SeekFrom, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::{Mutex, PoisonError};
+
+use restage_lfs_ext::stored;
+
+use super::Run;
+use crate::plan::Phase;
+
+/// Gets each line as well.
+pub(crate) type Echo = Box<dyn Fn(&[u8]) + Send + Sync>;
+
+pub(crate) struct Log {
+    file: Mutex<File>,
+    echo: Echo,
+}
+
+impl Log {
+    pub(crate) fn open(run: &Run, name: &str, echo: Echo) -> io::Result<Self> {
+        let path = run.folder.join(format!("{name}.log"));
+        // Not in append mode, which Lustre handles badly.
+        let file =
+            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let mut file = file.map_err(|error| stored::at(&path, error))?;
+        file.seek(SeekFrom::End(0))?;
+        Ok(Self { file: Mutex::new(file), echo })
+    }
+
+    pub(crate) fn say(&self, message: impl Display) {
+        let message = message.to_string();
+        self.write(format!("{} {message}\n", chrono::Local::now().format("%F %T")).as_bytes());
+        (self.echo)(message.as_bytes());
+    }
+
+    /// One line that a command printed.
+    pub(crate) fn quote(&self, line: &[u8]) {
+        self.write(&[line, b"\n"].concat());
+        (self.echo)(line);
+    }
+
+    /// A full disk under the log is no reason to stop a transfer.
+    fn write(&self, bytes: &[u8]) {
+        let _ = self.file.lock().unwrap_or_else(PoisonError::into_inner).write_all(bytes);
+    }
+}
+
+impl Run {
+    /// The name and the file of each log that holds anything, in the order of events.
+    pub fn logs(&self) -> Vec<(String, std::path::PathBuf)> {
+        let of_phase = |phase: Phase| {
+            [
+                (phase.to_string(), format!("{phase}.log")),
+                (format!("{phase} (scheduler)"), format!("{phase}.out")),
+            ]
+        };
+        let all = Phase::ALL
+            .into_iter()
+            .flat_map(of_phase)
+            .map(|(name, file)| (name, self.folder.join(file)));
+        all.filter(|(_, path)| fs::metadata(path).is_ok_and(|file| file.len() > 0)).collect()
+    }
+}

@@ -1,0 +1,205 @@
+//! The folder that records one run. Login, transfer and head nodes share it, so each file has one
+//! writer at a time and is replaced by rename.
+
+mod inputs;
+mod log;
+mod report;
+
+use std::ffi::OsString;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use chrono::{DateTime, Utc};
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{OsText, ProcessId, os_text};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::inputs::InputWriter;
+pub use self::inputs::{Input, InputKind};
+pub(crate) use self::log::Log;
+pub(crate) use self::report::Report;
+use crate::plan::variables::Environment;
+use crate::plan::{Phase, Plan, When};
+use crate::scheduler::{Backend, Dialect, JobId, JobInfo};
+use crate::status::RunStatus;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Jobs {
+    pub stage_in: Option<JobId>,
+    pub compute: Option<JobId>,
+    pub stage_out: Option<JobId>,
+}
+
+impl Jobs {
+    /// In the order in which they run.
+    pub fn all(&self) -> impl DoubleEndedIterator<Item = &JobId> {
+        [&self.stage_in, &self.compute, &self.stage_out].into_iter().flatten()
+    }
+
+    pub(crate) fn of(&self, phase: Phase) -> Option<&JobId> {
+        if phase == Phase::In { &self.stage_in } else { &self.stage_out }.as_ref()
+    }
+}
+
+/// `run.json`, written by whoever submits.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub submitted: DateTime<Utc>,
+    /// Set for as long as the chain is incomplete.
+    pub submitter: Option<ProcessId>,
+    pub scheduler: Backend,
+    pub dialect: Dialect,
+    pub name: OsText,
+    /// The name of its copy under `script/`.
+    pub script: OsText,
+    #[serde(with = "os_text")]
+    pub submit_folder: PathBuf,
+    pub options: Vec<OsText>,
+    pub script_arguments: Vec<OsText>,
+    pub umask: u32,
+    pub when: When,
+    /// Counts from 1, and goes up with each retry.
+    pub attempt: u32,
+    pub jobs: Jobs,
+    /// Of earlier attempts.
+    pub earlier_jobs: Vec<JobId>,
+    /// How the compute job ended, once a retry no longer includes it.
+    pub compute_result: Option<JobInfo>,
+}
+
+impl Format for Record {
+    const VERSION: u32 = 1;
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedEnvironment {
+    variables: Vec<(OsText, OsText)>,
+}
+
+impl Format for SavedEnvironment {
+    const VERSION: u32 = 1;
+}
+
+/// `cancelled.json`
+#[derive(Serialize, Deserialize)]
+struct Cancellation {
+    attempt: u32,
+}
+
+impl Format for Cancellation {
+    const VERSION: u32 = 1;
+}
+
+#[derive(Clone, Debug)]
+pub struct Run {
+    folder: PathBuf,
+    pub(crate) record: Record,
+}
+
+impl Run {
+    pub(crate) fn create(state: &Path, record: Record) -> io::Result<Self> {
+        let unique =
+            blake3::hash(format!("{:?}{}", ProcessId::current(), record.submitted).as_bytes());
+        let name =
+            format!("{}-{}", record.submitted.format("%Y%m%d-%H%M%S%.3f"), &unique.to_hex()[..6]);
+        let folder = state.join("runs").join(name.replace('.', ""));
+        stored::create_private_folder(&folder.join("script"))?;
+        Ok(Self { folder, record })
+    }
+
+    pub fn open(folder: &Path) -> io::Result<Self> {
+        Ok(Self { record: required(&folder.join("run.json"))?, folder: folder.into() })
+    }
+
+    pub fn id(&self) -> String {
+        self.folder.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn jobs(&self) -> &Jobs {
+        &self.record.jobs
+    }
+
+    /// What users call it: the compute job's id.
+    pub fn label(&self) -> String {
+        self.jobs().compute.as_ref().map_or_else(|| self.id(), JobId::to_string)
+    }
+
+    pub fn submit_folder(&self) -> &Path {
+        &self.record.submit_folder
+    }
+
+    pub fn state_folder(&self) -> &Path {
+        self.folder.ancestors().nth(2).unwrap_or(&self.folder)
+    }
+
+    pub(crate) fn save(&self) -> io::Result<()> {
+        stored::write(&self.folder.join("run.json"), &self.record, Durability::Cached)
+    }
+
+    pub(crate) fn plan(&self) -> io::Result<Plan> {
+        required(&self.folder.join("plan.json"))
+    }
+
+    pub(crate) fn save_plan(&self, plan: &Plan) -> io::Result<()> {
+        stored::write(&self.folder.join("plan.json"), plan, Durability::Cached)
+    }
+
+    pub(crate) fn script_path(&self) -> PathBuf {
+        self.folder
+            .join("script")
+            .join(Path::new(&self.record.script.0).file_name().unwrap_or_default())
+    }
+
+    pub(crate) fn save_environment(&self, environment: &Environment) -> io::Result<()> {
+        let variables =
+            environment.iter().map(|(name, value)| (OsText(name.clone()), OsText(value.clone())));
+        stored::write(
+            &self.folder.join("environment.json"),
+            &SavedEnvironment { variables: variables.collect() },
+            Durability::Cached,
+        )
+    }
+
+    /// The submitter's variables, for as long as the run lasts.
+    pub fn environment(&self) -> io::Result<Vec<(OsString, OsString)>> {
+        let saved: SavedEnvironment = required(&self.folder.join("environment.json"))?;
+        Ok(saved.variables.into_iter().map(|(name, value)| (name.0, value.0)).collect())
+    }
+
+    pub(crate) fn forget_environment(&self) {
+        let _ = fs::remove_file(self.folder.join("environment.json"));
+    }
+
+    pub(crate) fn mark_cancelled(&self) -> io::Result<()> {
+        stored::write(
+            &self.folder.join("cancelled.json"),
+            &Cancellation { attempt: self.record.attempt },
+            Durability::Cached,
+        )
+    }
+
+    pub(crate) fn is_cancelled(&self) -> bool {
+        let mark = stored::read::<Cancellation>(&self.folder.join("cancelled.json"));
+        mark.ok().flatten().is_some_and(|mark| mark.attempt == self.record.attempt)
+    }
+
+    /// How this attempt ended. It is kept because schedulers soon forget.
+    pub(crate) fn outcome(&self) -> Option<RunStatus> {
+        let outcome = stored::read::<RunStatus>(&self.folder.join("outcome.json")).ok()??;
+        (outcome.attempt == self.record.attempt).then_some(outcome)
+    }
+
+    pub(crate) fn save_outcome(&self, status: &RunStatus) -> io::Result<()> {
+        stored::write(&self.folder.join("outcome.json"), status, Durability::Cached)
+    }
+}
+
+fn required<T: Format>(path: &Path) -> io::Result<T> {
+    stored::read(path)?.ok_or_else(|| stored::at(path, ErrorKind::NotFound.into()))
+}

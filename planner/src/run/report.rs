@@ -1,0 +1,47 @@
+//! `stage-in.json` and `stage-out.json`: what a data job says about its work.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use chrono::{DateTime, Utc};
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_transfer::Progress;
+use serde::{Deserialize, Serialize};
+
+use super::Run;
+use crate::plan::Phase;
+use crate::scheduler::JobId;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub job: JobId,
+    pub started: DateTime<Utc>,
+    pub updated: DateTime<Utc>,
+    pub is_finished: bool,
+    pub failure: Option<String>,
+    pub progress: Progress,
+    /// The positions of the steps that need not run again.
+    pub steps_done: BTreeSet<usize>,
+}
+
+impl Format for Report {
+    const VERSION: u32 = 1;
+}
+
+impl Run {
+    /// The latest, which may be of an earlier attempt's job.
+    pub(crate) fn report(&self, phase: Phase) -> io::Result<Option<Report>> {
+        stored::read(&self.folder.join(format!("{phase}.json")))
+    }
+
+    pub(crate) fn save_report(&self, phase: Phase, report: &Report) -> io::Result<()> {
+        let durability = if report.is_finished { Durability::Synced } else { Durability::Cached };
+        stored::write(&self.folder.join(format!("{phase}.json")), report, durability)
+    }
+
+    /// Has the next job of `phase` do all its steps again.
+    pub(crate) fn forget_steps(&self, phase: Phase) -> io::Result<()> {
+        let Some(report) = self.report(phase)? else { return Ok(()) };
+        self.save_report(phase, &Report { steps_done: BTreeSet::new(), ..report })
+    }
+}

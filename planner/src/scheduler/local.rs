@@ -1,0 +1,275 @@
+//! The built-in scheduler. It runs one chain in the foreground, and keeps each job's state in a
+//! file so that other processes can ask for it or cancel it.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bstr::ByteSlice;
+use chrono::{DateTime, Utc};
+use restage_lfs_ext::ProcessId;
+use restage_lfs_ext::stored::{self, Durability, Format};
+use rustix::process::{Pid, Signal};
+use serde::{Deserialize, Serialize};
+use tokio::process::Command;
+use tokio::sync::Mutex;
+
+use super::dialect::bytes_to_os;
+use super::{ComputeJob, DataJob, JobId, JobInfo, JobState, Order, Queue, Scheduler, Submitted};
+use crate::error::Result;
+use crate::plan::When;
+use crate::plan::variables::task_variables;
+
+const POLL: Duration = Duration::from_millis(100);
+/// Between asking a job to end and making it.
+const GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize)]
+struct JobFile {
+    driver: ProcessId,
+    #[serde(flatten)]
+    info: JobInfo,
+}
+
+impl Format for JobFile {
+    const VERSION: u32 = 1;
+}
+
+struct Job {
+    id: JobId,
+    after: Vec<(When, JobId)>,
+    begin: Option<DateTime<Utc>>,
+    /// One for each index of an array.
+    tasks: Vec<Command>,
+}
+
+pub(super) struct Local {
+    folder: PathBuf,
+    jobs: Mutex<Vec<Job>>,
+}
+
+impl Local {
+    pub(super) fn new(state: &Path) -> Self {
+        Self { folder: state.join("local"), jobs: Mutex::default() }
+    }
+
+    fn file(&self, job: &JobId, extension: &str) -> PathBuf {
+        self.folder.join(format!("{}.{extension}", job.number()))
+    }
+
+    fn new_id(&self) -> io::Result<JobId> {
+        stored::create_private_folder(&self.folder)?;
+        let number = |entry: io::Result<fs::DirEntry>| {
+            entry.ok()?.path().file_stem()?.to_str()?.parse::<u64>().ok()
+        };
+        let mut number = fs::read_dir(&self.folder)?.filter_map(number).max().unwrap_or(0);
+        loop {
+            number += 1;
+            let id = JobId(format!("{number}.local"));
+            match File::create_new(self.file(&id, "json")) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                created => return created.map(|_| id),
+            }
+        }
+    }
+
+    fn set(&self, job: &JobId, info: JobInfo) -> io::Result<()> {
+        stored::write(
+            &self.file(job, "json"),
+            &JobFile { driver: ProcessId::current().clone(), info },
+            Durability::Cached,
+        )
+    }
+
+    fn get(&self, job: &JobId) -> io::Result<Option<JobInfo>> {
+        let Some(JobFile { driver, info }) = stored::read(&self.file(job, "json"))? else {
+            return Ok(None);
+        };
+        Ok(Some(match info.state {
+            state if state.is_over() => info,
+            JobState::Running if driver.is_running() == Some(false) => {
+                JobInfo::because(JobState::Failed, "`restage run` was killed")
+            }
+            _ if driver.is_running() == Some(false) => JobInfo::new(JobState::Cancelled),
+            JobState::Queued if self.file(job, "hold").exists() => JobInfo::new(JobState::Held),
+            _ => info,
+        }))
+    }
+
+    async fn submit(
+        &self,
+        order: &Order,
+        begin: Option<DateTime<Utc>>,
+        tasks: impl FnOnce(&JobId) -> Vec<Command>,
+    ) -> Result<Submitted> {
+        let id = self.new_id()?;
+        self.set(&id, JobInfo::new(JobState::Queued))?;
+        if order.held {
+            File::create(self.file(&id, "hold"))?;
+        }
+        self.jobs.lock().await.push(Job {
+            tasks: tasks(&id),
+            id: id.clone(),
+            after: order.after.clone(),
+            begin,
+        });
+        Ok(Submitted { id: Some(id), ..Submitted::default() })
+    }
+
+    async fn run(
+        &self,
+        job: Job,
+        is_interrupted: &(dyn Fn() -> bool + Sync),
+    ) -> io::Result<JobInfo> {
+        let is_cancelled = || is_interrupted() || self.file(&job.id, "cancel").exists();
+        for (when, parent) in &job.after {
+            let parent = self.get(parent)?.map(|info| info.state);
+            let may_run = matches!(
+                (when, parent),
+                (When::Ok | When::Always, Some(JobState::Done))
+                    | (When::Failed | When::Always, Some(JobState::Failed))
+            );
+            if !may_run {
+                return Ok(JobInfo::new(JobState::Cancelled));
+            }
+        }
+        while !is_cancelled()
+            && (self.file(&job.id, "hold").exists() || job.begin > Some(Utc::now()))
+        {
+            tokio::time::sleep(POLL).await;
+        }
+        let mut result = JobInfo { exit_code: Some(0), ..JobInfo::new(JobState::Done) };
+        for task in job.tasks {
+            if !is_cancelled() {
+                self.set(&job.id, JobInfo::new(JobState::Running))?;
+                result = supervise(task, &is_cancelled).await.err().unwrap_or(result);
+            }
+        }
+        Ok(if is_cancelled() { JobInfo::new(JobState::Cancelled) } else { result })
+    }
+}
+
+async fn supervise(
+    mut task: Command,
+    is_cancelled: &(dyn Fn() -> bool + Sync),
+) -> Result<(), JobInfo> {
+    let failed = |reason| JobInfo::because(JobState::Failed, reason);
+    let detach = || {
+        rustix::process::setsid()?;
+        Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?)
+    };
+    // A session of its own has no terminal to prompt on, as in a batch job, and ends as a whole.
+    // SAFETY: between fork and exec, `detach` makes two system calls and nothing else.
+    #[allow(unsafe_code)]
+    unsafe {
+        task.pre_exec(detach);
+    }
+    let program = restage_lfs_ext::printable(task.as_std().get_program());
+    let mut child = task
+        .stdin(Stdio::null())
+        .spawn()
+        .map_err(|error| failed(format!("cannot start {program}: {error}")))?;
+    let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
+    let signal = |signal| group.map(|group| rustix::process::kill_process_group(group, signal));
+    let mut asked = None;
+    let status = loop {
+        match tokio::time::timeout(POLL, child.wait()).await {
+            Ok(status) => break status.map_err(|error| failed(error.to_string()))?,
+            Err(_) if asked.is_none() && is_cancelled() => {
+                signal(Signal::TERM);
+                asked = Some(std::time::Instant::now());
+            }
+            Err(_) if asked.is_some_and(|asked| asked.elapsed() > GRACE) => {
+                signal(Signal::KILL);
+            }
+            Err(_) => {}
+        }
+    };
+    signal(Signal::KILL);
+    match (status.code(), status.signal()) {
+        (Some(0), _) => Ok(()),
+        (None, Some(signal)) => Err(failed(format!("it was ended by signal {signal}"))),
+        (exit_code, _) => Err(JobInfo { exit_code, ..JobInfo::new(JobState::Failed) }),
+    }
+}
+
+/// What the `#!` line names, so that the script needs no permission to execute.
+fn interpreter(script: &[u8]) -> Vec<OsString> {
+    let line = script
+        .lines()
+        .next()
+        .and_then(|line| line.strip_prefix(b"#!"))
+        .unwrap_or_default()
+        .trim_ascii();
+    let (program, argument) = line.split_at(line.find_byteset(" \t").unwrap_or(line.len()));
+    let words = [if program.is_empty() { b"bash" } else { program }, argument.trim_ascii()];
+    words.into_iter().filter(|word| !word.is_empty()).map(|word| bytes_to_os(word).into()).collect()
+}
+
+#[async_trait]
+impl Scheduler for Local {
+    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
+        let mut command = Command::new(&job.command[0]);
+        command.args(&job.command[1..]).arg("--echo");
+        self.submit(order, job.begin, |_| vec![command]).await
+    }
+
+    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
+        let request = job.request;
+        let indexes = request.indexes().map_err(crate::Error::Usage)?;
+        let indexes: Vec<_> = if request.is_array() {
+            indexes.iter().copied().map(Some).collect()
+        } else {
+            vec![None]
+        };
+        let (words, folder) = (interpreter(request.script().text()), request.working_folder());
+        let task = |id: &JobId, index: Option<u64>| {
+            let mut command = Command::new(&words[0]);
+            command
+                .args(&words[1..])
+                .arg(request.submit_folder().join(job.script))
+                .args(request.script_arguments());
+            command.envs(job.environment).envs(request.job_variables(id));
+            command.envs(index.into_iter().flat_map(|index| task_variables(id, index)));
+            command.current_dir(&folder).env("PWD", &folder);
+            command
+        };
+        self.submit(order, None, |id| indexes.iter().map(|index| task(id, *index)).collect()).await
+    }
+
+    async fn release(&self, job: &JobId) -> Result<()> {
+        match fs::remove_file(self.file(job, "hold")) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
+        jobs.iter().try_for_each(|job| File::create(self.file(job, "cancel")).map(drop))?;
+        Ok(())
+    }
+
+    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
+        let known = jobs
+            .iter()
+            .filter_map(|job| self.get(job).transpose().map(|info| Ok((job.clone(), info?))));
+        known.collect()
+    }
+
+    async fn walltime_limit(&self, _queue: &str) -> Option<Duration> {
+        None
+    }
+
+    async fn drive(&self, is_interrupted: &(dyn Fn() -> bool + Sync)) -> Result<()> {
+        for job in std::mem::take(&mut *self.jobs.lock().await) {
+            let id = job.id.clone();
+            self.set(&id, self.run(job, is_interrupted).await?)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,268 @@
+//! The one interface to Slurm, PBS and the built-in scheduler.
+
+mod call;
+mod dialect;
+mod local;
+mod pbs;
+mod slurm;
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::call::{Waiter, find_program};
+pub use self::dialect::Dialect;
+pub(crate) use self::dialect::{CommandLine, Opt, Traits};
+use crate::error::Result;
+use crate::plan::variables::Environment;
+use crate::plan::{Phase, When};
+use crate::request::Request;
+use crate::settings::SchedulerSettings;
+
+/// As the scheduler printed it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct JobId(String);
+
+impl JobId {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn placeholder() -> Self {
+        Self(crate::plan::NO_ID_YET.into())
+    }
+
+    /// The digits that it starts with.
+    pub(crate) fn number(&self) -> &str {
+        &self.0[..self.0.find(|c: char| !c.is_ascii_digit()).unwrap_or(self.0.len())]
+    }
+
+    /// Whether a user may mean this job by `other`: a task of it, or its id without the server.
+    pub(crate) fn is_meant_by(&self, other: &Self) -> bool {
+        let server = |id: &Self| {
+            id.0.split_once('.').map(|(_, server)| format!("{server}.")).unwrap_or_default()
+        };
+        let (ours, theirs) = (server(self), server(other));
+        self.number() == other.number()
+            && (ours.starts_with(&theirs) || (!ours.is_empty() && theirs.starts_with(&ours)))
+    }
+}
+
+impl TryFrom<String> for JobId {
+    type Error = String;
+
+    /// An id goes onto command lines, so it can be neither an option nor a list.
+    fn try_from(text: String) -> Result<Self, String> {
+        let fits = text.starts_with(|c: char| c.is_ascii_digit())
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-+[]@".contains(c));
+        if fits {
+            Ok(Self(text))
+        } else {
+            Err(format!("{} is not a job id", restage_lfs_ext::printable(text)))
+        }
+    }
+}
+
+impl fmt::Display for JobId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&self.0)
+    }
+}
+
+/// In the order in which one task's state decides that of a whole array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum JobState {
+    Running,
+    Held,
+    /// Waiting for nodes, another job or its begin time.
+    Queued,
+    Failed,
+    Cancelled,
+    Done,
+    /// It was not to run, given how the job before it ended.
+    Skipped,
+    /// Over, but the scheduler has forgotten how.
+    Unknown,
+}
+
+impl JobState {
+    pub fn is_waiting(self) -> bool {
+        matches!(self, Self::Held | Self::Queued)
+    }
+
+    pub fn is_over(self) -> bool {
+        self != Self::Running && !self.is_waiting()
+    }
+}
+
+impl fmt::Display for JobState {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct JobInfo {
+    pub state: JobState,
+    pub exit_code: Option<i32>,
+    /// Why it waits, or why it failed.
+    pub reason: Option<String>,
+}
+
+impl JobInfo {
+    pub(crate) fn new(state: JobState) -> Self {
+        Self { state, exit_code: None, reason: None }
+    }
+
+    pub(crate) fn because(state: JobState, reason: impl Into<String>) -> Self {
+        Self { reason: Some(reason.into()), ..Self::new(state) }
+    }
+}
+
+/// The jobs that the scheduler still knows, an array or a heterogeneous job as one.
+pub(crate) type Queue = HashMap<JobId, JobInfo>;
+
+fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
+    if queue.get(job).is_none_or(|known| part.state < known.state) {
+        queue.insert(job.clone(), part);
+    }
+}
+
+/// Which scheduler has a run's jobs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(tag = "name", rename_all = "lowercase")]
+pub(crate) enum Backend {
+    Local,
+    Slurm { cluster: Option<String> },
+    Pbs,
+}
+
+impl Backend {
+    pub(crate) fn connect(&self, settings: &SchedulerSettings, state: &Path) -> Box<dyn Scheduler> {
+        match self {
+            Self::Local => Box::new(local::Local::new(state)),
+            Self::Slurm { cluster } => Box::new(slurm::Slurm::new(settings, cluster.clone())),
+            Self::Pbs => Box::new(pbs::Pbs::new(settings)),
+        }
+    }
+
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Local => "local",
+            Self::Slurm { .. } => "slurm",
+            Self::Pbs => "pbs",
+        }
+    }
+}
+
+/// A job's place in its chain.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Order {
+    pub held: bool,
+    pub after: Vec<(When, JobId)>,
+    /// The user's own dependencies, as the scheduler writes them.
+    pub also_after: Option<String>,
+    /// Only ask whether it would be accepted.
+    pub is_trial: bool,
+}
+
+pub(crate) struct DataJob<'a> {
+    pub phase: Phase,
+    pub name: String,
+    /// The program and its arguments.
+    pub command: Vec<OsString>,
+    /// The run's folder, which takes what the scheduler has to say.
+    pub folder: &'a Path,
+    pub queue: &'a str,
+    pub walltime: Duration,
+    pub begin: Option<DateTime<Utc>>,
+    /// Inherited, configured and the script's own, in rising order of authority.
+    pub options: Vec<OsString>,
+}
+
+impl DataJob<'_> {
+    fn script(&self) -> Vec<u8> {
+        let words = self.command.iter().map(|word| word.as_encoded_bytes());
+        let line = shlex::bytes::Quoter::new().allow_nul(true).join(words).unwrap_or_default();
+        [b"#!/bin/sh\nexec ", &line[..], b"\n"].concat()
+    }
+}
+
+pub(crate) struct ComputeJob<'a> {
+    pub request: &'a Request,
+    pub script: &'a Path,
+    pub environment: &'a Environment,
+    /// The command line's options, without those that the chain has taken over.
+    pub options: Vec<&'a Opt>,
+}
+
+#[derive(Default)]
+pub(crate) struct Submitted {
+    /// `None` after a trial.
+    pub id: Option<JobId>,
+    /// What the command printed.
+    pub output: Vec<u8>,
+    pub remarks: String,
+    /// The command, if the user had it wait for the job.
+    pub waiter: Option<Waiter>,
+}
+
+#[async_trait]
+pub(crate) trait Scheduler: Send + Sync {
+    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted>;
+
+    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted>;
+
+    async fn release(&self, job: &JobId) -> Result<()>;
+
+    /// A job that is over already is no error.
+    async fn cancel(&self, jobs: &[JobId]) -> Result<()>;
+
+    async fn states(&self, jobs: &[JobId]) -> Result<Queue>;
+
+    /// The longest job that `queue` takes, if it has a limit and tells it.
+    async fn walltime_limit(&self, queue: &str) -> Option<Duration>;
+
+    /// Whether a task of an array that has just ended is known to have failed, if the scheduler's
+    /// dependencies overlook that.
+    async fn tasks_failed(&self, _array: &JobId) -> bool {
+        false
+    }
+
+    /// Runs the submitted jobs, if no daemon does.
+    async fn drive(&self, _is_interrupted: &(dyn Fn() -> bool + Sync)) -> Result<()> {
+        Ok(())
+    }
+}
+
+fn hours_minutes_seconds(time: Duration) -> String {
+    let seconds = time.as_secs();
+    format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
+/// `[[HH:]MM:]SS`
+fn parse_clock(text: &str) -> Option<Duration> {
+    let add = |sum: u64, part: &str| sum.checked_mul(60)?.checked_add(part.parse().ok()?);
+    text.trim().split(':').try_fold(0, add).map(Duration::from_secs)
+}
+
+fn no_data_queue(queue: &str, refusal: &str) -> crate::Error {
+    crate::Error::Usage(format!(
+        "the scheduler has no queue {queue} for data jobs ({refusal})\n\
+         help: name one in /etc/restage/config.yaml or ~/.config/restage/config.yaml:\n\
+         \x20       data_jobs:\n\
+         \x20         queue: NAME"
+    ))
+}
+
+#[cfg(test)]
+mod recorded;

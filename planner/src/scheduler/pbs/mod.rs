@@ -1,0 +1,193 @@
+//! OpenPBS, PBS Professional and Torque, through `qsub`, `qstat`, `qrls` and `qdel`.
+
+pub(super) mod options;
+mod status;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bstr::ByteSlice;
+use tokio::sync::OnceCell;
+
+use super::call::{Call, refusal};
+use super::{
+    ComputeJob, DataJob, JobId, JobState, Order, Queue, Scheduler, Submitted,
+    hours_minutes_seconds, no_data_queue, parse_clock,
+};
+use crate::error::Result;
+use crate::plan::When;
+use crate::settings::{PbsKind, SchedulerSettings};
+
+/// With more jobs than this, asking for all is cheaper than naming them.
+const MOST_NAMED: usize = 200;
+
+pub(super) struct Pbs {
+    settings: SchedulerSettings,
+    is_torque: OnceCell<bool>,
+}
+
+impl Pbs {
+    pub(super) fn new(settings: &SchedulerSettings) -> Self {
+        Self { settings: settings.clone(), is_torque: OnceCell::new() }
+    }
+
+    async fn is_torque(&self) -> Result<bool> {
+        let ask = async || {
+            if self.settings.pbs != PbsKind::Auto {
+                return Ok(self.settings.pbs == PbsKind::Torque);
+            }
+            let mut call = Call::new("qsub", &self.settings)?;
+            call.command.arg("--version");
+            let output = call.output(b"").await?;
+            let said = [output.stdout, output.stderr].concat().to_ascii_lowercase();
+            Ok(said.starts_with(b"version:"))
+        };
+        self.is_torque.get_or_try_init(ask).await.copied()
+    }
+
+    async fn order_options(&self, order: &Order, own: Option<String>) -> Result<Vec<String>> {
+        let is_torque = self.is_torque().await?;
+        let ours = order.after.iter().map(|(when, job)| {
+            let kind = match when {
+                When::Ok => "afterok",
+                When::Always => "afterany",
+                When::Failed => "afternotok",
+            };
+            format!(
+                "{kind}{}:{job}",
+                if is_torque && job.as_str().contains("[]") { "array" } else { "" }
+            )
+        });
+        let terms: Vec<_> = order.also_after.clone().into_iter().chain(own).chain(ours).collect();
+        let depend =
+            (!terms.is_empty()).then(|| ["-W".into(), format!("depend={}", terms.join(","))]);
+        Ok(depend.into_iter().flatten().chain(order.held.then(|| "-h".into())).collect())
+    }
+
+    /// The text form: the JSON holds only the first of several jobs, and is not always valid.
+    async fn qstat(
+        &self,
+        flags: &[&str],
+        named: &[JobId],
+        wanted: &[JobId],
+    ) -> Result<(Queue, Vec<u8>)> {
+        let mut call = Call::new("qstat", &self.settings)?;
+        call.command.args(flags).args(named.iter().map(JobId::as_str));
+        let output = call.output(b"").await?;
+        if !status::only_misses_jobs(&output) {
+            return Err(refusal("qstat", &output));
+        }
+        Ok((status::parse(&output.stdout.to_str_lossy(), wanted), output.stderr))
+    }
+}
+
+#[async_trait]
+impl Scheduler for Pbs {
+    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
+        let given = options::split(&job.options).options;
+        let resources = options::resources(&given);
+        let asks = |names: &[&str]| resources.iter().any(|resource| names.contains(&&**resource));
+        let mut call = Call::new("qsub", &self.settings)?;
+        let command = call.command.current_dir(job.folder).env_remove("PBS_DPREFIX");
+        let mut default = |letter: &str, value: &std::ffi::OsStr| {
+            if !given.iter().any(|option| option.name == letter) {
+                command.arg(format!("-{letter}")).arg(value);
+            }
+        };
+        default("N", job.name.as_ref());
+        default("q", job.queue.as_ref());
+        default("S", "/bin/sh".as_ref());
+        default("j", "oe".as_ref());
+        default("o", job.folder.join(format!("{}.out", job.phase)).as_ref());
+        if let Some(time) = job.begin.filter(|time| *time > chrono::Utc::now()) {
+            default(
+                "a",
+                time.with_timezone(&chrono::Local).format("%Y%m%d%H%M.%S").to_string().as_ref(),
+            );
+        }
+        if !asks(&["walltime"]) {
+            command.args(["-l", &format!("walltime={}", hours_minutes_seconds(job.walltime))]);
+        }
+        // `select` cannot be combined with the resources of a single chunk.
+        match self.is_torque().await? {
+            true if !asks(&["nodes", "procs"]) => drop(command.args(["-l", "nodes=1:ppn=1"])),
+            false if !asks(&["select", "nodes", "ncpus", "mem", "vmem", "host", "arch"]) => {
+                command.args(["-l", "select=1:ncpus=1"]);
+            }
+            _ => {}
+        }
+        command.args(
+            given
+                .iter()
+                .filter(|option| !option.is_dependency())
+                .flat_map(|option| &option.written),
+        );
+        command.args(self.order_options(order, options::traits(&[], &given).dependency).await?);
+        match call.submit(&job.script(), false, false).await {
+            Err(error)
+                if error.to_string().contains("nknown queue")
+                    && !given.iter().any(|o| o.name == "q") =>
+            {
+                Err(no_data_queue(job.queue, "qsub: Unknown queue"))
+            }
+            result => result,
+        }
+    }
+
+    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
+        let mut call = Call::new("qsub", &self.settings)?;
+        call.command
+            .current_dir(job.request.submit_folder())
+            .args(job.options.iter().flat_map(|option| &option.written))
+            .args(self.order_options(order, None).await?)
+            .arg(job.script)
+            .args(job.request.script_arguments());
+        call.submit(b"", job.request.traits().waits, false).await
+    }
+
+    async fn release(&self, job: &JobId) -> Result<()> {
+        let mut call = Call::new("qrls", &self.settings)?;
+        call.command.arg(job.as_str());
+        call.succeed().await.map(drop)
+    }
+
+    async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
+        let mut call = Call::new("qdel", &self.settings)?;
+        call.command.args(jobs.iter().map(JobId::as_str));
+        let output = call.output(b"").await?;
+        if status::only_misses_jobs(&output) { Ok(()) } else { Err(refusal("qdel", &output)) }
+    }
+
+    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
+        let named = if jobs.len() <= MOST_NAMED { jobs } else { &[] };
+        let (mut queue, complaints) = self.qstat(&["-f"], named, jobs).await?;
+        let has_history = complaints.contains_str("Job has finished")
+            || (named.is_empty() && !self.is_torque().await?);
+        let is_finished =
+            |job: &&JobId| queue.get(job).is_none_or(|info| info.state == JobState::Unknown);
+        let finished: Vec<_> = jobs.iter().filter(is_finished).take(MOST_NAMED).cloned().collect();
+        if has_history && !finished.is_empty() {
+            // An array's own exit status hides a failed task, so its tasks are asked for too.
+            queue.extend(self.qstat(&["-x", "-t", "-f"], &finished, jobs).await?.0);
+        }
+        Ok(queue)
+    }
+
+    /// Only a server that keeps a history can tell.
+    async fn tasks_failed(&self, array: &JobId) -> bool {
+        let queue = self.states(std::slice::from_ref(array)).await.unwrap_or_default();
+        queue.get(array).is_some_and(|info| info.state == JobState::Failed)
+    }
+
+    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
+        let mut call = Call::new("qstat", &self.settings).ok()?;
+        call.command.args(["-Q", "-f", queue]);
+        let (output, _) = tokio::join!(call.succeed(), self.is_torque());
+        let text = output.ok()?.stdout;
+        parse_clock(
+            text.to_str_lossy()
+                .lines()
+                .find_map(|line| line.trim().strip_prefix("resources_max.walltime = "))?,
+        )
+    }
+}

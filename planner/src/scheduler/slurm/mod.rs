@@ -1,0 +1,192 @@
+//! Slurm, through `sbatch`, `squeue`, `scontrol`, `scancel` and `sinfo`.
+
+pub(super) mod options;
+mod status;
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bstr::ByteSlice;
+
+use super::call::{Call, refusal};
+use super::{
+    ComputeJob, DataJob, JobId, Order, Queue, Scheduler, Submitted, hours_minutes_seconds,
+    no_data_queue, parse_clock,
+};
+use crate::error::{Error, Result};
+use crate::plan::When;
+use crate::settings::SchedulerSettings;
+
+/// With more jobs than this, asking for all is cheaper than naming them.
+const MOST_NAMED: usize = 200;
+
+pub(super) struct Slurm {
+    settings: SchedulerSettings,
+    cluster: Option<String>,
+}
+
+impl Slurm {
+    pub(super) fn new(settings: &SchedulerSettings, cluster: Option<String>) -> Self {
+        Self { settings: settings.clone(), cluster }
+    }
+
+    /// Each command has variables of its own, such as `SQUEUE_PARTITION`, that would hide jobs or
+    /// give a data job the compute job's GPUs.
+    fn call(&self, name: &'static str) -> Result<Call> {
+        let mut call =
+            Call::new(name, &self.settings)?.without(&format!("{}_", name.to_uppercase()));
+        call.command.args(self.cluster.iter().map(|cluster| format!("--clusters={cluster}")));
+        call.command.env_remove("SLURM_TIME_FORMAT");
+        Ok(call)
+    }
+
+    /// Accounting remembers what the controller has forgotten, where a site keeps any.
+    async fn add_accounted(&self, jobs: &[&JobId], queue: &mut Queue) {
+        let Ok(mut call) = self.call("sacct") else { return };
+        call.command.args([
+            "-n",
+            "-P",
+            "-X",
+            "-o",
+            "JobID,State,ExitCode",
+            "-j",
+            &list(jobs.iter().copied()),
+        ]);
+        if let Ok(output) = call.succeed().await {
+            status::add_accounted(&output.stdout.to_str_lossy(), jobs, queue);
+        }
+    }
+}
+
+fn list<'a>(jobs: impl Iterator<Item = &'a JobId>) -> String {
+    jobs.map(JobId::as_str).collect::<Vec<_>>().join(",")
+}
+
+/// Of two `--dependency` options the last wins, so all go into one.
+fn order_options(order: &Order, own: Option<String>) -> Result<Vec<String>> {
+    let kind = |when| match when {
+        When::Ok => "afterok",
+        When::Always => "afterany",
+        When::Failed => "afternotok",
+    };
+    let ours = order.after.iter().map(|(when, job)| format!("{}:{job}", kind(*when)));
+    let terms: Vec<_> = order.also_after.clone().into_iter().chain(own).chain(ours).collect();
+    if terms.len() > 1 && terms.iter().any(|term| term.contains('?')) {
+        return Err(Error::Usage(
+            "Slurm cannot join an OR list with a data job's own dependency".into(),
+        ));
+    }
+    let mut options = Vec::new();
+    if !terms.is_empty() {
+        // Without the second, a job whose parent has failed waits for ever.
+        options.extend([
+            format!("--dependency={}", terms.join(",")),
+            "--kill-on-invalid-dep=yes".into(),
+        ]);
+    }
+    options.extend(order.held.then(|| "--hold".into()));
+    options.extend(order.is_trial.then(|| "--test-only".into()));
+    Ok(options)
+}
+
+#[async_trait]
+impl Scheduler for Slurm {
+    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
+        let given = options::split(&job.options).options;
+        let own = options::traits(&[], &given, &Default::default()).dependency;
+        let mut folder = OsString::from("--chdir=");
+        folder.push(job.folder);
+        let mut call = self.call("sbatch")?;
+        call.command
+            .args(["--parsable", "--ignore-pbs", "--nodes=1", "--ntasks=1", "--open-mode=append"])
+            // `--export=NONE` would have the node log in as the user to get an environment.
+            .arg("--export-file=/dev/null")
+            .arg(folder)
+            .arg(format!("--output={}.out", job.phase))
+            .arg(format!("--job-name={}", job.name))
+            .arg(format!("--partition={}", job.queue))
+            .arg(format!("--time={}", hours_minutes_seconds(job.walltime)))
+            .args(
+                job.begin.map(|time| {
+                    time.with_timezone(&chrono::Local).format("--begin=%FT%T").to_string()
+                }),
+            )
+            .args(&job.options)
+            .args(order_options(order, own)?)
+            .env_remove("SLURM_HINT")
+            .env_remove("SLURM_HOSTFILE");
+        match call.submit(&job.script(), false, order.is_trial).await {
+            Err(error)
+                if error.to_string().contains("nvalid partition")
+                    && !given.iter().any(|o| o.name == "partition") =>
+            {
+                Err(no_data_queue(job.queue, "sbatch: invalid partition"))
+            }
+            result => result,
+        }
+    }
+
+    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
+        let ours = order_options(order, None)?;
+        let mut call = Call::new("sbatch", &self.settings)?;
+        for option in &job.options {
+            if option.name == options::NEXT_PART {
+                call.command.args(&ours);
+            }
+            call.command.args(&option.written);
+        }
+        call.command.args(&ours).arg(job.script).args(job.request.script_arguments());
+        call.command.current_dir(job.request.submit_folder());
+        let waits = job.request.traits().waits;
+        if !waits {
+            call.command.env_remove("SBATCH_WAIT");
+        }
+        call.submit(b"", waits, order.is_trial).await
+    }
+
+    async fn release(&self, job: &JobId) -> Result<()> {
+        let mut call = self.call("scontrol")?;
+        call.command.args(["release", job.as_str()]);
+        call.succeed().await.map(drop)
+    }
+
+    async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
+        let mut call = self.call("scancel")?;
+        call.command.arg("--quiet").args(jobs.iter().map(JobId::as_str));
+        call.succeed().await.map(drop)
+    }
+
+    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
+        let mut call = self.call("squeue")?;
+        call.command.args(["--noheader", "--all", "--states=all", "--Format", status::FORMAT]);
+        if jobs.len() <= MOST_NAMED {
+            call.command.arg(format!("--jobs={}", list(jobs.iter())));
+        }
+        let output = call.output(b"").await?;
+        if !output.status.success() && !output.stderr.contains_str("Invalid job id") {
+            return Err(refusal("squeue", &output));
+        }
+        let mut queue = status::parse(&output.stdout.to_str_lossy(), jobs);
+        let forgotten: Vec<_> =
+            jobs.iter().filter(|job| !queue.contains_key(job)).take(MOST_NAMED).collect();
+        if !forgotten.is_empty() {
+            self.add_accounted(&forgotten, &mut queue).await;
+        }
+        Ok(queue)
+    }
+
+    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
+        let mut call = self.call("sinfo").ok()?;
+        call.command.args(["--noheader", "--format=%l"]).arg(format!("--partition={queue}"));
+        let output = call.succeed().await.ok()?.stdout;
+        let limit = |line: &str| {
+            let (days, clock) = line.split_once('-').unwrap_or(("0", line));
+            Some(
+                Duration::from_secs(u64::from(days.parse::<u32>().ok()?) * 86_400)
+                    + parse_clock(clock)?,
+            )
+        };
+        output.to_str_lossy().lines().filter_map(limit).min()
+    }
+}

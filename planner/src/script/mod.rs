@@ -1,0 +1,140 @@
+//! A job script as bytes, and where its directives are.
+
+mod diagnostic;
+mod encoding;
+mod quotation;
+mod scan;
+pub(crate) mod words;
+
+use std::fs::File;
+use std::io::Read;
+use std::ops::Range;
+use std::path::Path;
+
+use restage_lfs_ext::printable;
+
+pub(crate) use self::diagnostic::Diagnostic;
+pub use self::encoding::normalise;
+pub(crate) use self::quotation::here_document_end;
+use crate::error::{Error, Result};
+use crate::plan::Phase;
+
+const LARGEST: u64 = 4 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Script {
+    name: String,
+    original: Vec<u8>,
+    /// With plain line ends and no byte-order mark. Spans point into this.
+    text: Vec<u8>,
+    line_starts: Vec<usize>,
+    scan: scan::Scan,
+}
+
+/// What follows `#STAGEIN` or `#STAGEOUT`, with its continuation lines joined.
+#[derive(Clone, Debug)]
+pub(crate) struct Directive {
+    pub phase: Phase,
+    pub line: usize,
+    pub text: Vec<u8>,
+    /// Where each of the joined pieces starts: in `text`, and in the script.
+    pieces: Vec<(usize, usize)>,
+}
+
+impl Directive {
+    /// The place in the script of `span` in the directive's text.
+    pub(crate) fn locate(&self, span: &Range<usize>) -> Range<usize> {
+        let piece = self.pieces.partition_point(|&(start, _)| start <= span.start);
+        let (start, origin) = self.pieces[piece.saturating_sub(1)];
+        origin + span.start - start..origin + span.end - start
+    }
+}
+
+impl Script {
+    pub fn open(path: &Path) -> Result<Self> {
+        let name = printable(path);
+        let file = File::open(path).map_err(|error| unreadable(&name, &error))?;
+        Self::read(name, file)
+    }
+
+    /// Reads no further than a script may be long.
+    pub fn read(name: String, from: impl Read) -> Result<Self> {
+        let mut bytes = Vec::new();
+        from.take(LARGEST + 1)
+            .read_to_end(&mut bytes)
+            .map_err(|error| unreadable(&name, &error))?;
+        if bytes.len() as u64 > LARGEST {
+            return Err(Error::Usage(format!(
+                "{name} is larger than 4 MiB, which is too large for a job script; stage data with #STAGEIN"
+            )));
+        }
+        let text = encoding::normalise(&bytes);
+        let breaks = text.iter().enumerate().filter(|(_, byte)| **byte == b'\n');
+        let line_starts = std::iter::once(0).chain(breaks.map(|(at, _)| at + 1)).collect();
+        let scan = scan::scan(&text);
+        Ok(Self { name, original: bytes, text, line_starts, scan })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Whether there is anything for restage to do, or to object to.
+    pub fn has_directives(&self) -> bool {
+        !self.scan.directives.is_empty() || !self.scan.errors.is_empty()
+    }
+
+    /// About lines that look like directives and are none, ready to print.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.scan.warnings.iter().take(diagnostic::MOST).map(|warning| warning.render(self))
+    }
+
+    pub(crate) fn original(&self) -> &[u8] {
+        &self.original
+    }
+
+    pub(crate) fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    pub(crate) fn directives(&self) -> Result<&[Directive]> {
+        if let Some(at) = self.text.iter().position(|byte| *byte == 0) {
+            let nul = Diagnostic::new("the script holds a NUL byte", at..at + 1);
+            return Err(self.reject(&[nul.mend("a job script is text; is this the right file?")]));
+        }
+        match &self.scan.errors[..] {
+            [] => Ok(&self.scan.directives),
+            errors => Err(self.reject(errors)),
+        }
+    }
+
+    pub(crate) fn reject(&self, errors: &[Diagnostic]) -> Error {
+        let shown: Vec<_> = errors.iter().take(diagnostic::MOST).map(|e| e.render(self)).collect();
+        Error::Usage(shown.join("\n\nerror: "))
+    }
+
+    /// The text for the scheduler: without the `omitted` spans, and with all of every directive in
+    /// a comment.
+    pub(crate) fn for_scheduler(&self, omitted: &[Range<usize>]) -> Vec<u8> {
+        let mut text = self.text.clone();
+        omitted.iter().for_each(|span| text[span.clone()].fill(b' '));
+        self.scan.bare_lines.iter().for_each(|&start| text[start] = b'#');
+        text
+    }
+
+    /// Each line without its end, and where it starts.
+    pub(crate) fn lines(&self) -> impl Iterator<Item = (usize, &[u8])> {
+        self.line_starts.iter().copied().zip(self.text.split(|byte| *byte == b'\n'))
+    }
+
+    /// The span of line `number`, counted from 1, without its indentation.
+    pub(crate) fn line_span(&self, number: usize) -> Range<usize> {
+        let start = self.line_starts[(number - 1).min(self.line_starts.len() - 1)];
+        let end = self.line_starts.get(number).map_or(self.text.len(), |next| next - 1);
+        end - self.text[start..end].trim_ascii_start().len()..end
+    }
+}
+
+fn unreadable(name: &str, error: &std::io::Error) -> Error {
+    Error::Usage(format!("cannot read the script {name}: {error}"))
+}

@@ -1,0 +1,139 @@
+//! One user's runs, and the settings with which they are submitted and followed.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::{printable, stored};
+
+use crate::error::{Error, Result};
+use crate::run::Run;
+use crate::scheduler::{Backend, Dialect, JobId, Scheduler, find_program};
+use crate::settings::{DataJobSettings, SchedulerSettings};
+use crate::status::{RunStatus, assess};
+
+pub struct Site {
+    pub(crate) state: PathBuf,
+    pub(crate) data_jobs: DataJobSettings,
+    scheduler: SchedulerSettings,
+}
+
+impl Site {
+    pub fn new(
+        state_folder: &Path,
+        data_jobs: DataJobSettings,
+        scheduler: SchedulerSettings,
+    ) -> Self {
+        Self { state: state_folder.into(), data_jobs, scheduler }
+    }
+
+    pub fn data_queue(&self) -> &str {
+        &self.data_jobs.queue
+    }
+
+    /// The real `sbatch` or `qsub`.
+    pub fn submit_program(&self, dialect: Dialect) -> Result<PathBuf> {
+        find_program(dialect.submit_command(), &self.scheduler)
+    }
+
+    pub(crate) fn connect(&self, backend: &Backend) -> Box<dyn Scheduler> {
+        backend.connect(&self.scheduler, &self.state)
+    }
+
+    /// The newest first. A record that cannot be read is an error of its own.
+    pub fn runs(&self) -> Result<impl Iterator<Item = io::Result<Run>> + use<>> {
+        let folder = self.state.join("runs");
+        let mut folders = match fs::read_dir(&folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            entries => entries
+                .map_err(|error| stored::at(&folder, error))?
+                .flatten()
+                .map(|e| e.path())
+                .collect(),
+        };
+        folders.sort_unstable_by(|a, b| b.as_os_str().cmp(a.as_os_str()));
+        // A run that is being submitted has no record yet.
+        let is_there = |run: &io::Result<Run>| {
+            !run.as_ref().is_err_and(|error| {
+                matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+            })
+        };
+        Ok(folders.into_iter().map(|folder| Run::open(&folder)).filter(is_there))
+    }
+
+    /// By its own id or that of any of its jobs. Schedulers use ids again, so the newest wins.
+    pub fn find(&self, name: &str) -> Result<Run> {
+        let job = JobId::try_from(name.split(';').next().unwrap_or(name).to_owned())
+            .map_err(Error::Usage)?;
+        let (mut local, mut unreadable) = (None, None);
+        for run in self.runs()? {
+            let Ok(run) = run.map_err(|error| unreadable.get_or_insert(error)) else { continue };
+            let is_meant =
+                run.jobs().all().chain(&run.record.earlier_jobs).any(|id| id.is_meant_by(&job));
+            if run.id() == name {
+                return Ok(run);
+            } else if is_meant && !name.split('.').next().is_some_and(|id| id.contains('-')) {
+                // A bare number means the cluster's job before the built-in scheduler's.
+                if run.record.scheduler != Backend::Local || name.contains('.') {
+                    return Ok(run);
+                }
+                local.get_or_insert(run);
+            }
+        }
+        local.ok_or_else(|| {
+            let doubt = unreadable.map(|error| format!(" (one record cannot be read: {error})"));
+            Error::Failed(format!(
+                "no run in {} has the job {name}{}",
+                printable(&self.state),
+                doubt.unwrap_or_default()
+            ))
+        })
+    }
+
+    /// Asks each scheduler once. A run that is found to be over is tidied up and its end recorded.
+    pub async fn statuses(&self, runs: &[Run]) -> Result<Vec<RunStatus>> {
+        let outcomes: Vec<_> = runs.iter().map(Run::outcome).collect();
+        let mut asked: HashMap<&Backend, Vec<JobId>> = HashMap::new();
+        for (run, _) in runs.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none()) {
+            asked.entry(&run.record.scheduler).or_default().extend(run.jobs().all().cloned());
+        }
+        let mut queues = HashMap::new();
+        for (backend, jobs) in asked {
+            let queue = if jobs.is_empty() {
+                HashMap::new()
+            } else {
+                self.connect(backend).states(&jobs).await?
+            };
+            queues.insert(backend, queue);
+        }
+        let mut statuses = Vec::new();
+        for (run, outcome) in runs.iter().zip(outcomes) {
+            statuses.push(match outcome {
+                Some(outcome) => outcome,
+                None => self.conclude(run, assess(run, &queues[&run.record.scheduler])).await,
+            });
+        }
+        Ok(statuses)
+    }
+
+    pub async fn status(&self, run: &Run) -> Result<RunStatus> {
+        Ok(self.statuses(std::slice::from_ref(run)).await?.remove(0))
+    }
+
+    async fn conclude(&self, run: &Run, (status, stranded): (RunStatus, Vec<JobId>)) -> RunStatus {
+        // PBS leaves a job held for ever when the one before it is deleted unstarted.
+        let is_clear = stranded.is_empty()
+            || self.connect(&run.record.scheduler).cancel(&stranded).await.is_ok();
+        let is_current = || Run::open(run.folder()).is_ok_and(|now| now.record == run.record);
+        if status.state.is_over()
+            && status.jobs.iter().all(|job| job.state.is_over())
+            && is_clear
+            && is_current()
+        {
+            run.forget_environment();
+            let _ = run.save_outcome(&status);
+        }
+        status
+    }
+}

@@ -1,0 +1,144 @@
+//! What a pass looks at: the inputs of waiting runs, or what lies at and below named paths.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::{HintStore, Kind, Status, is_work_file, printable};
+use restage_planner::{Error, Input, InputKind, Run, RunState, Site};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    pub path: PathBuf,
+    /// What a run's record says should be there. Without it, the file's own hints count.
+    pub expected: Option<InputKind>,
+    pub mode: Option<u32>,
+    pub jobs: Vec<String>,
+    /// The user gave this very path, so silence would mislead.
+    pub is_named: bool,
+}
+
+/// Sorted, so that a folder comes before what is in it.
+#[derive(Default)]
+pub(crate) struct Targets {
+    pub by_path: BTreeMap<PathBuf, Target>,
+    pub errors: Vec<String>,
+}
+
+impl Targets {
+    pub(crate) async fn of_waiting_runs(site: &Site) -> Result<Self, Error> {
+        let mut targets = Self::default();
+        let mut runs = Vec::new();
+        for run in site.runs()? {
+            match run {
+                Ok(run) => runs.push(run),
+                Err(error) => targets.errors.push(error.to_string()),
+            }
+        }
+        for (run, status) in runs.iter().zip(site.statuses(&runs).await?) {
+            if status.state == RunState::Waiting {
+                targets.add_inputs(run, |_| true, Some(run.label()));
+            }
+        }
+        Ok(targets)
+    }
+
+    pub(crate) async fn of_paths(
+        paths: &[PathBuf],
+        site: &Site,
+        store: &HintStore,
+    ) -> Result<Self, Error> {
+        let paths: Vec<_> = paths
+            .iter()
+            .map(|path| Ok(std::path::absolute(path)?.components().collect::<PathBuf>()))
+            .collect::<Result<_, Error>>()?;
+        // Paths can be checked without a scheduler.
+        let mut targets = Self::of_waiting_runs(site).await.unwrap_or_default();
+        targets.errors.clear();
+        targets.by_path.retain(|input, _| paths.iter().any(|path| input.starts_with(path)));
+        for path in &paths {
+            match Status::of_target(path) {
+                Ok(status) if status.kind == Kind::Folder => targets.add_folder(path),
+                Ok(_) if Status::of(path).is_ok_and(|status| status.kind == Kind::Link) => {
+                    targets.add(path.canonicalize()?, None).is_named = true;
+                }
+                Ok(_) => targets.add(path.clone(), None).is_named = true,
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    targets.add_missing(path, site, store)?
+                }
+                Err(error) => targets.errors.push(format!("{}: {error}", printable(path))),
+            }
+        }
+        Ok(targets)
+    }
+
+    fn add(&mut self, path: PathBuf, expected: Option<InputKind>) -> &mut Target {
+        let new = |path: &PathBuf| Target {
+            path: path.clone(),
+            expected,
+            mode: None,
+            jobs: Vec::new(),
+            is_named: false,
+        };
+        self.by_path.entry(path).or_insert_with_key(new)
+    }
+
+    /// Runs come newest first, and the newest record of a path counts.
+    fn add_inputs(&mut self, run: &Run, is_wanted: impl Fn(&Path) -> bool, job: Option<String>) {
+        let mut add = |input: std::io::Result<Input>| {
+            let Input { path, mode, kind, .. } = input?;
+            if is_wanted(&path) {
+                let target = self.add(path, Some(kind));
+                target.mode = target.mode.or(mode);
+                target.jobs.extend(job.clone());
+            }
+            Ok(())
+        };
+        if let Err(error) = run.inputs().and_then(|mut inputs| inputs.try_for_each(&mut add)) {
+            self.errors.push(error.to_string());
+        }
+    }
+
+    fn add_folder(&mut self, folder: &Path) {
+        let entries = fs::read_dir(folder).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        for entry in entries
+            .map_err(|error| self.errors.push(format!("{}: {error}", printable(folder))))
+            .unwrap_or_default()
+        {
+            match entry.file_type() {
+                Ok(kind) if kind.is_dir() => self.add_folder(&entry.path()),
+                Ok(kind) if kind.is_file() && !is_work_file(&entry.file_name()) => {
+                    self.add(entry.path(), None);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// The attributes went with the file, but a run or the state folder may remember it.
+    fn add_missing(&mut self, path: &Path, site: &Site, store: &HintStore) -> Result<(), Error> {
+        let is_known = |targets: &Self| {
+            targets
+                .by_path
+                .range(path.to_owned()..)
+                .next()
+                .is_some_and(|(found, _)| found.starts_with(path))
+        };
+        for run in site.runs()?.flatten() {
+            if is_known(self) {
+                break;
+            }
+            self.add_inputs(&run, |input| input.starts_with(path), None);
+        }
+        match store.read_for_missing(path)? {
+            _ if is_known(self) => {}
+            Some(hints) => drop(self.add(path.into(), Some(InputKind::File(hints)))),
+            None => self.errors.push(format!(
+                "{}: no such file, and no record of where it came from",
+                printable(path)
+            )),
+        }
+        Ok(())
+    }
+}

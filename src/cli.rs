@@ -1,0 +1,40 @@
+//! The commands of `restage`.
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{cancel, check, cp, data_job, logs, plan, retry, run, status};
+
+/// Stage a batch job's data off its clock, and keep it whole while the job waits
+#[derive(Parser)]
+#[command(name = "restage", version, max_term_width = 100)]
+#[command(
+    after_help = "To submit to a cluster, use sbatch-staged or qsub-staged in place of sbatch or qsub.\n\
+    Exit status: 0 success, 1 the work failed or damage remains, 2 bad usage, script or configuration."
+)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run a script's stage-in, compute and stage-out here, in the foreground
+    Run(run::Arguments),
+    /// Show a script's jobs and transfers, without changing or contacting anything
+    Plan(plan::Arguments),
+    /// Show where runs stand
+    Status(status::Arguments),
+    /// Print a run's logs
+    Logs(logs::Arguments),
+    /// Cancel all of a run's jobs
+    Cancel(cancel::Arguments),
+    /// Submit again what is left of a failed or cancelled run
+    Retry(retry::Arguments),
+    /// Copy a file, a folder's contents or a glob's matches
+    Cp(cp::Arguments),
+    /// Check staged input, and repair it from its source
+    Check(check::Arguments),
+    /// What a data job runs
+    #[command(hide = true)]
+    DataJob(data_job::Arguments),
+}

@@ -1,0 +1,78 @@
+//! `restage cp`
+
+use std::ffi::OsString;
+use std::time::Instant;
+
+use restage_planner::Error;
+use restage_transfer::{Event, Operand, Purpose, Size, Transfer};
+use serde_json::json;
+
+use crate::context::Context;
+use crate::terminal::{self, Bar};
+use crate::{Outcome, exit_code, signals};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// A path or a URL. Quote a glob, so that the shell leaves it alone
+    source: OsString,
+    /// A folder's contents land in it. A file becomes it, or goes into it if it is a folder
+    #[arg(value_name = "DEST")]
+    destination: OsString,
+    /// sha256=HEX, md5=HEX, blake3=HEX, mirror=SOURCE, include=GLOB, exclude=GLOB, optional=yes
+    #[arg(value_name = "KEY=VALUE")]
+    keys: Vec<OsString>,
+    /// Copy as a stage-out does: keep the files' times, and record no hints
+    #[arg(long)]
+    keep_times: bool,
+    /// Print nothing but errors
+    #[arg(short, long)]
+    quiet: bool,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) async fn main(arguments: Arguments) -> Outcome {
+    let Arguments { source, destination, keys, keep_times, quiet, json } = arguments;
+    let keys: Vec<Operand> = keys.into_iter().map(Operand::from).collect();
+    let transfer =
+        Transfer::parse(&source.into(), &destination.into(), &keys, &std::env::current_dir()?)
+            .map_err(|error| {
+                Error::Usage(
+                    error
+                        .mend
+                        .as_ref()
+                        .map_or_else(|| error.to_string(), |mend| format!("{error}\nhelp: {mend}")),
+                )
+            })?;
+    let (engine, bar, started) = (Context::load()?.engine, Bar::new(!quiet), Instant::now());
+    let observe = |event: Event<'_>| match event {
+        Event::Failed(_) => bar.note(event),
+        Event::Arrived(..) => {}
+        _ if quiet => {}
+        _ => bar.note(event),
+    };
+    let copy =
+        engine.copy(&transfer, if keep_times { Purpose::Output } else { Purpose::Input }, &observe);
+    let summary = bar.during(engine.meter(), signals::unless_stopped(copy)).await;
+    let summary = summary.map_err(|signal| {
+        Error::Failed(format!("stopped by {signal}; the same command goes on from here"))
+    })?;
+    let seconds = started.elapsed().as_secs_f64();
+    if json {
+        terminal::print_json(&json!({
+            "copied": summary.copied,
+            "unchanged": summary.unchanged,
+            "failed": summary.failed,
+            "bytes": summary.bytes,
+            "seconds": seconds,
+            "errors": summary.failures.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        }))?;
+    } else if !quiet && summary.copied + summary.unchanged > 0 {
+        terminal::note(format_args!(
+            "{summary} ({seconds:.1} s, {}/s)",
+            Size((summary.bytes as f64 / seconds) as u64)
+        ));
+    }
+    exit_code(summary.failed == 0)
+}

@@ -1,0 +1,60 @@
+//! `restage data-job`, which is all that a data job's script says.
+
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use restage_planner::{DataJob, Error, Phase, Run};
+
+use crate::context::Context;
+use crate::terminal::{self, Bar};
+use crate::{Outcome, exit_code, signals};
+
+/// Queued jobs hold this command line, so later versions must understand it.
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    run: PathBuf,
+    #[arg(value_parser = ["stage-in", "stage-out"])]
+    phase: String,
+    /// Show the log and the progress on standard error
+    #[arg(long)]
+    echo: bool,
+    /// The process has the submitter's variables already
+    #[arg(long)]
+    loaded: bool,
+}
+
+pub(crate) async fn main(arguments: Arguments) -> Outcome {
+    let stop = signals::stop();
+    let run = Run::open(&arguments.run)?;
+    if !arguments.loaded {
+        return Err(restart_as_submitter(&run));
+    }
+    let context = Context::with_state(run.state_folder())?;
+    let phase = if arguments.phase == Phase::In.name() { Phase::In } else { Phase::Out };
+    let bar = Bar::new(arguments.echo);
+    let echo = arguments.echo.then(|| bar.clone());
+    let job = DataJob::new(&run, phase, &context.engine, move |line| {
+        echo.iter().for_each(|bar| bar.note(terminal::tamed(line)))
+    })?;
+    exit_code(bar.during(context.engine.meter(), job.succeeds(&context.site, stop)).await)
+}
+
+/// A new process image takes up the variables in every library, the dynamic loader included.
+fn restart_as_submitter(run: &Run) -> Error {
+    let restart = || {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(std::env::args_os().skip(1)).arg("--loaded").envs(run.environment()?);
+        // These belong to this node, or to this job.
+        command.envs(
+            std::env::vars_os().filter(|(name, _)| name == "KRB5CCNAME" || name == "HOSTNAME"),
+        );
+        // A relative RESTAGE_CONFIG or PATH starts there.
+        if run.submit_folder().is_dir() {
+            command.current_dir(run.submit_folder());
+        }
+        Err::<std::convert::Infallible, _>(command.exec())
+    };
+    let Err(error) = restart();
+    Error::Failed(format!("cannot take up the submitter's environment: {error}"))
+}

@@ -1,0 +1,59 @@
+//! One module for each command of `restage`: its arguments, and what it prints.
+
+pub(crate) mod cancel;
+pub(crate) mod check;
+pub(crate) mod cp;
+pub(crate) mod data_job;
+pub(crate) mod logs;
+pub(crate) mod plan;
+pub(crate) mod retry;
+pub(crate) mod run;
+pub(crate) mod status;
+
+use restage_planner::{Chain, JobId, Run, RunState, RunStatus};
+
+use crate::cli::Command;
+use crate::context::Context;
+use crate::{Outcome, exit_code, terminal};
+
+pub(crate) async fn dispatch(command: Command) -> Outcome {
+    match command {
+        Command::Run(arguments) => run::main(arguments).await,
+        Command::Plan(arguments) => plan::main(arguments),
+        Command::Status(arguments) => status::main(arguments).await,
+        Command::Logs(arguments) => logs::main(arguments),
+        Command::Cancel(arguments) => cancel::main(arguments).await,
+        Command::Retry(arguments) => retry::main(arguments).await,
+        Command::Cp(arguments) => cp::main(arguments).await,
+        Command::Check(arguments) => check::main(arguments).await,
+        Command::DataJob(arguments) => data_job::main(arguments).await,
+    }
+}
+
+pub(crate) fn describe_jobs(run: &Run) -> String {
+    let jobs = run.jobs();
+    let named =
+        [("stage-in", &jobs.stage_in), ("compute", &jobs.compute), ("stage-out", &jobs.stage_out)];
+    let named: Vec<_> =
+        named.iter().filter_map(|(name, id)| Some(format!("{name} {}", id.as_ref()?))).collect();
+    format!("restage: {}", named.join(", "))
+}
+
+pub(crate) fn explain_failure(status: &RunStatus) {
+    let job = status.job.as_ref().map_or(&*status.run, JobId::as_str);
+    terminal::note(format_args!(
+        "error: {}",
+        status.reason.as_deref().unwrap_or("the run was cancelled")
+    ));
+    terminal::note(format_args!("help: `restage retry {job}` runs what is left"));
+}
+
+/// Runs a chain of the built-in scheduler to its end.
+async fn run_in_foreground(chain: Chain, context: &Context) -> Outcome {
+    terminal::note(describe_jobs(chain.run()));
+    let (status, _) = chain.finish(&context.site).await?;
+    if status.state != RunState::Done {
+        explain_failure(&status);
+    }
+    exit_code(status.state == RunState::Done)
+}

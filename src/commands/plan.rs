@@ -1,0 +1,212 @@
+//! `restage plan`
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use restage_lfs_ext::{printable, redact};
+use restage_planner::{Phase, Plan, Protection, Request, Stage, Step, When, Work};
+use restage_transfer::Size;
+use serde::Serialize;
+
+use crate::context::Context;
+use crate::{Outcome, terminal};
+
+/// Of an array's steps from one line, the text shows only the first few.
+const INDEXES_SHOWN: usize = 4;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The job script, or - for standard input
+    script: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct PlanView {
+    script: String,
+    name: String,
+    folder: String,
+    stage_in: Option<StageView>,
+    stage_out: Option<StageView>,
+}
+
+#[derive(Serialize)]
+struct StageView {
+    queue: String,
+    retries: u32,
+    when: When,
+    size: Option<Size>,
+    begin: Option<chrono::DateTime<chrono::Utc>>,
+    scheduler_options: Vec<String>,
+    steps: Vec<StepView>,
+}
+
+#[derive(Serialize)]
+struct StepView {
+    line: usize,
+    index: Option<u64>,
+    /// Steps of one group run together.
+    group: usize,
+    #[serde(flatten)]
+    work: WorkView,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+enum WorkView {
+    Transfer { source: String, destination: String, keys: Vec<String> },
+    Command { text: String, hints: Vec<HintView>, unprotected: Vec<String> },
+}
+
+/// Both are unknown if only the running command will tell.
+#[derive(Serialize)]
+struct HintView {
+    source: Option<String>,
+    destination: Option<String>,
+}
+
+pub(crate) fn main(arguments: Arguments) -> Outcome {
+    let site = Context::load()?.site;
+    let request = Request::for_script(&arguments.script, Vec::new())?;
+    let plan = request.plan()?;
+    plan.warnings().iter().for_each(terminal::warn);
+    let view = PlanView::new(&request, &plan, site.data_queue());
+    if arguments.json { terminal::print_json(&view) } else { terminal::print(view.text()) }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+impl PlanView {
+    fn new(request: &Request, plan: &Plan, queue: &str) -> Self {
+        let [stage_in, stage_out] =
+            Phase::ALL.map(|phase| plan.stage(phase).map(|stage| StageView::new(stage, queue)));
+        Self {
+            script: request.script().name().into(),
+            name: printable(request.name()),
+            folder: printable(plan.folder()),
+            stage_in,
+            stage_out,
+        }
+    }
+
+    fn text(&self) -> String {
+        let after = if self.stage_in.is_some() { ", after the stage-in" } else { "" };
+        let compute = format!("compute: {} as job {}{after}", self.script, self.name);
+        let stage_out = self.stage_out.as_ref().map(|stage| {
+            let when = match stage.when {
+                When::Ok => "if the compute job succeeds",
+                When::Always => "when the compute job has ended",
+                When::Failed => "if the compute job fails",
+            };
+            stage.text(&format!("stage-out: {when},"))
+        });
+        let parts =
+            [self.stage_in.as_ref().map(|stage| stage.text("stage-in:")), Some(compute), stage_out];
+        parts.into_iter().flatten().collect::<Vec<_>>().join("\n")
+    }
+}
+
+impl StageView {
+    fn new(stage: &Stage, queue: &str) -> Self {
+        let batches = (1..).zip(stage.batches());
+        let steps = batches.flat_map(|(group, batch)| {
+            stage.steps[batch].iter().flat_map(move |step| step_views(step, group))
+        });
+        Self {
+            queue: queue.into(),
+            retries: stage.retries,
+            when: stage.when,
+            size: stage.size,
+            begin: stage.begin,
+            scheduler_options: stage.scheduler_options().iter().map(printable).collect(),
+            steps: steps.collect(),
+        }
+    }
+
+    fn text(&self, title: &str) -> String {
+        let details = [
+            Some(format!("{title} on queue {}", self.queue)),
+            (self.retries > 0).then(|| format!("up to {} tries", self.retries + 1)),
+            self.size.map(|size| size.to_string()),
+            self.begin.map(|time| {
+                format!("not before {}", time.with_timezone(&chrono::Local).format("%F %R"))
+            }),
+            (!self.scheduler_options.is_empty())
+                .then(|| format!("with {}", self.scheduler_options.join(" "))),
+        ];
+        let mut lines = vec![details.into_iter().flatten().collect::<Vec<_>>().join(", ")];
+        let mut group = 0;
+        for same_line in self.steps.chunk_by(|a, b| a.line == b.line) {
+            for step in same_line.iter().take(INDEXES_SHOWN) {
+                let number = if std::mem::replace(&mut group, step.group) == step.group {
+                    String::new()
+                } else {
+                    format!("{group}.")
+                };
+                lines.extend(step.text(&number));
+            }
+            if same_line.len() > INDEXES_SHOWN {
+                lines.push(format!("      and so on, for {} indexes in all", same_line.len()));
+            }
+        }
+        lines.join("\n")
+    }
+}
+
+fn step_views(step: &Step, group: usize) -> Vec<StepView> {
+    let view = |line, work| StepView { line, index: step.index, group, work };
+    let command = |(line, text, protections): (usize, String, &[Protection])| {
+        let (mut hints, mut unprotected) = (Vec::new(), Vec::new());
+        for protection in protections {
+            match protection {
+                Protection::Hinted { source, destination } => {
+                    hints.push(HintView {
+                        source: Some(redact(&source.uri())),
+                        destination: Some(printable(destination)),
+                    });
+                }
+                Protection::Unprotected(reason) => unprotected.push(reason.clone()),
+                _ => hints.push(HintView { source: None, destination: None }),
+            }
+        }
+        view(line, WorkView::Command { text, hints, unprotected })
+    };
+    match &step.work {
+        Work::Transfer(transfer) => {
+            let (source, destination) =
+                (transfer.source().to_string(), transfer.destination().to_string());
+            vec![view(step.line, WorkView::Transfer { source, destination, keys: transfer.keys() })]
+        }
+        Work::Commands(commands) => commands.lines().map(command).collect(),
+    }
+}
+
+impl StepView {
+    fn text(&self, number: &str) -> Vec<String> {
+        let index = self.index.map(|index| format!(" [{index}]")).unwrap_or_default();
+        let head = |what: String| {
+            format!("  {number:>3} line {}{index}: {what}", self.line).trim_end().to_owned()
+        };
+        match &self.work {
+            WorkView::Transfer { source, destination, keys } => {
+                vec![head(format!("{source} -> {destination} {}", keys.join(" ")))]
+            }
+            WorkView::Command { text, hints, unprotected } => {
+                let hints = hints.iter().map(|hint| {
+                    match hint.source.as_ref().zip(hint.destination.as_ref()) {
+                        Some((source, destination)) => {
+                            format!("hint: {destination} comes from {source}")
+                        }
+                        None => "hint: taken from its arguments when it runs".into(),
+                    }
+                });
+                let notes =
+                    hints.chain(unprotected.iter().map(|reason| format!("unprotected: {reason}")));
+                std::iter::once(head(format!("$ {text}")))
+                    .chain(notes.map(|note| format!("        {note}")))
+                    .collect()
+            }
+        }
+    }
+}

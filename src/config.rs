@@ -1,0 +1,147 @@
+//! The configuration: the site's file, then the user's, then `$RESTAGE_CONFIG`, key by key.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::printable;
+use restage_planner::{DataJobSettings, Error, SchedulerSettings};
+use serde::Deserialize;
+use yaml_serde::Value;
+
+const SITE_FILE: &str = "/etc/restage/config.yaml";
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub data_jobs: DataJobSettings,
+    pub scheduler: SchedulerSettings,
+    pub transfer: restage_transfer::Settings,
+    pub hints: HintSettings,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct HintSettings {
+    /// Whether hints go into attributes where the file system has them.
+    pub attributes: bool,
+}
+
+impl Default for HintSettings {
+    fn default() -> Self {
+        Self { attributes: true }
+    }
+}
+
+impl Config {
+    pub(crate) fn load() -> Result<Self, Error> {
+        let user =
+            xdg_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("config.yaml"));
+        let optional =
+            [Some(SITE_FILE.into()), user].into_iter().flatten().map(|path| (path, false));
+        let mut merged = Value::Mapping(Default::default());
+        for (path, is_required) in
+            optional.chain(path_variable("RESTAGE_CONFIG").map(|path| (path, true)))
+        {
+            let layer = match std::fs::read(&path) {
+                Err(error)
+                    if !is_required
+                        && matches!(
+                            error.kind(),
+                            ErrorKind::NotFound | ErrorKind::NotADirectory
+                        ) =>
+                {
+                    continue;
+                }
+                bytes => bytes.map_err(|error| error.to_string()).and_then(|bytes| parse(&bytes)),
+            };
+            merge(&mut merged, layer.map_err(|reason| invalid(&path, &reason))?);
+        }
+        yaml_serde::from_value(merged)
+            .map_err(|error| Error::Usage(format!("configuration: {error}")))
+    }
+}
+
+/// Each file is checked on its own, so that an error has a file and a line.
+fn parse(bytes: &[u8]) -> Result<Value, String> {
+    let text = restage_planner::normalise_text(bytes);
+    let text = String::from_utf8_lossy(&text);
+    let value = yaml_serde::from_str(&text).map_err(|error| error.to_string())?;
+    if value != Value::Null {
+        yaml_serde::from_str::<Config>(&text)
+            .map_err(|error| with_suggestion(error.to_string()))?;
+    }
+    Ok(value)
+}
+
+/// From "unknown field `a`, expected one of `b`, `c`".
+fn with_suggestion(message: String) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    let unknown = names
+        .next()
+        .filter(|_| message.contains("unknown field") || message.contains("unknown variant"));
+    let meant = unknown.and_then(|unknown| restage_transfer::closest(unknown, names));
+    let message = printable(message.replace("unknown field", "unknown key"));
+    meant.map_or_else(
+        || message.clone(),
+        |meant| format!("{message}\nhelp: did you mean `{meant}`?"),
+    )
+}
+
+fn merge(base: &mut Value, layer: Value) {
+    match (base, layer) {
+        (_, Value::Null) => {}
+        (Value::Mapping(base), Value::Mapping(layer)) => {
+            for (key, value) in layer.into_iter().filter(|(_, value)| !value.is_null()) {
+                merge(base.entry(key).or_insert(Value::Null), value);
+            }
+        }
+        (base, layer) => *base = layer,
+    }
+}
+
+fn invalid(path: &Path, reason: &str) -> Error {
+    Error::Usage(format!("configuration {}: {reason}", printable(path)))
+}
+
+pub(crate) fn state_folder() -> Result<PathBuf, Error> {
+    let folder =
+        path_variable("RESTAGE_STATE").or_else(|| xdg_folder("XDG_STATE_HOME", ".local/state"));
+    folder.ok_or_else(|| {
+        Error::Usage("there is no home folder to keep records in: set RESTAGE_STATE".into())
+    })
+}
+
+fn xdg_folder(variable: &str, default: &str) -> Option<PathBuf> {
+    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(named.or_else(|| Some(std::env::home_dir()?.join(default)))?.join("restage"))
+}
+
+fn path_variable(name: &str) -> Option<PathBuf> {
+    std::path::absolute(std::env::var_os(name)?).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_file_changes_only_the_keys_it_names() {
+        let mut merged = parse(b"data_jobs: {queue: site, max_walltime: 1h}").unwrap();
+        merge(
+            &mut merged,
+            parse(b"\xef\xbb\xbfdata_jobs:\r\n  queue: mine\r\ntransfer:\r\n").unwrap(),
+        );
+        merge(&mut merged, parse(b"# nothing\n").unwrap());
+        let config: Config = yaml_serde::from_value(merged).unwrap();
+        assert_eq!(
+            (&*config.data_jobs.queue, config.data_jobs.max_walltime.as_secs()),
+            ("mine", 3600)
+        );
+    }
+
+    #[test]
+    fn an_unknown_key_is_named_with_its_line_and_the_likely_one() {
+        let error = parse(b"data_jobs:\n  qeue: x\n").unwrap_err();
+        assert!(error.contains("line 2") && error.ends_with("did you mean `queue`?"), "{error}");
+    }
+}

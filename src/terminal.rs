@@ -1,0 +1,110 @@
+//! Output. A closed pipe is no error, and nothing that a file name or a server says can steer the
+//! terminal.
+
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use restage_lfs_ext::{printable, redact};
+use restage_planner::Error;
+use restage_transfer::Meter;
+
+pub(crate) fn print(text: impl Display) -> Result<(), Error> {
+    print_bytes(format!("{text}\n").as_bytes())
+}
+
+pub(crate) fn print_bytes(bytes: &[u8]) -> Result<(), Error> {
+    let mut out = io::stdout().lock();
+    match out.write_all(bytes).and_then(|()| out.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::Failed(format!("cannot write the output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn print_json(value: &impl serde::Serialize) -> Result<(), Error> {
+    print(serde_json::to_string_pretty(value).map_err(io::Error::from)?)
+}
+
+/// To standard error.
+pub(crate) fn note(text: impl Display) {
+    let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
+}
+
+pub(crate) fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"));
+}
+
+/// A line that some program printed, as a terminal would have left it.
+pub(crate) fn tamed(line: &[u8]) -> String {
+    let last = line.trim_ascii_end().rsplit(|byte| *byte == b'\r').next().unwrap_or_default();
+    let fields: Vec<_> = last
+        .split(|byte| *byte == b'\t')
+        .map(|field| printable(OsStr::from_bytes(field)))
+        .collect();
+    redact(&fields.join("\t"))
+}
+
+/// Columns as wide as their widest cell. Empty cells at the end of a row leave no blanks.
+pub(crate) fn table(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+    };
+    let widths: Vec<_> = (0..).map_while(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: Vec<_> = row
+            .iter()
+            .zip(&widths)
+            .filter(|(_, width)| **width > 0)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// A progress bar, drawn only if standard error is a terminal.
+#[derive(Clone)]
+pub(crate) struct Bar(ProgressBar);
+
+impl Bar {
+    pub(crate) fn new(is_wanted: bool) -> Self {
+        const TEMPLATE: &str =
+            "{wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {msg} {eta}";
+        let style =
+            ProgressStyle::with_template(TEMPLATE).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self(if is_wanted { ProgressBar::new(0).with_style(style) } else { ProgressBar::hidden() })
+    }
+
+    pub(crate) fn note(&self, text: impl Display) {
+        self.0.suspend(|| note(text));
+    }
+
+    /// Shows `meter` for as long as `work` takes.
+    pub(crate) async fn during<T>(&self, meter: &Meter, work: impl Future<Output = T>) -> T {
+        let draw = async {
+            loop {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                let progress = meter.progress();
+                if progress.files_total > 0 {
+                    self.0.set_length(progress.bytes_total.max(progress.bytes_done));
+                    self.0.set_position(progress.bytes_done);
+                    self.0.set_message(format!(
+                        "{}/{} files",
+                        progress.files_done, progress.files_total
+                    ));
+                }
+            }
+        };
+        let result = tokio::select! {
+            result = work => result,
+            never = draw, if !self.0.is_hidden() => never,
+        };
+        self.0.finish_and_clear();
+        result
+    }
+}

@@ -1,0 +1,61 @@
+//! A private Slurm with one node and the partitions `batch` and `dataxfer`. It runs as the caller,
+//! without munge or cgroups.
+
+use std::net::ToSocketAddrs;
+use std::process::Command;
+
+use crate::{Daemon, Sandbox, free_port, wait_until};
+
+/// The node's daemon comes first, so that it ends first.
+pub(crate) fn start(sandbox: &mut Sandbox, extra: &str) -> Vec<Daemon> {
+    let (home, user) = (sandbox.path("slurm"), sandbox.sh("id -un").word());
+    let (folder, controller_port, node_port) = (home.display(), free_port(), free_port());
+    let configuration = format!(
+        "ClusterName=test\nSlurmctldHost=localhost(127.0.0.1)\nSlurmctldPort={controller_port}\nSlurmdPort={node_port}\n\
+         CommunicationParameters=NoCtldInAddrAny,NoInAddrAny\nSlurmUser={user}\nSlurmdUser={user}\n\
+         AuthType=auth/none\nCredType=cred/none\nStateSaveLocation={folder}/state\nSlurmdSpoolDir={folder}/spool\n\
+         SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd.pid\nPlugStackConfig={folder}/plugstack.conf\n\
+         ProctrackType=proctrack/linuxproc\nTaskPlugin=task/none\nJobAcctGatherType=jobacct_gather/none\n\
+         MpiDefault=none\nMailProg=/bin/true\nSelectType=select/cons_tres\nSelectTypeParameters=CR_CPU\n\
+         SlurmdParameters=config_overrides\nReturnToService=2\nKillWait=2\n\
+         SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0,bf_interval=1\n\
+         NodeName=node1 NodeHostname=localhost NodeAddr=127.0.0.1 CPUs=8 RealMemory=1000\n\
+         PartitionName=batch Nodes=node1 Default=YES MaxTime=INFINITE State=UP\n\
+         PartitionName=dataxfer Nodes=node1 MaxTime=4:00:00 State=UP\n{extra}\n"
+    );
+    sandbox.set("SLURM_CONF", sandbox.write("slurm/slurm.conf", configuration));
+    sandbox.write("slurm/plugstack.conf", "");
+    // No cgroup is used, but slurmd refuses to start where it cannot detect a version.
+    sandbox.write("slurm/cgroup.conf", "CgroupPlugin=cgroup/v1\n");
+    sandbox.sh("mkdir slurm/state slurm/spool").succeeds();
+    let controller = Daemon::serve(
+        on_loopback(sandbox, "slurmctld").args(["-D", "-c"]),
+        &home.join("slurmctld.log"),
+        controller_port,
+    );
+    let node = Daemon::serve(
+        on_loopback(sandbox, "slurmd").args(["-D", "-c", "-N", "node1"]),
+        &home.join("slurmd.log"),
+        node_port,
+    );
+    wait_until("the node is idle", || {
+        sandbox.sh("sinfo -h -p batch -o %t").stdout.trim() == "idle"
+    });
+    vec![node, controller]
+}
+
+/// The daemons listen on the address of the host's name. Where that is not 127.0.0.1, they get a
+/// namespace in which the name is `localhost`.
+fn on_loopback(sandbox: &Sandbox, program: &str) -> Command {
+    let name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let first = (name, 0).to_socket_addrs().into_iter().flatten().find(|address| address.is_ipv4());
+    if first.is_some_and(|address| address.ip() == std::net::Ipv4Addr::LOCALHOST) {
+        return sandbox.command(program);
+    }
+    let mut command = sandbox.command("unshare");
+    if !rustix::process::geteuid().is_root() {
+        command.args(["--map-current-user", "--keep-caps"]);
+    }
+    command.args(["--uts", "sh", "-c", "hostname localhost && exec \"$@\"", "sh", program]);
+    command
+}

@@ -1,0 +1,32 @@
+//! The scripts in `examples/` do what they say.
+
+use restage_testkit::{Cluster, Kind, Sandbox};
+
+fn copy_examples(sandbox: &Sandbox) {
+    sandbox.sh(&format!("cp -r {}/examples/. .", env!("CARGO_MANIFEST_DIR"))).succeeds();
+}
+
+#[test]
+fn each_example_runs_without_a_cluster() {
+    for (example, words) in [
+        ("wordcount.slurm", "words"),
+        ("wordcount.pbs", "words"),
+        ("array.slurm", "3 files"),
+        ("repair.sh", "repaired with 64.0 KiB"),
+    ] {
+        let sandbox = Sandbox::new();
+        copy_examples(&sandbox);
+        sandbox.sh(&format!("restage run {example}")).succeeds().says(words);
+    }
+}
+
+#[test]
+fn the_examples_run_on_their_schedulers() {
+    for (kind, example) in [(Kind::Slurm, "wordcount.slurm"), (Kind::Pbs, "wordcount.pbs")] {
+        let cluster = Cluster::start(kind);
+        copy_examples(&cluster);
+        let job = cluster.wrapper(example).succeeds().word();
+        cluster.wait_for(&job, "done");
+        assert!(cluster.text(format!("results/{job}/counts.txt")).contains("scratch"));
+    }
+}

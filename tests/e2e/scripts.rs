@@ -1,0 +1,129 @@
+//! How scripts are read, as `restage plan` shows it.
+
+use restage_testkit::Sandbox;
+
+const FULL: &str = r#"#!/bin/bash
+#PBS -N align
+#PBS -l nodes=128, walltime=12:00
+#STAGEIN -retry 2 -size 1.5G -l walltime=2:00:00
+#STAGEIN https://data.example/ref.fa -> $SCRATCH/ref.fa \
+#STAGEIN     md5=0123456789abcdef0123456789abcdef mirror=http://mirror.example/ref.fa?token=hidden
+  #STAGEIN "my reads"/*.fq -> ${WORK:-~/work}/ exclude='*.tmp' optional=yes  # a comment
+#STAGEIN $SCRATCH/ref.fa -> $SCRATCH/copy.fa
+#STAGEIN hsi -q -A keytab -k my_keytab_file -l user "get /scratch/user/destination_file : input_file"
+#STAGEIN cd $SCRATCH && wget -q https://data.example/a.tgz; tar xf a.tgz
+#STAGEIN curl -s https://data.example/b.gz | gunzip > b
+cat <<END
+#STAGEIN quoted -> only
+END
+#STAGEOUT -when always
+#STAGEOUT scp /scratch/user/output/ user@destination_host:/home/user/
+#STAGEOUT $SCRATCH/out/ -> results/$PBS_JOBID/
+"#;
+
+fn plan(script: impl AsRef<[u8]>, flags: &str) -> (Option<i32>, String) {
+    let sandbox = Sandbox::new();
+    sandbox.write("job.pbs", script);
+    let ran = sandbox.sh(&format!("restage plan {flags} job.pbs"));
+    assert_eq!(sandbox.names(""), [".config", "job.pbs"], "plan has changed something");
+    (ran.code, sandbox.abridge(&format!("{}{}", ran.stderr, ran.stdout)))
+}
+
+#[test]
+fn a_plan_shows_the_jobs_the_steps_and_what_is_unprotected() {
+    insta::assert_snapshot!("plan", plan(FULL, "").1);
+    insta::assert_snapshot!("plan_json", plan(FULL, "--json").1);
+}
+
+#[test]
+fn every_encoding_gives_the_same_plan() {
+    let windows = format!("\u{feff}{}", FULL.replace('\n', "\r\n"));
+    for form in [
+        windows.clone().into_bytes(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        [FULL.as_bytes(), b"# caf\xe9\n"].concat(),
+    ] {
+        assert_eq!(plan(form, ""), plan(FULL, ""));
+    }
+}
+
+#[test]
+fn a_bad_directive_is_pointed_at_with_its_mend() {
+    let mut shown = String::new();
+    for line in [
+        "#STAGEIN https://data.example/ref.fa -> $SCRACH/ref.fa",
+        "#STAGEIN a -> $LATE/b\nLATE=/x",
+        "#STAGEIN a$SLURM_ARRAY_TASK_ID -> b/",
+        "#STAGEIN a -> b/$(date)",
+        "#STAGEIN a->b",
+        "#STAGEIN a => b",
+        "#STAGEIN https://data.example/a b",
+        "#STAGEIN ./job.pbs b",
+        "#STAGEIN a b -> c",
+        "#STAGEIN a ->",
+        "#STAGEIN 'a -> b",
+        "#STAGEIN “a b” -> c",
+        "#STAGEIN a -> b sha256=123",
+        "#STAGEIN a -> b miror=c",
+        "#STAGEIN htps://data.example/a -> b",
+        "#STAGEIN https://me:secret@data.example/a -> b",
+        "#STAGEIN a -> b \\\necho",
+        "#STAGEIN -retyr 2",
+        "#STAGEIN -retry many",
+        "#STAGEIN -when always",
+        "#STAGEIN --array=1-2",
+        "#STAGEIN if true; then",
+        "#STAGEIN a\x1b[2J -> b \x07",
+        "#STAGEIN a -> b\n\0",
+    ] {
+        let (code, text) = plan(format!("#!/bin/sh\n{line}\n"), "");
+        assert_eq!(code, Some(2), "{line}: {text}");
+        shown += &format!("{text}\n");
+    }
+    insta::assert_snapshot!("errors", shown);
+}
+
+#[test]
+fn what_does_not_work_yet_is_refused_by_name() {
+    for (line, name) in [
+        ("a -> b stripes=8", "stripes="),
+        ("a -> b stripe-size=1M", "stripe-size="),
+        ("a -> b cache=yes", "cache="),
+        ("-cleanup", "-cleanup"),
+        ("-begin auto", "-begin auto"),
+    ] {
+        let (code, text) = plan(format!("#STAGEOUT {line}\n"), "");
+        assert!(
+            code == Some(2) && text.contains(&format!("{name} is not supported yet")),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn a_near_miss_gets_a_warning() {
+    let (code, text) = plan(
+        "#!/bin/sh\n# STAGEIN a -> b\n#stagein a -> b\n#STAGE_IN a -> b\n##STAGEIN a -> b\n",
+        "",
+    );
+    assert_eq!(
+        (code, text.matches("warning:").count(), text.contains("stage-in:")),
+        (Some(0), 3, false)
+    );
+}
+
+#[test]
+fn an_endless_or_missing_script_is_refused_at_once() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("restage plan /dev/zero").exits(2).says("larger than 4 MiB");
+    sandbox.sh("yes | qsub-staged").exits(2).says("larger than 4 MiB");
+    sandbox.sh("sbatch-staged nosuch.sh").exits(2).says("nosuch.sh: No such file");
+}
+
+#[test]
+fn a_bad_configuration_is_named() {
+    let mut sandbox = Sandbox::new();
+    sandbox.configure("transfer:\n  retrys: 3");
+    sandbox.sh("restage status").exits(2).says("config.yaml").says("did you mean `retries`?");
+    sandbox.sh("RESTAGE_CONFIG=nosuch restage status").exits(2).says("nosuch: No such file");
+}

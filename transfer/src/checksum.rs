@@ -1,0 +1,112 @@
+//! Digests that the user expects a file to have.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use sha2::Digest;
+
+use crate::error::{Class, Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Algorithm {
+    Sha256,
+    Md5,
+    Blake3,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Checksum {
+    pub algorithm: Algorithm,
+    pub hex: String,
+}
+
+impl Checksum {
+    pub(crate) fn parse(algorithm: Algorithm, text: &str) -> Result<Self, String> {
+        let digits = if algorithm == Algorithm::Md5 { 32 } else { 64 };
+        if !text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Err(format!("{algorithm}= takes {digits} hexadecimal digits"));
+        }
+        if text.len() != digits {
+            return Err(format!(
+                "{algorithm}= takes {digits} hexadecimal digits, not {}",
+                text.len()
+            ));
+        }
+        Ok(Self { algorithm, hex: text.to_ascii_lowercase() })
+    }
+
+    pub(crate) fn compare(&self, found: &str, source: impl fmt::Display) -> Result<()> {
+        if found == self.hex {
+            return Ok(());
+        }
+        let Self { algorithm, hex } = self;
+        let reason = format!("checksum mismatch: its {algorithm} is {found}, not {hex}");
+        Err(Error::new(Class::Unusable, source, reason))
+    }
+}
+
+impl fmt::Display for Algorithm {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Sha256 => "sha256",
+            Self::Md5 => "md5",
+            Self::Blake3 => "blake3",
+        })
+    }
+}
+
+enum Hasher {
+    Sha256(sha2::Sha256),
+    Md5(md5::Md5),
+    Blake3(Box<blake3::Hasher>),
+}
+
+/// Checks a stream, taken in order, against checksums.
+pub(crate) struct Verifier {
+    hashers: Vec<(Checksum, Hasher)>,
+    position: u64,
+}
+
+impl Verifier {
+    pub(crate) fn new<'a>(checksums: impl IntoIterator<Item = &'a Checksum>) -> Self {
+        let hasher = |algorithm| match algorithm {
+            Algorithm::Sha256 => Hasher::Sha256(Default::default()),
+            Algorithm::Md5 => Hasher::Md5(Default::default()),
+            Algorithm::Blake3 => Hasher::Blake3(Default::default()),
+        };
+        let hashers = checksums.into_iter().map(|sum| (sum.clone(), hasher(sum.algorithm)));
+        Self { hashers: hashers.collect(), position: 0 }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.hashers.is_empty()
+    }
+
+    /// How many bytes it has taken.
+    pub(crate) fn position(&self) -> u64 {
+        self.position
+    }
+
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        self.position += bytes.len() as u64;
+        for (_, hasher) in &mut self.hashers {
+            match hasher {
+                Hasher::Sha256(hasher) => hasher.update(bytes),
+                Hasher::Md5(hasher) => hasher.update(bytes),
+                Hasher::Blake3(hasher) => drop(hasher.update(bytes)),
+            }
+        }
+    }
+
+    pub(crate) fn verify(&self, source: impl fmt::Display) -> Result<()> {
+        self.hashers.iter().try_for_each(|(checksum, hasher)| {
+            let found = match hasher {
+                Hasher::Sha256(hasher) => hex::encode(hasher.clone().finalize()),
+                Hasher::Md5(hasher) => hex::encode(hasher.clone().finalize()),
+                Hasher::Blake3(hasher) => hasher.finalize().to_string(),
+            };
+            checksum.compare(&found, &source)
+        })
+    }
+}

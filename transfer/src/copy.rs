@@ -1,0 +1,351 @@
+//! Runs one transfer: decides where each file goes, makes the folders, and sums up.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use futures::{FutureExt, StreamExt};
+use restage_lfs_ext::Hints;
+use tokio::sync::OnceCell;
+
+use crate::blocking::{blocking, lock};
+use crate::checksum::Checksum;
+use crate::error::{Class, Error, Result};
+use crate::event::{Arrived, Event, Observer, Summary};
+use crate::filter::Filter;
+use crate::host::Host;
+use crate::meter::FileMeter;
+use crate::protocol::{Entry, EntryKind};
+use crate::walk::{Found, Item, Visit};
+use crate::{Engine, Location, Transfer};
+
+/// More than a host has connections, so that these are busy while other files are being synced.
+const FILES_AT_ONCE: usize = 64;
+const FAILURES_KEPT: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Files that land here get hints and a fresh time.
+    Input,
+    /// Files keep their time.
+    Output,
+}
+
+pub(crate) enum Outcome {
+    Copied(Option<Hints>),
+    Unchanged(Option<Hints>),
+}
+
+/// One file of a transfer.
+pub(crate) struct FileCopy<'a> {
+    pub engine: &'a Engine,
+    pub observer: Observer<'a>,
+    pub purpose: Purpose,
+    pub sources: Vec<Location>,
+    pub entry: Entry,
+    pub checksums: &'a [Checksum],
+    pub meter: Arc<FileMeter>,
+    tried: AtomicBool,
+}
+
+impl FileCopy<'_> {
+    /// True once: later, what the listing said of the file may be out of date.
+    pub(crate) fn is_first_try(&self) -> bool {
+        !self.tried.swap(true, Relaxed)
+    }
+}
+
+/// A folder at the destination, made when it is first needed.
+struct Folder {
+    location: Location,
+    parent: Option<Arc<Folder>>,
+    /// Of the folder that it is a copy of.
+    entry: Option<Entry>,
+    made: OnceCell<Result<()>>,
+}
+
+struct Copy<'a> {
+    engine: &'a Engine,
+    transfer: &'a Transfer,
+    purpose: Purpose,
+    observer: Observer<'a>,
+    target: Arc<Host>,
+    folders: Mutex<Vec<Arc<Folder>>>,
+    summary: &'a Mutex<Summary>,
+}
+
+impl Engine {
+    /// One file's failure does not stop the others. All that the summary counts is durable.
+    pub async fn copy(
+        &self,
+        transfer: &Transfer,
+        purpose: Purpose,
+        observer: Observer<'_>,
+    ) -> Summary {
+        let summary = Mutex::default();
+        let copied = async {
+            let found = match self.find(transfer).await {
+                Err(error) if error.class() == Class::Missing && transfer.optional => {
+                    observer(Event::Skipped(&error));
+                    return Ok(());
+                }
+                found => found?,
+            };
+            let (target, folders) = (self.host(&transfer.destination)?, Mutex::default());
+            let copy = Copy {
+                engine: self,
+                transfer,
+                purpose,
+                observer,
+                target,
+                folders,
+                summary: &summary,
+            };
+            match found {
+                Found::File(item) => copy.one(item).await?,
+                Found::Many { top, items } => copy.many(top, items).await?,
+            }
+            copy.finish_folders().await;
+            Ok(())
+        };
+        if let Err(error) = copied.await {
+            fail(&summary, observer, error);
+        }
+        std::mem::take(&mut lock(&summary))
+    }
+
+    /// Where a transfer's single file goes.
+    pub(crate) async fn file_destination(&self, transfer: &Transfer) -> Result<Location> {
+        let to = &transfer.destination;
+        let host = self.host(to)?;
+        let is_folder = to.names_folder()
+            || (!to.has_query()
+                && host
+                    .once(host.endpoint.stat(to))
+                    .await
+                    .is_ok_and(|e| e.kind == EntryKind::Folder));
+        if !is_folder {
+            return Ok(to.clone());
+        }
+        let reason = "it has no name that a file could take: give one in the destination";
+        let name = transfer.source.name();
+        Ok(to.join(
+            name.ok_or_else(|| Error::new(Class::Unusable, &transfer.source, reason))?.as_ref(),
+        ))
+    }
+}
+
+impl Copy<'_> {
+    async fn one(&self, item: Item) -> Result<()> {
+        let to = self.engine.file_destination(self.transfer).await?;
+        refuse_overlap(&item.sources[0], &to).await?;
+        let folder = Folder::top(to.parent().unwrap_or_else(|| to.clone()), None);
+        self.count(&item);
+        self.make(&folder).await?;
+        self.file(item, &to).await
+    }
+
+    async fn many(&self, top: Option<Entry>, items: Vec<Item>) -> Result<()> {
+        let Transfer { source, destination, include, exclude, checksums, .. } = self.transfer;
+        if let Some(checksum) = checksums.first() {
+            let reason =
+                format!("{}= describes one file, not a folder or a glob", checksum.algorithm);
+            return Err(Error::new(Class::Unusable, source, reason));
+        }
+        for item in &items {
+            if top.is_some() || item.entry.kind == EntryKind::Folder || items.len() == 1 {
+                refuse_overlap(&item.sources[0], &destination.join(&item.path)).await?;
+            }
+        }
+        if let Some(parent) = items[0].sources[0].parent().filter(|_| top.is_none()) {
+            refuse_same(&parent, destination).await?;
+        }
+        let filter =
+            Filter::new(include, exclude).map_err(|e| Error::new(Class::Unusable, source, e))?;
+        let top = Folder::top(destination.clone(), top);
+        self.make(&top).await?;
+        let enter = |parent: &Arc<Folder>, item: &Item| {
+            if item.path.as_os_str().is_empty() {
+                return parent.clone();
+            }
+            let (location, entry) = (destination.join(&item.path), Some(item.entry.clone()));
+            Arc::new(Folder {
+                location,
+                parent: Some(parent.clone()),
+                entry,
+                made: OnceCell::new(),
+            })
+        };
+        let (sender, visits) = futures::channel::mpsc::channel(4 * FILES_AT_ONCE);
+        let visits = visits.for_each_concurrent(FILES_AT_ONCE, async |visit| {
+            if let Err(error) = async { self.visit(visit?).await }.await {
+                fail(self.summary, self.observer, error);
+            }
+        });
+        tokio::join!(self.engine.walk(items, top, &filter, enter, sender), visits);
+        Ok(())
+    }
+
+    async fn visit(&self, Visit { item, folder }: Visit<Folder>) -> Result<()> {
+        let to = self.transfer.destination.join(&item.path);
+        if item.entry.kind == EntryKind::File {
+            self.count(&item);
+        }
+        self.make(&folder).await?;
+        match &item.entry.kind {
+            EntryKind::File => return self.file(item, &to).await,
+            EntryKind::Folder => {}
+            EntryKind::Link(target) => {
+                let created =
+                    self.target.patiently(|| self.target.endpoint.create_link(&to, target));
+                created.await?;
+                self.announce(&to, Arrived::Link(target));
+            }
+            EntryKind::Special => {
+                let reason = "left out, as it is a device, socket or pipe";
+                (self.observer)(Event::Skipped(&Error::new(
+                    Class::Unusable,
+                    &item.sources[0],
+                    reason,
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn count(&self, item: &Item) {
+        self.engine.meter.change(|progress| {
+            progress.files_total += 1;
+            let size = item.entry.version.size.unwrap_or(0);
+            progress.bytes_total = progress.bytes_total.saturating_add(size);
+        });
+    }
+
+    async fn file(&self, item: Item, to: &Location) -> Result<()> {
+        let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
+        let file = FileCopy {
+            engine: self.engine,
+            observer: self.observer,
+            purpose: self.purpose,
+            sources: item.sources,
+            entry: item.entry,
+            checksums: &self.transfer.checksums,
+            meter: Arc::new(meter),
+            tried: AtomicBool::new(false),
+        };
+        let outcome = match to.local_path() {
+            Some(path) => file.download(path).await,
+            None => file.upload(to).await,
+        };
+        let mut summary = lock(self.summary);
+        summary.bytes += file.meter.moved();
+        let (count, hints) = match outcome? {
+            Outcome::Copied(hints) => (&mut summary.copied, hints),
+            Outcome::Unchanged(hints) => (&mut summary.unchanged, hints),
+        };
+        *count += 1;
+        self.engine.meter.change(|progress| progress.files_done += 1);
+        hints.iter().for_each(|hints| self.announce(to, Arrived::File(hints)));
+        Ok(())
+    }
+
+    fn announce(&self, at: &Location, what: Arrived<'_>) {
+        if let (Purpose::Input, Some(path)) = (self.purpose, at.local_path()) {
+            (self.observer)(Event::Arrived(&path.components().collect::<PathBuf>(), what));
+        }
+    }
+
+    fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> futures::future::BoxFuture<'a, Result<()>> {
+        let make = async || {
+            let (host, at) = (&self.target, &folder.location);
+            let mode = folder.entry.as_ref().and_then(|entry| entry.mode);
+            let create = || host.patiently(|| host.endpoint.create_folder(at, mode));
+            match &folder.parent {
+                Some(parent) => {
+                    self.make(parent).await?;
+                    create().await?;
+                }
+                // The destination is the user's own choice, so it may be a link.
+                None => match (create().await, at.parent()) {
+                    (Err(error), Some(parent)) if error.class() == Class::Missing => {
+                        self.make(&Folder::top(parent, None)).await?;
+                        create().await?;
+                    }
+                    (Err(error), _) if error.class() == Class::Destination => {
+                        host.stat(at)
+                            .await
+                            .ok()
+                            .filter(|e| e.kind == EntryKind::Folder)
+                            .ok_or(error)?;
+                    }
+                    (created, _) => created?,
+                },
+            }
+            lock(&self.folders).push(folder.clone());
+            if folder.entry.is_some() {
+                self.announce(at, Arrived::Folder);
+            }
+            Ok(())
+        };
+        async move { folder.made.get_or_init(make).await.clone() }.boxed()
+    }
+
+    async fn finish_folders(&self) {
+        let mut folders = std::mem::take(&mut *lock(&self.folders));
+        // The name of the highest folder that was made is in its parent.
+        let above = folders.first().and_then(|highest| highest.location.parent());
+        folders.extend(above.map(|above| Folder::top(above, None)));
+        let finish = async |folder: Arc<Folder>| {
+            let mtime = folder.entry.as_ref().and_then(|entry| entry.version.mtime);
+            let mtime =
+                mtime.filter(|_| self.purpose == Purpose::Output && folder.parent.is_some());
+            let finish = || self.target.endpoint.finish_folder(&folder.location, mtime);
+            if let Err(error) = self.target.patiently(finish).await {
+                fail(self.summary, self.observer, error);
+            }
+        };
+        futures::stream::iter(folders).for_each_concurrent(FILES_AT_ONCE, finish).await;
+    }
+}
+
+impl Folder {
+    fn top(location: Location, entry: Option<Entry>) -> Arc<Self> {
+        Arc::new(Self { location, parent: None, entry, made: OnceCell::new() })
+    }
+}
+
+fn fail(summary: &Mutex<Summary>, observer: Observer<'_>, error: Error) {
+    observer(Event::Failed(&error));
+    let mut summary = lock(summary);
+    summary.failed += 1;
+    if summary.failures.len() < FAILURES_KEPT {
+        summary.failures.push(error);
+    }
+}
+
+/// A copy into itself would never end, and one onto itself would change the original.
+async fn refuse_overlap(source: &Location, destination: &Location) -> Result<()> {
+    if resolved(source).await.contains(&resolved(destination).await) {
+        let reason = format!("the destination {destination} is the source, or lies inside it");
+        return Err(Error::new(Class::Unusable, source, reason));
+    }
+    Ok(())
+}
+
+async fn refuse_same(source: &Location, destination: &Location) -> Result<()> {
+    if resolved(destination).await.contains(&resolved(source).await) {
+        refuse_overlap(source, destination).await?;
+    }
+    Ok(())
+}
+
+/// Without links, as far as it exists on this host.
+async fn resolved(location: &Location) -> Location {
+    let Some(path) = location.local_path() else { return location.clone() };
+    blocking(move || {
+        let real =
+            |start: &Path| Some(start.canonicalize().ok()?.join(path.strip_prefix(start).ok()?));
+        Location::local(&path.ancestors().find_map(real).unwrap_or_else(|| path.clone()))
+    })
+    .await
+}

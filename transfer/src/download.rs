@@ -1,0 +1,223 @@
+//! One file from any of its sources onto this host.
+
+use std::fs::FileTimes;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use restage_lfs_ext::{ByteRange, Claim, HintStore, Hints, Kind, Status, open_regular, read_range};
+
+use crate::Location;
+use crate::blocking::blocking;
+use crate::checksum::{Checksum, Verifier};
+use crate::copy::{FileCopy, Outcome, Purpose};
+use crate::error::{Class, Error, Result};
+use crate::event::Event;
+use crate::fetch::{Thrift, fetch, fetch_to_end};
+use crate::journal::Origin;
+use crate::landing::{Finish, Landing, Site};
+use crate::protocol::Version;
+use crate::reader::Reader;
+use crate::retry::{Rotation, Turn};
+
+/// A smaller file is sent too quickly for a second question about its version to tell much.
+const CONFIRM_FROM: u64 = 1 << 20;
+/// An input that is staged again gets a fresh time if it is older than this.
+const FRESH: Duration = Duration::from_secs(3600);
+
+impl FileCopy<'_> {
+    pub(crate) async fn download(&self, path: PathBuf) -> Result<Outcome> {
+        let (claim, present) = self.claim(&path).await?;
+        if let Some(present) = present
+            && let Some(outcome) = self.reuse(&path, present).await?
+        {
+            return Ok(outcome);
+        }
+        let (mode, checksums) = (self.entry.mode, self.checksums.to_vec());
+        let site = Arc::new(Site { path, mode, checksums, meter: self.meter.clone(), claim });
+        let mut landing = None;
+        let mut rotation = Rotation::new(self.engine, &self.sources);
+        let mut furthest = 0;
+        loop {
+            let turn = rotation.turn().await?;
+            let error = match turn.host.once(self.try_source(&turn, &site, &mut landing)).await {
+                Ok(hints) => return Ok(Outcome::Copied(hints)),
+                Err(error) => error,
+            };
+            if matches!(error.class(), Class::Changed | Class::Destination) {
+                landing.take().inspect(|landing| landing.discard());
+            }
+            if error.class() == Class::Destination {
+                return Err(error);
+            }
+            let progressed = landing.is_some() && self.meter.done() > furthest;
+            furthest = furthest.max(self.meter.done());
+            if rotation.failed(&turn, &error, progressed) {
+                (self.observer)(Event::Retrying(&error));
+            }
+        }
+    }
+
+    /// Waits for whoever else is writing `path`, and tells what is there then.
+    async fn claim(&self, path: &Path) -> Result<(Claim, Option<Status>)> {
+        let mut waiting = false;
+        loop {
+            let owned = path.to_owned();
+            let claimed = blocking(move || {
+                let Some(claim) = Claim::try_take(&owned)? else { return Ok(None) };
+                match Status::of(&owned) {
+                    Ok(status) if status.kind == Kind::Folder => {
+                        Err(io::ErrorKind::IsADirectory.into())
+                    }
+                    Ok(status) if status.kind == Kind::Special => {
+                        Err(io::Error::other("a device, socket or pipe has this name"))
+                    }
+                    Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+                    status => Ok(Some((claim, status.ok().filter(|s| s.kind == Kind::File)))),
+                }
+            });
+            match claimed.await.map_err(|error| Error::writing(path, &error))? {
+                Some(claimed) => return Ok(claimed),
+                None if waiting => {}
+                None => (self.observer)(Event::Waiting(path)),
+            }
+            waiting = true;
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    /// Leaves the file that is there if it is what the source has.
+    async fn reuse(&self, path: &Path, present: Status) -> Result<Option<Outcome>> {
+        let hints = match self.purpose {
+            Purpose::Input => {
+                let (store, path) = (self.engine.hints.clone(), path.to_owned());
+                let Ok(Some(hints)) = blocking(move || store.read(&path)).await else {
+                    return Ok(None);
+                };
+                Some(hints)
+            }
+            Purpose::Output => None,
+        };
+        let is_current = match &hints {
+            Some(Hints { sources, arrival: Some(arrival) }) if arrival.describes(&present) => {
+                let is_ours = |source: &&Location| sources.first() == Some(&source.uri());
+                let Some(source) = self.sources.iter().find(is_ours) else { return Ok(None) };
+                self.version_of(source).await.is_some_and(|now| {
+                    now.validator.is_some()
+                        && now.validator == arrival.validator
+                        && now.size.is_none_or(|size| size == arrival.size)
+                })
+            }
+            Some(_) => false,
+            None => self.version_of(&self.sources[0]).await.is_some_and(|now| {
+                now.size == Some(present.size)
+                    && now.mtime.is_some_and(|t| present.mtime.matches(t))
+            }),
+        };
+        if !is_current {
+            return Ok(None);
+        }
+        let first = hints.as_ref().and_then(|hints| hints.sources.first());
+        let first = self.sources.iter().position(|source| Some(&source.uri()) == first);
+        let sources = self.uris_from(first.unwrap_or(0));
+        let (store, path, checksums) =
+            (self.engine.hints.clone(), path.to_owned(), self.checksums.to_vec());
+        let kept = blocking(move || keep(&store, &path, &checksums, hints, sources)).await;
+        Ok(kept.ok().map(|hints| {
+            self.meter.set(present.size, present.size);
+            Outcome::Unchanged(hints)
+        }))
+    }
+
+    async fn version_of(&self, source: &Location) -> Option<Version> {
+        if *source == self.sources[0] && self.entry.version.validator.is_some() {
+            return Some(self.entry.version.clone());
+        }
+        let host = self.engine.host(source).ok()?;
+        host.once(host.endpoint.stat(source)).await.ok().map(|entry| entry.version)
+    }
+
+    async fn try_source(
+        &self,
+        turn: &Turn<'_>,
+        site: &Arc<Site>,
+        landing: &mut Option<Arc<Landing>>,
+    ) -> Result<Option<Hints>> {
+        let (host, source) = (turn.host.clone(), turn.location.clone());
+        // To go on with a partial file, its version is needed before any of its bytes.
+        let known = match &self.entry.version {
+            _ if landing.is_some() => Some(host.endpoint.stat(&source).await?.version),
+            version if self.is_first_try() && turn.index == 0 => Some(version.clone()),
+            _ => None,
+        };
+        let mut reader = match known
+            .filter(|known| known.size > Some(CONFIRM_FROM) || landing.is_some())
+        {
+            Some(version) if version.size.is_some() => Reader::new(host, source.clone(), version),
+            _ => Reader::open(host, source.clone()).await?,
+        };
+        let origin = Origin::new(&source, reader.version());
+        let landing = match landing {
+            Some(landing) if landing.takes(&origin) => landing.clone(),
+            _ => {
+                landing.take().inspect(|landing| landing.discard());
+                let site = site.clone();
+                landing.insert(Arc::new(blocking(|| Landing::begin(site, origin)).await?)).clone()
+            }
+        };
+        match landing.missing() {
+            Some(ranges) => fetch(&mut reader, &ranges, &landing, Thrift::Generous).await?,
+            None => fetch_to_end(&mut reader, &landing).await?,
+        }
+        if self.meter.done() > CONFIRM_FROM {
+            reader.confirm_version().await?;
+        }
+        let finish = match self.purpose {
+            Purpose::Input => Finish::Input {
+                store: self.engine.hints.clone(),
+                sources: self.uris_from(turn.index),
+                validator: reader.version().validator.clone(),
+            },
+            Purpose::Output => Finish::Output,
+        };
+        blocking(move || landing.publish(&source, finish)).await
+    }
+
+    /// The source that served comes first, as the validator is its own.
+    fn uris_from(&self, first: usize) -> Vec<String> {
+        let mut uris: Vec<_> = self.sources.iter().map(Location::uri).collect();
+        uris[..=first].rotate_right(1);
+        uris
+    }
+}
+
+/// Checks a file that is to stay, and brings an input's time and sources up to date.
+fn keep(
+    store: &HintStore,
+    path: &Path,
+    checksums: &[Checksum],
+    hints: Option<Hints>,
+    sources: Vec<String>,
+) -> io::Result<Option<Hints>> {
+    let (file, status) = open_regular(path)?;
+    let mut verifier = Verifier::new(checksums);
+    if !verifier.is_idle() {
+        let whole = ByteRange::between(0, status.size);
+        read_range(&file, whole, &mut Vec::new(), |_, bytes| verifier.update(bytes))?;
+        verifier.verify("").map_err(io::Error::other)?;
+    }
+    let Some(earlier) = hints else { return Ok(None) };
+    let mut hints = Hints { sources, ..earlier.clone() };
+    if let Some(arrival) = &mut hints.arrival
+        && SystemTime::from(status.mtime).elapsed().is_ok_and(|age| age > FRESH)
+    {
+        let now = SystemTime::now();
+        file.set_times(FileTimes::new().set_modified(now).set_accessed(now))?;
+        arrival.mtime = Status::of_open(&file)?.mtime;
+    }
+    if hints != earlier {
+        store.write(&file, path, &hints)?;
+    }
+    Ok(Some(hints))
+}

@@ -1,0 +1,102 @@
+//! Failures, classed by what to do next.
+
+use std::fmt::Display;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::time::Duration;
+
+use restage_lfs_ext::printable;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Class {
+    /// No such file. Another source may have it.
+    Missing,
+    /// The login was refused, or the server is not trusted. Another source may allow it.
+    Login,
+    /// This file may not be read. Another source may allow it.
+    Denied,
+    /// No connection came about. Try again.
+    Unreachable,
+    /// The connection broke or the server failed. Try again.
+    Interrupted,
+    /// The server asks for fewer connections, and perhaps for a pause.
+    Busy(Option<Duration>),
+    /// The source is no longer the version with which the transfer began. Start over.
+    Changed,
+    /// This source cannot deliver. Another may.
+    Unusable,
+    /// The destination cannot take the file, whatever the source.
+    Destination,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    class: Class,
+    message: String,
+}
+
+impl Error {
+    pub(crate) fn new(class: Class, subject: impl Display, reason: impl Display) -> Self {
+        // Servers have a say in the reason.
+        Self { class, message: format!("{subject}: {}", printable(reason.to_string())) }
+    }
+
+    pub(crate) fn reading(subject: impl Display, error: &io::Error) -> Self {
+        let class = match error.kind() {
+            ErrorKind::NotFound | ErrorKind::NotADirectory => Class::Missing,
+            ErrorKind::PermissionDenied => Class::Denied,
+            ErrorKind::StaleNetworkFileHandle | ErrorKind::TimedOut => Class::Interrupted,
+            _ => Class::Unusable,
+        };
+        Self::new(class, subject, without_number(error))
+    }
+
+    pub(crate) fn writing(path: &Path, error: &io::Error) -> Self {
+        let subject = format!("cannot write {}", printable(path));
+        Self::new(Class::Destination, subject, without_number(error))
+    }
+
+    pub(crate) fn changed(subject: impl Display) -> Self {
+        Self::new(Class::Changed, subject, "it changed during the transfer")
+    }
+
+    pub(crate) fn stalled(subject: impl Display, patience: Duration) -> Self {
+        let reason = format!("stalled: nothing moved for {} s", patience.as_secs_f32());
+        Self::new(Class::Interrupted, subject, reason)
+    }
+
+    /// Speaks of `file` instead of the `draft` that stood in for it.
+    pub(crate) fn renamed(self, draft: impl Display, file: impl Display) -> Self {
+        Self { message: self.message.replace(&draft.to_string(), &file.to_string()), ..self }
+    }
+
+    /// The failures of all of a file's sources as one. It is `Missing` only if they all are.
+    pub(crate) fn of_all(errors: impl IntoIterator<Item = Self>) -> Option<Self> {
+        errors.into_iter().reduce(|first, next| Self {
+            class: if first.class == Class::Missing { next.class } else { first.class },
+            message: format!("{first}; {next}"),
+        })
+    }
+
+    pub(crate) fn with_class(self, class: Class) -> Self {
+        Self { class, ..self }
+    }
+
+    pub fn class(&self) -> Class {
+        self.class
+    }
+
+    pub(crate) fn is_temporary(&self) -> bool {
+        use Class::{Busy, Changed, Interrupted, Unreachable};
+        matches!(self.class, Unreachable | Interrupted | Busy(_) | Changed)
+    }
+}
+
+pub(crate) fn without_number(error: impl Display) -> String {
+    let text = error.to_string();
+    text.split_once(" (os error").map_or(&*text, |(words, _)| words).to_owned()
+}

@@ -1,0 +1,118 @@
+//! One host's endpoint, and how hard it may be pressed.
+
+use std::ffi::OsString;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::blocking::lock;
+use crate::error::{Class, Error, Result};
+use crate::protocol::{Endpoint, Entry};
+use crate::retry::Backoff;
+use crate::{Location, Settings};
+
+pub(crate) struct Host {
+    pub endpoint: Box<dyn Endpoint>,
+    pub settings: Settings,
+    connections: Arc<Semaphore>,
+    /// What is left of the configured number after the server's complaints.
+    limit: AtomicUsize,
+    quiet_until: Mutex<Instant>,
+    /// It outlasted all retries for one file, so the next thousand get one try each.
+    given_up: AtomicBool,
+}
+
+/// The right to have one request under way.
+pub(crate) struct Slot(Option<OwnedSemaphorePermit>);
+
+impl Host {
+    pub(crate) fn new(endpoint: Box<dyn Endpoint>, settings: &Settings) -> Self {
+        let limit = settings.connections.get().min(Semaphore::MAX_PERMITS);
+        Self {
+            endpoint,
+            settings: settings.clone(),
+            connections: Arc::new(Semaphore::new(limit)),
+            limit: AtomicUsize::new(limit),
+            quiet_until: Mutex::new(Instant::now()),
+            given_up: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) async fn slot(&self) -> Slot {
+        let permit = self.connections.clone().acquire_owned().await.ok();
+        let quiet_until = *lock(&self.quiet_until);
+        if quiet_until > Instant::now() {
+            tokio::time::sleep_until(quiet_until.into()).await;
+        }
+        Slot(permit)
+    }
+
+    /// A slot that nobody is waiting for.
+    pub(crate) fn spare_slot(&self) -> Option<Slot> {
+        self.connections.clone().try_acquire_owned().ok().map(|permit| Slot(Some(permit)))
+    }
+
+    /// Gives a slot back, and learns from how its request ended.
+    pub(crate) fn release<T>(&self, slot: Slot, result: &Result<T>) {
+        match result.as_ref().map_err(Error::class) {
+            Ok(_) => self.given_up.store(false, Relaxed),
+            Err(Class::Busy(pause)) => {
+                let pause = pause.unwrap_or_default().min(LONGEST_PAUSE);
+                let mut quiet_until = lock(&self.quiet_until);
+                *quiet_until = (Instant::now() + pause).max(*quiet_until);
+                let one_less = |limit| (limit > 1).then(|| limit - 1);
+                if self.limit.fetch_update(Relaxed, Relaxed, one_less).is_ok() {
+                    slot.0.into_iter().for_each(OwnedSemaphorePermit::forget);
+                }
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Whether a busy server's next complaint would still take a connection away.
+    pub(crate) fn can_yield(&self) -> bool {
+        self.limit.load(Relaxed) > 1
+    }
+
+    pub(crate) fn give_up(&self) {
+        self.given_up.store(true, Relaxed);
+    }
+
+    pub(crate) fn is_given_up(&self) -> bool {
+        self.given_up.load(Relaxed)
+    }
+
+    pub(crate) async fn once<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
+        let slot = self.slot().await;
+        let result = request.await;
+        self.release(slot, &result);
+        result
+    }
+
+    /// Repeats `request` for as long as the settings allow.
+    pub(crate) async fn patiently<T, F>(&self, request: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let mut backoff = Backoff::default();
+        loop {
+            match self.once(request()).await {
+                Ok(value) => return Ok(value),
+                Err(error) => tokio::time::sleep(backoff.after(&error, self).ok_or(error)?).await,
+            }
+        }
+    }
+
+    pub(crate) async fn stat(&self, at: &Location) -> Result<Entry> {
+        self.patiently(|| self.endpoint.stat(at)).await
+    }
+
+    pub(crate) async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
+        self.patiently(|| self.endpoint.list(folder)).await
+    }
+}
+
+/// However long a server asks for, the job's walltime runs.
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);

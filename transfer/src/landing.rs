@@ -1,0 +1,261 @@
+//! A file on its way onto this host's disk. Nothing partial ever has the final name.
+
+use std::fs::{self, File, FileTimes, OpenOptions, Permissions};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use restage_lfs_ext::{
+    Arrival, BlockHasher, Blocks, ByteRange, Claim, HintStore, Hints, Status, read_range, work_file,
+};
+
+use crate::Location;
+use crate::blocking::lock;
+use crate::checksum::{Algorithm, Checksum, Verifier};
+use crate::error::{Class, Error, Result};
+use crate::fetch::Sink;
+use crate::journal::{Journal, Origin};
+use crate::meter::FileMeter;
+
+/// What is fixed about a download, whichever source serves it.
+pub(crate) struct Site {
+    pub path: PathBuf,
+    pub mode: Option<u32>,
+    pub checksums: Vec<Checksum>,
+    pub meter: Arc<FileMeter>,
+    pub claim: Claim,
+}
+
+pub(crate) struct Landing {
+    site: Arc<Site>,
+    file: File,
+    origin: Origin,
+    /// `None` if the source does not tell the size.
+    hasher: Option<BlockHasher>,
+    journal: Option<Journal>,
+    verifier: Mutex<Verifier>,
+    /// It holds bytes from an earlier process or another source.
+    is_patchwork: AtomicBool,
+    /// Its files are published, or worth keeping for the next try.
+    keep: AtomicBool,
+}
+
+/// How a finished file is to look.
+pub(crate) enum Finish {
+    /// A fresh time, so that the scratch purge spares it, and hints.
+    Input { store: HintStore, sources: Vec<String>, validator: Option<String> },
+    /// The source's time.
+    Output,
+}
+
+impl Landing {
+    /// Goes on with what an earlier process left of the same content, or else starts afresh.
+    pub(crate) fn begin(site: Arc<Site>, origin: Origin) -> Result<Self> {
+        let path = site.path.clone();
+        Self::try_begin(site, origin).map_err(|error| Error::writing(&path, &error))
+    }
+
+    fn try_begin(site: Arc<Site>, origin: Origin) -> io::Result<Self> {
+        let [part, journal_path] = work_files(&site.path);
+        let hasher = origin.file.size.map(BlockHasher::new);
+        let resumable = hasher.as_ref().filter(|hasher| hasher.block_count() > 1);
+        let resumed = resumable.and_then(|hasher| {
+            let (journal, earlier, table) = Journal::open(&journal_path)?;
+            fits(&earlier, &origin, &site).then_some(())?;
+            let (file, _) = restage_lfs_ext::open_own(&part).ok()?;
+            hasher.adopt(&file, &table);
+            Some((file, Some(journal)))
+        });
+        let is_patchwork = AtomicBool::new(resumed.is_some());
+        let (file, journal) = match resumed {
+            Some(resumed) => resumed,
+            None => {
+                let file = create(&part, &site)?;
+                let journal =
+                    resumable.map(|_| Journal::create(&journal_path, &origin)).transpose();
+                (file, journal.inspect_err(|_| drop(fs::remove_file(&part)))?)
+            }
+        };
+        // The block digests add up to the BLAKE3 hash.
+        let others = site.checksums.iter().filter(|sum| sum.algorithm != Algorithm::Blake3);
+        let verifier = Mutex::new(Verifier::new(others));
+        let keep = AtomicBool::new(journal.is_some());
+        let landing = Self { site, file, origin, hasher, journal, verifier, is_patchwork, keep };
+        let size = landing.origin.file.size.unwrap_or(0);
+        landing
+            .site
+            .meter
+            .set(size - ByteRange::total(&landing.missing().unwrap_or_default()), size);
+        Ok(landing)
+    }
+
+    /// Whether bytes of `origin` may be added to those that it has.
+    pub(crate) fn takes(&self, origin: &Origin) -> bool {
+        let takes = self.hasher.is_some() && fits(&self.origin, origin, &self.site);
+        if takes && *origin != self.origin {
+            self.is_patchwork.store(true, Relaxed);
+        }
+        takes
+    }
+
+    /// `None` if the size is unknown.
+    pub(crate) fn missing(&self) -> Option<Vec<ByteRange>> {
+        self.hasher.as_ref().map(BlockHasher::missing)
+    }
+
+    /// Has its files removed when it is dropped.
+    pub(crate) fn discard(&self) {
+        self.keep.store(false, Relaxed);
+    }
+
+    /// Verifies, syncs and renames. Gives the hints of an input.
+    pub(crate) fn publish(&self, source: &Location, finish: Finish) -> Result<Option<Hints>> {
+        let writing = |error| Error::writing(&self.site.path, &error);
+        let blocks = match self.hasher.as_ref().map(BlockHasher::finish) {
+            Some(Some(blocks)) => blocks,
+            Some(None) => return Err(Error::new(Class::Interrupted, source, "it ends early")),
+            None => Blocks::of_file(&self.file, self.site.meter.done()).map_err(writing)?,
+        };
+        self.verify(source, &blocks).map_err(|error| {
+            self.discard();
+            // The mismatch may lie in the older bytes, so this source deserves a try of its own.
+            if self.is_patchwork.load(Relaxed) { error.with_class(Class::Changed) } else { error }
+        })?;
+        self.site.meter.set(blocks.size(), blocks.size());
+        self.seal(&blocks, finish).map_err(writing)
+    }
+
+    fn verify(&self, source: &Location, blocks: &Blocks) -> Result<()> {
+        let mut verifier = lock(&self.verifier);
+        if !verifier.is_idle() {
+            // What came out of order, or in an earlier process, is read back.
+            let rest = ByteRange::between(verifier.position(), blocks.size());
+            read_range(&self.file, rest, &mut Vec::new(), |_, bytes| verifier.update(bytes))
+                .map_err(|error| Error::writing(&self.site.path, &error))?;
+            verifier.verify(source)?;
+        }
+        let blake3 = self.site.checksums.iter().find(|sum| sum.algorithm == Algorithm::Blake3);
+        blake3.map_or(Ok(()), |sum| sum.compare(&blocks.digest().to_hex(), source))
+    }
+
+    fn seal(&self, blocks: &Blocks, finish: Finish) -> io::Result<Option<Hints>> {
+        let Self { file, site, .. } = self;
+        let hints = match finish {
+            Finish::Input { store, sources, validator } => {
+                // Set by hand, as a network file system would change it when it writes back.
+                file.set_times(FileTimes::new().set_modified(SystemTime::now()))?;
+                let mtime = Status::of_open(file)?.mtime;
+                let arrival =
+                    Arrival { size: blocks.size(), mtime, validator, digest: blocks.digest() };
+                let hints = Hints { sources, arrival: Some(arrival) };
+                store.write(file, &site.path, &hints)?;
+                // Without the table a repair fetches the whole file, which is no reason to fail.
+                let _ = store.write_blocks(blocks);
+                Some(hints)
+            }
+            Finish::Output => {
+                if let Some(mtime) = self.origin.file.mtime {
+                    file.set_times(FileTimes::new().set_modified(mtime.into()))?;
+                }
+                None
+            }
+        };
+        if site.mode.is_some_and(|mode| mode & 0o200 == 0) {
+            file.set_permissions(Permissions::from_mode(Status::of_open(file)?.mode & !0o200))?;
+        }
+        file.sync_all()?;
+        site.claim.confirm()?;
+        let [part, journal] = work_files(&site.path);
+        fs::rename(part, &site.path)?;
+        self.keep.store(true, Relaxed);
+        if self.journal.is_some() {
+            let _ = fs::remove_file(journal);
+        }
+        Ok(hints)
+    }
+}
+
+impl Sink for Landing {
+    fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()> {
+        let writing = |error| Error::writing(&self.site.path, &error);
+        let length = write_chunks(&self.file, offset, chunks).map_err(writing)?;
+        let (mut position, mut digests) = (offset, Vec::new());
+        for chunk in chunks {
+            digests.extend(self.hasher.iter().flat_map(|hasher| hasher.update(position, chunk)));
+            position += chunk.len() as u64;
+        }
+        if let Some(journal) = &self.journal {
+            journal.record(offset / self.alignment(), &digests).map_err(writing)?;
+        }
+        if let Ok(mut verifier) = self.verifier.try_lock()
+            && verifier.position() == offset
+        {
+            chunks.iter().for_each(|chunk| verifier.update(chunk));
+        }
+        self.site.meter.advance(length);
+        Ok(())
+    }
+
+    fn alignment(&self) -> u64 {
+        self.hasher.as_ref().map_or(1, BlockHasher::block_size)
+    }
+}
+
+impl Drop for Landing {
+    fn drop(&mut self) {
+        if !self.keep.load(Relaxed) && self.site.claim.confirm().is_ok() {
+            work_files(&self.site.path).iter().for_each(|path| drop(fs::remove_file(path)));
+        }
+    }
+}
+
+/// Writes `chunks` one after the other, and starts large ones on their way to the disk so that the
+/// final sync has little left to do.
+pub(crate) fn write_chunks(file: &File, offset: u64, chunks: &[Bytes]) -> io::Result<u64> {
+    let mut slices: Vec<_> = chunks.iter().map(|chunk| IoSlice::new(chunk)).collect();
+    let (mut slices, mut written) = (&mut slices[..], 0);
+    IoSlice::advance_slices(&mut slices, 0);
+    while !slices.is_empty() {
+        let count =
+            rustix::io::retry_on_intr(|| rustix::io::pwritev(file, slices, offset + written))?;
+        if count == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        IoSlice::advance_slices(&mut slices, count);
+        written += count as u64;
+    }
+    restage_lfs_ext::start_write_back(file, ByteRange { offset, length: written });
+    Ok(written)
+}
+
+/// Bytes from two origins may be joined if they are the same content, or if a checksum will tell.
+fn fits(earlier: &Origin, now: &Origin, site: &Site) -> bool {
+    let may_be_same = if earlier.is_same_source(now) {
+        earlier.file == now.file
+    } else {
+        earlier.file.size == now.file.size
+    };
+    earlier.is_same_content(now) || (may_be_same && !site.checksums.is_empty())
+}
+
+fn work_files(path: &Path) -> [PathBuf; 2] {
+    [work_file(path, "part"), work_file(path, "journal")]
+}
+
+/// The mode passes through the umask, as with `cp`.
+fn create(part: &Path, site: &Site) -> io::Result<File> {
+    let mode = site.mode.unwrap_or(0o666) & 0o777 | 0o600;
+    let create =
+        || OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(part);
+    match create() {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            work_files(&site.path).iter().for_each(|path| drop(fs::remove_file(path)));
+            create()
+        }
+        result => result,
+    }
+}

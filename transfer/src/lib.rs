@@ -1,0 +1,48 @@
+//! Moves files between locations, safely and the same way for every protocol.
+//!
+//! - A [`Location`] is a local path or a URI. A [`Transfer`] is `SOURCE -> DEST key=value...`, parsed
+//!   from [`Operand`]s.
+//! - The [`Engine`] runs transfers. It walks the source, and for each file either *lands* it on
+//!   this host (temporary name, digest, journal for resuming, hints, sync, rename) or uploads it.
+//!   It tells its caller through [`Event`]s and a [`Meter`], and ends with a [`Summary`].
+//! - A [`Source`] is one version of one file, from which a repair fetches ranges.
+//! - An [`Error`] has a [`Class`], which says what to do next.
+//!
+//! A protocol is one module under `protocol/` that implements `Endpoint`. It knows nothing of
+//! retries, mirrors, digests or hints.
+
+mod blocking;
+mod checksum;
+mod copy;
+mod download;
+mod engine;
+mod error;
+mod event;
+mod fetch;
+mod filter;
+mod host;
+mod journal;
+mod landing;
+mod location;
+mod meter;
+mod protocol;
+mod reader;
+mod retry;
+mod size;
+mod source;
+mod survey;
+mod syntax;
+mod upload;
+mod walk;
+
+pub use blocking::blocking;
+pub use copy::Purpose;
+pub use engine::{Engine, Settings};
+pub use error::{Class, Error};
+pub use event::{Arrived, Event, Summary};
+pub use location::Location;
+pub use meter::{Meter, Progress};
+pub use size::Size;
+pub use source::Source;
+pub use survey::Survey;
+pub use syntax::{Operand, SyntaxError, Transfer, closest};

@@ -1,0 +1,320 @@
+//! Local paths and URIs as one type.
+
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Component, Path, PathBuf};
+
+use bstr::ByteSlice;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use restage_lfs_ext::{printable, redact};
+use serde::{Deserialize, Serialize};
+
+/// What cannot stand in a URI at all.
+const UNFIT: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\').add(b'`');
+/// What a name must not be mistaken for.
+const IN_NAME: &AsciiSet = &UNFIT.add(b'%').add(b'?').add(b'#').add(b'*').add(b'+').add(b';');
+
+/// A file or folder, here or elsewhere. It is stored as its URI and displayed without secrets.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Location {
+    scheme: String,
+    /// `[user@]host[:port]`
+    authority: String,
+    /// Percent-encoded, as the user wrote it: a server may tell `%2F` from `/`.
+    path: String,
+    query: Option<String>,
+}
+
+impl Location {
+    /// `path` must be absolute.
+    pub fn local(path: &Path) -> Self {
+        Self::on("file", "", path.as_os_str().as_bytes())
+    }
+
+    /// A path on a host. A relative one starts at the user's home there, written `/~/`.
+    pub fn on(scheme: &str, authority: &str, path: &[u8]) -> Self {
+        let (start, path) = match path {
+            [b'/', ..] => ("", path),
+            b"~" | b"." => ("/~/", &b""[..]),
+            [b'~' | b'.', b'/', rest @ ..] => ("/~/", rest),
+            [b'~', ..] => ("/", path),
+            _ => ("/~/", path),
+        };
+        let path = format!("{start}{}", percent_encode(path, IN_NAME));
+        Self { scheme: scheme.into(), authority: authority.into(), path, query: None }
+    }
+
+    /// A URI, `[user@]host:path`, or a path that starts at `folder` if it is relative.
+    pub fn parse(text: &OsStr, folder: &Path) -> Result<Self, String> {
+        let bytes = text.as_bytes();
+        if bytes.is_empty() {
+            return Err("the location is empty".into());
+        }
+        if split_scheme(bytes).is_some() {
+            return Self::from_uri(bytes);
+        }
+        if let Some((host, path)) = split_host(bytes) {
+            if ["http", "https", "ftp", "sftp", "s3", "file"].contains(&host)
+                && path.starts_with(b"/")
+            {
+                return Err(format!("a URI starts with {host}://"));
+            }
+            if path.split_str("/").next().is_some_and(|rest| rest.find_byteset("@").is_some())
+                && split_host(path).is_some()
+            {
+                return Err(NO_PASSWORDS.into());
+            }
+            return Self::on("sftp", host, path).uri().parse();
+        }
+        let whole = folder.join(text);
+        let mut path: PathBuf = whole.components().filter(|c| *c != Component::CurDir).collect();
+        if matches!(bytes.rsplit_str("/").next(), Some(b"" | b"." | b"..")) {
+            path.push("");
+        }
+        Ok(Self::local(&path))
+    }
+
+    fn from_uri(uri: &[u8]) -> Result<Self, String> {
+        let (scheme, rest) = split_scheme(uri).ok_or("not a URI")?;
+        let scheme = scheme.to_ascii_lowercase();
+        let is_web = matches!(&*scheme, "http" | "https");
+        let rest = if is_web { rest.split_str("#").next().unwrap_or(rest) } else { rest };
+        let (rest, query) = match rest.split_once_str("?") {
+            Some((rest, query)) if is_web => (rest, Some(percent_encode(query, UNFIT).to_string())),
+            _ => (rest, None),
+        };
+        let (authority, path) = rest.split_at(rest.find_byte(b'/').unwrap_or(rest.len()));
+        let authority = authority.to_str().map_err(|_| "the host name is not UTF-8")?;
+        if authority.rsplit_once('@').is_some_and(|(user, _)| user.contains(':')) {
+            return Err(NO_PASSWORDS.into());
+        }
+        let authority = match (&*scheme, authority) {
+            ("file", "" | "localhost") => "",
+            ("file", _) => return Err("a file URI names no host: write file:///PATH".into()),
+            _ if authority.starts_with('-') || authority.contains(char::is_control) => {
+                return Err(format!("{} is not a host name", printable(authority)));
+            }
+            _ => authority,
+        };
+        let path =
+            if path.is_empty() { "/".into() } else { percent_encode(path, UNFIT).to_string() };
+        let location = Self { scheme, authority: authority.into(), path, query };
+        if is_web && authority.is_empty() {
+            return Err("the URL names no host".into());
+        }
+        if is_web && let Err(error) = url::Url::parse(&location.uri()) {
+            return Err(format!("not a valid URL: {error}"));
+        }
+        if location.path_bytes().contains(&0) {
+            return Err("a path cannot hold a NUL byte".into());
+        }
+        Ok(location)
+    }
+
+    /// With any secret that it holds.
+    pub fn uri(&self) -> String {
+        let Self { scheme, authority, path, query } = self;
+        let query = query.as_ref().map(|query| format!("?{query}")).unwrap_or_default();
+        format!("{scheme}://{authority}{path}{query}")
+    }
+
+    /// `None` for a location on another host.
+    pub fn local_path(&self) -> Option<PathBuf> {
+        (self.scheme == "file").then(|| OsString::from_vec(self.path_bytes()).into())
+    }
+
+    /// Whether it was written with a final slash.
+    pub fn names_folder(&self) -> bool {
+        self.path.ends_with('/')
+    }
+
+    /// The last part of the path, if that can be the name of a file.
+    pub fn name(&self) -> Option<OsString> {
+        let last = self.path.trim_end_matches('/').rsplit('/').next()?;
+        Some(OsString::from_vec(percent_decode_str(last).collect())).filter(|name| is_name(name))
+    }
+
+    pub fn join(&self, relative: &Path) -> Self {
+        if relative.as_os_str().is_empty() {
+            return self.clone();
+        }
+        let relative = percent_encode(relative.as_os_str().as_bytes(), IN_NAME);
+        Self { path: format!("{}/{relative}", self.path.trim_end_matches('/')), ..self.clone() }
+    }
+
+    pub fn parent(&self) -> Option<Self> {
+        let (parent, _) = self.path.trim_end_matches('/').rsplit_once('/')?;
+        Some(Self { path: format!("{parent}/"), ..self.clone() })
+    }
+
+    pub(crate) fn as_folder(&self) -> Self {
+        Self { path: format!("{}/", self.path.trim_end_matches('/')), ..self.clone() }
+    }
+
+    /// Whether `other` is this location or lies below it, by their names alone.
+    pub fn contains(&self, other: &Self) -> bool {
+        self.host() == other.host() && other.segments().starts_with(&self.segments())
+    }
+
+    pub(crate) fn scheme(&self) -> &str {
+        &self.scheme
+    }
+
+    /// What one connection can reach.
+    pub(crate) fn host(&self) -> (&str, &str) {
+        (&self.scheme, &self.authority)
+    }
+
+    pub(crate) fn has_query(&self) -> bool {
+        self.query.is_some()
+    }
+
+    pub(crate) fn path_bytes(&self) -> Vec<u8> {
+        percent_decode_str(&self.path).collect()
+    }
+
+    fn segments(&self) -> Vec<Vec<u8>> {
+        let mut segments = Vec::new();
+        for segment in self.path_bytes().split_str("/") {
+            match segment {
+                b"" | b"." => {}
+                b".." => drop(segments.pop()),
+                name => segments.push(name.to_vec()),
+            }
+        }
+        segments
+    }
+}
+
+const NO_PASSWORDS: &str =
+    "a password does not belong in a location, where others can read it: put it in ~/.netrc";
+
+/// Whether `name` names something directly inside a folder.
+pub(crate) fn is_name(name: &OsStr) -> bool {
+    !matches!(name.as_bytes(), b"" | b"." | b"..") && name.as_bytes().find_byteset("/\0").is_none()
+}
+
+pub(crate) fn split_scheme(text: &[u8]) -> Option<(&str, &[u8])> {
+    let (scheme, rest) = text.split_once_str("://")?;
+    let fits = scheme.first()?.is_ascii_alphabetic()
+        && scheme.iter().all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(b));
+    fits.then_some((scheme.to_str().ok()?, rest))
+}
+
+/// As for scp, a colon before any slash makes a host name.
+fn split_host(text: &[u8]) -> Option<(&str, &[u8])> {
+    let colon = match text.find("]:") {
+        Some(bracket) if text.starts_with(b"[") || text[..bracket].contains_str("@[") => {
+            bracket + 1
+        }
+        _ => text.find_byte(b':')?,
+    };
+    let host = text[..colon].to_str().ok()?;
+    let fits = host.starts_with(|c: char| c.is_alphanumeric() || "[_".contains(c))
+        && host.chars().all(|c| c.is_alphanumeric() || "@.-_[]:%".contains(c));
+    fits.then_some((host, &text[colon + 1..]))
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.local_path() {
+            Some(path) => out.pad(&printable(path)),
+            None => out.pad(&printable(redact(&self.uri()))),
+        }
+    }
+}
+
+impl From<Location> for String {
+    fn from(location: Location) -> Self {
+        location.uri()
+    }
+}
+
+impl TryFrom<String> for Location {
+    type Error = String;
+
+    fn try_from(uri: String) -> Result<Self, String> {
+        uri.parse()
+    }
+}
+
+impl std::str::FromStr for Location {
+    type Err = String;
+
+    /// A URI only.
+    fn from_str(uri: &str) -> Result<Self, String> {
+        Self::from_uri(uri.as_bytes())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn parse(text: &str) -> Result<String, String> {
+        Location::parse(text.as_ref(), Path::new("/work")).map(|location| location.uri())
+    }
+
+    #[test]
+    fn each_way_of_writing_a_location_gives_its_uri() {
+        for (text, uri) in [
+            ("a b/./c#1", "file:///work/a%20b/c%231"),
+            (".", "file:///work/"),
+            ("./lab:x", "file:///work/lab:x"),
+            ("file://localhost/x", "file:///x"),
+            ("HTTPS://h/a%2Fb c?v=1#top", "https://h/a%2Fb%20c?v=1"),
+            ("me@lab:reads/", "sftp://me@lab/~/reads/"),
+            ("lab:", "sftp://lab/~/"),
+            ("[::1]:/x", "sftp://[::1]/x"),
+        ] {
+            assert_eq!(parse(text).as_deref(), Ok(uri));
+        }
+    }
+
+    #[test]
+    fn passwords_and_broken_uris_are_refused() {
+        for text in ["ftp://me:pw@h/x", "me:pw@lab:/x"] {
+            assert!(parse(text).unwrap_err().contains(".netrc"), "{text}");
+        }
+        for text in ["", "http:/h/x", "http:///x", "http://h:port/", "file://h/x", "sftp://-oX/y"] {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn tokens_are_not_displayed() {
+        let location: Location = "https://h/f?v=2&X-Amz-Signature=abc".parse().unwrap();
+        assert_eq!(location.to_string(), "https://h/f?v=2&X-Amz-Signature=***");
+    }
+
+    #[test]
+    fn a_name_that_could_leave_a_folder_is_no_name() {
+        for uri in ["http://h/a%2F..%2Fb", "http://h/%2e%2e", "http://h/"] {
+            assert_eq!(uri.parse::<Location>().unwrap().name(), None);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn any_path_survives_its_uri(name in prop::collection::vec(1..=255u8, 0..20)) {
+            let path = PathBuf::from(OsString::from_vec([b"/", &name[..]].concat()));
+            let stored: Location = Location::local(&path).uri().parse().unwrap();
+            prop_assert_eq!(stored.local_path().unwrap().into_os_string(), path.into_os_string());
+        }
+
+        #[test]
+        fn whatever_parses_can_be_stored(text in "(http://|a:|[\\[\\]@:/?#%=&é ]|key|x){0,12}") {
+            prop_assert_eq!(redact(&text).len(), text.len());
+            if let Ok(location) = Location::parse(text.as_ref(), Path::new("/")) {
+                prop_assert_eq!(location.uri().parse(), Ok(location));
+            }
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Sends requests: logins, redirects, time limits, and what a failure means.
+
+use std::error::Error as _;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::StreamExt;
+use percent_encoding::percent_decode_str;
+use reqwest::header::{ACCEPT_ENCODING, LOCATION};
+use reqwest::{Method, RequestBuilder, Response, redirect};
+use url::Url;
+
+use crate::blocking::lock;
+use crate::error::{Class, Error, Result};
+use crate::protocol::Body;
+use crate::protocol::netrc::Netrc;
+use crate::{Location, Settings};
+
+const MOST_REDIRECTS: usize = 10;
+
+pub(super) struct Client {
+    /// Loading the system's certificates takes longer than many a transfer, so plain HTTP has a
+    /// client without them.
+    plain: OnceLock<Result<reqwest::Client, String>>,
+    secure: OnceLock<Result<reqwest::Client, String>>,
+    netrc: Netrc,
+    patience: Duration,
+}
+
+impl Client {
+    pub(super) fn new(settings: &Settings) -> Self {
+        let (plain, secure) = (OnceLock::new(), OnceLock::new());
+        Self { plain, secure, netrc: Netrc::load(), patience: settings.stall_timeout }
+    }
+
+    /// Follows redirects, each time from the original URL, as a signed one soon expires.
+    pub(super) async fn send(
+        &self,
+        method: Method,
+        at: &Location,
+        headers: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Response> {
+        let mut url = url(at)?;
+        for _ in 0..=MOST_REDIRECTS {
+            let request = headers(self.request(method.clone(), at, &url)?).send();
+            let response = self.patiently(at, request).await?;
+            let target =
+                response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+            let Some(target) = target else { return Ok(response) };
+            let refuse = |reason| Err(Error::new(Class::Unusable, at, reason));
+            url = match url.join(&String::from_utf8_lossy(target.as_bytes())) {
+                Ok(next) if next.scheme() == "https" || next.scheme() == url.scheme() => next,
+                Ok(next) if next.scheme() == "http" => {
+                    return refuse("it redirects from HTTPS to HTTP");
+                }
+                _ => return refuse("it redirects to something other than a web address"),
+            };
+        }
+        Err(Error::new(Class::Unusable, at, "it redirects in a loop"))
+    }
+
+    /// A `PUT`. It may take any time, as long as the body keeps moving.
+    pub(super) async fn upload(
+        &self,
+        at: &Location,
+        body: Body,
+        headers: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Response> {
+        let watch = Arc::new(Mutex::new((Instant::now(), None)));
+        let watched = watch.clone();
+        let body = body.inspect(move |chunk| {
+            *lock(&watched) = (Instant::now(), chunk.as_ref().err().cloned());
+        });
+        let request = headers(self.request(Method::PUT, at, &url(at)?)?);
+        let mut response = std::pin::pin!(request.body(reqwest::Body::wrap_stream(body)).send());
+        loop {
+            let deadline = lock(&watch).0 + self.patience;
+            match tokio::time::timeout_at(deadline.into(), &mut response).await {
+                Ok(Ok(response)) => return Ok(response),
+                Ok(Err(error)) => {
+                    return Err(lock(&watch).1.take().unwrap_or_else(|| failure(at, &error)));
+                }
+                Err(_) if lock(&watch).0.elapsed() < self.patience => {}
+                Err(_) => return Err(Error::stalled(at, self.patience)),
+            }
+        }
+    }
+
+    pub(super) async fn chunk(&self, at: &Location, from: &mut Response) -> Result<Option<Bytes>> {
+        self.patiently(at, from.chunk()).await
+    }
+
+    async fn patiently<T>(
+        &self,
+        at: &Location,
+        step: impl Future<Output = reqwest::Result<T>>,
+    ) -> Result<T> {
+        let result = tokio::time::timeout(self.patience, step).await;
+        result.map_err(|_| Error::stalled(at, self.patience))?.map_err(|error| failure(at, &error))
+    }
+
+    /// Each host gets its own login and no other's.
+    fn request(&self, method: Method, at: &Location, url: &Url) -> Result<RequestBuilder> {
+        let user = percent_decode_str(url.username()).decode_utf8_lossy();
+        let user = Some(&*user).filter(|user| !user.is_empty());
+        let login = self.netrc.login(url.host_str().unwrap_or_default(), user);
+        let mut anonymous = url.clone();
+        let _ = anonymous.set_username("");
+        let secure = url.scheme() == "https";
+        let client = if secure { &self.secure } else { &self.plain }.get_or_init(|| build(secure));
+        let client = client.as_ref().map_err(|reason| Error::new(Class::Unusable, at, reason))?;
+        let request = client.request(method, anonymous).header(ACCEPT_ENCODING, "identity");
+        Ok(match login {
+            Some(login) => request.basic_auth(&login.user, Some(&login.password)),
+            None => request,
+        })
+    }
+}
+
+fn build(secure: bool) -> Result<reqwest::Client, String> {
+    // The alternative, aws-lc, adds post-quantum key exchange and minutes to every installation.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = reqwest::Client::builder()
+        .user_agent(concat!("restage/", env!("CARGO_PKG_VERSION")))
+        .redirect(redirect::Policy::none());
+    if secure { builder } else { builder.tls_certs_only([]) }.build().map_err(|error| cause(&error))
+}
+
+pub(super) fn url(at: &Location) -> Result<Url> {
+    Url::parse(&at.uri()).map_err(|error| Error::new(Class::Unusable, at, error))
+}
+
+pub(super) fn failure(at: &Location, error: &reqwest::Error) -> Error {
+    let cause = cause(error);
+    if cause.contains("certificate") {
+        Error::new(Class::Login, at, format!("the server is not trusted: {cause}"))
+    } else if error.is_connect() {
+        Error::new(Class::Unreachable, at, format!("cannot connect: {cause}"))
+    } else {
+        Error::new(Class::Interrupted, at, cause)
+    }
+}
+
+/// The innermost error says what happened. The outer ones repeat the URL, secrets and all.
+fn cause(error: &reqwest::Error) -> String {
+    let innermost = std::iter::successors(error.source(), |&error| error.source()).last();
+    innermost.map_or_else(|| "the request failed".into(), crate::error::without_number)
+}

@@ -1,0 +1,70 @@
+//! What a response's status and headers say.
+
+use std::time::Duration;
+
+use chrono::{DateTime, FixedOffset, Utc};
+use reqwest::header::{
+    CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, HeaderName, LAST_MODIFIED, RETRY_AFTER,
+};
+use reqwest::{Response, StatusCode};
+use restage_lfs_ext::{ByteRange, Mtime};
+
+use crate::Location;
+use crate::error::{Class, Error, Result};
+use crate::protocol::Version;
+
+/// Turns a refusal into an error.
+pub(super) fn accept(at: &Location, response: Response) -> Result<Response> {
+    let status = response.status();
+    let (class, advice) = match status.as_u16() {
+        200..=299 => return Ok(response),
+        404 | 410 => (Class::Missing, ""),
+        401 => (Class::Login, " (logins are read from ~/.netrc)"),
+        403 | 407 => (Class::Denied, ""),
+        429 | 503 => (Class::Busy(retry_after(&response)), ""),
+        507 => (Class::Destination, " (no space is left there)"),
+        408 | 423 | 500 | 502 | 504 => (Class::Interrupted, ""),
+        _ => (Class::Unusable, ""),
+    };
+    Err(Error::new(class, at, format!("the server answers {status}{advice}")))
+}
+
+pub(super) fn version(response: &Response) -> Version {
+    let size = match response.status() {
+        StatusCode::PARTIAL_CONTENT => content_range(response).and_then(|(_, size)| size),
+        _ => header(response, CONTENT_LENGTH).and_then(|length| length.parse().ok()),
+    };
+    let modified = header(response, LAST_MODIFIED);
+    Version {
+        size,
+        mtime: modified.and_then(date).map(|time| Mtime(time.timestamp(), 0)),
+        validator: header(response, ETAG).or(modified).map(String::from),
+    }
+}
+
+/// The range sent, and the size of the file.
+pub(super) fn content_range(response: &Response) -> Option<(ByteRange, Option<u64>)> {
+    let text = header(response, CONTENT_RANGE)?.strip_prefix("bytes")?;
+    let (range, size) = text.trim_start_matches([' ', '=']).split_once('/')?;
+    let (first, last) = range.split_once('-')?;
+    let end = last.parse::<u64>().ok()?.checked_add(1)?;
+    Some((ByteRange::between(first.parse().ok()?, end), size.parse().ok()))
+}
+
+pub(super) fn is_html(response: &Response) -> bool {
+    header(response, CONTENT_TYPE).is_none_or(|kind| kind.to_ascii_lowercase().contains("html"))
+}
+
+fn retry_after(response: &Response) -> Option<Duration> {
+    let text = header(response, RETRY_AFTER)?;
+    let until = || (date(text)?.to_utc() - Utc::now()).to_std().ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until)
+}
+
+fn date(text: &str) -> Option<DateTime<FixedOffset>> {
+    DateTime::parse_from_rfc2822(text).ok()
+}
+
+fn header(response: &Response, name: HeaderName) -> Option<&str> {
+    response.headers().get(name)?.to_str().ok().map(str::trim)
+}

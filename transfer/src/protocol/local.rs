@@ -1,0 +1,156 @@
+//! Files on this host. They are written by a `Landing`, not through this module.
+
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder, File, FileTimes};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::StreamExt;
+use restage_lfs_ext::{ByteRange, Kind, Mtime, Status, stored, work_file};
+
+use super::{Abilities, Endpoint, Entry, EntryKind, Reading, Version};
+use crate::Location;
+use crate::blocking::blocking;
+use crate::error::{Class, Error, Result};
+
+/// Lustre turns larger reads into direct I/O.
+const CHUNK: u64 = 1 << 20;
+
+pub(super) struct Local;
+
+#[async_trait]
+impl Endpoint for Local {
+    async fn stat(&self, at: &Location) -> Result<Entry> {
+        reading(at, |path| entry(path, Status::of_target(path)?)).await
+    }
+
+    async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
+        reading(folder, |folder| {
+            let mut entries = Vec::new();
+            for child in fs::read_dir(folder)? {
+                let child = child?;
+                let path = child.path();
+                match Status::of(&path).and_then(|status| entry(&path, status)) {
+                    Ok(entry) => entries.push((child.file_name(), entry)),
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    // Reading it will give the reason, and the other files still go.
+                    Err(_) => entries.push((child.file_name(), Entry::bare(EntryKind::File))),
+                }
+            }
+            Ok(entries)
+        })
+        .await
+    }
+
+    async fn read(&self, at: &Location, range: ByteRange) -> Result<Reading> {
+        let (file, status) = reading(at, restage_lfs_ext::open_regular).await?;
+        let range = ByteRange::between(range.offset.min(status.size), range.end().min(status.size));
+        let (file, at) = (Arc::new(file), Arc::new(at.clone()));
+        let chunks = futures::stream::iter((range.offset..range.end()).step_by(CHUNK as usize));
+        let body = chunks.then(move |offset| {
+            let (file, at) = (file.clone(), at.clone());
+            blocking(move || {
+                let mut chunk = vec![0; CHUNK.min(range.end() - offset) as usize];
+                let read = file.read_exact_at(&mut chunk, offset);
+                match Status::of_open(&file) {
+                    Ok(now) if !now.is_unchanged_since(&status) => Err(Error::changed(&at)),
+                    now => now.and(read).map_err(|error| Error::reading(&at, &error)),
+                }
+                .map(|()| Bytes::from(chunk))
+            })
+        });
+        Ok(Reading { version: version(&status), range, body: body.boxed() })
+    }
+
+    async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<()> {
+        let path: PathBuf = path_of(folder).components().collect();
+        blocking(move || {
+            // Its owner must be able to fill it, and later to repair what is in it.
+            let mode = mode.unwrap_or(0o777) & 0o777 | 0o700;
+            let Err(error) = DirBuilder::new().mode(mode).create(&path) else { return Ok(()) };
+            let obstacle = match Status::of(&path).map(|status| status.kind) {
+                Ok(Kind::Folder) => return Ok(()),
+                Ok(Kind::Link) => io::Error::other("a link is in the way, and is not followed"),
+                Ok(_) => io::Error::other("a file is in the way of this folder"),
+                Err(_) if error.kind() == ErrorKind::NotFound => {
+                    return Err(Error::writing(&path, &error).with_class(Class::Missing));
+                }
+                Err(_) => error,
+            };
+            Err(Error::writing(&path, &obstacle))
+        })
+        .await
+    }
+
+    async fn finish_folder(&self, folder: &Location, mtime: Option<Mtime>) -> Result<()> {
+        writing(folder, move |folder| {
+            if let Some(mtime) = mtime {
+                // Only its owner may, and the folder can be someone else's.
+                let times = FileTimes::new().set_modified(mtime.into());
+                let _ = File::open(folder).and_then(|folder| folder.set_times(times));
+            }
+            stored::sync_folder(folder)
+        })
+        .await
+    }
+
+    async fn create_link(&self, link: &Location, target: &OsString) -> Result<()> {
+        let target = PathBuf::from(target);
+        writing(link, move |link| {
+            if fs::read_link(link).is_ok_and(|present| present.as_os_str() == target.as_os_str()) {
+                return Ok(());
+            }
+            let draft = work_file(link, &format!("link{}", std::process::id()));
+            std::os::unix::fs::symlink(&target, &draft)?;
+            fs::rename(&draft, link).inspect_err(|_| drop(fs::remove_file(&draft)))
+        })
+        .await
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities { sees_links: true, notices_changes: true, gains_from_streams: false }
+    }
+}
+
+fn path_of(location: &Location) -> PathBuf {
+    location.local_path().unwrap_or_default()
+}
+
+async fn reading<T: Send + 'static>(
+    at: &Location,
+    call: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+) -> Result<T> {
+    let path = path_of(at);
+    blocking(move || call(&path)).await.map_err(|error| Error::reading(at, &error))
+}
+
+async fn writing(
+    at: &Location,
+    call: impl FnOnce(&Path) -> io::Result<()> + Send + 'static,
+) -> Result<()> {
+    let path = path_of(at);
+    blocking(move || call(&path).map_err(|error| Error::writing(&path, &error))).await
+}
+
+fn version(status: &Status) -> Version {
+    let Mtime(seconds, nanos) = status.mtime;
+    Version {
+        size: Some(status.size),
+        mtime: Some(status.mtime),
+        validator: Some(format!("{seconds}.{nanos:09}")),
+    }
+}
+
+fn entry(path: &Path, status: Status) -> io::Result<Entry> {
+    let kind = match status.kind {
+        Kind::File => EntryKind::File,
+        Kind::Folder => EntryKind::Folder,
+        Kind::Link => EntryKind::Link(fs::read_link(path)?.into()),
+        Kind::Special => EntryKind::Special,
+    };
+    Ok(Entry { kind, version: version(&status), mode: Some(status.mode) })
+}

@@ -1,0 +1,140 @@
+//! Exactly the bytes asked for, of one version, whatever the server makes of a range.
+
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use futures::StreamExt;
+use restage_lfs_ext::ByteRange;
+
+use crate::Location;
+use crate::error::{Class, Error, Result};
+use crate::host::Host;
+use crate::protocol::{Body, Reading, Version, WHOLE};
+
+pub(crate) struct Reader {
+    host: Arc<Host>,
+    file: Location,
+    version: Version,
+    open: Option<Open>,
+    ignores_ranges: bool,
+}
+
+/// An answer that is being read.
+struct Open {
+    /// What is still to come, `pending` first.
+    rest: ByteRange,
+    pending: Bytes,
+    body: Body,
+}
+
+impl Reader {
+    /// Of the version of `file` that is known already. Asks for nothing yet.
+    pub(crate) fn new(host: Arc<Host>, file: Location, version: Version) -> Self {
+        Self { host, file, version, open: None, ignores_ranges: false }
+    }
+
+    /// Of whichever version the source has now, from its start.
+    pub(crate) async fn open(host: Arc<Host>, file: Location) -> Result<Self> {
+        let Reading { version, range, body } = host.endpoint.read(&file, WHOLE).await?;
+        let open = Some(Open { rest: range, pending: Bytes::new(), body });
+        Ok(Self { host, file, version, open, ignores_ranges: false })
+    }
+
+    /// Another reader of the same version.
+    pub(crate) fn sibling(&self) -> Self {
+        Self::new(self.host.clone(), self.file.clone(), self.version.clone())
+    }
+
+    pub(crate) fn host(&self) -> &Arc<Host> {
+        &self.host
+    }
+
+    pub(crate) fn version(&self) -> &Version {
+        &self.version
+    }
+
+    /// Whether the server has been seen to answer a range with more than that range.
+    pub(crate) fn ignores_ranges(&self) -> bool {
+        self.ignores_ranges
+    }
+
+    /// Drops the answer in progress.
+    pub(crate) fn close(&mut self) {
+        self.open = None;
+    }
+
+    /// Makes sure that an answer that holds the start of `range` is under way.
+    pub(crate) async fn request(&mut self, range: ByteRange) -> Result<()> {
+        let serves = |open: &Open| {
+            let may_skip = self.ignores_ranges && open.rest.offset < range.offset;
+            (open.rest.offset == range.offset || may_skip) && range.offset < open.rest.end()
+        };
+        if self.open.as_ref().is_some_and(serves) {
+            return Ok(());
+        }
+        self.open = None;
+        let reading = self.host.endpoint.read(&self.file, range).await?;
+        let sent = reading.range;
+        if !reading.version.agrees_with(&self.version) || sent.end() <= range.offset {
+            return Err(Error::changed(&self.file));
+        }
+        if sent.offset > range.offset {
+            return Err(Error::new(
+                Class::Unusable,
+                &self.file,
+                "the server sends the wrong range",
+            ));
+        }
+        self.ignores_ranges |= sent.offset < range.offset || sent.end() > range.end();
+        self.open = Some(Open { rest: sent, pending: Bytes::new(), body: reading.body });
+        Ok(())
+    }
+
+    /// The first bytes of `range`. Empty only at the end of a file of unknown size.
+    pub(crate) async fn next(&mut self, range: ByteRange) -> Result<Bytes> {
+        self.request(range).await?;
+        let Some(mut open) = self.open.take() else { return Ok(Bytes::new()) };
+        let patience = self.host.settings.stall_timeout;
+        loop {
+            let skipped = (range.offset - open.rest.offset).min(open.pending.len() as u64);
+            open.pending.advance(skipped as usize);
+            let room = range.length.min(open.rest.length - skipped);
+            let bytes = open.pending.split_to(room.min(open.pending.len() as u64) as usize);
+            let position = open.rest.offset + skipped + bytes.len() as u64;
+            open.rest = ByteRange::between(position, open.rest.end());
+            if !bytes.is_empty() {
+                if open.rest.length == 0 {
+                    // Its end may bring an error, and frees the connection for the next request.
+                    let end = tokio::time::timeout(patience, open.body.next()).await;
+                    end.ok().flatten().transpose()?;
+                } else {
+                    self.open = Some(open);
+                }
+                return Ok(bytes);
+            }
+            open.pending = match tokio::time::timeout(patience, open.body.next()).await {
+                Ok(Some(chunk)) => chunk?,
+                Ok(None) if self.version.size.is_none() && open.rest.end() == u64::MAX => {
+                    return Ok(Bytes::new());
+                }
+                Ok(None) => {
+                    return Err(Error::new(Class::Interrupted, &self.file, "it ends early"));
+                }
+                Err(_) => return Err(Error::stalled(&self.file, patience)),
+            };
+        }
+    }
+
+    /// Fails if the source has moved on to another version, as a file that is written in place does
+    /// while one answer is still being sent.
+    pub(crate) async fn confirm_version(&mut self) -> Result<()> {
+        self.close();
+        if self.host.endpoint.abilities().notices_changes || self.version.validator.is_none() {
+            return Ok(());
+        }
+        match self.host.endpoint.stat(&self.file).await {
+            Ok(now) if !now.version.agrees_with(&self.version) => Err(Error::changed(&self.file)),
+            _ => Ok(()),
+        }
+    }
+}
