@@ -2,7 +2,10 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{cancel, check, cp, data_job, logs, plan, retry, run, status};
+use crate::commands::{
+    cancel, check, cp, daemon, data_job, gate, layout, logs, plan, probe, retry, run, status,
+    worker,
+};
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
 #[derive(Parser)]
@@ -34,6 +37,17 @@ pub(crate) enum Command {
     Cp(cp::Arguments),
     /// Check staged input, and repair it from its source
     Check(check::Arguments),
+    /// Check and repair continuously, holding the jobs whose input is not whole
+    Daemon(daemon::Arguments),
+    /// Tell the scheduler whether a job may start: exit 1 means not yet
+    Gate(gate::Arguments),
+    /// Ask all OSTs of a Lustre file system whether they live
+    Probe(probe::Arguments),
+    /// Show a Lustre file's stripes, and what is lost of them
+    Layout(layout::Arguments),
+    /// What a daemon runs with a user's ids
+    #[command(hide = true)]
+    Worker(worker::Arguments),
     /// What a data job runs
     #[command(hide = true)]
     DataJob(data_job::Arguments),

@@ -17,6 +17,9 @@ pub(crate) struct Config {
     pub scheduler: SchedulerSettings,
     pub transfer: restage_transfer::Settings,
     pub hints: HintSettings,
+    pub recovery: restage_recovery::Settings,
+    /// Holds each user's state folder, where the site's daemon finds it.
+    pub spool: Option<PathBuf>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -42,7 +45,7 @@ impl Config {
         for (path, is_required) in
             optional.chain(path_variable("RESTAGE_CONFIG").map(|path| (path, true)))
         {
-            let layer = match std::fs::read(&path) {
+            let layer = match restage_lfs_ext::read_file(&path) {
                 Err(error)
                     if !is_required
                         && matches!(
@@ -56,7 +59,7 @@ impl Config {
             };
             merge(&mut merged, layer.map_err(|reason| invalid(&path, &reason))?);
         }
-        yaml_serde::from_value(merged)
+        yaml_serde::from_value(without_nulls(merged))
             .map_err(|error| Error::Usage(format!("configuration: {error}")))
     }
 }
@@ -99,11 +102,26 @@ fn merge(base: &mut Value, layer: Value) {
     }
 }
 
+/// A key without a value is as good as absent.
+fn without_nulls(value: Value) -> Value {
+    let Value::Mapping(mapping) = value else { return value };
+    Value::Mapping(
+        mapping
+            .into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(key, value)| (key, without_nulls(value)))
+            .collect(),
+    )
+}
+
 fn invalid(path: &Path, reason: &str) -> Error {
     Error::Usage(format!("configuration {}: {reason}", printable(path)))
 }
 
-pub(crate) fn state_folder() -> Result<PathBuf, Error> {
+pub(crate) fn state_folder(spool: Option<&Path>) -> Result<PathBuf, Error> {
+    if let (Some(spool), None) = (spool, path_variable("RESTAGE_STATE")) {
+        return restage_recovery::spool_folder(spool, rustix::process::geteuid().as_raw());
+    }
     let folder =
         path_variable("RESTAGE_STATE").or_else(|| xdg_folder("XDG_STATE_HOME", ".local/state"));
     folder.ok_or_else(|| {

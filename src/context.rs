@@ -1,9 +1,10 @@
 //! What the commands work with, built once from the configuration.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::HintStore;
 use restage_planner::{Error, Site, Submission};
+use restage_recovery::{Keeper, Scope};
 use restage_transfer::Engine;
 
 use crate::config::{self, Config};
@@ -14,15 +15,23 @@ pub(crate) struct Context {
     pub engine: Engine,
     /// For the checks at submit time, where nobody wants to sit through retries.
     impatient: Engine,
+    recovery: restage_recovery::Settings,
+    pub spool: Option<PathBuf>,
 }
 
 impl Context {
     pub(crate) fn load() -> Result<Self, Error> {
-        Self::with_state(&config::state_folder()?)
+        let config = Config::load()?;
+        Self::new(&config::state_folder(config.spool.as_deref())?, config)
     }
 
     pub(crate) fn with_state(state: &Path) -> Result<Self, Error> {
-        let Config { data_jobs, scheduler, transfer, hints } = Config::load()?;
+        Self::new(state, Config::load()?)
+    }
+
+    fn new(state: &Path, config: Config) -> Result<Self, Error> {
+        let Config { data_jobs, scheduler, transfer, hints, recovery, spool } = config;
+        restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
         let store = HintStore::new(state);
         let store = if hints.attributes { store } else { store.without_attributes() };
         let mut impatient = transfer.clone();
@@ -31,7 +40,29 @@ impl Context {
             site: Site::new(state, data_jobs, scheduler),
             engine: Engine::new(transfer, store.clone()),
             impatient: Engine::new(impatient, store),
+            recovery,
+            spool,
         })
+    }
+
+    pub(crate) fn keeper(
+        self,
+        for_site: bool,
+        log: impl Fn(&str) + 'static,
+    ) -> Result<Keeper, Error> {
+        let scope = match (for_site, self.spool) {
+            (false, _) => Scope::Own,
+            (true, _) if !rustix::process::geteuid().is_root() => {
+                return Err(Error::Usage("--site is for root".into()));
+            }
+            (true, None) => {
+                return Err(Error::Usage(
+                    "--site needs `spool` in /etc/restage/config.yaml".into(),
+                ));
+            }
+            (true, Some(spool)) => Scope::Site(spool),
+        };
+        Ok(Keeper::new(self.site, self.engine, self.recovery, scope, log))
     }
 
     pub(crate) fn submission(&self, no_check: bool) -> Submission<'_> {

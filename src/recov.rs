@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
-use restage_lfs_ext::{HintStore, Hints, open_regular, printable, redact};
+use restage_lfs_ext::{Hints, printable, real_path, redact};
 use restage_planner::Error;
 use restage_transfer::Location;
 use serde_json::json;
@@ -41,31 +41,15 @@ pub(crate) fn set(arguments: Set) -> Outcome {
         location.map_err(|reason| Error::Usage(format!("{}: {reason}", redact(&printable(source)))))
     };
     let sources = arguments.sources.iter().map(uri).collect::<Result<_, _>>()?;
-    let set = arguments
-        .file
-        .canonicalize()
-        .and_then(|path| set_sources(context.engine.hints(), &path, sources));
+    let set = real_path(&arguments.file)
+        .and_then(|path| context.engine.hints().set_sources(&path, sources));
     set.map_err(|error| failure(&arguments.file, &error))?;
     Ok(ExitCode::SUCCESS)
 }
 
-/// A file that has kept its size and time keeps its digest: reading it again would bless any damage.
-fn set_sources(store: &HintStore, path: &Path, sources: Vec<String>) -> io::Result<()> {
-    let (file, status) = open_regular(path)?;
-    match store.read(path) {
-        Ok(Some(Hints { sources: earlier, arrival: Some(mut arrival) }))
-            if arrival.describes(&status) =>
-        {
-            arrival.validator = arrival.validator.filter(|_| earlier.first() == sources.first());
-            store.write(&file, path, &Hints { sources, arrival: Some(arrival) })
-        }
-        _ => store.protect(path, sources).map(drop),
-    }
-}
-
 pub(crate) fn get(arguments: Get) -> Outcome {
     let context = Context::load()?;
-    let hints = arguments.file.canonicalize().and_then(|path| context.engine.hints().read(&path));
+    let hints = real_path(&arguments.file).and_then(|path| context.engine.hints().read(&path));
     let hints =
         hints.and_then(|hints| hints.ok_or_else(|| io::Error::other("it has no recovery hints")));
     let Hints { sources, arrival } = hints.map_err(|error| failure(&arguments.file, &error))?;

@@ -48,7 +48,8 @@ pub(crate) fn flag() -> Box<dyn Fn() -> bool + Send + Sync> {
 }
 
 fn is_ignored(kind: SignalKind) -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let status = restage_lfs_ext::read_kernel_file("/proc/self/status").unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
     let mask = status
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());

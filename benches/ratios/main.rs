@@ -1,6 +1,10 @@
 //! restage against a peer or a bound, measured in the same run. `cargo bench -- NAME...` runs the
 //! benchmarks whose names contain one of the words.
 
+// Benchmarks may stat what they like.
+#![allow(clippy::disallowed_methods)]
+
+mod lustre;
 mod measure;
 mod memory;
 mod repair;
@@ -9,6 +13,9 @@ mod submit;
 const BENCHMARKS: &[(&str, fn())] = &[
     ("submit", submit::chain),
     ("repair-blocks", repair::blocks),
+    ("lustre-repair", lustre::repair),
+    ("lustre-probe", lustre::probe),
+    ("pass", lustre::pass),
     ("memory-large-file", memory::large_file),
 ];
 

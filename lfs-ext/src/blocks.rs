@@ -13,6 +13,7 @@ use blake3::hazmat::{HasherExt, Mode, merge_subtrees_non_root, merge_subtrees_ro
 use serde::{Deserialize, Serialize};
 
 use crate::ByteRange;
+use crate::lustre::Guard;
 
 /// Up to this size a file is one block, and needs no table.
 const SINGLE_BLOCK: u64 = 1 << 20;
@@ -220,14 +221,45 @@ impl Blocks {
     }
 
     /// The blocks of `file` that overlap `range` and are wrong, cut short or unreadable, merged.
-    pub fn find_damage(&self, file: &File, range: ByteRange) -> Vec<ByteRange> {
-        let mut buffer = Vec::new();
-        let damaged = self.covering(range).filter(|&block| {
-            let expected = self.table.get((block.offset / self.block_size) as usize);
-            let found = read_block(file, block, expected.is_none(), &mut buffer);
-            found.ok().as_ref() != expected.or(Some(&self.digest.0))
-        });
-        ByteRange::merge(damaged)
+    /// Fails only if `guard` does.
+    pub fn find_damage(
+        &self,
+        file: &File,
+        range: ByteRange,
+        guard: &Guard,
+    ) -> io::Result<Vec<ByteRange>> {
+        let (mut damaged, mut buffer, mut guarded) = (Vec::new(), Vec::new(), 0);
+        for block in self.covering(range) {
+            if block.end() > guarded {
+                guarded = block.end().max(range.end().min(block.offset + READ_SIZE as u64));
+                guard.check(ByteRange::between(block.offset, guarded))?;
+            }
+            if read_block(file, block, self.table.is_empty(), &mut buffer).ok()
+                != Some(self.expected(block))
+            {
+                damaged.push(block);
+            }
+        }
+        Ok(ByteRange::merge(damaged))
+    }
+
+    /// The blocks that hold nothing but zeros, merged.
+    pub fn zeros(&self) -> Vec<ByteRange> {
+        let zeros = vec![0; READ_SIZE];
+        let is_zero = |block: &ByteRange| {
+            let mut hasher = hasher_at(block.offset);
+            while hasher.count() < block.length {
+                hasher.update(
+                    &zeros[..(block.length - hasher.count()).min(READ_SIZE as u64) as usize],
+                );
+            }
+            finalize(&hasher, self.table.is_empty()) == self.expected(*block)
+        };
+        ByteRange::merge(self.covering(ByteRange::between(0, self.size)).filter(is_zero))
+    }
+
+    fn expected(&self, block: ByteRange) -> BlockDigest {
+        self.table.get((block.offset / self.block_size) as usize).copied().unwrap_or(self.digest.0)
     }
 
     /// `None` if there is no table to store.
@@ -377,7 +409,7 @@ mod tests {
             file.write_all_at(&bytes, 0).unwrap();
             let start = at as u64 / 1024 * 1024;
             prop_assert_eq!(
-                blocks.find_damage(&file, ByteRange::between(0, size as u64)),
+                blocks.find_damage(&file, ByteRange::between(0, size as u64), &Guard::default()).unwrap(),
                 [ByteRange::between(start, (size as u64).min(start + 1024))]
             );
         }

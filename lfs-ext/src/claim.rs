@@ -10,6 +10,7 @@ use std::fs;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, SystemTime};
 
@@ -40,6 +41,7 @@ pub fn is_work_file(name: &OsStr) -> bool {
 #[derive(Debug)]
 pub struct Claim {
     link: PathBuf,
+    is_released: AtomicBool,
 }
 
 impl Claim {
@@ -66,12 +68,31 @@ impl Claim {
         }
     }
 
+    /// Whether anyone, alive or dead, has left a claim on `file`.
+    pub fn is_marked(file: &Path) -> bool {
+        Status::of(&work_file(file, "lock")).is_ok()
+    }
+
     /// Fails if this process was stopped for so long that another host took the claim over.
     pub fn confirm(&self) -> io::Result<()> {
+        if self.is_released.load(Ordering::SeqCst) {
+            return Err(io::Error::other("the work on it was given up"));
+        }
         match holder(&self.link)? {
             Some(holder) if holder == *ProcessId::current() => Ok(()),
             Some(holder) => Err(io::Error::other(format!("{holder} has taken the file over"))),
             None => Err(io::Error::other("another process has taken the file over")),
+        }
+    }
+
+    /// Ends the claim while a thread that shares it is stuck, and makes that thread fail to confirm.
+    pub fn release(&self) {
+        let is_ours = self.confirm().is_ok();
+        if !self.is_released.swap(true, Ordering::SeqCst) {
+            held().remove(&self.link);
+        }
+        if is_ours {
+            let _ = fs::remove_file(&self.link);
         }
     }
 
@@ -87,16 +108,13 @@ impl Claim {
             });
         });
         held().insert(link.clone());
-        Self { link }
+        Self { link, is_released: AtomicBool::new(false) }
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        held().remove(&self.link);
-        if self.confirm().is_ok() {
-            let _ = fs::remove_file(&self.link);
-        }
+        self.release();
     }
 }
 
@@ -124,7 +142,7 @@ fn create(link: &Path, holder: &ProcessId) -> io::Result<()> {
 
 fn holder(link: &Path) -> io::Result<Option<ProcessId>> {
     let text = match fs::read_link(link) {
-        Err(error) if error.kind() == ErrorKind::InvalidInput => fs::read(link)?,
+        Err(error) if error.kind() == ErrorKind::InvalidInput => crate::read_file(link)?,
         result => result?.into_os_string().into_vec(),
     };
     Ok(serde_json::from_slice(&text).ok())

@@ -32,6 +32,9 @@ pub struct Arrival {
     /// What the source called this version: an entity tag or a time.
     pub validator: Option<String>,
     pub digest: Digest,
+    /// It may have holes, which limits what can be read of it once it has lost an OST.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_sparse: bool,
 }
 
 impl Format for Arrival {
@@ -39,9 +42,9 @@ impl Format for Arrival {
 }
 
 impl Arrival {
-    /// Whether the file has kept its size and time.
+    /// Whether the file has kept its size, its time and its OSTs.
     pub fn describes(&self, status: &Status) -> bool {
-        status.size == self.size && status.mtime.matches(self.mtime)
+        !status.is_damaged && status.size == self.size && status.mtime.matches(self.mtime)
     }
 }
 
@@ -52,6 +55,9 @@ struct Record {
     path: PathBuf,
     /// Attributes end with their file. This does the same for a record.
     inode: u64,
+    /// The damaged file, which keeps the name if its repair is killed just before the rename.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    replaces: Option<u64>,
     #[serde(flatten)]
     hints: Hints,
 }
@@ -83,7 +89,10 @@ impl HintStore {
             let Some(record) = stored::read::<Record>(&self.record_path(path))? else {
                 return Ok(None);
             };
-            return Ok((Status::of(path)?.inode == record.inode).then_some(record.hints));
+            let inode = Status::of(path)?.inode;
+            return Ok(
+                (inode == record.inode || Some(inode) == record.replaces).then_some(record.hints)
+            );
         };
         let sources = String::from_utf8_lossy(&sources);
         let sources = sources.lines().map(str::trim).filter(|line| !line.is_empty());
@@ -110,8 +119,34 @@ impl HintStore {
         // No attributes here, or no room in them. Older ones would hide the record.
         remove_attributes(file, &status);
         stored::create_private_folder(&self.state.join("hints"))?;
-        let record = Record { path: path.to_owned(), inode: status.inode, hints: hints.clone() };
+        let digest = |hints: &Hints| hints.arrival.as_ref().map(|arrival| arrival.digest);
+        let same_content =
+            self.read(path).ok().flatten().filter(|earlier| digest(earlier) == digest(hints));
+        let replaces =
+            same_content.and_then(|_| Status::of(path).ok()).map(|earlier| earlier.inode);
+        let record =
+            Record { path: path.to_owned(), inode: status.inode, replaces, hints: hints.clone() };
         stored::write(&self.record_path(path), &record, Durability::Synced)
+    }
+
+    /// Sets the sources of a file that need not be readable. What is known of its content stays.
+    pub fn set_sources(&self, path: &Path, sources: Vec<String>) -> io::Result<()> {
+        let (file, status) = crate::file::open_any(path, rustix::fs::OFlags::RDONLY)?;
+        match self.read(path).ok().flatten() {
+            // Reading it again would bless any damage.
+            Some(Hints { sources: earlier, arrival: Some(mut arrival) })
+                if status.mtime.matches(arrival.mtime) =>
+            {
+                arrival.validator =
+                    arrival.validator.filter(|_| earlier.first() == sources.first());
+                self.write(&file, path, &Hints { sources, arrival: Some(arrival) })
+            }
+            _ if status.is_damaged => {
+                remove_attributes(&file, &status);
+                self.write(&file, path, &Hints { sources, arrival: None })
+            }
+            _ => self.protect(path, sources).map(drop),
+        }
     }
 
     /// Reads `path` to record it as it is now.
@@ -129,6 +164,7 @@ impl HintStore {
             mtime: status.mtime,
             validator: None,
             digest: blocks.digest(),
+            is_sparse: may_have_holes(&file, &status),
         };
         let hints = Hints { sources, arrival: Some(arrival) };
         self.write(&file, path, &hints)?;
@@ -140,7 +176,7 @@ impl HintStore {
     /// Drops the hints of a file that no longer holds what its sources hold.
     pub fn remove(&self, path: &Path) -> io::Result<()> {
         let _ = fs::remove_file(self.record_path(path));
-        let (file, status) = open_regular(path)?;
+        let (file, status) = crate::file::open_any(path, rustix::fs::OFlags::RDONLY)?;
         remove_attributes(&file, &status);
         Ok(())
     }
@@ -155,7 +191,7 @@ impl HintStore {
 
     /// The file's block table or, if that is lost, the whole file as one block.
     pub fn read_blocks(&self, arrival: &Arrival) -> Blocks {
-        let table = fs::read(self.table_path(arrival.digest)).unwrap_or_default();
+        let table = crate::read_file(&self.table_path(arrival.digest)).unwrap_or_default();
         Blocks::decode(&table, arrival.size, arrival.digest)
             .unwrap_or_else(|| Blocks::undivided(arrival.size, arrival.digest))
     }
@@ -165,11 +201,22 @@ impl HintStore {
     }
 
     fn record_path(&self, path: &Path) -> PathBuf {
-        let folder = path.parent().and_then(|folder| folder.canonicalize().ok());
+        let folder = path.parent().and_then(|folder| crate::real_path(folder).ok());
         let real = folder.zip(path.file_name()).map(|(folder, name)| folder.join(name));
         let key = blake3::hash(real.as_deref().unwrap_or(path).as_os_str().as_bytes());
         self.state.join("hints").join(format!("{}.json", &key.to_hex()[..32]))
     }
+}
+
+/// A file system that compresses also stores less than the size, so the content must bear it out.
+fn may_have_holes(file: &File, status: &Status) -> bool {
+    const STRIPE_UNIT: u64 = 64 << 10;
+    let ends_in_zeros = |unit: u64| {
+        let (mut tail, end) = ([0; 8], status.size.min(unit * STRIPE_UNIT));
+        std::os::unix::fs::FileExt::read_exact_at(file, &mut tail, end.saturating_sub(8)).is_ok()
+            && tail == [0; 8]
+    };
+    status.stored < status.size && (1..=status.size.div_ceil(STRIPE_UNIT)).any(ends_in_zeros)
 }
 
 fn attribute(path: &Path, name: &str) -> io::Result<Option<Vec<u8>>> {

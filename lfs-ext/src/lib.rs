@@ -4,14 +4,17 @@
 //!   them in the file's attributes, or in the state folder where there are none.
 //! - A [`BlockHasher`] turns a stream into [`Blocks`]: one digest for each block, which together
 //!   give the file's BLAKE3 [`Digest`]. Comparing them with a file yields [`ByteRange`]s to fetch.
-//! - [`Status`] is what `stat` says, reduced to what decisions need.
+//! - [`Status`] is what `stat` says. It and the functions that open files stand in for the standard
+//!   library's, which can block for ever on Lustre.
 //! - A [`Claim`] is the right to replace one file. It holds between hosts.
+//! - [`lustre`] has layouts, the OST probe, and safe access to a damaged file.
 //! - [`stored`] reads and writes versioned files that several hosts share.
 
 mod blocks;
 mod claim;
 mod file;
 mod hints;
+pub mod lustre;
 mod process;
 mod range;
 mod secret;
@@ -21,7 +24,9 @@ mod text;
 
 pub use blocks::{BlockDigest, BlockHasher, Blocks, Digest, read_range};
 pub use claim::{Claim, is_work_file, work_file};
-pub use file::{open_own, open_regular, start_write_back};
+pub use file::{
+    freshen, open_own, open_regular, read_file, read_kernel_file, real_path, start_write_back,
+};
 pub use hints::{Arrival, HintStore, Hints};
 pub use process::ProcessId;
 pub use range::ByteRange;

@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
+use crate::read_kernel_file;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ProcessId {
     host: String,
@@ -16,7 +18,8 @@ pub struct ProcessId {
 }
 
 static CURRENT: LazyLock<ProcessId> = LazyLock::new(|| {
-    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let boot = read_kernel_file("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let boot = String::from_utf8_lossy(&boot);
     let namespace = fs::read_link("/proc/self/ns/pid").unwrap_or_default();
     let space = blake3::hash(format!("{boot}{}", namespace.display()).as_bytes());
     let pid = std::process::id();
@@ -53,7 +56,7 @@ impl std::fmt::Display for ProcessId {
 
 /// `None` once the process has ended, even if its parent has not collected it yet.
 fn start_time(pid: u32) -> Option<u64> {
-    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let stat = read_kernel_file(format!("/proc/{pid}/stat")).ok()?;
     let stat = String::from_utf8_lossy(&stat);
     let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
     fields.next().filter(|state| *state != "Z")?;

@@ -40,6 +40,15 @@ impl ByteRange {
         Self::merge(starts.zip(ends).map(|(start, end)| Self::between(start, end)))
     }
 
+    /// The bytes of the merged `ranges` that lie outside the merged `others`.
+    pub fn without(ranges: &[Self], others: &[Self]) -> Vec<Self> {
+        let size = ranges.last().map_or(0, |last| last.end());
+        Self::complement(
+            &Self::merge(Self::complement(ranges, size).into_iter().chain(others.iter().copied())),
+            size,
+        )
+    }
+
     pub fn total(ranges: &[Self]) -> u64 {
         ranges.iter().map(|range| range.length).sum()
     }

@@ -1,8 +1,8 @@
 //! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, BufWriter, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -48,7 +48,7 @@ pub fn decode<T: Format>(bytes: &[u8]) -> io::Result<T> {
 
 /// `None` if there is no such file.
 pub fn read<T: Format>(path: &Path) -> io::Result<Option<T>> {
-    match fs::read(path) {
+    match crate::read_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         bytes => bytes.and_then(|bytes| decode(&bytes)).map(Some).map_err(|e| at(path, e)),
     }
@@ -70,7 +70,7 @@ pub fn replace(
     let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
     let draft = work_file(path, &format!("{}-{serial}-{clock}", std::process::id()));
     let written = (|| {
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+        let file = crate::lustre::create(&draft, 0o600, Default::default(), u64::MAX)?;
         let mut out = BufWriter::new(&file);
         fill(&mut out)?;
         out.flush()?;
@@ -83,6 +83,20 @@ pub fn replace(
         let _ = fs::remove_file(&draft);
         at(path, error)
     })
+}
+
+/// Opens a log at its end. One that has lost an OST is begun anew.
+pub fn open_to_extend(path: &Path) -> io::Result<File> {
+    let create = || crate::lustre::create(path, 0o600, Default::default(), u64::MAX);
+    let opened = match crate::open_own(path) {
+        Ok((mut file, status)) => file.seek(SeekFrom::Start(status.size)).map(|_| file),
+        Err(error) if error.kind() == ErrorKind::NotFound => create(),
+        Err(error) if error.kind() == ErrorKind::HostUnreachable => {
+            fs::remove_file(path).and_then(|()| create())
+        }
+        Err(error) => Err(error),
+    };
+    opened.map_err(|error| at(path, error))
 }
 
 /// Creates `path` and its parents for the owner alone.

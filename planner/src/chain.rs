@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{OsText, ProcessId};
+use restage_lfs_ext::{Kind, OsText, ProcessId, read_kernel_file};
 use restage_transfer::Engine;
 
 use crate::error::{Error, Result};
@@ -118,10 +118,24 @@ impl Parts {
 
 fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
     // Reading it with the system call would change it for a moment, under other threads.
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let status = read_kernel_file("/proc/self/status").unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
     let umask = status
         .lines()
         .find_map(|line| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok());
+    let is_setting = |name: &OsString| {
+        [
+            "HOME",
+            "PATH",
+            "XDG_CONFIG_HOME",
+            "SLURM_CONF",
+            "PBS_CONF_FILE",
+            "RESTAGE_CONFIG",
+            "RESTAGE_LUSTRE_STAND_IN",
+        ]
+        .iter()
+        .any(|kept| name == kept)
+    };
     Record {
         submitted: chrono::Utc::now(),
         submitter: None,
@@ -132,6 +146,12 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
         submit_folder: request.submit_folder().into(),
         options: request.options().cloned().map(OsText).collect(),
         script_arguments: request.script_arguments().iter().cloned().map(OsText).collect(),
+        settings: request
+            .environment()
+            .iter()
+            .filter(|(name, _)| is_setting(name))
+            .map(|(name, value)| (OsText(name.clone()), OsText(value.clone())))
+            .collect(),
         umask: umask.unwrap_or(0o077),
         when: plan.stage(Phase::Out).map(|stage| stage.when).unwrap_or_default(),
         attempt: 1,
@@ -246,6 +266,8 @@ impl<'a> Attempt<'a> {
         }
         if let Some(id) = &compute.id {
             run.save_plan(&self.request.plan_for(id)?)?;
+            // Only the gate needs it, and the gate lets pass what it cannot find.
+            let _ = run.index();
         }
         let stays_held = traits.held
             && stage_in.is_none()
@@ -293,7 +315,7 @@ impl<'a> Attempt<'a> {
             .as_ref()
             .filter(|_| run.record.scheduler == Backend::Pbs && !settings.queue.contains('@'));
         let job = DataJob {
-            phase,
+            task: phase.name(),
             name: job_name(self.request, phase),
             command: vec![
                 program(settings)?.into(),
@@ -350,14 +372,18 @@ fn job_name(request: &Request, phase: Phase) -> String {
     format!("{}-{name}", if phase == Phase::In { "in" } else { "out" })
 }
 
-fn program(settings: &DataJobSettings) -> Result<PathBuf> {
+pub(crate) fn program(settings: &DataJobSettings) -> Result<PathBuf> {
     match &settings.program {
         Some(program) => Ok(program.clone()),
         None => {
             let beside = std::env::current_exe()?.with_file_name("restage");
             let advice =
                 "data jobs need the program restage beside this one; or set data_jobs.program";
-            if beside.is_file() { Ok(beside) } else { Err(Error::Usage(advice.into())) }
+            if Kind::of(&beside) == Some(Kind::File) {
+                Ok(beside)
+            } else {
+                Err(Error::Usage(advice.into()))
+            }
         }
     }
 }

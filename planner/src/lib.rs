@@ -8,6 +8,7 @@
 //! - A [`Site`] is a state folder with settings. It checks a plan, submits the [`Chain`] of
 //!   jobs, and later reports on, cancels or retries it.
 //! - A [`Run`] is the folder that records one chain. A data job opens it and does its stage's work.
+//! - A [`Watched`] run has its input and waits to compute. Recovery holds and releases its job.
 //!
 //! What differs between Slurm, PBS and the built-in scheduler lives under `scheduler/`.
 
@@ -25,6 +26,7 @@ mod settings;
 mod site;
 mod status;
 mod steer;
+mod watch;
 
 pub use chain::{Chain, Submission};
 pub use commands::{Commands, Protection};
@@ -32,9 +34,10 @@ pub use data_job::DataJob;
 pub use error::Error;
 pub use plan::{Phase, Plan, Stage, Step, When, Work};
 pub use request::{Invocation, Request};
-pub use run::{Input, InputKind, Jobs, Run};
+pub use run::{Event, EventKind, Input, InputKind, Jobs, Run};
 pub use scheduler::{Dialect, JobId, JobState};
 pub use script::{Script, normalise as normalise_text};
 pub use settings::{DataJobSettings, SchedulerSettings};
 pub use site::Site;
 pub use status::{JobStatus, RunState, RunStatus};
+pub use watch::{Hold, JobFacts, JobRef, Snapshot, Watched};

@@ -1,9 +1,10 @@
 //! A script together with what its submitter asks of the scheduler.
 
 use std::ffi::{OsStr, OsString};
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+
+use restage_lfs_ext::{Kind, real_path};
 
 use crate::error::{Error, Result};
 use crate::plan::variables::Environment;
@@ -35,8 +36,11 @@ impl Invocation {
             None => Script::read("(standard input)".into(), std::io::stdin())?,
         };
         // A pipe, as from `<(...)`, can be read only once.
-        let path = path
-            .filter(|path| !path.starts_with("/dev/fd") && path != "/dev/stdin" && path.is_file());
+        let path = path.filter(|path| {
+            !path.starts_with("/dev/fd")
+                && path != "/dev/stdin"
+                && Kind::of(path) == Some(Kind::File)
+        });
         if script.has_directives() {
             return Ok(Self::Staged(Request::new(dialect, script, path, line)?.into()));
         }
@@ -76,7 +80,11 @@ impl Request {
             false => Script::open(path)?,
         };
         let operands = std::iter::once(path.into()).chain(arguments).collect();
-        let path = Some(path.to_owned()).filter(|path| !path.starts_with("/dev") && path.is_file());
+        let path = Some(path.to_owned()).filter(|path| {
+            !path.starts_with("/dev/fd")
+                && path != "/dev/stdin"
+                && Kind::of(path) == Some(Kind::File)
+        });
         Self::new(
             Dialect::of(&script),
             script,
@@ -290,8 +298,7 @@ impl Request {
 fn current_folder() -> Result<PathBuf> {
     let real = std::env::current_dir()
         .map_err(|error| Error::Usage(format!("cannot tell the current folder: {error}")))?;
-    let is_same = |named: &PathBuf| {
-        named.is_absolute() && fs::canonicalize(named).is_ok_and(|path| path == real)
-    };
+    let is_same =
+        |named: &PathBuf| named.is_absolute() && real_path(named).is_ok_and(|path| path == real);
     Ok(std::env::var_os("PWD").map(PathBuf::from).filter(is_same).unwrap_or(real))
 }

@@ -6,6 +6,8 @@ use std::time::Duration;
 use restage_transfer::Size;
 use serde::Deserialize;
 
+use crate::Dialect;
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -47,6 +49,8 @@ pub struct SchedulerSettings {
     pub timeout: Duration,
     /// The folder of the scheduler's commands, if `PATH` does not have them.
     pub path: Option<PathBuf>,
+    /// Which scheduler the site's daemon asks, if the commands of both are there.
+    pub name: Option<Dialect>,
     pub(crate) pbs: PbsKind,
 }
 
@@ -61,6 +65,6 @@ pub(crate) enum PbsKind {
 
 impl Default for SchedulerSettings {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(30), path: None, pbs: PbsKind::Auto }
+        Self { timeout: Duration::from_secs(30), path: None, name: None, pbs: PbsKind::Auto }
     }
 }

@@ -8,11 +8,13 @@ use std::path::{Path, PathBuf};
 use restage_lfs_ext::{printable, stored};
 
 use crate::error::{Error, Result};
+use crate::plan::Phase;
 use crate::run::Run;
-use crate::scheduler::{Backend, Dialect, JobId, Scheduler, find_program};
+use crate::scheduler::{Backend, Dialect, JobId, Queue, Scheduler, find_program};
 use crate::settings::{DataJobSettings, SchedulerSettings};
 use crate::status::{RunStatus, assess};
 
+#[derive(Clone)]
 pub struct Site {
     pub(crate) state: PathBuf,
     pub(crate) data_jobs: DataJobSettings,
@@ -26,6 +28,10 @@ impl Site {
         scheduler: SchedulerSettings,
     ) -> Self {
         Self { state: state_folder.into(), data_jobs, scheduler }
+    }
+
+    pub fn state_folder(&self) -> &Path {
+        &self.state
     }
 
     pub fn data_queue(&self) -> &str {
@@ -94,27 +100,79 @@ impl Site {
     /// Asks each scheduler once. A run that is found to be over is tidied up and its end recorded.
     pub async fn statuses(&self, runs: &[Run]) -> Result<Vec<RunStatus>> {
         let outcomes: Vec<_> = runs.iter().map(Run::outcome).collect();
+        let open: Vec<_> = runs
+            .iter()
+            .zip(&outcomes)
+            .filter(|(_, outcome)| outcome.is_none())
+            .map(|(run, _)| run)
+            .collect();
+        let mut queues = self.queues(&open).await?;
+        for (backend, queue) in &mut queues {
+            let is_reported = |run: &Run, job: &JobId| {
+                Phase::ALL.iter().any(|phase| {
+                    run.report(*phase)
+                        .ok()
+                        .flatten()
+                        .is_some_and(|r| r.job == *job && r.is_finished)
+                })
+            };
+            let jobs = open
+                .iter()
+                .filter(|run| run.record.scheduler == *backend)
+                .flat_map(|run| run.jobs().all().map(move |job| (run, job)));
+            let gone: Vec<_> = jobs
+                .filter(|(run, job)| !queue.contains_key(job) && !is_reported(run, job))
+                .map(|(_, job)| job.clone())
+                .collect();
+            if !gone.is_empty() {
+                queue.extend(self.connect(backend).history(&gone).await);
+            }
+        }
+        let mut statuses = Vec::new();
+        for (run, outcome) in runs.iter().zip(outcomes) {
+            let status = match outcome {
+                Some(outcome) => outcome,
+                None => self.conclude(run, assess(run, &queues[&run.record.scheduler])).await,
+            };
+            statuses.push(RunStatus { recovery: run.events(), ..status });
+        }
+        Ok(statuses)
+    }
+
+    /// What each scheduler knows of the jobs of `runs`, from one call.
+    pub(crate) async fn queues(&self, runs: &[&Run]) -> Result<HashMap<Backend, Queue>> {
         let mut asked: HashMap<&Backend, Vec<JobId>> = HashMap::new();
-        for (run, _) in runs.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none()) {
+        for run in runs {
             asked.entry(&run.record.scheduler).or_default().extend(run.jobs().all().cloned());
         }
         let mut queues = HashMap::new();
         for (backend, jobs) in asked {
             let queue = if jobs.is_empty() {
-                HashMap::new()
+                Queue::new()
             } else {
-                self.connect(backend).states(&jobs).await?
+                self.connect(backend).states(Some(&jobs)).await?
             };
-            queues.insert(backend, queue);
+            queues.insert(backend.clone(), queue);
         }
-        let mut statuses = Vec::new();
-        for (run, outcome) in runs.iter().zip(outcomes) {
-            statuses.push(match outcome {
-                Some(outcome) => outcome,
-                None => self.conclude(run, assess(run, &queues[&run.record.scheduler])).await,
+        Ok(queues)
+    }
+
+    /// The scheduler of a whole site.
+    pub(crate) fn cluster_backend(&self) -> Result<Backend> {
+        let dialect =
+            self.scheduler.name.unwrap_or_else(|| match find_program("squeue", &self.scheduler) {
+                Ok(_) => Dialect::Slurm,
+                Err(_) => Dialect::Pbs,
             });
+        let missing = |_| {
+            Error::Usage("there is neither squeue nor qstat in PATH; set scheduler.path".into())
+        };
+        match dialect {
+            Dialect::Slurm => Ok(Backend::Slurm { cluster: None }),
+            Dialect::Pbs => {
+                find_program("qstat", &self.scheduler).map(|_| Backend::Pbs).map_err(missing)
+            }
         }
-        Ok(statuses)
     }
 
     pub async fn status(&self, run: &Run) -> Result<RunStatus> {

@@ -7,7 +7,7 @@ use restage_lfs_ext::stored::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::plan::{Phase, When};
-use crate::run::{Record, Report, Run};
+use crate::run::{Event, Record, Report, Run};
 use crate::scheduler::{JobId, JobInfo, JobState, Queue};
 
 const COMPUTE: &str = "compute";
@@ -59,6 +59,9 @@ pub struct RunStatus {
     /// Why it failed.
     pub reason: Option<String>,
     pub jobs: Vec<JobStatus>,
+    /// Holds, repairs and their failures, the oldest first.
+    #[serde(default)]
+    pub recovery: Vec<Event>,
 }
 
 impl Format for RunStatus {
@@ -119,7 +122,11 @@ impl JobStatus {
     }
 
     pub(crate) fn info(&self) -> JobInfo {
-        JobInfo { state: self.state, exit_code: self.exit_code, reason: self.reason.clone() }
+        JobInfo {
+            exit_code: self.exit_code,
+            reason: self.reason.clone(),
+            ..JobInfo::new(self.state)
+        }
     }
 
     fn failure(&self) -> String {
@@ -273,6 +280,7 @@ fn decide(
         state,
         reason,
         jobs,
+        recovery: Vec::new(),
     };
     (status, stranded)
 }

@@ -115,7 +115,7 @@ fn needs_compute(status: &RunStatus, plan: &Plan) -> Result<bool> {
 fn rebuild(run: &Run, plan: &Plan) -> Result<Request> {
     let record = &run.record;
     let name = restage_lfs_ext::printable(&record.script.0);
-    let script = Script::read(name, std::fs::File::open(run.script_path())?)?;
+    let script = Script::read(name, restage_lfs_ext::open_regular(&run.script_path())?.0)?;
     let mut line = record
         .dialect
         .split(&record.options.iter().map(|option| option.0.clone()).collect::<Vec<_>>());

@@ -1,17 +1,19 @@
-//! Finds damaged input and repairs it from its source.
+//! Keeps staged input whole: observe, decide, then hold, repair and release.
 //!
-//! A [`Checker`] makes one pass, over named paths or over the inputs of all waiting runs. For each
-//! file it compares what is there with the file's hints (`inspect`), and where blocks are missing
-//! or wrong builds a replacement beside it (`replacement`), fetches those blocks alone, and renames
-//! it into place (`repair`). Each file that was not simply whole gives a [`Finding`] in the
-//! pass's [`Report`].
+//! - A [`Checker`] works on files, with their owner's ids. It compares each with its hints and its
+//!   OSTs, and replaces a damaged one, fetching only what is lost. Each file that was not simply
+//!   whole gives a [`Finding`] in a [`Report`].
+//! - [`decide`] is the policy: a pure function from [`Observation`]s to [`Action`]s.
+//! - A [`Keeper`] works on jobs. It makes one pass for `restage check`, or pass after pass for the
+//!   daemon, and remembers its holds in a ledger. It never opens a user's file: an *agent* does, in
+//!   this process or in a worker that has the user's ids and calls [`serve`].
 
-mod check;
-mod finding;
-mod inspect;
-mod repair;
-mod replacement;
-mod targets;
+mod files;
+mod keeper;
+mod policy;
+mod settings;
 
-pub use check::{Checker, Options};
-pub use finding::{Finding, Outcome, Problem, Report};
+pub use files::{Checker, Finding, Options, Outcome, Problem, Report};
+pub use keeper::{Keeper, Scope, become_user, serve, spool_folder};
+pub use policy::{Action, Condition, Memory, Observation, Policy, decide};
+pub use settings::Settings;

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use restage_lfs_ext::printable;
 use restage_planner::Error;
-use restage_recovery::{Checker, Options};
+use restage_recovery::Options;
 
 use crate::context::Context;
 use crate::terminal::{self, Bar};
@@ -11,7 +12,7 @@ use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// Files and folders. Without any, the inputs of all waiting runs
+    /// Files and folders, repaired without a grace time. Without any, the inputs of all waiting runs
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Also read the content, and compare each block with its digest
@@ -20,24 +21,38 @@ pub(crate) struct Arguments {
     /// Only report
     #[arg(long)]
     dry_run: bool,
+    /// Bring back the staged content of files that their owner has changed
+    #[arg(long, conflicts_with = "site")]
+    force: bool,
+    /// As root, check the runs of all users in the site's spool
+    #[arg(long, conflicts_with = "paths")]
+    site: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let context = Context::load()?;
     let mut options = Options::default();
-    (options.verify, options.dry_run) = (arguments.verify, arguments.dry_run);
-    let checker = Checker::new(&context.site, &context.engine, options);
-    let check = signals::unless_stopped(checker.check(&arguments.paths));
-    let report = Bar::new(true).during(context.engine.meter(), check).await;
+    (options.verify, options.dry_run, options.force) =
+        (arguments.verify, arguments.dry_run, arguments.force);
+    let bar = Bar::new(true);
+    let log = bar.clone();
+    let keeper = Context::load()?.keeper(arguments.site, move |line| log.note(line))?;
+    let check = signals::unless_stopped(keeper.check(&arguments.paths, options));
+    let report = bar.during(keeper.engine().meter(), check).await;
     let report = report.map_err(|signal| Error::Failed(format!("stopped by {signal}")))??;
     if arguments.json {
         terminal::print_json(&report)?;
     } else {
-        report.findings.iter().try_for_each(terminal::print)?;
-        report.errors.iter().for_each(|error| terminal::note(format_args!("error: {error}")));
+        report
+            .findings
+            .iter()
+            .try_for_each(|finding| terminal::print(printable(finding.to_string())))?;
+        report
+            .errors
+            .iter()
+            .for_each(|error| terminal::note(format_args!("error: {}", printable(error))));
     }
     exit_code(report.is_well())
 }

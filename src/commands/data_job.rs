@@ -4,7 +4,9 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
+use restage_lfs_ext::Kind;
 use restage_planner::{DataJob, Error, Phase, Run};
+use restage_recovery::{Checker, Options};
 
 use crate::context::Context;
 use crate::terminal::{self, Bar};
@@ -14,7 +16,7 @@ use crate::{Outcome, exit_code, signals};
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     run: PathBuf,
-    #[arg(value_parser = ["stage-in", "stage-out"])]
+    #[arg(value_parser = ["stage-in", "stage-out", "repair"])]
     phase: String,
     /// Show the log and the progress on standard error
     #[arg(long)]
@@ -27,10 +29,24 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let stop = signals::stop();
     let run = Run::open(&arguments.run)?;
+    let is_repair = arguments.phase == "repair";
     if !arguments.loaded {
-        return Err(restart_as_submitter(&run));
+        return Err(restart_as_submitter(&run, is_repair));
     }
     let context = Context::with_state(run.state_folder())?;
+    if is_repair {
+        let checker = Checker::new(&context.site, &context.engine, Options::default());
+        let (watched, _) = context.site.watched(None).await?;
+        let Some(watched) = watched.iter().find(|watched| watched.run.id() == run.id()) else {
+            return exit_code(true);
+        };
+        let report = tokio::select! {
+            report = checker.repair_run(&run, watched.facts.runs, &[]) => report,
+            signal = stop => return Err(Error::Failed(format!("stopped by {signal}"))),
+        };
+        report.findings.iter().try_for_each(terminal::print)?;
+        return exit_code(report.is_well());
+    }
     let phase = if arguments.phase == Phase::In.name() { Phase::In } else { Phase::Out };
     let bar = Bar::new(arguments.echo);
     let echo = arguments.echo.then(|| bar.clone());
@@ -41,16 +57,20 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
 }
 
 /// A new process image takes up the variables in every library, the dynamic loader included.
-fn restart_as_submitter(run: &Run) -> Error {
+fn restart_as_submitter(run: &Run, is_repair: bool) -> Error {
     let restart = || {
+        // They are kept no longer than a stage needs them.
+        let variables = run
+            .environment()
+            .or_else(|error| if is_repair { Ok(run.lasting_environment()) } else { Err(error) })?;
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(std::env::args_os().skip(1)).arg("--loaded").envs(run.environment()?);
+        command.args(std::env::args_os().skip(1)).arg("--loaded").envs(variables);
         // These belong to this node, or to this job.
         command.envs(
             std::env::vars_os().filter(|(name, _)| name == "KRB5CCNAME" || name == "HOSTNAME"),
         );
         // A relative RESTAGE_CONFIG or PATH starts there.
-        if run.submit_folder().is_dir() {
+        if Kind::of(run.submit_folder()) == Some(Kind::Folder) {
             command.current_dir(run.submit_folder());
         }
         Err::<std::convert::Infallible, _>(command.exec())

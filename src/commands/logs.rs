@@ -1,10 +1,10 @@
 //! `restage logs`
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader};
 use std::process::ExitCode;
 
-use serde_json::json;
+use restage_lfs_ext::{open_regular, printable};
+use serde::Serialize;
 
 use crate::context::Context;
 use crate::{Outcome, terminal};
@@ -20,23 +20,38 @@ pub(crate) struct Arguments {
 
 pub(crate) fn main(arguments: Arguments) -> Outcome {
     let run = Context::load()?.site.find(&arguments.job)?;
-    let logs = run.logs();
-    let mut all = Vec::new();
-    for (name, path) in &logs {
-        let mut lines = BufReader::new(File::open(path)?)
-            .split(b'\n')
-            .map(|line| line.map(|line| terminal::tamed(&line)));
-        if arguments.json {
-            all.push(json!({ "name": name, "path": path.to_string_lossy(), "lines": lines.collect::<io::Result<Vec<_>>>()? }));
-        } else {
-            terminal::print(format_args!("==> {name} <=="))?;
-            lines.try_for_each(|line| terminal::print(line?))?;
-        }
+    let mut logs = Vec::new();
+    for (name, path) in run.logs() {
+        let lines = open_regular(&path).and_then(|(file, _)| {
+            BufReader::new(file).split(b'\n').map(|line| Ok(terminal::tamed(&line?))).collect()
+        });
+        let lines: Vec<_> =
+            lines.unwrap_or_else(|error: io::Error| vec![format!("cannot read this log: {error}")]);
+        logs.push(Log { name, path: printable(path), lines });
+    }
+    let events: Vec<_> = run.events().iter().map(super::describe_event).collect();
+    if !events.is_empty() {
+        logs.push(Log {
+            name: "recovery".into(),
+            path: printable(run.folder().join("events")),
+            lines: events,
+        });
     }
     if arguments.json {
-        terminal::print_json(&all)?;
+        terminal::print_json(&logs)?;
     } else if logs.is_empty() {
         terminal::note(format_args!("restage: no data job of {} has started", run.label()));
+    } else {
+        logs.iter().try_for_each(|log| {
+            terminal::print(format_args!("==> {} <==\n{}", log.name, log.lines.join("\n")))
+        })?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+#[derive(Serialize)]
+struct Log {
+    name: String,
+    path: String,
+    lines: Vec<String>,
 }

@@ -3,12 +3,17 @@
 pub(crate) mod cancel;
 pub(crate) mod check;
 pub(crate) mod cp;
+pub(crate) mod daemon;
 pub(crate) mod data_job;
+pub(crate) mod gate;
+pub(crate) mod layout;
 pub(crate) mod logs;
 pub(crate) mod plan;
+pub(crate) mod probe;
 pub(crate) mod retry;
 pub(crate) mod run;
 pub(crate) mod status;
+pub(crate) mod worker;
 
 use restage_planner::{Chain, JobId, Run, RunState, RunStatus};
 
@@ -26,8 +31,28 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Retry(arguments) => retry::main(arguments).await,
         Command::Cp(arguments) => cp::main(arguments).await,
         Command::Check(arguments) => check::main(arguments).await,
+        Command::Daemon(arguments) => daemon::main(arguments).await,
+        Command::Gate(arguments) => gate::main(arguments).await,
+        Command::Probe(arguments) => probe::main(arguments),
+        Command::Layout(arguments) => layout::main(arguments),
+        Command::Worker(arguments) => worker::main(arguments).await,
         Command::DataJob(arguments) => data_job::main(arguments).await,
     }
+}
+
+/// `90s` or `2m`. A bare number is seconds.
+fn duration(text: &str) -> Result<std::time::Duration, humantime::DurationError> {
+    let seconds =
+        text.parse().ok().and_then(|seconds| std::time::Duration::try_from_secs_f64(seconds).ok());
+    seconds.map_or_else(|| humantime::parse_duration(text), Ok)
+}
+
+fn describe_event(event: &restage_planner::Event) -> String {
+    format!(
+        "{} {}",
+        event.time.with_timezone(&chrono::Local).format("%F %T"),
+        restage_lfs_ext::printable(&event.text)
+    )
 }
 
 pub(crate) fn describe_jobs(run: &Run) -> String {

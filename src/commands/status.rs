@@ -56,7 +56,14 @@ fn overview(newest_first: &[RunStatus]) -> String {
     let row = |status: &RunStatus| {
         let bytes = |phase| status.data_job(phase).and_then(amount).unwrap_or("-".into());
         let submitted = status.submitted.with_timezone(&Local).format("%F %R").to_string();
-        let reason = status.reason.clone().unwrap_or_default();
+        let trouble = status.recovery.last().filter(|event| {
+            !status.state.is_over() && event.kind != restage_planner::EventKind::Released
+        });
+        let reason = status
+            .reason
+            .clone()
+            .or(trouble.map(|event| restage_lfs_ext::printable(&event.text)))
+            .unwrap_or_default();
         vec![
             label(status),
             status.name.clone(),
@@ -106,7 +113,12 @@ fn details(status: &RunStatus) -> String {
         status.scheduler
     );
     let jobs = terminal::table(&status.jobs.iter().map(row).collect::<Vec<_>>());
-    [head, jobs].into_iter().chain(status.reason.clone()).collect::<Vec<_>>().join("\n")
+    [head, jobs]
+        .into_iter()
+        .chain(status.recovery.iter().map(super::describe_event))
+        .chain(status.reason.clone())
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 fn amount(job: &JobStatus) -> Option<String> {

@@ -179,7 +179,11 @@ impl Drop for Cluster {
         while let jobs @ [_, ..] = &self.queued()[..]
             && started.elapsed() < Duration::from_secs(20)
         {
-            self.sh(&format!("{} '{}'", self.either("scancel", "qdel"), jobs.join("' '")));
+            self.sh(&format!(
+                "{} '{}'",
+                self.either("scancel", "qdel"),
+                jobs[..jobs.len().min(500)].join("' '")
+            ));
             std::thread::sleep(Duration::from_millis(100));
         }
     }

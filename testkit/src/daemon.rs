@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A real Lustre may be running under emulation.
+fn patience() -> Duration {
+    Duration::from_secs(if std::env::var_os("RESTAGE_TEST_LUSTRE").is_some() { 600 } else { 60 })
+}
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < patience(), "gave up waiting until {what}");
         std::thread::sleep(
             (started.elapsed() / 10).clamp(Duration::from_millis(5), Duration::from_millis(250)),
         );

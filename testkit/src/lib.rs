@@ -4,13 +4,19 @@
 //! - A [`Sandbox`] is a user's world in a temporary folder, in which the built programs run.
 //! - A [`Cluster`] is a private Slurm or a PBS, attached to a sandbox.
 //! - [`Nginx`] is a real web server. [`Scripted`] is one that misbehaves on request.
+//! - [`Lustre`] loses OSTs, and a [`Relay`] puts a server far away.
 //!
 //! Servers listen on loopback only, and end when they are dropped.
+
+// Tests may stat what they like: on the stand-in for Lustre, a wrong call fails them.
+#![allow(clippy::disallowed_methods)]
 
 mod cluster;
 mod daemon;
 mod files;
+mod lustre;
 mod nginx;
+mod relay;
 mod sandbox;
 mod scripted;
 mod slurm;
@@ -18,6 +24,8 @@ mod slurm;
 pub use cluster::{Cluster, Kind};
 pub use daemon::{Daemon, free_port, wait_until};
 pub use files::{age, certificate, corrupt, noise, tree};
+pub use lustre::Lustre;
 pub use nginx::Nginx;
+pub use relay::{Link, Relay};
 pub use sandbox::{Ran, Sandbox};
 pub use scripted::{Reply, Request, Scripted};

@@ -1,13 +1,19 @@
 //! The built programs, used as a person would use them, against real servers and schedulers.
 
+// Tests may stat what they like: on the stand-in for Lustre, a wrong call fails them.
+#![allow(clippy::disallowed_methods)]
+
 mod chains;
 mod check;
 mod commands;
 mod copies;
+mod daemon;
 mod examples;
 mod formats;
 mod hints;
 mod http_faults;
 mod local_runs;
+mod lustre;
 mod scripts;
+mod site;
 mod slurm;

@@ -85,13 +85,9 @@ fn a_bad_directive_is_pointed_at_with_its_mend() {
 
 #[test]
 fn what_does_not_work_yet_is_refused_by_name() {
-    for (line, name) in [
-        ("a -> b stripes=8", "stripes="),
-        ("a -> b stripe-size=1M", "stripe-size="),
-        ("a -> b cache=yes", "cache="),
-        ("-cleanup", "-cleanup"),
-        ("-begin auto", "-begin auto"),
-    ] {
+    for (line, name) in
+        [("a -> b cache=yes", "cache="), ("-cleanup", "-cleanup"), ("-begin auto", "-begin auto")]
+    {
         let (code, text) = plan(format!("#STAGEOUT {line}\n"), "");
         assert!(
             code == Some(2) && text.contains(&format!("{name} is not supported yet")),

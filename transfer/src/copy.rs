@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use futures::{FutureExt, StreamExt};
-use restage_lfs_ext::Hints;
+use restage_lfs_ext::lustre::Striping;
+use restage_lfs_ext::{Hints, real_path};
 use tokio::sync::OnceCell;
 
 use crate::blocking::{blocking, lock};
@@ -44,6 +45,7 @@ pub(crate) struct FileCopy<'a> {
     pub sources: Vec<Location>,
     pub entry: Entry,
     pub checksums: &'a [Checksum],
+    pub striping: Striping,
     pub meter: Arc<FileMeter>,
     tried: AtomicBool,
 }
@@ -230,6 +232,7 @@ impl Copy<'_> {
             sources: item.sources,
             entry: item.entry,
             checksums: &self.transfer.checksums,
+            striping: self.transfer.striping,
             meter: Arc::new(meter),
             tried: AtomicBool::new(false),
         };
@@ -343,8 +346,7 @@ async fn refuse_same(source: &Location, destination: &Location) -> Result<()> {
 async fn resolved(location: &Location) -> Location {
     let Some(path) = location.local_path() else { return location.clone() };
     blocking(move || {
-        let real =
-            |start: &Path| Some(start.canonicalize().ok()?.join(path.strip_prefix(start).ok()?));
+        let real = |start: &Path| Some(real_path(start).ok()?.join(path.strip_prefix(start).ok()?));
         Location::local(&path.ancestors().find_map(real).unwrap_or_else(|| path.clone()))
     })
     .await

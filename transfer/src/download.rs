@@ -1,6 +1,5 @@
 //! One file from any of its sources onto this host.
 
-use std::fs::FileTimes;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -35,7 +34,14 @@ impl FileCopy<'_> {
             return Ok(outcome);
         }
         let (mode, checksums) = (self.entry.mode, self.checksums.to_vec());
-        let site = Arc::new(Site { path, mode, checksums, meter: self.meter.clone(), claim });
+        let site = Arc::new(Site {
+            path,
+            mode,
+            striping: self.striping,
+            checksums,
+            meter: self.meter.clone(),
+            claim,
+        });
         let mut landing = None;
         let mut rotation = Rotation::new(self.engine, &self.sources);
         let mut furthest = 0;
@@ -74,7 +80,10 @@ impl FileCopy<'_> {
                         Err(io::Error::other("a device, socket or pipe has this name"))
                     }
                     Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                    status => Ok(Some((claim, status.ok().filter(|s| s.kind == Kind::File)))),
+                    status => Ok(Some((
+                        claim,
+                        status.ok().filter(|s| s.kind == Kind::File && !s.is_damaged),
+                    ))),
                 }
             });
             match claimed.await.map_err(|error| Error::writing(path, &error))? {
@@ -212,9 +221,7 @@ fn keep(
     if let Some(arrival) = &mut hints.arrival
         && SystemTime::from(status.mtime).elapsed().is_ok_and(|age| age > FRESH)
     {
-        let now = SystemTime::now();
-        file.set_times(FileTimes::new().set_modified(now).set_accessed(now))?;
-        arrival.mtime = Status::of_open(&file)?.mtime;
+        arrival.mtime = restage_lfs_ext::freshen(&file)?;
     }
     if hints != earlier {
         store.write(&file, path, &hints)?;

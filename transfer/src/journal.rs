@@ -4,9 +4,9 @@
 //! The file is one line of JSON, then 32 bytes for each block, zeros where none has arrived. It is
 //! never synced: a block counts only if the partial file turns out to have its digest.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
@@ -60,7 +60,7 @@ pub(crate) struct Journal {
 impl Journal {
     pub(crate) fn create(path: &Path, origin: &Origin) -> io::Result<Self> {
         let _ = fs::remove_file(path);
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+        let file = restage_lfs_ext::lustre::create(path, 0o600, Default::default(), u64::MAX)?;
         let header = [stored::encode(origin)?, vec![b'\n']].concat();
         file.write_all_at(&header, 0)?;
         Ok(Self { file, table_start: header.len() as u64 })

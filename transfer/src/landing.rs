@@ -1,14 +1,14 @@
 //! A file on its way onto this host's disk. Nothing partial ever has the final name.
 
-use std::fs::{self, File, FileTimes, OpenOptions, Permissions};
+use std::fs::{self, File, FileTimes, Permissions};
 use std::io::{self, IoSlice};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
 
 use bytes::Bytes;
+use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{
     Arrival, BlockHasher, Blocks, ByteRange, Claim, HintStore, Hints, Status, read_range, work_file,
 };
@@ -25,6 +25,7 @@ use crate::meter::FileMeter;
 pub(crate) struct Site {
     pub path: PathBuf,
     pub mode: Option<u32>,
+    pub striping: Striping,
     pub checksums: Vec<Checksum>,
     pub meter: Arc<FileMeter>,
     pub claim: Claim,
@@ -74,7 +75,7 @@ impl Landing {
         let (file, journal) = match resumed {
             Some(resumed) => resumed,
             None => {
-                let file = create(&part, &site)?;
+                let file = create(&part, &site, origin.file.size.unwrap_or(u64::MAX))?;
                 let journal =
                     resumable.map(|_| Journal::create(&journal_path, &origin)).transpose();
                 (file, journal.inspect_err(|_| drop(fs::remove_file(&part)))?)
@@ -146,11 +147,14 @@ impl Landing {
         let Self { file, site, .. } = self;
         let hints = match finish {
             Finish::Input { store, sources, validator } => {
-                // Set by hand, as a network file system would change it when it writes back.
-                file.set_times(FileTimes::new().set_modified(SystemTime::now()))?;
-                let mtime = Status::of_open(file)?.mtime;
-                let arrival =
-                    Arrival { size: blocks.size(), mtime, validator, digest: blocks.digest() };
+                let mtime = restage_lfs_ext::freshen(file)?;
+                let arrival = Arrival {
+                    size: blocks.size(),
+                    mtime,
+                    validator,
+                    digest: blocks.digest(),
+                    is_sparse: false,
+                };
                 let hints = Hints { sources, arrival: Some(arrival) };
                 store.write(file, &site.path, &hints)?;
                 // Without the table a repair fetches the whole file, which is no reason to fail.
@@ -247,10 +251,9 @@ fn work_files(path: &Path) -> [PathBuf; 2] {
 }
 
 /// The mode passes through the umask, as with `cp`.
-fn create(part: &Path, site: &Site) -> io::Result<File> {
+fn create(part: &Path, site: &Site, size: u64) -> io::Result<File> {
     let mode = site.mode.unwrap_or(0o666) & 0o777 | 0o600;
-    let create =
-        || OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(part);
+    let create = || lustre::create(part, mode, Shape::Asked(site.striping), size);
     match create() {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
             work_files(&site.path).iter().for_each(|path| drop(fs::remove_file(path)));

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use restage_lfs_ext::ByteRange;
+use restage_lfs_ext::lustre::Guard;
 
 use crate::blocking::lock;
 use crate::error::{Class, Error, Result};
@@ -76,9 +77,10 @@ impl Source {
     ) -> Result<()> {
         let meter = FileMeter::new(self.meter.clone(), 0);
         meter.set(0, ByteRange::total(ranges));
-        let size = ranges.last().map_or(0, |range| range.end());
+
+        let guard = Guard::of(file).map_err(|error| Error::writing(name, &error))?;
         let absent = Mutex::new(ranges.to_vec());
-        let patch = Arc::new(Patch { file: file.clone(), name: name.into(), size, absent, meter });
+        let patch = Arc::new(Patch { file: file.clone(), name: name.into(), guard, absent, meter });
         let mut reader =
             Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
         let mut backoff = Backoff::default();
@@ -103,7 +105,7 @@ impl Source {
 struct Patch {
     file: Arc<File>,
     name: PathBuf,
-    size: u64,
+    guard: Guard,
     absent: Mutex<Vec<ByteRange>>,
     meter: FileMeter,
 }
@@ -116,15 +118,15 @@ impl Patch {
 
 impl Sink for Patch {
     fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()> {
-        let written = write_chunks(&self.file, offset, chunks);
-        let length = written.map_err(|error| Error::writing(&self.name, &error))?;
+        let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+        let written = self
+            .guard
+            .check(ByteRange { offset, length })
+            .and_then(|()| write_chunks(&self.file, offset, chunks));
+        written.map_err(|error| Error::writing(&self.name, &error))?;
         self.meter.advance(length);
         let mut absent = lock(&self.absent);
-        let present = ByteRange::complement(&absent, self.size).into_iter();
-        *absent = ByteRange::complement(
-            &ByteRange::merge(present.chain([ByteRange { offset, length }])),
-            self.size,
-        );
+        *absent = ByteRange::without(&absent, &[ByteRange { offset, length }]);
         Ok(())
     }
 

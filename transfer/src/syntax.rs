@@ -7,16 +7,27 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 use glob::Pattern;
+use restage_lfs_ext::lustre::Striping;
 use restage_lfs_ext::printable;
 use serde::{Deserialize, Serialize};
 
 use crate::checksum::{Algorithm, Checksum};
 use crate::filter::Filter;
 use crate::location::{Location, split_scheme};
-use crate::protocol;
+use crate::{Size, protocol};
 
-const KEYS: [&str; 7] = ["sha256", "md5", "blake3", "mirror", "include", "exclude", "optional"];
-const RESERVED_KEYS: [&str; 3] = ["stripes", "stripe-size", "cache"];
+const KEYS: [&str; 9] = [
+    "sha256",
+    "md5",
+    "blake3",
+    "mirror",
+    "stripes",
+    "stripe-size",
+    "include",
+    "exclude",
+    "optional",
+];
+const RESERVED_KEYS: [&str; 1] = ["cache"];
 
 /// A word that remembers which of its bytes were quoted, as only the others can make a glob.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -107,6 +118,12 @@ pub struct Transfer {
     pub(crate) exclude: Vec<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) optional: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) striping: Striping,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 type Complaint = (String, Option<String>);
@@ -130,6 +147,7 @@ impl Transfer {
             include: Vec::new(),
             exclude: Vec::new(),
             optional: false,
+            striping: Striping::default(),
         };
         if transfer.source.as_folder() == transfer.destination.as_folder() {
             return Err(at(1)(("the source and the destination are the same".into(), None)));
@@ -172,6 +190,25 @@ impl Transfer {
                 self.optional = yes_or_no(&key, &text)?;
                 return Ok(());
             }
+            "stripes" | "stripe-size" if self.destination.local_path().is_none() => {
+                return Err(plain(format!("{key}= is for a destination on this host")));
+            }
+            "stripes" => {
+                let count = text.parse().ok().filter(|count| (1..=2000).contains(count));
+                let count = if matches!(&*text, "all" | "-1") { Some(u16::MAX) } else { count };
+                self.striping.count = Some(count.ok_or_else(|| {
+                    plain("stripes= takes a number from 1 to 2000, or all".into())
+                })?);
+                return Ok(());
+            }
+            "stripe-size" => {
+                let size = u32::try_from(text.parse::<Size>().map_err(plain)?.0).ok();
+                let size = size.filter(|size| *size > 0 && size % (64 << 10) == 0);
+                self.striping.size = Some(size.ok_or_else(|| {
+                    plain("stripe-size= takes a multiple of 64K below 4G".into())
+                })?);
+                return Ok(());
+            }
             key if RESERVED_KEYS.contains(&key) => {
                 return Err((format!("{key}= is not supported yet"), Some("remove it".into())));
             }
@@ -209,6 +246,10 @@ impl Transfer {
         let exclude = self.exclude.iter().map(|text| format!("exclude={}", printable(text)));
         checksums
             .chain(mirrors)
+            .chain(self.striping.count.map(|count| {
+                if count == u16::MAX { "stripes=all".into() } else { format!("stripes={count}") }
+            }))
+            .chain(self.striping.size.map(|size| format!("stripe-size={}K", size >> 10)))
             .chain(include)
             .chain(exclude)
             .chain(self.optional.then(|| "optional=yes".into()))

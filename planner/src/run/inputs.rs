@@ -4,13 +4,12 @@
 //! appends as it goes, and at its end drops what later steps have changed or removed.
 
 use std::collections::HashSet;
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, SeekFrom, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
 use std::path::PathBuf;
 
 use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_lfs_ext::{HintStore, Hints, Kind, OsText, Status, os_text};
+use restage_lfs_ext::{Arrival, HintStore, Hints, Kind, OsText, Status, open_regular, os_text};
 use serde::{Deserialize, Serialize};
 
 use super::Run;
@@ -50,8 +49,11 @@ impl Input {
         let Ok(status) = Status::of(&self.path) else { return false };
         match &self.kind {
             InputKind::File(hints) => {
-                status.kind == Kind::File
-                    && hints.arrival.as_ref().is_some_and(|a| a.describes(&status))
+                // One that has lost an OST is a case for repair, and must keep its hints.
+                let is_same = |a: &Arrival| {
+                    a.describes(&status) || (status.is_damaged && status.mtime.matches(a.mtime))
+                };
+                status.kind == Kind::File && hints.arrival.as_ref().is_some_and(is_same)
             }
             InputKind::Folder => {
                 Status::of_target(&self.path).is_ok_and(|status| status.kind == Kind::Folder)
@@ -67,7 +69,7 @@ impl Run {
     /// Folders come before what is in them.
     pub fn inputs(&self) -> io::Result<impl Iterator<Item = io::Result<Input>> + use<>> {
         let path = self.folder.join(NAME);
-        let mut lines = match File::open(&path) {
+        let mut lines = match open_regular(&path).map(|(file, _)| file) {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             file => {
                 Some(BufReader::new(file.map_err(|error| stored::at(&path, error))?).split(b'\n'))
@@ -94,10 +96,8 @@ pub(crate) struct InputWriter(BufWriter<File>);
 
 impl InputWriter {
     pub(crate) fn open(run: &Run) -> io::Result<Self> {
-        let path = run.folder.join(NAME);
-        let mut file =
-            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path)?;
-        if file.seek(SeekFrom::End(0))? == 0 {
+        let mut file = stored::open_to_extend(&run.folder.join(NAME))?;
+        if file.stream_position()? == 0 {
             file.write_all(&stored::encode(&Header {})?)?;
         }
         Ok(Self(BufWriter::new(file)))

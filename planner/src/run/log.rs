@@ -1,12 +1,11 @@
 //! A run's logs: what its data jobs wrote, and what the scheduler caught of them.
 
 use std::fmt::Display;
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Seek, SeekFrom, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs::File;
+use std::io::{self, Write};
 use std::sync::{Mutex, PoisonError};
 
-use restage_lfs_ext::stored;
+use restage_lfs_ext::{Status, stored};
 
 use super::Run;
 use crate::plan::Phase;
@@ -21,12 +20,7 @@ pub(crate) struct Log {
 
 impl Log {
     pub(crate) fn open(run: &Run, name: &str, echo: Echo) -> io::Result<Self> {
-        let path = run.folder.join(format!("{name}.log"));
-        // Not in append mode, which Lustre handles badly.
-        let file =
-            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path);
-        let mut file = file.map_err(|error| stored::at(&path, error))?;
-        file.seek(SeekFrom::End(0))?;
+        let file = stored::open_to_extend(&run.folder.join(format!("{name}.log")))?;
         Ok(Self { file: Mutex::new(file), echo })
     }
 
@@ -60,7 +54,8 @@ impl Run {
         let all = Phase::ALL
             .into_iter()
             .flat_map(of_phase)
+            .chain([("repair (scheduler)".into(), "repair.out".into())])
             .map(|(name, file)| (name, self.folder.join(file)));
-        all.filter(|(_, path)| fs::metadata(path).is_ok_and(|file| file.len() > 0)).collect()
+        all.filter(|(_, path)| Status::of(path).is_ok_and(|file| file.size > 0)).collect()
     }
 }

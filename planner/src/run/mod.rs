@@ -1,6 +1,7 @@
 //! The folder that records one run. Login, transfer and head nodes share it, so each file has one
 //! writer at a time and is replaced by rename.
 
+mod events;
 mod inputs;
 mod log;
 mod report;
@@ -15,6 +16,7 @@ use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{OsText, ProcessId, os_text};
 use serde::{Deserialize, Serialize};
 
+pub use self::events::{Event, EventKind};
 pub(crate) use self::inputs::InputWriter;
 pub use self::inputs::{Input, InputKind};
 pub(crate) use self::log::Log;
@@ -59,6 +61,9 @@ pub(crate) struct Record {
     pub options: Vec<OsText>,
     pub script_arguments: Vec<OsText>,
     pub umask: u32,
+    /// For a repair job that comes after the submitter's environment is gone.
+    #[serde(default)]
+    pub settings: Vec<(OsText, OsText)>,
     pub when: When,
     /// Counts from 1, and goes up with each retry.
     pub attempt: u32,
@@ -117,6 +122,11 @@ impl Run {
         self.folder.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
 
+    /// One of `state_folder`'s runs.
+    pub fn with_id(state_folder: &Path, id: &str) -> io::Result<Self> {
+        Self::open(&state_folder.join("runs").join(Path::new(id).file_name().unwrap_or_default()))
+    }
+
     pub fn folder(&self) -> &Path {
         &self.folder
     }
@@ -140,6 +150,22 @@ impl Run {
 
     pub(crate) fn save(&self) -> io::Result<()> {
         stored::write(&self.folder.join("run.json"), &self.record, Durability::Cached)
+    }
+
+    /// Lets the compute job's id lead here at once, without a search of all runs.
+    pub(crate) fn index(&self) -> io::Result<()> {
+        let Some(job) = &self.jobs().compute else { return Ok(()) };
+        let link = index_entry(self.state_folder(), job);
+        stored::create_private_folder(link.parent().unwrap_or(&link))?;
+        let _ = fs::remove_file(&link);
+        std::os::unix::fs::symlink(self.id(), link)
+    }
+
+    /// The run whose compute job this is now, if any.
+    pub fn of_compute_job(state_folder: &Path, job: &JobId) -> Option<Self> {
+        let name = fs::read_link(index_entry(state_folder, job)).ok()?;
+        let run = Self::with_id(state_folder, name.to_str()?).ok()?;
+        run.jobs().compute.as_ref()?.is_meant_by(job).then_some(run)
     }
 
     pub(crate) fn plan(&self) -> io::Result<Plan> {
@@ -172,6 +198,11 @@ impl Run {
         Ok(saved.variables.into_iter().map(|(name, value)| (name.0, value.0)).collect())
     }
 
+    /// The few of them that find programs and settings, and hold no secret.
+    pub fn lasting_environment(&self) -> Vec<(OsString, OsString)> {
+        self.record.settings.iter().map(|(name, value)| (name.0.clone(), value.0.clone())).collect()
+    }
+
     pub(crate) fn forget_environment(&self) {
         let _ = fs::remove_file(self.folder.join("environment.json"));
     }
@@ -198,6 +229,11 @@ impl Run {
     pub(crate) fn save_outcome(&self, status: &RunStatus) -> io::Result<()> {
         stored::write(&self.folder.join("outcome.json"), status, Durability::Cached)
     }
+}
+
+fn index_entry(state: &Path, job: &JobId) -> PathBuf {
+    let suffix = if job.as_str().ends_with(".local") { ".local" } else { "" };
+    state.join("jobs").join(format!("{}{suffix}", job.number()))
 }
 
 fn required<T: Format>(path: &Path) -> io::Result<T> {

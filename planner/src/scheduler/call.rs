@@ -20,8 +20,10 @@ pub(crate) fn find_program(name: &str, settings: &SchedulerSettings) -> Result<P
     let is_fit = |path: &PathBuf| {
         let is_program =
             |s: Status| s.kind == Kind::File && s.mode & 0o111 != 0 && Some(identity(s)) != own;
-        let is_wrapper =
-            || path.canonicalize().is_ok_and(|real| real.ends_with(format!("{name}-staged")));
+        let is_wrapper = || {
+            restage_lfs_ext::real_path(path)
+                .is_ok_and(|real| real.ends_with(format!("{name}-staged")))
+        };
         Status::of_target(path).is_ok_and(is_program) && !is_wrapper()
     };
     let search = std::env::var_os("PATH").unwrap_or_default();

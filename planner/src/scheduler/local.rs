@@ -12,8 +12,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::ProcessId;
 use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{Kind, ProcessId};
 use rustix::process::{Pid, Signal};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
@@ -24,6 +24,7 @@ use super::{ComputeJob, DataJob, JobId, JobInfo, JobState, Order, Queue, Schedul
 use crate::error::Result;
 use crate::plan::When;
 use crate::plan::variables::task_variables;
+use crate::watch::{Hold, JobFacts};
 
 const POLL: Duration = Duration::from_millis(100);
 /// Between asking a job to end and making it.
@@ -62,6 +63,15 @@ impl Local {
         self.folder.join(format!("{}.{extension}", job.number()))
     }
 
+    fn is_marked(&self, job: &JobId, mark: &str) -> bool {
+        Kind::of(&self.file(job, mark)).is_some()
+    }
+
+    /// A folder has no OST that could be lost.
+    fn mark(&self, job: &JobId, mark: &str) -> io::Result<()> {
+        stored::create_private_folder(&self.file(job, mark))
+    }
+
     fn new_id(&self) -> io::Result<JobId> {
         stored::create_private_folder(&self.folder)?;
         let number = |entry: io::Result<fs::DirEntry>| {
@@ -96,8 +106,11 @@ impl Local {
                 JobInfo::because(JobState::Failed, "`restage run` was killed")
             }
             _ if driver.is_running() == Some(false) => JobInfo::new(JobState::Cancelled),
-            JobState::Queued if self.file(job, "hold").exists() => JobInfo::new(JobState::Held),
-            _ => info,
+            JobState::Queued if self.is_marked(job, "hold") => {
+                let held = JobInfo::new(JobState::Held);
+                JobInfo { facts: JobFacts { hold: Hold::OurKind, ..held.facts }, ..held }
+            }
+            state => JobInfo::new(state),
         }))
     }
 
@@ -110,7 +123,7 @@ impl Local {
         let id = self.new_id()?;
         self.set(&id, JobInfo::new(JobState::Queued))?;
         if order.held {
-            File::create(self.file(&id, "hold"))?;
+            self.mark(&id, "hold")?;
         }
         self.jobs.lock().await.push(Job {
             tasks: tasks(&id),
@@ -126,7 +139,7 @@ impl Local {
         job: Job,
         is_interrupted: &(dyn Fn() -> bool + Sync),
     ) -> io::Result<JobInfo> {
-        let is_cancelled = || is_interrupted() || self.file(&job.id, "cancel").exists();
+        let is_cancelled = || is_interrupted() || self.is_marked(&job.id, "cancel");
         for (when, parent) in &job.after {
             let parent = self.get(parent)?.map(|info| info.state);
             let may_run = matches!(
@@ -138,9 +151,7 @@ impl Local {
                 return Ok(JobInfo::new(JobState::Cancelled));
             }
         }
-        while !is_cancelled()
-            && (self.file(&job.id, "hold").exists() || job.begin > Some(Utc::now()))
-        {
+        while !is_cancelled() && (self.is_marked(&job.id, "hold") || job.begin > Some(Utc::now())) {
             tokio::time::sleep(POLL).await;
         }
         let mut result = JobInfo { exit_code: Some(0), ..JobInfo::new(JobState::Done) };
@@ -243,18 +254,27 @@ impl Scheduler for Local {
     }
 
     async fn release(&self, job: &JobId) -> Result<()> {
-        match fs::remove_file(self.file(job, "hold")) {
+        match fs::remove_dir(self.file(job, "hold")) {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
             _ => Ok(()),
         }
     }
 
     async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
-        jobs.iter().try_for_each(|job| File::create(self.file(job, "cancel")).map(drop))?;
+        jobs.iter().try_for_each(|job| self.mark(job, "cancel"))?;
         Ok(())
     }
 
-    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
+    async fn set_hold(&self, job: &JobId, is_held: bool) -> Result<()> {
+        if is_held { Ok(self.mark(job, "hold")?) } else { self.release(job).await }
+    }
+
+    async fn requeue(&self, _job: &JobId) -> Result<()> {
+        Err(crate::Error::Failed("the built-in scheduler cannot requeue a job".into()))
+    }
+
+    async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue> {
+        let jobs = jobs.unwrap_or_default();
         let known = jobs
             .iter()
             .filter_map(|job| self.get(job).transpose().map(|info| Ok((job.clone(), info?))));

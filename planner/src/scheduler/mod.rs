@@ -20,10 +20,11 @@ pub(crate) use self::call::{Waiter, find_program};
 pub use self::dialect::Dialect;
 pub(crate) use self::dialect::{CommandLine, Opt, Traits};
 use crate::error::Result;
+use crate::plan::When;
 use crate::plan::variables::Environment;
-use crate::plan::{Phase, When};
 use crate::request::Request;
 use crate::settings::SchedulerSettings;
+use crate::watch::JobFacts;
 
 /// As the scheduler printed it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,12 +41,12 @@ impl JobId {
     }
 
     /// The digits that it starts with.
-    pub(crate) fn number(&self) -> &str {
+    pub fn number(&self) -> &str {
         &self.0[..self.0.find(|c: char| !c.is_ascii_digit()).unwrap_or(self.0.len())]
     }
 
     /// Whether a user may mean this job by `other`: a task of it, or its id without the server.
-    pub(crate) fn is_meant_by(&self, other: &Self) -> bool {
+    pub fn is_meant_by(&self, other: &Self) -> bool {
         let server = |id: &Self| {
             id.0.split_once('.').map(|(_, server)| format!("{server}.")).unwrap_or_default()
         };
@@ -116,11 +117,21 @@ pub(crate) struct JobInfo {
     pub exit_code: Option<i32>,
     /// Why it waits, or why it failed.
     pub reason: Option<String>,
+    #[serde(skip)]
+    pub facts: JobFacts,
+    /// A name or a number.
+    #[serde(skip)]
+    pub owner: Option<String>,
 }
 
 impl JobInfo {
     pub(crate) fn new(state: JobState) -> Self {
-        Self { state, exit_code: None, reason: None }
+        let facts = JobFacts {
+            waits: state.is_waiting(),
+            runs: state == JobState::Running,
+            ..JobFacts::default()
+        };
+        Self { state, exit_code: None, reason: None, facts, owner: None }
     }
 
     pub(crate) fn because(state: JobState, reason: impl Into<String>) -> Self {
@@ -132,13 +143,35 @@ impl JobInfo {
 pub(crate) type Queue = HashMap<JobId, JobInfo>;
 
 fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
-    if queue.get(job).is_none_or(|known| part.state < known.state) {
+    let Some(known) = queue.get_mut(job) else {
         queue.insert(job.clone(), part);
-    }
+        return;
+    };
+    let (a, b) = (known.facts, part.facts);
+    let facts = JobFacts {
+        waits: a.waits || b.waits,
+        runs: a.runs || b.runs,
+        hold: a.hold.max(b.hold),
+        start: a.start.into_iter().chain(b.start).min(),
+    };
+    // Two owners for one job: somebody's text has passed for the scheduler's.
+    let owner = known.owner.take().filter(|owner| part.owner.as_ref() == Some(owner));
+    *known =
+        JobInfo { facts, owner, ..if part.state < known.state { part } else { known.clone() } };
+}
+
+/// Root's holds are an operator's, which the job's owner cannot release.
+fn is_operator() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+fn local_time(text: &str, format: &str) -> Option<DateTime<Utc>> {
+    let time = chrono::NaiveDateTime::parse_from_str(text, format).ok()?;
+    Some(time.and_local_timezone(chrono::Local).earliest()?.to_utc())
 }
 
 /// Which scheduler has a run's jobs.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(tag = "name", rename_all = "lowercase")]
 pub(crate) enum Backend {
     Local,
@@ -176,7 +209,8 @@ pub(crate) struct Order {
 }
 
 pub(crate) struct DataJob<'a> {
-    pub phase: Phase,
+    /// Names the file for what the scheduler catches.
+    pub task: &'static str,
     pub name: String,
     /// The program and its arguments.
     pub command: Vec<OsString>,
@@ -227,7 +261,18 @@ pub(crate) trait Scheduler: Send + Sync {
     /// A job that is over already is no error.
     async fn cancel(&self, jobs: &[JobId]) -> Result<()>;
 
-    async fn states(&self, jobs: &[JobId]) -> Result<Queue>;
+    /// Places or removes recovery's hold. A job that is over already is no error.
+    async fn set_hold(&self, job: &JobId, is_held: bool) -> Result<()>;
+
+    async fn requeue(&self, job: &JobId) -> Result<()>;
+
+    /// Of `jobs`, or of all, in one call.
+    async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue>;
+
+    /// How jobs ended that have left the queue, as far as the scheduler keeps a history.
+    async fn history(&self, _jobs: &[JobId]) -> Queue {
+        Queue::new()
+    }
 
     /// The longest job that `queue` takes, if it has a limit and tells it.
     async fn walltime_limit(&self, queue: &str) -> Option<Duration>;

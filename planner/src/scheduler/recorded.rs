@@ -5,7 +5,7 @@ use std::process::{ExitStatus, Output};
 
 pub(super) fn recorded(name: &str) -> Output {
     let path = format!("{}/../tests/recorded/{name}.txt", env!("CARGO_MANIFEST_DIR"));
-    let text = std::fs::read_to_string(&path).expect(&path);
+    let text = String::from_utf8(restage_lfs_ext::read_file(path.as_ref()).expect(&path)).unwrap();
     let (code, rest) =
         text.split_once("--- exit: ").unwrap().1.split_once("\n--- stdout\n").unwrap();
     let (stdout, stderr) = rest.split_once("--- stderr\n").unwrap();

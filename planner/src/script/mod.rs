@@ -11,7 +11,7 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
-use restage_lfs_ext::printable;
+use restage_lfs_ext::{Kind, open_regular, printable};
 
 pub(crate) use self::diagnostic::Diagnostic;
 pub use self::encoding::normalise;
@@ -53,7 +53,10 @@ impl Directive {
 impl Script {
     pub fn open(path: &Path) -> Result<Self> {
         let name = printable(path);
-        let file = File::open(path).map_err(|error| unreadable(&name, &error))?;
+        let is_regular = Kind::of(path) == Some(Kind::File);
+        let file =
+            if is_regular { open_regular(path).map(|(file, _)| file) } else { File::open(path) };
+        let file = file.map_err(|error| unreadable(&name, &error))?;
         Self::read(name, file)
     }
 

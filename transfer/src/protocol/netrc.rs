@@ -20,7 +20,8 @@ impl Netrc {
     pub(super) fn load() -> Self {
         let path = std::env::var_os("NETRC").map(PathBuf::from);
         let path = path.or_else(|| Some(std::env::home_dir()?.join(".netrc")));
-        let bytes = path.and_then(|path| std::fs::read(path).ok()).unwrap_or_default();
+        let bytes =
+            path.and_then(|path| restage_lfs_ext::read_file(&path).ok()).unwrap_or_default();
         Self::parse(&String::from_utf8_lossy(&bytes))
     }
 

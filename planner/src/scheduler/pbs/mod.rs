@@ -3,6 +3,7 @@
 pub(super) mod options;
 mod status;
 
+use std::slice::from_ref;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -12,7 +13,7 @@ use tokio::sync::OnceCell;
 use super::call::{Call, refusal};
 use super::{
     ComputeJob, DataJob, JobId, JobState, Order, Queue, Scheduler, Submitted,
-    hours_minutes_seconds, no_data_queue, parse_clock,
+    hours_minutes_seconds, is_operator, no_data_queue, parse_clock,
 };
 use crate::error::Result;
 use crate::plan::When;
@@ -69,16 +70,28 @@ impl Pbs {
         &self,
         flags: &[&str],
         named: &[JobId],
-        wanted: &[JobId],
-    ) -> Result<(Queue, Vec<u8>)> {
-        let mut call = Call::new("qstat", &self.settings)?;
-        call.command.args(flags).args(named.iter().map(JobId::as_str));
-        let output = call.output(b"").await?;
-        if !status::only_misses_jobs(&output) {
-            return Err(refusal("qstat", &output));
-        }
-        Ok((status::parse(&output.stdout.to_str_lossy(), wanted), output.stderr))
+        wanted: Option<&[JobId]>,
+    ) -> Result<Queue> {
+        let output = self.call("qstat", flags, named).await?;
+        Ok(status::parse(&output.to_str_lossy(), wanted, our_hold()))
     }
+
+    /// A job that is over already is no error.
+    async fn call(&self, name: &'static str, flags: &[&str], jobs: &[JobId]) -> Result<Vec<u8>> {
+        let mut call = Call::new(name, &self.settings)?;
+        call.command.args(flags).args(jobs.iter().map(JobId::as_str));
+        let output = call.output(b"").await?;
+        if status::only_misses_jobs(&output) {
+            Ok(output.stdout)
+        } else {
+            Err(refusal(name, &output))
+        }
+    }
+}
+
+/// Never the system's hold, which dependencies use and clear.
+fn our_hold() -> &'static str {
+    if is_operator() { "o" } else { "u" }
 }
 
 #[async_trait]
@@ -98,7 +111,7 @@ impl Scheduler for Pbs {
         default("q", job.queue.as_ref());
         default("S", "/bin/sh".as_ref());
         default("j", "oe".as_ref());
-        default("o", job.folder.join(format!("{}.out", job.phase)).as_ref());
+        default("o", job.folder.join(format!("{}.out", job.task)).as_ref());
         if let Some(time) = job.begin.filter(|time| *time > chrono::Utc::now()) {
             default(
                 "a",
@@ -152,31 +165,44 @@ impl Scheduler for Pbs {
     }
 
     async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
-        let mut call = Call::new("qdel", &self.settings)?;
-        call.command.args(jobs.iter().map(JobId::as_str));
-        let output = call.output(b"").await?;
-        if status::only_misses_jobs(&output) { Ok(()) } else { Err(refusal("qdel", &output)) }
+        self.call("qdel", &[], jobs).await.map(drop)
     }
 
-    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
-        let named = if jobs.len() <= MOST_NAMED { jobs } else { &[] };
-        let (mut queue, complaints) = self.qstat(&["-f"], named, jobs).await?;
-        let has_history = complaints.contains_str("Job has finished")
-            || (named.is_empty() && !self.is_torque().await?);
-        let is_finished =
-            |job: &&JobId| queue.get(job).is_none_or(|info| info.state == JobState::Unknown);
-        let finished: Vec<_> = jobs.iter().filter(is_finished).take(MOST_NAMED).cloned().collect();
-        if has_history && !finished.is_empty() {
-            // An array's own exit status hides a failed task, so its tasks are asked for too.
-            queue.extend(self.qstat(&["-x", "-t", "-f"], &finished, jobs).await?.0);
+    async fn set_hold(&self, job: &JobId, is_held: bool) -> Result<()> {
+        self.call(if is_held { "qhold" } else { "qrls" }, &["-h", our_hold()], from_ref(job))
+            .await
+            .map(drop)
+    }
+
+    async fn requeue(&self, job: &JobId) -> Result<()> {
+        self.call("qrerun", &[], from_ref(job)).await.map(drop)
+    }
+
+    async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue> {
+        self.qstat(&["-f"], jobs.filter(|jobs| jobs.len() <= MOST_NAMED).unwrap_or_default(), jobs)
+            .await
+    }
+
+    async fn history(&self, jobs: &[JobId]) -> Queue {
+        let mut queue = Queue::new();
+        // To Torque, `-x` means XML.
+        if !self.is_torque().await.unwrap_or(true) {
+            for jobs in jobs.chunks(MOST_NAMED) {
+                // An array's own exit status hides a failed task, so its tasks are asked for too.
+                queue.extend(
+                    self.qstat(&["-x", "-t", "-f"], jobs, Some(jobs)).await.unwrap_or_default(),
+                );
+            }
         }
-        Ok(queue)
+        queue
     }
 
     /// Only a server that keeps a history can tell.
     async fn tasks_failed(&self, array: &JobId) -> bool {
-        let queue = self.states(std::slice::from_ref(array)).await.unwrap_or_default();
-        queue.get(array).is_some_and(|info| info.state == JobState::Failed)
+        self.history(from_ref(array))
+            .await
+            .get(array)
+            .is_some_and(|info| info.state == JobState::Failed)
     }
 
     async fn walltime_limit(&self, queue: &str) -> Option<Duration> {

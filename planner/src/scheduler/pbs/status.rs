@@ -5,7 +5,8 @@ use std::process::Output;
 
 use bstr::ByteSlice;
 
-use crate::scheduler::{JobId, JobInfo, JobState, Queue, merge_into};
+use crate::scheduler::{JobId, JobInfo, JobState, Queue, local_time, merge_into};
+use crate::watch::Hold;
 
 /// Whether the command worked, but for jobs that are over.
 pub(super) fn only_misses_jobs(output: &Output) -> bool {
@@ -15,9 +16,10 @@ pub(super) fn only_misses_jobs(output: &Output) -> bool {
     output.status.success() || (!output.stderr.is_empty() && output.stderr.lines().all(is_miss))
 }
 
-pub(super) fn parse(text: &str, jobs: &[JobId]) -> Queue {
+/// With `jobs`, under those ids, as `qsub` and `qstat` may spell the server differently.
+pub(super) fn parse(text: &str, jobs: Option<&[JobId]>, our_hold: &str) -> Queue {
     let mut by_number: HashMap<&str, Vec<&JobId>> = HashMap::new();
-    jobs.iter().for_each(|job| by_number.entry(job.number()).or_default().push(job));
+    jobs.into_iter().flatten().for_each(|job| by_number.entry(job.number()).or_default().push(job));
     let mut queue = Queue::new();
     for record in format!("\n{}", text.replace("\n\t", "")).split("\nJob Id: ").skip(1) {
         let mut lines = record.lines();
@@ -28,11 +30,28 @@ pub(super) fn parse(text: &str, jobs: &[JobId]) -> Queue {
         for (name, value) in lines.filter_map(|line| line.strip_prefix("    ")?.split_once(" = ")) {
             fields.entry(name).or_insert(value.trim());
         }
-        for job in
-            by_number.get(id.number()).into_iter().flatten().filter(|job| job.is_meant_by(&id))
-        {
-            merge_into(&mut queue, job, info(&fields));
+        let mut info = info(&fields);
+        let field = |name| fields.get(name).copied();
+        info.owner = field("euser")
+            .or(field("Job_Owner").and_then(|owner| owner.split('@').next()))
+            .map(Into::into);
+        let start = field("estimated.start_time").or(field("Execution_Time"));
+        info.facts.start = start.and_then(|time| local_time(time, "%a %b %e %T %Y"));
+        // An array that has begun may have tasks to go.
+        info.facts.waits |=
+            info.facts.runs && field("array_indices_remaining").is_some_and(|left| left != "-");
+        if field("Hold_Types").is_some_and(|holds| holds.contains(our_hold)) {
+            info.facts.hold = Hold::OurKind;
         }
+        let meant = by_number
+            .get(id.number())
+            .into_iter()
+            .flatten()
+            .copied()
+            .filter(|job| job.is_meant_by(&id));
+        meant
+            .chain(jobs.is_none().then_some(&id))
+            .for_each(|job| merge_into(&mut queue, job, info.clone()));
     }
     queue
 }
@@ -52,6 +71,9 @@ fn info(fields: &HashMap<&str, &str>) -> JobInfo {
         }
         ("H", _) if field("Hold_Types").contains('u') => {
             waiting(JobState::Held, "held by its owner")
+        }
+        ("H", _) if field("Hold_Types").contains('o') => {
+            waiting(JobState::Held, "held by an operator")
         }
         ("H", _) => waiting(JobState::Held, field("comment")),
         ("W", _) => waiting(JobState::Queued, "BeginTime"),
@@ -84,7 +106,7 @@ mod tests {
         let text = String::from_utf8(recorded(&format!("openpbs/{name}")).stdout).unwrap();
         let id =
             JobId::try_from(text.lines().next().unwrap()["Job Id: ".len()..].to_owned()).unwrap();
-        parse(&text, std::slice::from_ref(&id)).remove(&id).unwrap()
+        parse(&text, None, "u").remove(&id).unwrap()
     }
 
     #[test]

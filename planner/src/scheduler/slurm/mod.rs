@@ -12,7 +12,7 @@ use bstr::ByteSlice;
 use super::call::{Call, refusal};
 use super::{
     ComputeJob, DataJob, JobId, Order, Queue, Scheduler, Submitted, hours_minutes_seconds,
-    no_data_queue, parse_clock,
+    is_operator, no_data_queue, parse_clock,
 };
 use crate::error::{Error, Result};
 use crate::plan::When;
@@ -41,20 +41,19 @@ impl Slurm {
         Ok(call)
     }
 
-    /// Accounting remembers what the controller has forgotten, where a site keeps any.
-    async fn add_accounted(&self, jobs: &[&JobId], queue: &mut Queue) {
-        let Ok(mut call) = self.call("sacct") else { return };
-        call.command.args([
-            "-n",
-            "-P",
-            "-X",
-            "-o",
-            "JobID,State,ExitCode",
-            "-j",
-            &list(jobs.iter().copied()),
-        ]);
-        if let Ok(output) = call.succeed().await {
-            status::add_accounted(&output.stdout.to_str_lossy(), jobs, queue);
+    async fn control(&self, arguments: &[&str]) -> Result<()> {
+        let mut call = self.call("scontrol")?;
+        call.command.args(arguments);
+        let output = call.output(b"").await?;
+        // It says so of an array's finished tasks too, and still acts on the others.
+        let is_over = |line: &[u8]| {
+            line.contains_str("already finished") || line.contains_str("Invalid job id")
+        };
+        let only_misses = !output.stderr.is_empty() && output.stderr.lines().all(is_over);
+        if output.status.success() || only_misses {
+            Ok(())
+        } else {
+            Err(refusal("scontrol", &output))
         }
     }
 }
@@ -103,7 +102,7 @@ impl Scheduler for Slurm {
             // `--export=NONE` would have the node log in as the user to get an environment.
             .arg("--export-file=/dev/null")
             .arg(folder)
-            .arg(format!("--output={}.out", job.phase))
+            .arg(format!("--output={}.out", job.task))
             .arg(format!("--job-name={}", job.name))
             .arg(format!("--partition={}", job.queue))
             .arg(format!("--time={}", hours_minutes_seconds(job.walltime)))
@@ -157,23 +156,48 @@ impl Scheduler for Slurm {
         call.succeed().await.map(drop)
     }
 
-    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
+    async fn set_hold(&self, job: &JobId, is_held: bool) -> Result<()> {
+        let hold = if is_operator() { "hold" } else { "uhold" };
+        self.control(&[if is_held { hold } else { "release" }, job.as_str()]).await
+    }
+
+    async fn requeue(&self, job: &JobId) -> Result<()> {
+        self.control(&["requeue", job.as_str()]).await?;
+        // It would wait two minutes otherwise, and does if it has not left its nodes yet.
+        let _ = self.control(&["update", &format!("job={job}"), "starttime=now"]).await;
+        Ok(())
+    }
+
+    async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue> {
         let mut call = self.call("squeue")?;
         call.command.args(["--noheader", "--all", "--states=all", "--Format", status::FORMAT]);
-        if jobs.len() <= MOST_NAMED {
-            call.command.arg(format!("--jobs={}", list(jobs.iter())));
-        }
+        let named = jobs.filter(|jobs| jobs.len() <= MOST_NAMED);
+        call.command.args(named.map(|jobs| format!("--jobs={}", list(jobs.iter()))));
         let output = call.output(b"").await?;
         if !output.status.success() && !output.stderr.contains_str("Invalid job id") {
             return Err(refusal("squeue", &output));
         }
-        let mut queue = status::parse(&output.stdout.to_str_lossy(), jobs);
-        let forgotten: Vec<_> =
-            jobs.iter().filter(|job| !queue.contains_key(job)).take(MOST_NAMED).collect();
-        if !forgotten.is_empty() {
-            self.add_accounted(&forgotten, &mut queue).await;
+        Ok(status::parse(&output.stdout.to_str_lossy(), is_operator()))
+    }
+
+    /// Accounting remembers what the controller has forgotten, where a site keeps any.
+    async fn history(&self, jobs: &[JobId]) -> Queue {
+        let mut queue = Queue::new();
+        for jobs in jobs.chunks(MOST_NAMED) {
+            let Ok(mut call) = self.call("sacct") else { break };
+            call.command.args([
+                "-n",
+                "-P",
+                "-X",
+                "-o",
+                "JobID,State,ExitCode",
+                "-j",
+                &list(jobs.iter()),
+            ]);
+            let Ok(output) = call.succeed().await else { break };
+            status::add_accounted(&output.stdout.to_str_lossy(), &mut queue);
         }
-        Ok(queue)
+        queue
     }
 
     async fn walltime_limit(&self, queue: &str) -> Option<Duration> {

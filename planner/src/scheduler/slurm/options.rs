@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use bstr::ByteSlice;
+use restage_lfs_ext::Kind;
 
 use crate::plan::variables::Environment;
 use crate::scheduler::dialect::{assignments, bytes_to_os, directive_options, last};
@@ -84,7 +85,8 @@ pub(crate) fn split(arguments: &[OsString]) -> CommandLine {
                 let name = name.to_str_lossy();
                 // A plugin's option, or a newer one. The word after it is its value, unless that is the script.
                 let is_value = |next: &OsString| {
-                    !next.as_encoded_bytes().starts_with(b"-") && !Path::new(next).is_file()
+                    !next.as_encoded_bytes().starts_with(b"-")
+                        && Kind::of(Path::new(next)) != Some(Kind::File)
                 };
                 let known = long_name(&name);
                 let takes_next =

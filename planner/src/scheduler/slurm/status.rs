@@ -1,31 +1,40 @@
 //! Reads what `squeue` and `sacct` print.
 
-use std::collections::HashMap;
-
-use crate::scheduler::{JobId, JobInfo, JobState, Queue, merge_into};
+use crate::scheduler::{JobId, JobInfo, JobState, Queue, local_time, merge_into};
+use crate::watch::Hold;
 
 /// The reason is free text, so it comes last.
-pub(super) const FORMAT: &str = "JobArrayID:|,State:|,exit_code:|,Reason:";
+pub(super) const FORMAT: &str = "JobArrayID:|,State:|,UserID:|,exit_code:|,StartTime:|,Reason:";
 
-pub(super) fn parse(text: &str, jobs: &[JobId]) -> Queue {
-    let jobs: HashMap<&str, &JobId> = jobs.iter().map(|job| (job.as_str(), job)).collect();
+pub(super) fn parse(text: &str, is_operator: bool) -> Queue {
     let mut queue = Queue::new();
     for line in text.lines() {
-        if let [id, state, status, reason] =
-            line.splitn(4, '|').map(str::trim).collect::<Vec<_>>()[..]
-            && let Some(job) = jobs.get(whole_job(id))
+        if let [id, state, owner, status, start, reason] =
+            line.splitn(6, '|').map(str::trim).collect::<Vec<_>>()[..]
+            && let Some(job) = whole_job(id)
         {
             let status: i32 = status.parse().unwrap_or(0);
-            merge_into(&mut queue, job, info(state, (status >> 8, status & 0x7f), reason));
+            let mut info = JobInfo {
+                owner: Some(owner.into()),
+                ..info(state, (status >> 8, status & 0x7f), reason)
+            };
+            info.facts.start = local_time(start, "%FT%T");
+            info.facts.hold = match (info.state, reason) {
+                (JobState::Held, "JobHeldAdmin") if is_operator => Hold::OurKind,
+                (JobState::Held, "JobHeldUser") if !is_operator => Hold::OurKind,
+                (JobState::Held, _) => Hold::OtherKind,
+                _ => Hold::Free,
+            };
+            merge_into(&mut queue, &job, info);
         }
     }
     queue
 }
 
-pub(super) fn add_accounted(text: &str, jobs: &[&JobId], queue: &mut Queue) {
+pub(super) fn add_accounted(text: &str, queue: &mut Queue) {
     for line in text.lines() {
         if let [id, state, status] = line.split('|').collect::<Vec<_>>()[..]
-            && let Some(job) = jobs.iter().find(|job| job.as_str() == whole_job(id))
+            && let Some(job) = whole_job(id)
             && let Some((Ok(code), Ok(signal))) =
                 status.split_once(':').map(|(a, b)| (a.parse(), b.parse()))
         {
@@ -33,15 +42,15 @@ pub(super) fn add_accounted(text: &str, jobs: &[&JobId], queue: &mut Queue) {
             let info = info(state.split(' ').next().unwrap_or(state), (code, signal), "None");
             // The controller has the last word on whether a job lives.
             if info.state.is_over() {
-                merge_into(queue, job, info);
+                merge_into(queue, &job, info);
             }
         }
     }
 }
 
 /// `4_[1-3]` and `4+1` are parts of job 4.
-fn whole_job(id: &str) -> &str {
-    id.split(['_', '+']).next().unwrap_or(id)
+fn whole_job(id: &str) -> Option<JobId> {
+    id.split(['_', '+']).next()?.to_owned().try_into().ok()
 }
 
 fn info(state: &str, (code, signal): (i32, i32), reason: &str) -> JobInfo {
@@ -80,23 +89,27 @@ mod tests {
 
     #[test]
     fn an_array_has_failed_only_when_all_its_tasks_are_over() {
-        let ended = "4_1|COMPLETED|0|None\n4_2|FAILED|768|NonZeroExitCode\n44|RUNNING|0|None\n";
-        assert_eq!(parse(ended, &[job("4")])[&job("4")].exit_code, Some(3));
-        let waiting = format!("{ended}4_[3-9]|PENDING|0|Nodes required: a|b\n");
+        let ended = "4_1|COMPLETED|7|0|N/A|None\n4_2|FAILED|7|768|N/A|NonZeroExitCode\n44|RUNNING|7|0|N/A|None\n";
+        assert_eq!(parse(ended, false)[&job("4")].exit_code, Some(3));
+        let waiting =
+            &parse(&format!("{ended}4_[3-9]|PENDING|7|0|N/A|Nodes: a|b\n"), false)[&job("4")];
         assert_eq!(
-            parse(&waiting, &[job("4")])[&job("4")],
-            JobInfo::because(JobState::Queued, "Nodes required: a|b")
+            (waiting.state, waiting.reason.as_deref()),
+            (JobState::Queued, Some("Nodes: a|b"))
         );
+    }
+
+    #[test]
+    fn a_users_hold_is_not_of_an_operators_kind() {
+        let hold =
+            |is_operator| parse("1|PENDING|7|0|N/A|JobHeldUser", is_operator)[&job("1")].facts.hold;
+        assert_eq!((hold(false), hold(true)), (Hold::OurKind, Hold::OtherKind));
     }
 
     #[test]
     fn accounting_tells_how_a_forgotten_job_ended() {
         let mut queue = Queue::new();
-        add_accounted(
-            "1|CANCELLED by 7|0:0\n2|FAILED|2:0\n3|RUNNING|0:0\n",
-            &[&job("1"), &job("2"), &job("3")],
-            &mut queue,
-        );
+        add_accounted("1|CANCELLED by 7|0:0\n2|FAILED|2:0\n3|RUNNING|0:0\n", &mut queue);
         assert_eq!(
             (queue[&job("1")].state, queue[&job("2")].exit_code, queue.len()),
             (JobState::Cancelled, Some(2), 2)

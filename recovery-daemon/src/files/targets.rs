@@ -5,10 +5,10 @@ use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::{HintStore, Kind, Status, is_work_file, printable};
-use restage_planner::{Error, Input, InputKind, Run, RunState, Site};
+use restage_lfs_ext::{HintStore, Kind, Status, is_work_file, printable, real_path};
+use restage_planner::{Error, Input, InputKind, Run, Site, Watched};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Target {
     pub path: PathBuf,
     /// What a run's record says should be there. Without it, the file's own hints count.
@@ -17,6 +17,18 @@ pub(crate) struct Target {
     pub jobs: Vec<String>,
     /// The user gave this very path, so silence would mislead.
     pub is_named: bool,
+    /// A job that uses it has started.
+    pub is_in_use: bool,
+    /// An earlier reading found it damaged.
+    pub is_suspect: bool,
+    /// A repair of it may have been killed.
+    pub may_have_litter: bool,
+}
+
+impl Target {
+    pub(super) fn is_file(&self) -> bool {
+        matches!(self.expected, None | Some(InputKind::File(_)))
+    }
 }
 
 /// Sorted, so that a folder comes before what is in it.
@@ -27,41 +39,34 @@ pub(crate) struct Targets {
 }
 
 impl Targets {
-    pub(crate) async fn of_waiting_runs(site: &Site) -> Result<Self, Error> {
-        let mut targets = Self::default();
-        let mut runs = Vec::new();
-        for run in site.runs()? {
-            match run {
-                Ok(run) => runs.push(run),
-                Err(error) => targets.errors.push(error.to_string()),
-            }
-        }
-        for (run, status) in runs.iter().zip(site.statuses(&runs).await?) {
-            if status.state == RunState::Waiting {
-                targets.add_inputs(run, |_| true, Some(run.label()));
-            }
-        }
-        Ok(targets)
+    /// Tells whether all of the run's inputs could be read from its record.
+    pub(crate) fn add_run(&mut self, run: &Run, job: &str, has_started: bool) -> bool {
+        self.add_inputs(run, |_| true, Some((job, has_started)))
     }
 
-    pub(crate) async fn of_paths(
+    pub(super) fn of_paths(
         paths: &[PathBuf],
+        watched: &[Watched],
         site: &Site,
         store: &HintStore,
     ) -> Result<Self, Error> {
-        let paths: Vec<_> = paths
-            .iter()
-            .map(|path| Ok(std::path::absolute(path)?.components().collect::<PathBuf>()))
-            .collect::<Result<_, Error>>()?;
-        // Paths can be checked without a scheduler.
-        let mut targets = Self::of_waiting_runs(site).await.unwrap_or_default();
+        let absolute =
+            |path: &PathBuf| Ok(std::path::absolute(path)?.components().collect::<PathBuf>());
+        let paths: Vec<_> = paths.iter().map(absolute).collect::<Result<_, Error>>()?;
+        let mut targets = Self::default();
+        for Watched { run, job, .. } in watched.iter().filter(|watched| !watched.facts.runs) {
+            targets.add_inputs(
+                run,
+                |input| paths.iter().any(|path| input.starts_with(path)),
+                Some((job.id().as_str(), false)),
+            );
+        }
         targets.errors.clear();
-        targets.by_path.retain(|input, _| paths.iter().any(|path| input.starts_with(path)));
         for path in &paths {
             match Status::of_target(path) {
                 Ok(status) if status.kind == Kind::Folder => targets.add_folder(path),
                 Ok(_) if Status::of(path).is_ok_and(|status| status.kind == Kind::Link) => {
-                    targets.add(path.canonicalize()?, None).is_named = true;
+                    targets.add(real_path(path)?, None).is_named = true;
                 }
                 Ok(_) => targets.add(path.clone(), None).is_named = true,
                 Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -70,34 +75,34 @@ impl Targets {
                 Err(error) => targets.errors.push(format!("{}: {error}", printable(path))),
             }
         }
+        targets.by_path.values_mut().for_each(|target| target.may_have_litter = true);
         Ok(targets)
     }
 
     fn add(&mut self, path: PathBuf, expected: Option<InputKind>) -> &mut Target {
-        let new = |path: &PathBuf| Target {
-            path: path.clone(),
-            expected,
-            mode: None,
-            jobs: Vec::new(),
-            is_named: false,
-        };
+        let new = |path: &PathBuf| Target { path: path.clone(), expected, ..Target::default() };
         self.by_path.entry(path).or_insert_with_key(new)
     }
 
     /// Runs come newest first, and the newest record of a path counts.
-    fn add_inputs(&mut self, run: &Run, is_wanted: impl Fn(&Path) -> bool, job: Option<String>) {
+    fn add_inputs(
+        &mut self,
+        run: &Run,
+        is_wanted: impl Fn(&Path) -> bool,
+        job: Option<(&str, bool)>,
+    ) -> bool {
         let mut add = |input: std::io::Result<Input>| {
             let Input { path, mode, kind, .. } = input?;
             if is_wanted(&path) {
                 let target = self.add(path, Some(kind));
                 target.mode = target.mode.or(mode);
-                target.jobs.extend(job.clone());
+                target.jobs.extend(job.map(|(id, _)| id.to_owned()));
+                target.is_in_use |= job.is_some_and(|(_, has_started)| has_started);
             }
             Ok(())
         };
-        if let Err(error) = run.inputs().and_then(|mut inputs| inputs.try_for_each(&mut add)) {
-            self.errors.push(error.to_string());
-        }
+        let added = run.inputs().and_then(|mut inputs| inputs.try_for_each(&mut add));
+        added.map_err(|error| self.errors.push(error.to_string())).is_ok()
     }
 
     fn add_folder(&mut self, folder: &Path) {

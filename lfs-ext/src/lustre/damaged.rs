@@ -1,0 +1,243 @@
+//! Reads what is left of a file that has an object on a lost OST.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use xattr::FileExt;
+
+use super::mount::FileSystem;
+use super::{Layout, Mount, OstIndex, Osts};
+use crate::{Blocks, ByteRange, Status, read_range};
+
+/// How long an OST's answer vouches for a `stat`.
+const STAT_AGE: Duration = Duration::from_secs(1);
+const PIECE: u64 = 1 << 20;
+
+/// Stands between an open file and OSTs that may be lost at any time. Off Lustre it allows all.
+#[derive(Clone, Debug, Default)]
+pub struct Guard(Option<(Arc<Mount>, Option<Layout>)>);
+
+impl Guard {
+    /// For the objects that `file` has now.
+    pub fn of(file: &File) -> io::Result<Self> {
+        match crate::status::file_system_of_open(file)? {
+            FileSystem::Lustre(mount) => Ok(Self::new(mount, file.get_xattr(super::LAYOUT)?)),
+            _ => Ok(Self(None)),
+        }
+    }
+
+    pub(crate) fn new(mount: Arc<Mount>, layout: Option<Vec<u8>>) -> Self {
+        Self(layout.map(|bytes| (mount, Layout::decode(&bytes).ok())))
+    }
+
+    /// The file's OSTs that are lost, or all that are if its layout is unknown.
+    pub fn lost(&self, age: Duration) -> io::Result<Osts> {
+        Ok(match &self.0 {
+            None => Osts::new(),
+            Some((mount, Some(layout))) => mount.lost_among(&layout.osts(), age),
+            Some((mount, None)) => mount.probe(age)?.lost.into_keys().collect(),
+        })
+    }
+
+    pub(crate) fn allows_stat(&self) -> io::Result<bool> {
+        Ok(self.lost(STAT_AGE)?.is_empty())
+    }
+
+    /// Fails unless all of the file's OSTs answer now.
+    pub fn check_all(&self) -> io::Result<()> {
+        refuse(&self.lost(Duration::ZERO)?)
+    }
+
+    /// Fails unless the OSTs that hold `range` answer now.
+    pub fn check(&self, range: ByteRange) -> io::Result<()> {
+        let Some((mount, Some(layout))) = &self.0 else { return self.check_all() };
+        let mut osts = Osts::new();
+        for component in layout.current().filter(|component| !component.osts().is_empty()) {
+            let (start, end) = (range.offset.max(component.start), range.end().min(component.end));
+            let chunks = (start / component.stripe_size..end.div_ceil(component.stripe_size))
+                .filter(|_| start < end);
+            let stripes = chunks
+                .take(component.osts().len())
+                .map(|chunk| chunk as usize % component.osts().len());
+            osts.extend(stripes.map(|stripe| component.osts()[stripe]));
+        }
+        refuse(&mount.lost_among(&osts, Duration::ZERO))
+    }
+}
+
+fn refuse(lost: &Osts) -> io::Result<()> {
+    if lost.is_empty() { Ok(()) } else { Err(outage(lost)) }
+}
+
+pub(crate) fn outage(lost: &Osts) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::HostUnreachable,
+        format!("it has stripes on the lost {}", OstIndex::list(lost)),
+    )
+}
+
+/// A file that may have lost an OST. It never hands out its descriptor.
+#[derive(Debug)]
+pub struct DamagedFile {
+    file: File,
+    status: Status,
+    guard: Guard,
+    lost: Osts,
+}
+
+impl DamagedFile {
+    /// Any regular file, on any file system. A link is not followed.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let (file, status) = crate::file::open_any(path, rustix::fs::OFlags::NOFOLLOW)?;
+        let guard = Guard::of(&file)?;
+        Ok(Self { lost: guard.lost(STAT_AGE)?, file, status, guard })
+    }
+
+    pub fn status(&self) -> &Status {
+        &self.status
+    }
+
+    /// As it was when the file was opened.
+    pub fn lost(&self) -> &Osts {
+        &self.lost
+    }
+
+    pub fn guard(&self) -> &Guard {
+        &self.guard
+    }
+
+    /// `None` off Lustre, and for one that is unknown.
+    pub fn layout(&self) -> Option<&Layout> {
+        self.guard.0.as_ref()?.1.as_ref()
+    }
+
+    /// What cannot be read of the content that `blocks` describe.
+    pub fn unreadable(&self, blocks: &Blocks, is_sparse: bool) -> Vec<ByteRange> {
+        let size = blocks.size();
+        let beyond = ByteRange::between(self.status.size.min(size), size);
+        match self.layout() {
+            _ if self.lost.is_empty() => ByteRange::merge([beyond]),
+            Some(layout) => {
+                let holes = if is_sparse { possible_holes(layout, blocks) } else { Vec::new() };
+                ByteRange::merge(
+                    layout.unsafe_ranges(&self.lost, size).into_iter().chain(holes).chain([beyond]),
+                )
+            }
+            None => ByteRange::merge([ByteRange::between(0, size)]),
+        }
+    }
+
+    /// The blocks that are wrong, among those that lie wholly outside `unreadable`.
+    pub fn find_damage(
+        &self,
+        blocks: &Blocks,
+        unreadable: &[ByteRange],
+    ) -> io::Result<Vec<ByteRange>> {
+        let touched = ByteRange::merge(unreadable.iter().flat_map(|range| blocks.covering(*range)));
+        let mut damage = Vec::new();
+        for range in ByteRange::complement(&touched, blocks.size()) {
+            damage.extend(blocks.find_damage(&self.file, range, &self.guard)?);
+        }
+        Ok(ByteRange::merge(damage))
+    }
+
+    /// `range` must lie outside what is [`unreadable`](Self::unreadable). Gives the pieces that
+    /// failed to read. A further lost OST is an error.
+    pub fn read(
+        &self,
+        range: ByteRange,
+        mut consume: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<Vec<ByteRange>> {
+        let (mut failed, mut buffer) = (Vec::new(), Vec::new());
+        for start in (range.offset..range.end()).step_by(PIECE as usize) {
+            let piece = ByteRange::between(start, range.end().min(start + PIECE));
+            self.guard.check(piece)?;
+            match read_range(&self.file, piece, &mut buffer, |_, _| ()) {
+                Ok(()) => consume(start, &buffer)?,
+                Err(_) => failed.push(piece),
+            }
+        }
+        Ok(failed)
+    }
+
+    /// Whether `path` is still this file, with nothing written since it was opened.
+    pub fn is_still_at(&self, path: &Path) -> bool {
+        // Fresh answers, for `Status` to go by.
+        self.guard.lost(Duration::ZERO).is_ok()
+            && Status::of(path).is_ok_and(|now| now.is_unchanged_since(&self.status))
+    }
+
+    /// Those that can be read.
+    pub fn attributes(&self) -> Vec<(OsString, Vec<u8>)> {
+        let names = self
+            .file
+            .list_xattr()
+            .into_iter()
+            .flatten()
+            .filter(|name| !name.as_encoded_bytes().starts_with(b"lustre."));
+        names.filter_map(|name| Some((name.clone(), self.file.get_xattr(name).ok()??))).collect()
+    }
+}
+
+/// A read past the end of its object asks all OSTs for the file's size. In a sparse file an object
+/// is known to reach only as far as the start of its last block that holds data.
+fn possible_holes(layout: &Layout, blocks: &Blocks) -> Vec<ByteRange> {
+    let all = || blocks.covering(ByteRange::between(0, blocks.size()));
+    let zeros = blocks.zeros();
+    let is_zero = |block: &ByteRange| {
+        zeros
+            .get(zeros.partition_point(|z| z.end() <= block.offset))
+            .is_some_and(|z| z.offset <= block.offset)
+    };
+    let mut holes = Vec::new();
+    for component in layout.current().filter(|component| !component.osts().is_empty()) {
+        let chunk = |offset: u64| offset / component.stripe_size;
+        let object = |block: &ByteRange| {
+            component
+                .stripe_at(block.offset)
+                .filter(|_| chunk(block.offset) == chunk(block.end() - 1))
+        };
+        let reach: HashMap<_, _> = all()
+            .filter(|block| !is_zero(block))
+            .filter_map(|block| Some((object(&block)?, block.offset)))
+            .collect();
+        let is_proven = |block: &ByteRange| {
+            object(block)
+                .and_then(|stripe| reach.get(&stripe))
+                .is_some_and(|reach| block.end() <= *reach)
+        };
+        holes.extend(
+            blocks.covering(component.extent(blocks.size())).filter(|block| !is_proven(block)),
+        );
+    }
+    holes
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt as _;
+
+    use super::super::decode::tests::recorded;
+    use super::*;
+
+    #[test]
+    fn in_a_sparse_file_an_object_is_read_only_below_its_last_data() {
+        const BLOCK: u64 = 64 << 10;
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(8 << 20).unwrap();
+        // The layout has four stripes of 1 MiB. Only the first has data, in its second round.
+        file.write_all_at(b"x", (4 << 20) + 3 * BLOCK).unwrap();
+        let holes = ByteRange::merge(possible_holes(
+            &recorded("plain-4"),
+            &Blocks::of_file(&file, 8 << 20).unwrap(),
+        ));
+        let readable =
+            [ByteRange::between(0, 1 << 20), ByteRange { offset: 4 << 20, length: 3 * BLOCK }];
+        assert_eq!(ByteRange::complement(&holes, 8 << 20), readable);
+    }
+}

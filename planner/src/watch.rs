@@ -1,0 +1,222 @@
+//! What the recovery daemon needs of runs and schedulers: which compute jobs depend on staged input
+//! now, and the means to hold them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::chain::program;
+use crate::error::Result;
+use crate::plan::Phase;
+use crate::run::Run;
+use crate::scheduler::{Backend, DataJob, JobId, Order};
+use crate::site::Site;
+
+/// A run that is older than this and has no job in a snapshot is over.
+const SETTLED: chrono::TimeDelta = chrono::TimeDelta::minutes(10);
+
+/// A job, and the scheduler that has it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct JobRef {
+    scheduler: Backend,
+    id: JobId,
+}
+
+impl JobRef {
+    /// Fit for a file's name.
+    pub fn scheduler(&self) -> String {
+        match &self.scheduler {
+            Backend::Slurm { cluster: Some(cluster) } => {
+                format!("slurm-{}", cluster.replace('/', "_"))
+            }
+            other => other.name().into(),
+        }
+    }
+
+    pub fn id(&self) -> &JobId {
+        &self.id
+    }
+}
+
+impl fmt::Display for JobRef {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.id.fmt(out)
+    }
+}
+
+/// Seen from this process, which places an operator's hold if it is root's and else a user's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Hold {
+    #[default]
+    Free,
+    /// One of the kind that this process places, whoever placed it.
+    OurKind,
+    /// Another kind, on a scheduler where a release would clear that too.
+    OtherKind,
+}
+
+/// An array may wait and run at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobFacts {
+    pub waits: bool,
+    pub runs: bool,
+    pub hold: Hold,
+    /// The scheduler's estimate.
+    pub start: Option<DateTime<Utc>>,
+}
+
+/// A run whose stage-in is done and whose compute job is not.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Watched {
+    pub run: Run,
+    pub job: JobRef,
+    pub facts: JobFacts,
+}
+
+/// One user's jobs, as the scheduler showed them to root.
+pub type Snapshot = Vec<(JobRef, JobFacts)>;
+
+impl Site {
+    /// With a snapshot, only its jobs count. Also gives the records that could not be read.
+    pub async fn watched(
+        &self,
+        snapshot: Option<&Snapshot>,
+    ) -> Result<(Vec<Watched>, Vec<String>)> {
+        let (mut runs, mut errors) = (Vec::new(), Vec::new());
+        for run in self.runs()? {
+            match run {
+                Ok(run) if run.outcome().is_none() => runs.push(run),
+                Ok(_) => {}
+                Err(error) => errors.push(error.to_string()),
+            }
+        }
+        // By number, as `qsub` and `qstat` may spell the server differently.
+        let mut known: HashMap<String, Snapshot> = HashMap::new();
+        let mut learn = |job: JobRef, facts| {
+            known.entry(job.id.number().into()).or_default().push((job, facts))
+        };
+        snapshot.into_iter().flatten().for_each(|(job, facts)| learn(job.clone(), *facts));
+        if snapshot.is_none() {
+            for (scheduler, queue) in self.queues(&runs.iter().collect::<Vec<_>>()).await? {
+                queue.into_iter().for_each(|(id, info)| {
+                    learn(JobRef { scheduler: scheduler.clone(), id }, info.facts)
+                });
+            }
+        }
+        let (mut watched, mut ending) = (Vec::new(), Vec::new());
+        for run in runs {
+            let live = |id: &JobId| {
+                let is_it =
+                    |job: &JobRef| job.scheduler == run.record.scheduler && job.id.is_meant_by(id);
+                known
+                    .get(id.number())?
+                    .iter()
+                    .find(|(job, facts)| is_it(job) && (facts.waits || facts.runs))
+                    .cloned()
+            };
+            let jobs = run.jobs();
+            let report =
+                jobs.stage_in.as_ref().map(|_| run.report(Phase::In)).transpose().unwrap_or_else(
+                    |error| {
+                        errors.push(error.to_string());
+                        None
+                    },
+                );
+            let is_staged = report.flatten().is_some_and(|r| {
+                r.is_finished && r.failure.is_none() && Some(&r.job) == jobs.stage_in.as_ref()
+            });
+            // The first job that is not done must be in the queue, or else the run needs a closer look.
+            let next =
+                if is_staged { None } else { jobs.stage_in.as_ref() }.or(jobs.compute.as_ref());
+            match next.and_then(live) {
+                Some((job, facts)) if is_staged => watched.push(Watched { run, job, facts }),
+                Some(_) if run.record.submitter.is_none() => {}
+                _ if snapshot.is_some() && Utc::now() - run.record.submitted < SETTLED => {}
+                _ => ending.push(run),
+            }
+        }
+        if let Err(error) = self.statuses(&ending).await {
+            errors.push(error.to_string());
+        }
+        // Schedulers use ids again, and the newest run comes first.
+        let mut seen = std::collections::HashSet::new();
+        watched.retain(|watched| seen.insert(watched.job.clone()));
+        Ok((watched, errors))
+    }
+
+    /// All of the cluster's jobs that are not over, by their owner's name or number.
+    pub async fn snapshots(&self) -> Result<BTreeMap<String, Snapshot>> {
+        let scheduler = self.cluster_backend()?;
+        let mut snapshots: BTreeMap<_, Snapshot> = BTreeMap::new();
+        for (id, info) in self.connect(&scheduler).states(None).await? {
+            if let Some(owner) = info.owner.filter(|_| !info.state.is_over()) {
+                snapshots
+                    .entry(owner)
+                    .or_default()
+                    .push((JobRef { scheduler: scheduler.clone(), id }, info.facts));
+            }
+        }
+        Ok(snapshots)
+    }
+
+    pub async fn hold(&self, job: &JobRef) -> Result<()> {
+        self.connect(&job.scheduler).set_hold(&job.id, true).await
+    }
+
+    /// Takes away the kind of hold that [`hold`](Self::hold) places.
+    pub async fn release(&self, job: &JobRef) -> Result<()> {
+        self.connect(&job.scheduler).set_hold(&job.id, false).await
+    }
+
+    /// Stops a running job, and has it start again.
+    pub async fn requeue(&self, job: &JobRef) -> Result<()> {
+        self.connect(&job.scheduler).requeue(&job.id).await
+    }
+
+    /// Has a job on the data queue repair the run's input, unless one is at it already. `None` for
+    /// a run of the built-in scheduler.
+    pub async fn submit_repair(&self, run: &Run) -> Result<Option<JobId>> {
+        let (backend, settings) = (&run.record.scheduler, &self.data_jobs);
+        if *backend == Backend::Local {
+            return Ok(None);
+        }
+        let scheduler = self.connect(backend);
+        if let Some(earlier) = run.repair_job() {
+            let queue = scheduler.states(Some(std::slice::from_ref(&earlier))).await?;
+            if queue.get(&earlier).is_some_and(|info| !info.state.is_over()) {
+                return Ok(Some(earlier));
+            }
+        }
+        let options: Vec<_> = run.record.options.iter().map(|option| option.0.clone()).collect();
+        let script = crate::Script::open(&run.script_path())?;
+        let (dialect, none) = (run.record.dialect, Default::default());
+        let given = dialect.split(&options).options;
+        let inherited = dialect
+            .traits(&dialect.script_options(&script, &given, &none), &given, &none)
+            .inherited;
+        let limit = scheduler.walltime_limit(&settings.queue).await;
+        let job = DataJob {
+            task: "repair",
+            name: format!("repair-{}", run.jobs().compute.as_ref().map_or("", JobId::number)),
+            command: vec![
+                program(settings)?.into(),
+                "data-job".into(),
+                run.folder().into(),
+                "repair".into(),
+            ],
+            folder: run.folder(),
+            queue: &settings.queue,
+            walltime: settings.default_walltime.min(limit.unwrap_or(Duration::MAX)),
+            begin: None,
+            options: inherited.into_iter().chain(settings.options.iter().map(Into::into)).collect(),
+        };
+        let id = scheduler.submit_data(&job, &Order::default()).await?.id;
+        id.iter().try_for_each(|id| run.save_repair_job(id))?;
+        Ok(id)
+    }
+}

@@ -1,0 +1,319 @@
+//! Checks a set of files, and repairs those that need it.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures::StreamExt;
+use restage_lfs_ext::{Claim, Status, printable};
+use restage_planner::{Error, Event, EventKind, InputKind, Run, Site};
+use restage_transfer::{Engine, Operand, Purpose, Size, Transfer, blocking};
+
+use super::finding::{Finding, Outcome, Problem, Report};
+use super::inspect::{Damage, Inspection, Verdict};
+use super::links;
+use super::repair::{Failure, Repair};
+use super::replacement::draft_of;
+use super::targets::{Target, Targets};
+
+const FILES_AT_ONCE: usize = 16;
+/// A look at size and time is too short to be worth a trip to another thread.
+const LOOKS_AT_ONCE: usize = 256;
+/// Each further OST that is lost during a repair starts it over.
+const MOST_STARTS: usize = 8;
+
+/// With its device.
+type Inode = (u64, u64);
+
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Read the content too.
+    pub verify: bool,
+    /// Only report.
+    pub dry_run: bool,
+    /// Overwrite the owner's changes.
+    pub force: bool,
+}
+
+pub struct Checker<'a> {
+    site: &'a Site,
+    engine: &'a Engine,
+    options: Options,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(site: &'a Site, engine: &'a Engine, options: Options) -> Self {
+        Self { site, engine, options }
+    }
+
+    /// What lies at and below `paths`, at once and without touching any job.
+    pub async fn check(&self, paths: &[PathBuf]) -> Result<Report, Error> {
+        // Paths can be checked without a scheduler.
+        let (watched, _) = self.site.watched(None).await.unwrap_or_default();
+        let report = self
+            .treat(
+                Targets::of_paths(paths, &watched, self.site, self.engine.hints())?,
+                !self.options.dry_run,
+            )
+            .await;
+        for watched in &watched {
+            note(
+                &watched.run,
+                report
+                    .findings
+                    .iter()
+                    .filter(|finding| finding.jobs.contains(&watched.job.to_string())),
+            );
+        }
+        Ok(report)
+    }
+
+    /// One run's input. Of a job that `runs`, only what has lost an OST. `suspects` are read too.
+    pub async fn repair_run(&self, run: &Run, runs: bool, suspects: &[String]) -> Report {
+        let mut targets = Targets::default();
+        targets.add_run(run, &run.label(), runs);
+        for target in targets.by_path.values_mut() {
+            (target.may_have_litter, target.is_suspect) =
+                (true, suspects.contains(&printable(&target.path)));
+        }
+        let report = self.treat(targets, true).await;
+        note(run, report.findings.iter());
+        report
+    }
+
+    fn inspection(&self) -> Inspection {
+        let Options { verify, dry_run, force } = self.options;
+        Inspection {
+            store: self.engine.hints().clone(),
+            state: self.site.state_folder().into(),
+            verify,
+            force,
+            may_write: !dry_run,
+        }
+    }
+
+    pub(crate) async fn treat(&self, targets: Targets, repairs: bool) -> Report {
+        let all: Vec<_> = targets.by_path.into_values().collect();
+        let files_checked = all.iter().filter(|target| target.is_file()).count() as u64;
+        let size = if self.options.verify { 1 } else { LOOKS_AT_ONCE };
+        let mut all = all.into_iter();
+        let batches = std::iter::from_fn(|| {
+            Some(all.by_ref().take(size).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
+        });
+        let look = |batch: Vec<Target>| {
+            let inspection = self.inspection();
+            blocking(move || {
+                batch.into_iter().filter_map(|target| look(target, &inspection)).collect::<Vec<_>>()
+            })
+        };
+        let found = futures::stream::iter(batches).map(look).buffered(FILES_AT_ONCE).concat().await;
+        let mut report = Report { files_checked, errors: targets.errors, ..Report::default() };
+        if !repairs {
+            report.findings = found.into_iter().map(|(_, finding, _)| finding).collect();
+            return report;
+        }
+        let mut names: HashMap<_, Vec<PathBuf>> = HashMap::new();
+        found.iter().for_each(|(target, _, inode)| {
+            inode
+                .iter()
+                .for_each(|inode| names.entry(*inode).or_default().push(target.path.clone()))
+        });
+        // Folders come first and one by one, so that each gets its own mode. The further names of
+        // a file come last, when its first has mended them.
+        let mut seen = HashSet::new();
+        let mut rounds = [Vec::new(), Vec::new(), Vec::new()];
+        for (target, finding, inode) in found {
+            let round = if !target.is_file() {
+                0
+            } else {
+                1 + usize::from(inode.is_some_and(|inode| !seen.insert(inode)))
+            };
+            rounds[round].push((target, finding, inode.map_or(&[][..], |inode| &names[&inode])));
+        }
+        for (round, at_once) in rounds.into_iter().zip([1, FILES_AT_ONCE, 1]) {
+            let mended = futures::stream::iter(round)
+                .map(|(target, finding, names)| self.mend(Arc::new(target), finding, names));
+            report.findings.extend(
+                mended.buffered(at_once).filter_map(std::future::ready).collect::<Vec<_>>().await,
+            );
+        }
+        report
+    }
+
+    /// `None` if there turns out to be nothing to do.
+    async fn mend(
+        &self,
+        target: Arc<Target>,
+        mut finding: Finding,
+        names: &[PathBuf],
+    ) -> Option<Finding> {
+        if !finding.is_repairable {
+            return Some(finding);
+        }
+        for starts_left in (0..MOST_STARTS).rev() {
+            let claim = match make_parent(&target.path).and_then(|()| Claim::try_take(&target.path))
+            {
+                Ok(Some(claim)) => claim,
+                Ok(None) => return Some(Finding { outcome: Outcome::Busy, ..finding }),
+                Err(error) => {
+                    return Some(
+                        finding.ended(Err(format!("cannot write in its folder: {error}"))),
+                    );
+                }
+            };
+            // Again, now that nobody else is at it.
+            let (inspection, again) = (self.inspection(), target.clone());
+            let verdict = blocking(move || inspection.of(&again)).await;
+            finding =
+                Finding { bytes_fetched: finding.bytes_fetched, ..Finding::of(&target, &verdict)? };
+            let result = match verdict {
+                Ok(Verdict::Damaged(damage)) => {
+                    self.repair(&target, damage.into(), claim, names, &mut finding).await
+                }
+                Ok(Verdict::Absent) => {
+                    recreate(&target).map_err(|error| Failure::Final(error.to_string()))
+                }
+                Ok(Verdict::Replace(sources)) => {
+                    drop(claim);
+                    self.replace(&target.path, sources, &mut finding).await.map_err(Failure::Final)
+                }
+                _ => return Some(finding),
+            };
+            match result {
+                Err(Failure::Outage(_)) if starts_left > 0 => {}
+                Err(Failure::Outage(reason) | Failure::Final(reason)) => {
+                    return Some(finding.ended(Err(reason)));
+                }
+                Ok(()) => break,
+            }
+        }
+        Some(finding.ended(Ok(())))
+    }
+
+    async fn repair(
+        &self,
+        target: &Target,
+        damage: Arc<Damage>,
+        claim: Claim,
+        names: &[PathBuf],
+        finding: &mut Finding,
+    ) -> Result<(), Failure> {
+        let mut repair = Repair {
+            engine: self.engine,
+            path: &target.path,
+            mode: target.mode,
+            damage: damage.clone(),
+            bytes_fetched: 0,
+            source: None,
+        };
+        let result = repair.run(claim).await;
+        finding.bytes_fetched += repair.bytes_fetched;
+        result?;
+        finding.source = repair.source;
+        finding.reason = damage
+            .remains
+            .as_ref()
+            .and_then(|old| links::move_over(&target.path, old.status(), names));
+        Ok(())
+    }
+
+    async fn replace(
+        &self,
+        path: &Path,
+        sources: Vec<String>,
+        finding: &mut Finding,
+    ) -> Result<(), String> {
+        let literal = |text: &[u8]| {
+            let mut operand = Operand::default();
+            operand.push(text, true);
+            operand
+        };
+        let first = sources.first().ok_or("its hints name no source")?;
+        let mirrors: Vec<_> =
+            sources[1..].iter().map(|uri| OsString::from(format!("mirror={uri}")).into()).collect();
+        let transfer = Transfer::parse(
+            &literal(first.as_bytes()),
+            &literal(path.as_os_str().as_encoded_bytes()),
+            &mirrors,
+            Path::new("/"),
+        );
+        let transfer = transfer.map_err(|error| error.to_string())?;
+        let summary = self.engine.copy(&transfer, Purpose::Input, &|_| ()).await;
+        (finding.bytes_fetched, finding.source) =
+            (summary.bytes, Some(transfer.source().to_string()));
+        summary.failures.first().map_or(Ok(()), |error| Err(error.to_string()))
+    }
+}
+
+/// With the file's identity, if it has several names.
+fn look(target: Target, inspection: &Inspection) -> Option<(Target, Finding, Option<Inode>)> {
+    let verdict = inspection.of(&target);
+    let Some(finding) = Finding::of(&target, &verdict) else {
+        if target.may_have_litter && inspection.may_write && target.is_file() {
+            clear_litter(&target.path);
+        }
+        return None;
+    };
+    let status = Status::of(&target.path).ok().filter(|status| status.links > 1);
+    Some((target, finding, status.map(|status| (status.device, status.inode))))
+}
+
+/// What a killed repair has left beside a file that needs none any more.
+fn clear_litter(path: &Path) {
+    if Claim::is_marked(path)
+        && let Ok(Some(_claim)) = Claim::try_take(path)
+    {
+        let _ = fs::remove_file(draft_of(path));
+    }
+}
+
+fn make_parent(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)
+}
+
+fn recreate(target: &Target) -> io::Result<()> {
+    let created = match &target.expected {
+        Some(InputKind::Link { target: to }) => std::os::unix::fs::symlink(&to.0, &target.path),
+        _ => DirBuilder::new().mode(target.mode.unwrap_or(0o777) | 0o700).create(&target.path),
+    };
+    created.or_else(
+        |error| if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) },
+    )
+}
+
+/// One event for all that was repaired, and one for all that was not.
+fn note<'a>(run: &Run, findings: impl Iterator<Item = &'a Finding> + Clone) {
+    let is_failure = |f: &&Finding| {
+        f.outcome == Outcome::Failed || (f.problem == Problem::Lost && !f.is_repairable)
+    };
+    let repaired: Vec<_> =
+        findings.clone().filter(|finding| finding.outcome == Outcome::Repaired).collect();
+    for (kind, findings) in [
+        (EventKind::Repaired, repaired),
+        (EventKind::Failed, findings.filter(is_failure).collect()),
+    ] {
+        let Some(first) = findings.first() else { continue };
+        let mut event =
+            Event::new(kind, Finding { jobs: Vec::new(), ..(*first).clone() }.to_string());
+        event.bytes_fetched = findings.iter().map(|finding| finding.bytes_fetched).sum();
+        event.bytes_saved = findings.iter().map(|finding| finding.bytes_saved).sum();
+        match (findings.len() - 1, kind) {
+            (0, _) => {}
+            (more, EventKind::Failed) => event.text += &format!(" (and {more} more)"),
+            (more, _) => {
+                event.text += &format!(
+                    " (and {more} more; in all {} fetched, {} saved)",
+                    Size(event.bytes_fetched),
+                    Size(event.bytes_saved)
+                )
+            }
+        }
+        // The repair stands, whether or not it can be recorded.
+        let _ = run.note(&event);
+    }
+}

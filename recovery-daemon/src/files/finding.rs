@@ -1,0 +1,208 @@
+//! What a pass found and did.
+
+use std::fmt;
+
+use restage_lfs_ext::lustre::OstIndex;
+use restage_lfs_ext::{ByteRange, printable};
+use restage_transfer::Size;
+use serde::{Deserialize, Serialize};
+
+use super::inspect::Verdict;
+use super::targets::Target;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Problem {
+    Missing,
+    /// It has an object on a lost OST.
+    Lost,
+    /// Cut short, or with wrong blocks, though its time is that of its arrival.
+    Damaged,
+    /// Written to or replaced since it arrived.
+    Changed,
+    /// It has no hints that count.
+    Unprotected,
+    Unreadable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Outcome {
+    Repaired,
+    /// Only reported.
+    Left,
+    /// Another process is writing the file.
+    Busy,
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Finding {
+    pub path: String,
+    /// The compute jobs that wait for it.
+    pub jobs: Vec<String>,
+    pub problem: Problem,
+    pub outcome: Outcome,
+    pub reason: Option<String>,
+    /// Whether a repair has anything to go by.
+    #[serde(rename = "repairable")]
+    pub is_repairable: bool,
+    pub lost_osts: Vec<OstIndex>,
+    pub size: u64,
+    /// What has to come from a source.
+    pub ranges: Vec<ByteRange>,
+    pub bytes_fetched: u64,
+    /// What staging the file again would have fetched on top.
+    pub bytes_saved: u64,
+    pub source: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    pub files_checked: u64,
+    pub findings: Vec<Finding>,
+    /// What kept the pass from looking at something.
+    pub errors: Vec<String>,
+    /// The repair was left to a job, or never began.
+    #[serde(skip)]
+    pub(crate) is_delegated: bool,
+}
+
+impl Finding {
+    /// `None` if there is nothing to say.
+    pub(super) fn of(target: &Target, verdict: &std::io::Result<Verdict>) -> Option<Self> {
+        let finding = |problem, is_repairable, reason: Option<&str>| Self {
+            path: printable(&target.path),
+            jobs: target.jobs.clone(),
+            problem,
+            outcome: Outcome::Left,
+            reason: reason.map(Into::into),
+            is_repairable,
+            lost_osts: Vec::new(),
+            size: 0,
+            ranges: Vec::new(),
+            bytes_fetched: 0,
+            bytes_saved: 0,
+            source: None,
+        };
+        Some(match verdict {
+            Ok(Verdict::Whole) => return None,
+            Ok(Verdict::Unprotected(_)) if !target.is_named && target.jobs.is_empty() => {
+                return None;
+            }
+            Ok(Verdict::Unprotected(reason)) => finding(Problem::Unprotected, false, Some(reason)),
+            Ok(Verdict::Changed) => finding(Problem::Changed, false, None),
+            Ok(Verdict::Stranded(osts, reason)) => Self {
+                lost_osts: osts.iter().copied().collect(),
+                ..finding(Problem::Lost, false, Some(reason))
+            },
+            Ok(Verdict::Absent | Verdict::Replace(_)) => finding(Problem::Missing, true, None),
+            Ok(Verdict::Damaged(damage)) => {
+                let lost_osts: Vec<_> =
+                    damage.remains.iter().flat_map(|file| file.lost()).copied().collect();
+                let problem = match damage.remains {
+                    None => Problem::Missing,
+                    Some(_) if lost_osts.is_empty() => Problem::Damaged,
+                    Some(_) => Problem::Lost,
+                };
+                Self {
+                    lost_osts,
+                    size: damage.arrival.size,
+                    ranges: damage.ranges.clone(),
+                    ..finding(problem, true, None)
+                }
+            }
+            Err(error) => finding(Problem::Unreadable, false, Some(&error.to_string())),
+        })
+    }
+
+    pub(super) fn ended(self, result: Result<(), String>) -> Self {
+        match result {
+            Ok(()) => Self {
+                outcome: Outcome::Repaired,
+                bytes_saved: self.size.saturating_sub(self.bytes_fetched),
+                ..self
+            },
+            Err(reason) => {
+                Self { outcome: Outcome::Failed, reason: Some(reason), source: None, ..self }
+            }
+        }
+    }
+}
+
+impl Report {
+    /// Puts what the repair of `job`'s input found in the place of what the pass had found.
+    pub(crate) fn supersede(&mut self, job: &str, repair: Self) {
+        if !repair.is_delegated {
+            let paths: std::collections::HashSet<_> =
+                repair.findings.iter().map(|finding| &finding.path).collect();
+            let is_old = |f: &Finding| {
+                f.outcome == Outcome::Left
+                    && (paths.contains(&f.path)
+                        || (f.is_repairable && f.jobs.iter().any(|id| id == job)))
+            };
+            self.findings.retain(|finding| !is_old(finding));
+        }
+        self.findings.extend(repair.findings);
+        self.errors.extend(repair.errors);
+    }
+
+    /// Whether no damage is known to remain, and nothing went unchecked.
+    pub fn is_well(&self) -> bool {
+        let is_settled = |finding: &Finding| {
+            matches!(finding.outcome, Outcome::Repaired | Outcome::Busy)
+                || finding.problem == Problem::Unprotected
+        };
+        self.errors.is_empty() && self.findings.iter().all(is_settled)
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}", self.path)?;
+        if !self.jobs.is_empty() {
+            write!(out, " (job {})", self.jobs.join(", "))?;
+        }
+        match self.problem {
+            Problem::Missing => write!(out, ": missing"),
+            Problem::Damaged => write!(
+                out,
+                ": {} of {} damaged",
+                Size(ByteRange::total(&self.ranges)),
+                Size(self.size)
+            ),
+            Problem::Lost if !self.is_repairable => {
+                write!(out, ": has stripes on the lost {}", OstIndex::list(&self.lost_osts))
+            }
+            Problem::Lost => {
+                let (lost, size) = (Size(ByteRange::total(&self.ranges)), Size(self.size));
+                write!(out, ": {lost} of {size} lost with {}", OstIndex::list(&self.lost_osts))
+            }
+            Problem::Changed => write!(out, ": changed since it was staged"),
+            Problem::Unprotected => write!(out, ": not checked"),
+            Problem::Unreadable => write!(out, ": cannot be checked"),
+        }?;
+        match (self.outcome, &self.source) {
+            (Outcome::Repaired, Some(source)) => {
+                write!(
+                    out,
+                    "; repaired with {} from {source}, saving {}",
+                    Size(self.bytes_fetched),
+                    Size(self.bytes_saved)
+                )
+            }
+            (Outcome::Repaired, None) => write!(out, "; repaired"),
+            (Outcome::Left, _) if self.problem == Problem::Changed => {
+                write!(out, "; left as it is")
+            }
+            (Outcome::Left, _) => Ok(()),
+            (Outcome::Busy, _) => write!(out, "; another process is repairing it"),
+            (Outcome::Failed, _) => write!(out, "; not repaired"),
+        }?;
+        self.reason.iter().try_for_each(|reason| write!(out, ": {reason}"))
+    }
+}

@@ -1,0 +1,41 @@
+//! A repair makes a new file, so the damaged one's other names must be moved over to it.
+
+use std::os::unix::fs::DirEntryExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use restage_lfs_ext::{Claim, Status, counted};
+
+use super::replacement::draft_of;
+
+/// Links to `path` those of `candidates`, and of the names in its folder, that are still the file
+/// `old`. Tells if there are others.
+pub(super) fn move_over(path: &Path, old: &Status, candidates: &[PathBuf]) -> Option<String> {
+    if old.links < 2 {
+        return None;
+    }
+    let siblings = fs::read_dir(path.parent()?).into_iter().flatten().flatten();
+    let siblings = siblings.filter(|entry| entry.ino() == old.inode).map(|entry| entry.path());
+    let is_old = |name: &PathBuf| {
+        Status::of(name).is_ok_and(|now| (now.device, now.inode) == (old.device, old.inode))
+    };
+    let moved = candidates
+        .iter()
+        .cloned()
+        .chain(siblings)
+        .filter(is_old)
+        .filter(|name| relink(path, name).is_ok())
+        .count();
+    let left = (old.links - 1).saturating_sub(moved as u64);
+    (left > 0).then(|| {
+        format!("the damaged file remains under {} elsewhere", counted(left, "other name"))
+    })
+}
+
+fn relink(new: &Path, name: &Path) -> io::Result<()> {
+    let _claim = Claim::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
+    let draft = draft_of(name);
+    let _ = fs::remove_file(&draft);
+    fs::hard_link(new, &draft)?;
+    fs::rename(&draft, name).inspect_err(|_| _ = fs::remove_file(&draft))
+}

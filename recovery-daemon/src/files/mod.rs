@@ -1,0 +1,13 @@
+//! Checks and repairs files, with the ids of their owner.
+
+mod check;
+mod finding;
+mod inspect;
+mod links;
+mod repair;
+mod replacement;
+mod targets;
+
+pub use self::check::{Checker, Options};
+pub use self::finding::{Finding, Outcome, Problem, Report};
+pub(crate) use self::targets::Targets;

@@ -1,0 +1,190 @@
+//! Fills a replacement from the first source that has the right bytes.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
+use restage_lfs_ext::{ByteRange, Claim, redact};
+use restage_transfer::{Class, Engine, Location, Source, blocking};
+
+use super::inspect::Damage;
+use super::replacement::{Replacement, draft_of};
+
+const WATCH_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) enum Failure {
+    /// A further OST was lost. Start over.
+    Outage(String),
+    Final(String),
+}
+
+pub(super) struct Repair<'a> {
+    pub engine: &'a Engine,
+    pub path: &'a Path,
+    pub mode: Option<u32>,
+    pub damage: Arc<Damage>,
+    pub bytes_fetched: u64,
+    pub source: Option<String>,
+}
+
+impl Repair<'_> {
+    /// A failure leaves the file as it was.
+    pub(super) async fn run(&mut self, claim: Claim) -> Result<(), Failure> {
+        let (mut complaints, mut sources) = (Vec::new(), Vec::new());
+        if !self.damage.ranges.is_empty() {
+            sources = self.sources(&mut complaints).await;
+            if sources.is_empty() {
+                return Err(Failure::Final(complaints.join("; ")));
+            }
+        }
+        let (path, damage, claim) = (self.path.to_owned(), self.damage.clone(), Arc::new(claim));
+        let shared = claim.clone();
+        let replacement = blocking(move || Replacement::create(&path, &damage, shared)).await;
+        let replacement = Arc::new(replacement.map_err(|error| Failure::Final(unwritable(error)))?);
+        let old = self.damage.remains.as_ref();
+        let guards =
+            [old.map(|old| old.guard().clone()).unwrap_or_default(), replacement.guard.clone()];
+        let known = old.map(|old| old.lost().clone()).unwrap_or_default();
+        let further = || {
+            let (guards, known) = (guards.clone(), known.clone());
+            blocking(move || further_loss(&guards, &known))
+        };
+        // A call that was under way when its OST died never returns, so its thread is left behind.
+        let watch = async {
+            loop {
+                tokio::time::sleep(WATCH_EVERY).await;
+                if let Some(outage) = further().await {
+                    return outage;
+                }
+            }
+        };
+        let failure = tokio::select! {
+            filled = self.fill(&replacement, sources, complaints) => match filled {
+                Ok(()) => return Ok(()),
+                Err(reason) => further().await.unwrap_or(Failure::Final(reason)),
+            },
+            outage = watch => outage,
+        };
+        if claim.confirm().is_ok() {
+            let _ = std::fs::remove_file(draft_of(self.path));
+        }
+        claim.release();
+        Err(failure)
+    }
+
+    async fn fill(
+        &mut self,
+        replacement: &Arc<Replacement>,
+        sources: Vec<Source>,
+        mut complaints: Vec<String>,
+    ) -> Result<(), String> {
+        let (shared, damage) = (replacement.clone(), self.damage.clone());
+        // The remains are copied while the rest is on its way.
+        let mut copying = Some(blocking(move || shared.copy_remains(&damage)));
+        let (mut sources, mut wanted) =
+            (std::collections::VecDeque::from(sources), self.damage.ranges.clone());
+        let mut is_asked = !wanted.is_empty();
+        loop {
+            let mut source = None;
+            if !wanted.is_empty() {
+                if !std::mem::replace(&mut is_asked, true) {
+                    sources = self.sources(&mut complaints).await.into();
+                }
+                let source =
+                    source.insert(sources.pop_front().ok_or_else(|| complaints.join("; "))?);
+                let before = source.fetched();
+                let fetched = source.fetch(&wanted, &replacement.file, self.path).await;
+                self.bytes_fetched += source.fetched() - before;
+                match fetched {
+                    Err(error) if error.class() == Class::Destination => {
+                        return Err(error.to_string());
+                    }
+                    Err(error) => complaints.push(error.to_string()),
+                    Ok(()) => complaints.push(has_changed(source.location())),
+                }
+                self.source = Some(source.location().to_string());
+                self.mode = self.mode.or(source.mode().map(|mode| mode & 0o755));
+            }
+            let is_first_round = copying.is_some();
+            if let Some(copying) = copying.take() {
+                copying.await.map_err(unwritable)?;
+            }
+            let (shared, damage) = (replacement.clone(), self.damage.clone());
+            let faults = blocking(move || shared.faults(&damage)).await.map_err(unwritable)?;
+            if faults.is_empty() {
+                break;
+            }
+            // Blocks that it was not asked for are the fault of the remains, not of this source.
+            if is_first_round
+                && !ByteRange::without(&faults, &wanted).is_empty()
+                && let Some(source) = source
+            {
+                complaints.pop();
+                sources.push_front(source);
+            }
+            wanted = faults;
+        }
+        let (shared, damage, mode, store) =
+            (replacement.clone(), self.damage.clone(), self.mode, self.engine.hints().clone());
+        blocking(move || shared.publish(&damage, mode, &store))
+            .await
+            .map_err(|error| error.to_string())
+    }
+
+    /// Those that may have the file, the likeliest first. A source whose validator has changed comes
+    /// last: it may only have been touched, and the digests will tell.
+    async fn sources(&self, complaints: &mut Vec<String>) -> Vec<Source> {
+        let Damage { sources: uris, arrival, .. } = &*self.damage;
+        let ask = async |uri: &String, patient| {
+            let location: Location = uri.parse().map_err(|reason| {
+                format!("{}: {reason}", restage_lfs_ext::printable(redact(uri)))
+            })?;
+            let source =
+                self.engine.source(&location, patient).await.map_err(|error| error.to_string())?;
+            if source.size().is_none_or(|size| size == arrival.size) {
+                Ok(source)
+            } else {
+                Err(has_changed(&location))
+            }
+        };
+        let mut answers =
+            futures::future::join_all(uris.iter().map(|uri| ask(uri, uris.len() == 1))).await;
+        if uris.len() > 1 && answers.iter().all(Result::is_err) {
+            answers = futures::future::join_all(uris.iter().map(|uri| ask(uri, true))).await;
+        }
+        let is_suspect = |source: &Source| {
+            arrival.validator.is_some() && source.validator() != arrival.validator.as_deref()
+        };
+        if matches!(answers.first(), Some(Ok(first)) if is_suspect(first)) {
+            answers.rotate_left(1);
+        }
+        if uris.is_empty() {
+            complaints.push("its hints name no source".into());
+        }
+        answers
+            .into_iter()
+            .filter_map(|answer| answer.map_err(|complaint| complaints.push(complaint)).ok())
+            .collect()
+    }
+}
+
+fn has_changed(source: &Location) -> String {
+    format!("{source}: the source has changed since the file was staged")
+}
+
+fn further_loss(guards: &[Guard], known: &Osts) -> Option<Failure> {
+    let lost: Osts =
+        guards.iter().flat_map(|guard| guard.lost(Duration::ZERO).unwrap_or_default()).collect();
+    (!lost.is_subset(known)).then(|| {
+        Failure::Outage(format!(
+            "{} failed during the repair",
+            OstIndex::list(lost.difference(known))
+        ))
+    })
+}
+
+fn unwritable(error: io::Error) -> String {
+    format!("cannot write its replacement: {error}")
+}

@@ -1,0 +1,132 @@
+//! The file that takes a damaged one's place. Until its rename, the damaged one is untouched.
+
+use std::fs::{self, File, FileTimes, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
+use restage_lfs_ext::{
+    Arrival, ByteRange, Claim, HintStore, Hints, Status, freshen, start_write_back, stored,
+    work_file,
+};
+use xattr::FileExt as _;
+
+use super::inspect::Damage;
+
+pub(super) struct Replacement {
+    pub file: Arc<File>,
+    pub guard: Guard,
+    path: PathBuf,
+    claim: Arc<Claim>,
+}
+
+pub(super) fn draft_of(path: &Path) -> PathBuf {
+    work_file(path, "repair")
+}
+
+impl Replacement {
+    /// Empty, with the damaged file's shape on healthy OSTs.
+    pub(super) fn create(path: &Path, damage: &Damage, claim: Arc<Claim>) -> io::Result<Self> {
+        // What a killed repair has left.
+        let _ = fs::remove_file(draft_of(path));
+        let (old, size) = (damage.remains.as_ref(), damage.arrival.size);
+        let shape = old.and_then(DamagedFile::layout).map(Shape::Like).unwrap_or_default();
+        let file = lustre::create(
+            &draft_of(path),
+            if old.is_some() { 0o600 } else { 0o666 },
+            shape,
+            size,
+        )?;
+        let mut replacement =
+            Self { file: Arc::new(file), guard: Guard::default(), path: path.into(), claim };
+        // This gives the later components their objects.
+        replacement.file.set_len(size)?;
+        replacement.guard = Guard::of(&replacement.file)?;
+        Ok(replacement)
+    }
+
+    /// What fails to read is left to the read-back to find.
+    pub(super) fn copy_remains(&self, damage: &Damage) -> io::Result<()> {
+        let Some(old) = &damage.remains else { return Ok(()) };
+        let skipped = ByteRange::merge(damage.ranges.iter().chain(&damage.zeros).copied());
+        for range in ByteRange::complement(&skipped, damage.arrival.size) {
+            old.read(range, |offset, bytes| {
+                let piece = ByteRange { offset, length: bytes.len() as u64 };
+                self.guard.check(piece)?;
+                self.file.write_all_at(bytes, offset)?;
+                start_write_back(&self.file, piece);
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The blocks that are still wrong, as read back from the disk.
+    pub(super) fn faults(&self, damage: &Damage) -> io::Result<Vec<ByteRange>> {
+        let whole = ByteRange::between(0, damage.arrival.size);
+        self.guard.check(whole)?;
+        self.file.sync_all()?;
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
+        damage.blocks.find_damage(&self.file, whole, &self.guard)
+    }
+
+    /// A file that was gone gets `mode` and a fresh time, or the purge would take it again.
+    pub(super) fn publish(
+        &self,
+        damage: &Damage,
+        mode: Option<u32>,
+        store: &HintStore,
+    ) -> io::Result<()> {
+        let (file, old) = (&*self.file, damage.remains.as_ref());
+        self.guard.check_all()?;
+        let mtime = match old {
+            Some(old) => {
+                let Status { atime, mtime, gid, .. } = *old.status();
+                // Its owner may have left the group since.
+                let _ = std::os::unix::fs::fchown(file, None, Some(gid));
+                // A copy of Lustre's own attributes would pin the file to its old OSTs.
+                let is_kept = |name: &[u8]| {
+                    ["user.", "system.posix_acl_", "system.nfs4_acl"]
+                        .iter()
+                        .any(|p| name.starts_with(p.as_bytes()))
+                };
+                for (name, value) in
+                    old.attributes().iter().filter(|(name, _)| is_kept(name.as_encoded_bytes()))
+                {
+                    let _ = file.set_xattr(name, value);
+                }
+                file.set_times(
+                    FileTimes::new().set_accessed(atime.into()).set_modified(mtime.into()),
+                )?;
+                Status::of_open(file)?.mtime
+            }
+            None => freshen(file)?,
+        };
+        if let Some(mode) = old.map(|old| old.status().mode).or(mode) {
+            file.set_permissions(Permissions::from_mode(mode))?;
+        }
+        let arrival = Some(Arrival { mtime, ..damage.arrival.clone() });
+        store.write(file, &self.path, &Hints { sources: damage.sources.clone(), arrival })?;
+        file.sync_all()?;
+        let is_as_found = match old {
+            Some(old) => old.is_still_at(&self.path),
+            None => Status::of(&self.path).is_err_and(|error| error.kind() == ErrorKind::NotFound),
+        };
+        if !is_as_found {
+            return Err(io::Error::other("it was changed during the repair"));
+        }
+        self.claim.confirm()?;
+        fs::rename(draft_of(&self.path), &self.path)?;
+        stored::sync_folder(self.path.parent().unwrap_or(&self.path))
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        if self.claim.confirm().is_ok() {
+            let _ = fs::remove_file(draft_of(&self.path));
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The `recovery` section of the configuration.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Between the daemon's passes.
+    #[serde(with = "humantime_serde")]
+    pub interval: Duration,
+    /// How long a lost OST is given to come back.
+    #[serde(with = "humantime_serde")]
+    pub grace: Duration,
+    /// How long an OST may be silent.
+    #[serde(with = "humantime_serde")]
+    pub probe_deadline: Duration,
+    /// Between the daemon's tries of a repair that fails.
+    #[serde(with = "humantime_serde")]
+    pub retry_after: Duration,
+    /// Whether a job that was running is started again after the repair.
+    pub requeue: bool,
+    pub(crate) repair_in: Venue,
+    /// How many runs are repaired at once.
+    pub parallel: NonZeroUsize,
+    /// A text file for Prometheus's node exporter.
+    pub metrics: Option<PathBuf>,
+    /// Root's own folder, for the site daemon's ledger.
+    pub site_folder: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Venue {
+    /// On this host, with the owner's ids.
+    Process,
+    /// On the data queue.
+    Job,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            interval: Duration::from_secs(10),
+            grace: Duration::from_secs(60),
+            probe_deadline: Duration::from_secs(25),
+            retry_after: Duration::from_secs(300),
+            requeue: false,
+            repair_in: Venue::Process,
+            parallel: const { NonZeroUsize::new(4).unwrap() },
+            metrics: None,
+            site_folder: "/var/lib/restage".into(),
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! `restage gate`
+
+use std::process::ExitCode;
+
+use restage_planner::{Error, JobId};
+
+use crate::context::Context;
+use crate::{Outcome, terminal};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The job that is about to start
+    job: String,
+    /// Its owner's name or number, which lets root look at its input
+    #[arg(long)]
+    user: Option<String>,
+}
+
+/// A broken gate must not stop a cluster, so only a clear "no" exits 1.
+pub(crate) async fn main(arguments: Arguments) -> Outcome {
+    let ask = async {
+        let (job, context) =
+            (JobId::try_from(arguments.job).map_err(Error::Usage)?, Context::load()?);
+        let is_site = context.spool.is_some() && rustix::process::geteuid().is_root();
+        Ok::<_, Error>(context.keeper(is_site, |_| ())?.gate(&job, arguments.user.as_deref()).await)
+    };
+    match ask.await {
+        Ok(Some(reason)) => {
+            let _ = terminal::print(reason);
+            return Ok(ExitCode::FAILURE);
+        }
+        Ok(None) => {}
+        Err(error) => terminal::warn(format_args!("the job may start, unchecked: {error}")),
+    }
+    Ok(ExitCode::SUCCESS)
+}
