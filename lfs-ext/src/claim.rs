@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
@@ -63,7 +63,7 @@ impl Claim {
             // new claim. So removing a claim takes a claim on it, and a second look.
             let Some(_removal) = Self::try_take(&link)? else { return Ok(None) };
             if is_abandoned(&link).unwrap_or(false) {
-                fs::remove_file(&link)?;
+                remove(&link)?;
             }
         }
     }
@@ -92,7 +92,7 @@ impl Claim {
             held().remove(&self.link);
         }
         if is_ours {
-            let _ = fs::remove_file(&self.link);
+            let _ = remove(&self.link);
         }
     }
 
@@ -130,22 +130,35 @@ fn touch(link: &Path, tv_nsec: rustix::fs::Nsecs) {
 }
 
 fn create(link: &Path, holder: &ProcessId) -> io::Result<()> {
-    let holder = serde_json::to_string(holder)?;
-    match rustix::fs::symlink(&holder, link) {
-        // FAT, SMB and some FUSE file systems have no links.
-        Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => {
-            fs::File::create_new(link)?.write_all(holder.as_bytes())
-        }
+    match rustix::fs::symlink(serde_json::to_string(holder)?, link) {
+        // Some file systems have no links. A file would do, but could land on a lost OST.
+        Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => create_folder(link, holder),
         result => Ok(result?),
     }
 }
 
+/// The holder is the name of the only thing in it.
+fn create_folder(link: &Path, holder: &ProcessId) -> io::Result<()> {
+    fs::create_dir(link)?;
+    fs::create_dir(link.join(holder.to_name())).inspect_err(|_| _ = fs::remove_dir(link))
+}
+
 fn holder(link: &Path) -> io::Result<Option<ProcessId>> {
-    let text = match fs::read_link(link) {
-        Err(error) if error.kind() == ErrorKind::InvalidInput => crate::read_file(link)?,
-        result => result?.into_os_string().into_vec(),
-    };
-    Ok(serde_json::from_slice(&text).ok())
+    match fs::read_link(link) {
+        Err(error) if error.kind() == ErrorKind::InvalidInput => {
+            let name = fs::read_dir(link).into_iter().flatten().flatten().next().map(|entry| entry.file_name());
+            Ok(name.and_then(|name| ProcessId::from_name(name.to_str()?)))
+        }
+        target => Ok(serde_json::from_slice(target?.as_os_str().as_bytes()).ok()),
+    }
+}
+
+fn remove(link: &Path) -> io::Result<()> {
+    fs::remove_file(link).or_else(|error| {
+        let entries = fs::read_dir(link).map_err(|_| error)?;
+        entries.flatten().try_for_each(|entry| fs::remove_dir(entry.path()))?;
+        fs::remove_dir(link)
+    })
 }
 
 fn is_abandoned(link: &Path) -> io::Result<bool> {
@@ -183,6 +196,16 @@ mod tests {
                 rivals.into_iter().filter_map(|rival| rival.join().unwrap()).collect()
             });
             assert_eq!(claims.len(), 1);
+        }
+    }
+
+    #[test]
+    fn without_links_a_folder_names_the_holder() {
+        let folder = tempfile::tempdir().unwrap();
+        let (file, link) = (folder.path().join("data"), work_file(&folder.path().join("data"), "lock"));
+        for (holder, is_free) in [(ProcessId::ended(), true), (ProcessId::current().clone(), false)] {
+            create_folder(&link, &holder).unwrap();
+            assert_eq!(Claim::try_take(&file).unwrap().is_some(), is_free);
         }
     }
 

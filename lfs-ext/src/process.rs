@@ -36,6 +36,16 @@ impl ProcessId {
         &CURRENT
     }
 
+    /// Fit for a file's name on any file system.
+    pub(crate) fn to_name(&self) -> String {
+        format!("{}_{}_{}_{}", self.pid, self.started, self.space, self.host)
+    }
+
+    pub(crate) fn from_name(name: &str) -> Option<Self> {
+        let [pid, started, space, host] = name.splitn(4, '_').collect::<Vec<_>>()[..] else { return None };
+        Some(Self { host: host.into(), space: space.into(), pid: pid.parse().ok()?, started: started.parse().ok()? })
+    }
+
     /// `None` for a process on another host, about which nothing can be known here.
     pub fn is_running(&self) -> Option<bool> {
         if (&self.host, &self.space) != (&CURRENT.host, &CURRENT.space) {

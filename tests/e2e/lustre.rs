@@ -104,7 +104,7 @@ mod anywhere {
         let mut content = [noise(1, 4 * MIB), vec![0; 8 * MIB]].concat();
         content[12 * MIB - 1] = 1;
         sandbox.write("original", &content);
-        sandbox.sh("touch empty; restage cp empty scratch/f stripes=3 && dd if=original of=scratch/f bs=64K conv=sparse,notrunc,fsync").succeeds();
+        sandbox.sh("touch empty; restage cp empty scratch/f stripes=3 stripe-size=1M && dd if=original of=scratch/f bs=64K conv=sparse,notrunc,fsync").succeeds();
         let (stripes, lose, is_armed) =
             (osts(&sandbox, "scratch/f"), lustre.loser(), AtomicBool::new(true));
         let (second, mount) = (stripes[2], sandbox.path(""));
