@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use restage_lfs_ext::HintStore;
 use restage_planner::{Error, Site, Submission};
 use restage_recovery::{Keeper, Scope};
-use restage_transfer::Engine;
+use restage_transfer::{Engine, Size};
 
 use crate::config::{self, Config};
 use crate::{signals, terminal};
@@ -21,7 +21,13 @@ pub(crate) struct Context {
 
 impl Context {
     pub(crate) fn load() -> Result<Self, Error> {
-        let config = Config::load()?;
+        Self::limited(None)
+    }
+
+    /// With a bandwidth that replaces the configured one.
+    pub(crate) fn limited(bandwidth: Option<Size>) -> Result<Self, Error> {
+        let mut config = Config::load()?;
+        config.transfer.bandwidth = bandwidth.or(config.transfer.bandwidth);
         Self::new(&config::state_folder(config.spool.as_deref())?, config)
     }
 

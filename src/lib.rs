@@ -43,7 +43,8 @@ pub fn lfs_getrecov() -> ExitCode {
 }
 
 fn conclude(program: impl Future<Output = Outcome>) -> ExitCode {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().max_blocking_threads(64).enable_all().build();
     let outcome = runtime.map_err(Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(program);
         // Writes in progress get the time to end and clean up, but a hung one must not keep us.

@@ -1,7 +1,5 @@
 //! The probe, a repair and a pass, on the stand-in for Lustre.
 
-use std::time::Duration;
-
 use restage_testkit::{Cluster, Kind, Link, Lustre, Nginx, Relay, Sandbox, noise};
 
 use crate::measure::{at_most, medians, peak_memory, seconds};
@@ -9,15 +7,13 @@ use crate::measure::{at_most, medians, peak_memory, seconds};
 pub(crate) fn repair() {
     let mut sandbox = Sandbox::new();
     let (lustre, nginx) = (Lustre::stand_in(&mut sandbox, 40), Nginx::start(&sandbox));
-    let far = Relay::start(
-        nginx.port,
-        Link { round_trip: Duration::from_millis(30), stream_rate: 20e6, total_rate: 20e6 },
-    );
+    let _far =
+        Relay::start([127, 0, 0, 2].into(), [nginx.port], Link { total_rate: 20e6, ..Link::FAR });
     sandbox.write("www/f", noise(1, 512 << 20));
     let staging = seconds(|| {
         drop(
             sandbox
-                .sh(&format!("restage cp http://127.0.0.1:{}/f scratch/f stripes=32", far.port))
+                .sh(&format!("restage cp http://127.0.0.2:{}/f scratch/f stripes=32", nginx.port))
                 .succeeds(),
         )
     });

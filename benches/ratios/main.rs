@@ -8,6 +8,7 @@ mod lustre;
 mod measure;
 mod memory;
 mod repair;
+mod speed;
 mod submit;
 
 const BENCHMARKS: &[(&str, fn())] = &[
@@ -16,6 +17,13 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("lustre-repair", lustre::repair),
     ("lustre-probe", lustre::probe),
     ("pass", lustre::pass),
+    ("speed-http-large", speed::http_large),
+    ("speed-ssh-large", speed::ssh_large),
+    ("speed-http-far", speed::http_far),
+    ("speed-ssh-far", speed::ssh_far),
+    ("speed-ftp-far", speed::ftp_far),
+    ("speed-chirp-far", speed::chirp_far),
+    ("many-files", speed::many_files),
     ("memory-large-file", memory::large_file),
 ];
 

@@ -146,7 +146,12 @@ fn create_folder(link: &Path, holder: &ProcessId) -> io::Result<()> {
 fn holder(link: &Path) -> io::Result<Option<ProcessId>> {
     match fs::read_link(link) {
         Err(error) if error.kind() == ErrorKind::InvalidInput => {
-            let name = fs::read_dir(link).into_iter().flatten().flatten().next().map(|entry| entry.file_name());
+            let name = fs::read_dir(link)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .next()
+                .map(|entry| entry.file_name());
             Ok(name.and_then(|name| ProcessId::from_name(name.to_str()?)))
         }
         target => Ok(serde_json::from_slice(target?.as_os_str().as_bytes()).ok()),
@@ -202,8 +207,10 @@ mod tests {
     #[test]
     fn without_links_a_folder_names_the_holder() {
         let folder = tempfile::tempdir().unwrap();
-        let (file, link) = (folder.path().join("data"), work_file(&folder.path().join("data"), "lock"));
-        for (holder, is_free) in [(ProcessId::ended(), true), (ProcessId::current().clone(), false)] {
+        let (file, link) =
+            (folder.path().join("data"), work_file(&folder.path().join("data"), "lock"));
+        for (holder, is_free) in [(ProcessId::ended(), true), (ProcessId::current().clone(), false)]
+        {
             create_folder(&link, &holder).unwrap();
             assert_eq!(Claim::try_take(&file).unwrap().is_some(), is_free);
         }

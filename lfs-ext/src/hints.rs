@@ -83,6 +83,10 @@ impl HintStore {
         Self { attributes: false, ..self.clone() }
     }
 
+    pub fn state_folder(&self) -> &Path {
+        &self.state
+    }
+
     /// The hints of the file at `path`, which must not be a link.
     pub fn read(&self, path: &Path) -> io::Result<Option<Hints>> {
         let Some(sources) = attribute(path, SOURCES)? else {
@@ -118,6 +122,12 @@ impl HintStore {
         }
         // No attributes here, or no room in them. Older ones would hide the record.
         remove_attributes(file, &status);
+        if matches!(file.get_xattr(SOURCES), Ok(Some(_))) {
+            return Err(io::Error::new(
+                ErrorKind::PermissionDenied,
+                "its attributes cannot be changed",
+            ));
+        }
         stored::create_private_folder(&self.state.join("hints"))?;
         let digest = |hints: &Hints| hints.arrival.as_ref().map(|arrival| arrival.digest);
         let same_content =
@@ -246,7 +256,8 @@ fn while_writable(
     status: &Status,
     change: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
-    if status.mode & 0o200 != 0 {
+    // On a lost OST, chmod blocks too.
+    if status.mode & 0o200 != 0 || status.is_damaged {
         return change();
     }
     file.set_permissions(Permissions::from_mode(status.mode | 0o200))?;

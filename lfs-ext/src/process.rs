@@ -42,8 +42,15 @@ impl ProcessId {
     }
 
     pub(crate) fn from_name(name: &str) -> Option<Self> {
-        let [pid, started, space, host] = name.splitn(4, '_').collect::<Vec<_>>()[..] else { return None };
-        Some(Self { host: host.into(), space: space.into(), pid: pid.parse().ok()?, started: started.parse().ok()? })
+        let [pid, started, space, host] = name.splitn(4, '_').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        Some(Self {
+            host: host.into(),
+            space: space.into(),
+            pid: pid.parse().ok()?,
+            started: started.parse().ok()?,
+        })
     }
 
     /// `None` for a process on another host, about which nothing can be known here.

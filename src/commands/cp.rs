@@ -13,17 +13,21 @@ use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// A path or a URL. Quote a glob, so that the shell leaves it alone
+    /// A path, a URI or [USER@]HOST:PATH. Quote a glob, so that the shell leaves it alone
     source: OsString,
     /// A folder's contents land in it. A file becomes it, or goes into it if it is a folder
     #[arg(value_name = "DEST")]
     destination: OsString,
-    /// sha256=HEX, md5=HEX, blake3=HEX, mirror=SOURCE, include=GLOB, exclude=GLOB, optional=yes
+    /// sha256=HEX, md5=HEX, blake3=HEX, mirror=SOURCE, include=GLOB, exclude=GLOB, optional=yes,
+    /// stripes=N, stripe-size=SIZE
     #[arg(value_name = "KEY=VALUE")]
     keys: Vec<OsString>,
     /// Copy as a stage-out does: keep the files' times, and record no hints
     #[arg(long)]
     keep_times: bool,
+    /// The most bytes a second, such as 50M
+    #[arg(long, value_name = "SIZE")]
+    bandwidth: Option<Size>,
     /// Print nothing but errors
     #[arg(short, long)]
     quiet: bool,
@@ -33,7 +37,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let Arguments { source, destination, keys, keep_times, quiet, json } = arguments;
+    let Arguments { source, destination, keys, keep_times, bandwidth, quiet, json } = arguments;
+    let engine = Context::limited(bandwidth)?.engine;
     let keys: Vec<Operand> = keys.into_iter().map(Operand::from).collect();
     let transfer =
         Transfer::parse(&source.into(), &destination.into(), &keys, &std::env::current_dir()?)
@@ -45,7 +50,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
                         .map_or_else(|| error.to_string(), |mend| format!("{error}\nhelp: {mend}")),
                 )
             })?;
-    let (engine, bar, started) = (Context::load()?.engine, Bar::new(!quiet), Instant::now());
+    let (bar, started) = (Bar::new(!quiet), Instant::now());
     let observe = |event: Event<'_>| match event {
         Event::Failed(_) => bar.note(event),
         Event::Arrived(..) => {}

@@ -54,11 +54,10 @@ pub fn tree(top: &Path) -> BTreeMap<PathBuf, String> {
     found
 }
 
-/// A certificate for 127.0.0.1 and its key, signed by the authority in the sandbox's `ca.pem`.
-pub fn certificate(sandbox: &Sandbox) -> (PathBuf, PathBuf) {
+/// A certificate for `address` and its key, signed by the authority in the sandbox's `ca.pem`.
+pub fn certificate(sandbox: &Sandbox, address: &str) -> (PathBuf, PathBuf) {
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2";
-    let names =
-        "-addext subjectAltName=IP:127.0.0.1,DNS:localhost -addext basicConstraints=CA:FALSE";
+    let names = format!("-addext subjectAltName=IP:{address} -addext basicConstraints=CA:FALSE");
     sandbox.sh(&format!("{new} -subj /CN=authority -keyout ca.key -out ca.pem")).succeeds();
     sandbox.sh(&format!("{new} -subj /CN=server {names} -CA ca.pem -CAkey ca.key -keyout server.key -out server.pem")).succeeds();
     (sandbox.path("server.pem"), sandbox.path("server.key"))

@@ -4,7 +4,8 @@
 //! - A [`Sandbox`] is a user's world in a temporary folder, in which the built programs run.
 //! - A [`Cluster`] is a private Slurm or a PBS, attached to a sandbox.
 //! - [`Nginx`] is a real web server. [`Scripted`] is one that misbehaves on request.
-//! - [`Lustre`] loses OSTs, and a [`Relay`] puts a server far away.
+//! - A [`Server`] is a real one for any protocol, behind a [`Relay`] that may be far or faulty.
+//! - [`Lustre`] loses OSTs.
 //!
 //! Servers listen on loopback only, and end when they are dropped.
 
@@ -19,6 +20,7 @@ mod nginx;
 mod relay;
 mod sandbox;
 mod scripted;
+mod servers;
 mod slurm;
 
 pub use cluster::{Cluster, Kind};
@@ -26,6 +28,7 @@ pub use daemon::{Daemon, free_port, wait_until};
 pub use files::{age, certificate, corrupt, noise, tree};
 pub use lustre::Lustre;
 pub use nginx::Nginx;
-pub use relay::{Link, Relay};
+pub use relay::{Fault, Link, Relay};
 pub use sandbox::{Ran, Sandbox};
 pub use scripted::{Reply, Request, Scripted};
+pub use servers::{Protocol, Server};

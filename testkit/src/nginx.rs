@@ -25,13 +25,14 @@ impl Nginx {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"));
         let configuration = format!(
-            "daemon off; master_process off; pid pid; error_log stderr; events {{ worker_connections 1024; }}
+            "load_module /usr/lib/nginx/modules/ngx_http_dav_ext_module.so;
+            daemon off; master_process off; pid pid; error_log stderr; events {{ worker_connections 1024; }}
             http {{
                 log_format counted '$request_method $status $body_bytes_sent $connection $request_uri';
-                access_log access.log counted; sendfile on; client_max_body_size 0; keepalive_requests 1000000; {}
+                access_log access.log counted; autoindex on; sendfile on; client_max_body_size 0; keepalive_requests 1000000; {}
                 limit_conn_zone $server_port zone=all:1m;
                 server {{
-                    listen 127.0.0.1:{port} {listen}; root {}; autoindex on; index no-such-index;
+                    listen 127.0.0.1:{port} {listen}; root {}; index no-such-index;
                     dav_methods PUT DELETE MKCOL MOVE; {directives}
                 }}
             }}",

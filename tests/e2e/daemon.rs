@@ -32,7 +32,10 @@ impl Waiting {
         let later = cluster.either("--begin=2099-01-01", "-a 209901010000");
         let job = cluster.submit(
             &format!("{later} {options}"),
-            &format!("#STAGEIN {}/f -> $SCRATCH/f stripes=3 stripe-size=1M\ncmp www/f scratch/f", nginx.url()),
+            &format!(
+                "#STAGEIN {}/f -> $SCRATCH/f stripes=3 stripe-size=1M\ncmp www/f scratch/f",
+                nginx.url()
+            ),
         );
         cluster.wait_for(&job, "waiting");
         nginx.take_requests();

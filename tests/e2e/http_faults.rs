@@ -204,7 +204,7 @@ fn a_server_without_webdav_gets_a_plain_put() {
 #[test]
 fn certificates_are_checked() {
     let sandbox = Sandbox::new();
-    let (certificate, key) = restage_testkit::certificate(&sandbox);
+    let (certificate, key) = restage_testkit::certificate(&sandbox, "127.0.0.1");
     let nginx = Nginx::with(
         &sandbox,
         "ssl",
@@ -218,5 +218,7 @@ fn certificates_are_checked() {
     let copy = format!("restage cp https://127.0.0.1:{}/f f", nginx.port);
     sandbox.sh(&copy).exits(1).says("not trusted");
     sandbox.sh(&format!("SSL_CERT_FILE=ca.pem {copy}")).succeeds();
+    sandbox.write("site.yaml", "transfer: {ca_certificates: [ca.pem]}");
+    sandbox.sh(&format!("rm f; RESTAGE_CONFIG=site.yaml {copy}")).succeeds();
     assert_eq!(sandbox.text("f"), "x");
 }

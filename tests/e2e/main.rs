@@ -6,6 +6,7 @@
 mod chains;
 mod check;
 mod commands;
+mod conformance;
 mod copies;
 mod daemon;
 mod examples;
@@ -14,6 +15,7 @@ mod hints;
 mod http_faults;
 mod local_runs;
 mod lustre;
+mod protocols;
 mod scripts;
 mod site;
 mod slurm;

@@ -56,10 +56,36 @@ impl fmt::Display for Algorithm {
     }
 }
 
-enum Hasher {
+pub(crate) enum Hasher {
     Sha256(sha2::Sha256),
     Md5(md5::Md5),
     Blake3(Box<blake3::Hasher>),
+}
+
+impl Hasher {
+    pub(crate) fn new(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Sha256 => Self::Sha256(Default::default()),
+            Algorithm::Md5 => Self::Md5(Default::default()),
+            Algorithm::Blake3 => Self::Blake3(Default::default()),
+        }
+    }
+
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Sha256(hasher) => hasher.update(bytes),
+            Self::Md5(hasher) => hasher.update(bytes),
+            Self::Blake3(hasher) => _ = hasher.update(bytes),
+        }
+    }
+
+    pub(crate) fn hex(&self) -> String {
+        match self {
+            Self::Sha256(hasher) => hex::encode(hasher.clone().finalize()),
+            Self::Md5(hasher) => hex::encode(hasher.clone().finalize()),
+            Self::Blake3(hasher) => hasher.finalize().to_string(),
+        }
+    }
 }
 
 /// Checks a stream, taken in order, against checksums.
@@ -70,12 +96,7 @@ pub(crate) struct Verifier {
 
 impl Verifier {
     pub(crate) fn new<'a>(checksums: impl IntoIterator<Item = &'a Checksum>) -> Self {
-        let hasher = |algorithm| match algorithm {
-            Algorithm::Sha256 => Hasher::Sha256(Default::default()),
-            Algorithm::Md5 => Hasher::Md5(Default::default()),
-            Algorithm::Blake3 => Hasher::Blake3(Default::default()),
-        };
-        let hashers = checksums.into_iter().map(|sum| (sum.clone(), hasher(sum.algorithm)));
+        let hashers = checksums.into_iter().map(|sum| (sum.clone(), Hasher::new(sum.algorithm)));
         Self { hashers: hashers.collect(), position: 0 }
     }
 
@@ -90,23 +111,12 @@ impl Verifier {
 
     pub(crate) fn update(&mut self, bytes: &[u8]) {
         self.position += bytes.len() as u64;
-        for (_, hasher) in &mut self.hashers {
-            match hasher {
-                Hasher::Sha256(hasher) => hasher.update(bytes),
-                Hasher::Md5(hasher) => hasher.update(bytes),
-                Hasher::Blake3(hasher) => drop(hasher.update(bytes)),
-            }
-        }
+        self.hashers.iter_mut().for_each(|(_, hasher)| hasher.update(bytes));
     }
 
     pub(crate) fn verify(&self, source: impl fmt::Display) -> Result<()> {
-        self.hashers.iter().try_for_each(|(checksum, hasher)| {
-            let found = match hasher {
-                Hasher::Sha256(hasher) => hex::encode(hasher.clone().finalize()),
-                Hasher::Md5(hasher) => hex::encode(hasher.clone().finalize()),
-                Hasher::Blake3(hasher) => hasher.finalize().to_string(),
-            };
-            checksum.compare(&found, &source)
-        })
+        self.hashers
+            .iter()
+            .try_for_each(|(checksum, hasher)| checksum.compare(&hasher.hex(), &source))
     }
 }

@@ -20,8 +20,8 @@ use crate::protocol::{Entry, EntryKind};
 use crate::walk::{Found, Item, Visit};
 use crate::{Engine, Location, Transfer};
 
-/// More than a host has connections, so that these are busy while other files are being synced.
-const FILES_AT_ONCE: usize = 64;
+/// On top of what the hosts can have under way, so that they are busy while files are being synced.
+const FILES_AT_ONCE: usize = 32;
 const FAILURES_KEPT: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +63,8 @@ struct Folder {
     parent: Option<Arc<Folder>>,
     /// Of the folder that it is a copy of.
     entry: Option<Entry>,
-    made: OnceCell<Result<()>>,
+    /// With whether it is new.
+    made: OnceCell<Result<bool>>,
 }
 
 struct Copy<'a> {
@@ -143,8 +144,15 @@ impl Copy<'_> {
         refuse_overlap(&item.sources[0], &to).await?;
         let folder = Folder::top(to.parent().unwrap_or_else(|| to.clone()), None);
         self.count(&item);
-        self.make(&folder).await?;
-        self.file(item, &to).await
+        let is_new = self.make(&folder).await?;
+        match self.file(item, &to, is_new).await {
+            // A site's tool cannot tell before it tries.
+            Err(error) if error.class() == Class::Missing && self.transfer.optional => {
+                (self.observer)(Event::Skipped(&error))
+            }
+            result => result?,
+        }
+        Ok(())
     }
 
     async fn many(&self, top: Option<Entry>, items: Vec<Item>) -> Result<()> {
@@ -179,7 +187,10 @@ impl Copy<'_> {
             })
         };
         let (sender, visits) = futures::channel::mpsc::channel(4 * FILES_AT_ONCE);
-        let visits = visits.for_each_concurrent(FILES_AT_ONCE, async |visit| {
+        let at_once =
+            self.target.capacity().max(self.engine.host(&items[0].sources[0])?.capacity())
+                + FILES_AT_ONCE;
+        let visits = visits.for_each_concurrent(at_once, async |visit| {
             if let Err(error) = async { self.visit(visit?).await }.await {
                 fail(self.summary, self.observer, error);
             }
@@ -193,9 +204,9 @@ impl Copy<'_> {
         if item.entry.kind == EntryKind::File {
             self.count(&item);
         }
-        self.make(&folder).await?;
+        let is_new = self.make(&folder).await?;
         match &item.entry.kind {
-            EntryKind::File => return self.file(item, &to).await,
+            EntryKind::File => return self.file(item, &to, is_new).await,
             EntryKind::Folder => {}
             EntryKind::Link(target) => {
                 let created =
@@ -223,7 +234,10 @@ impl Copy<'_> {
         });
     }
 
-    async fn file(&self, item: Item, to: &Location) -> Result<()> {
+    async fn file(&self, item: Item, to: &Location, is_folder_new: bool) -> Result<()> {
+        let kibibytes =
+            item.entry.version.size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
+        let _memory = self.engine.memory.acquire_many(kibibytes as u32).await;
         let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
         let file = FileCopy {
             engine: self.engine,
@@ -238,7 +252,7 @@ impl Copy<'_> {
         };
         let outcome = match to.local_path() {
             Some(path) => file.download(path).await,
-            None => file.upload(to).await,
+            None => file.upload(to, is_folder_new).await,
         };
         let mut summary = lock(self.summary);
         summary.bytes += file.meter.moved();
@@ -258,37 +272,37 @@ impl Copy<'_> {
         }
     }
 
-    fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> futures::future::BoxFuture<'a, Result<()>> {
+    fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> futures::future::BoxFuture<'a, Result<bool>> {
         let make = async || {
             let (host, at) = (&self.target, &folder.location);
             let mode = folder.entry.as_ref().and_then(|entry| entry.mode);
             let create = || host.patiently(|| host.endpoint.create_folder(at, mode));
-            match &folder.parent {
+            let is_new = match &folder.parent {
                 Some(parent) => {
                     self.make(parent).await?;
-                    create().await?;
+                    create().await?
                 }
                 // The destination is the user's own choice, so it may be a link.
                 None => match (create().await, at.parent()) {
                     (Err(error), Some(parent)) if error.class() == Class::Missing => {
                         self.make(&Folder::top(parent, None)).await?;
-                        create().await?;
+                        create().await?
                     }
-                    (Err(error), _) if error.class() == Class::Destination => {
-                        host.stat(at)
-                            .await
-                            .ok()
-                            .filter(|e| e.kind == EntryKind::Folder)
-                            .ok_or(error)?;
-                    }
+                    (Err(error), _) if error.class() == Class::Destination => host
+                        .stat(at)
+                        .await
+                        .ok()
+                        .filter(|e| e.kind == EntryKind::Folder)
+                        .map(|_| false)
+                        .ok_or(error)?,
                     (created, _) => created?,
                 },
-            }
+            };
             lock(&self.folders).push(folder.clone());
             if folder.entry.is_some() {
                 self.announce(at, Arrived::Folder);
             }
-            Ok(())
+            Ok(is_new)
         };
         async move { folder.made.get_or_init(make).await.clone() }.boxed()
     }

@@ -21,7 +21,7 @@ use crate::reader::Reader;
 use crate::retry::{Rotation, Turn};
 
 /// A smaller file is sent too quickly for a second question about its version to tell much.
-const CONFIRM_FROM: u64 = 1 << 20;
+pub(crate) const CONFIRM_FROM: u64 = 1 << 20;
 /// An input that is staged again gets a fresh time if it is older than this.
 const FRESH: Duration = Duration::from_secs(3600);
 
@@ -47,7 +47,14 @@ impl FileCopy<'_> {
         let mut furthest = 0;
         loop {
             let turn = rotation.turn().await?;
-            let error = match turn.host.once(self.try_source(&turn, &site, &mut landing)).await {
+            // The connection serves another file while this one is being synced.
+            let fetched = turn.host.once(self.try_source(&turn, &site, &mut landing)).await;
+            let source = turn.location.clone();
+            let error = match blocking(move || {
+                fetched.and_then(|(landing, finish)| landing.publish(&source, finish))
+            })
+            .await
+            {
                 Ok(hints) => return Ok(Outcome::Copied(hints)),
                 Err(error) => error,
             };
@@ -139,7 +146,7 @@ impl FileCopy<'_> {
         }))
     }
 
-    async fn version_of(&self, source: &Location) -> Option<Version> {
+    pub(crate) async fn version_of(&self, source: &Location) -> Option<Version> {
         if *source == self.sources[0] && self.entry.version.validator.is_some() {
             return Some(self.entry.version.clone());
         }
@@ -152,12 +159,14 @@ impl FileCopy<'_> {
         turn: &Turn<'_>,
         site: &Arc<Site>,
         landing: &mut Option<Arc<Landing>>,
-    ) -> Result<Option<Hints>> {
+    ) -> Result<(Arc<Landing>, Finish)> {
         let (host, source) = (turn.host.clone(), turn.location.clone());
         // To go on with a partial file, its version is needed before any of its bytes.
         let known = match &self.entry.version {
             _ if landing.is_some() => Some(host.endpoint.stat(&source).await?.version),
-            version if self.is_first_try() && turn.index == 0 => Some(version.clone()),
+            version if self.is_first_try() && turn.index == 0 && version.validator.is_some() => {
+                Some(version.clone())
+            }
             _ => None,
         };
         let mut reader = match known
@@ -190,7 +199,7 @@ impl FileCopy<'_> {
             },
             Purpose::Output => Finish::Output,
         };
-        blocking(move || landing.publish(&source, finish)).await
+        Ok((landing, finish))
     }
 
     /// The source that served comes first, as the validator is its own.

@@ -1,6 +1,7 @@
 //! What all transfers of one process share: settings, hosts and counters.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,7 +11,12 @@ use serde::Deserialize;
 use crate::blocking::lock;
 use crate::error::Result;
 use crate::host::Host;
-use crate::{Location, Meter, protocol};
+use crate::protocol::{Carrier, Tool};
+use crate::throttle::Throttle;
+use crate::{Location, Meter, Size, protocol};
+
+/// What the files under way may hold in buffers, in KiB.
+const MEMORY: usize = 64 << 10;
 
 /// The `transfer` section of the configuration.
 #[derive(Clone, Debug, Deserialize)]
@@ -27,6 +33,17 @@ pub struct Settings {
     pub stall_timeout: Duration,
     /// The most connections to one host.
     pub connections: std::num::NonZeroUsize,
+    /// Bytes a second, for all transfers of a process together.
+    pub bandwidth: Option<Size>,
+    pub(crate) ssh: Carrier,
+    /// Files and folders with authorities to trust besides the system's.
+    pub(crate) ca_certificates: Vec<PathBuf>,
+    /// Bearer tokens, by host.
+    pub(crate) token_files: BTreeMap<String, PathBuf>,
+    /// Whether S3 without keys may ask the cloud's metadata service for some.
+    pub(crate) s3_instance_credentials: bool,
+    /// By URI scheme.
+    pub(crate) tools: BTreeMap<String, Tool>,
 }
 
 impl Default for Settings {
@@ -36,6 +53,12 @@ impl Default for Settings {
             retry_delay: Duration::from_millis(250),
             stall_timeout: Duration::from_secs(60),
             connections: const { std::num::NonZeroUsize::new(32).unwrap() },
+            bandwidth: None,
+            ssh: Carrier::Auto,
+            ca_certificates: Vec::new(),
+            token_files: BTreeMap::new(),
+            s3_instance_credentials: false,
+            tools: BTreeMap::new(),
         }
     }
 }
@@ -44,12 +67,17 @@ pub struct Engine {
     pub(crate) settings: Settings,
     pub(crate) hints: HintStore,
     pub(crate) meter: Arc<Meter>,
+    pub(crate) memory: tokio::sync::Semaphore,
+    throttle: Arc<Throttle>,
     hosts: Mutex<HashMap<(String, String), Arc<Host>>>,
 }
 
 impl Engine {
     pub fn new(settings: Settings, hints: HintStore) -> Self {
-        Self { settings, hints, meter: Arc::default(), hosts: Mutex::default() }
+        lock(&protocol::SCHEMES).extend(settings.tools.keys().cloned());
+        let (memory, throttle) =
+            (tokio::sync::Semaphore::new(MEMORY), Arc::new(Throttle::new(settings.bandwidth)));
+        Self { settings, hints, meter: Arc::default(), memory, throttle, hosts: Mutex::default() }
     }
 
     pub fn meter(&self) -> &Arc<Meter> {
@@ -67,8 +95,11 @@ impl Engine {
         if let Some(host) = hosts.get(&key) {
             return Ok(host.clone());
         }
-        let host =
-            Arc::new(Host::new(protocol::endpoint(location, &self.settings)?, &self.settings));
+        let host = Arc::new(Host::new(
+            protocol::endpoint(location, &self.settings)?,
+            &self.settings,
+            self.throttle.clone(),
+        ));
         hosts.insert(key, host.clone());
         Ok(host)
     }

@@ -24,7 +24,9 @@ const BATCH: u64 = 1 << 20;
 const BATCH_AGE: Duration = Duration::from_millis(500);
 const LARGEST_PIECE: u64 = 64 << 20;
 const MOST_STREAMS: usize = 16;
-const REVIEW: Duration = Duration::from_millis(200);
+/// To start with, where round trips are long.
+const FAR_STREAMS: usize = 8;
+const REVIEW: Duration = Duration::from_millis(250);
 
 /// Takes bytes at an offset. It may block, and is called from several threads.
 pub(crate) trait Sink: Send + Sync + 'static {
@@ -111,6 +113,18 @@ pub(crate) async fn fetch(
     {
         let mut first = std::pin::pin!(lead(reader, &work, sink, thrift).fuse());
         let (mut best_rate, mut reviewed) = (0.0, Instant::now());
+        let recruit = |count: usize| {
+            std::iter::from_fn(|| template.host().spare_slot()).take(count).map(|slot| {
+                work.streams.fetch_add(1, Relaxed);
+                help(template.sibling(), slot, &work, sink)
+            })
+        };
+        if may_grow && template.host().is_far() {
+            helpers.extend(recruit(
+                (work.remaining().div_ceil(2 * BATCH) as usize).max(ranges.len()).min(FAR_STREAMS)
+                    - 1,
+            ));
+        }
         loop {
             tokio::select! {
                 led = &mut first => break result = result.and(led),
@@ -124,11 +138,7 @@ pub(crate) async fn fetch(
                     let lasts = work.remaining() as f64 > rate * REVIEW.as_secs_f64() * 4.0;
                     may_grow = lasts && streams < MOST_STREAMS && rate >= best_rate * 1.25;
                     (best_rate, reviewed) = (rate, Instant::now());
-                    let slots = std::iter::from_fn(|| template.host().spare_slot());
-                    for slot in slots.take(if may_grow { streams } else { 0 }) {
-                        work.streams.fetch_add(1, Relaxed);
-                        helpers.push(help(template.sibling(), slot, &work, sink));
-                    }
+                    helpers.extend(recruit(if may_grow { streams } else { 0 }));
                 }
             }
         }

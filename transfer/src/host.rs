@@ -11,11 +11,15 @@ use crate::blocking::lock;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{Endpoint, Entry};
 use crate::retry::Backoff;
+use crate::throttle::Throttle;
 use crate::{Location, Settings};
 
 pub(crate) struct Host {
     pub endpoint: Box<dyn Endpoint>,
     pub settings: Settings,
+    pub throttle: Arc<Throttle>,
+    /// The shortest time that a request has taken.
+    quickest: Mutex<Duration>,
     connections: Arc<Semaphore>,
     /// What is left of the configured number after the server's complaints.
     limit: AtomicUsize,
@@ -28,11 +32,20 @@ pub(crate) struct Host {
 pub(crate) struct Slot(Option<OwnedSemaphorePermit>);
 
 impl Host {
-    pub(crate) fn new(endpoint: Box<dyn Endpoint>, settings: &Settings) -> Self {
-        let limit = settings.connections.get().min(Semaphore::MAX_PERMITS);
+    pub(crate) fn new(
+        endpoint: Box<dyn Endpoint>,
+        settings: &Settings,
+        throttle: Arc<Throttle>,
+    ) -> Self {
+        let abilities = endpoint.abilities();
+        let limit = abilities
+            .requests
+            .unwrap_or(settings.connections.get().min(abilities.connections.unwrap_or(1024)));
         Self {
             endpoint,
             settings: settings.clone(),
+            throttle,
+            quickest: Mutex::new(Duration::MAX),
             connections: Arc::new(Semaphore::new(limit)),
             limit: AtomicUsize::new(limit),
             quiet_until: Mutex::new(Instant::now()),
@@ -76,6 +89,16 @@ impl Host {
         self.limit.load(Relaxed) > 1
     }
 
+    /// Whether one stream is unlikely to fill the link to it.
+    pub(crate) fn is_far(&self) -> bool {
+        (FAR..Duration::MAX).contains(&*lock(&self.quickest))
+    }
+
+    /// How many files it can have under way.
+    pub(crate) fn capacity(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
     pub(crate) fn give_up(&self) {
         self.given_up.store(true, Relaxed);
     }
@@ -86,7 +109,10 @@ impl Host {
 
     pub(crate) async fn once<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
         let slot = self.slot().await;
+        let started = Instant::now();
         let result = request.await;
+        let mut quickest = lock(&self.quickest);
+        *quickest = started.elapsed().min(*quickest);
         self.release(slot, &result);
         result
     }
@@ -114,5 +140,6 @@ impl Host {
     }
 }
 
+const FAR: Duration = Duration::from_millis(15);
 /// However long a server asks for, the job's walltime runs.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);

@@ -27,11 +27,14 @@ mod location;
 mod meter;
 mod protocol;
 mod reader;
+mod receipt;
 mod retry;
 mod size;
 mod source;
 mod survey;
 mod syntax;
+mod throttle;
+mod tls;
 mod upload;
 mod walk;
 

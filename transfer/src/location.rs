@@ -101,7 +101,10 @@ impl Location {
         let path =
             if path.is_empty() { "/".into() } else { percent_encode(path, UNFIT).to_string() };
         let location = Self { scheme, authority: authority.into(), path, query };
-        if is_web && authority.is_empty() {
+        if authority.is_empty()
+            && ["http", "https", "ftp", "ftps", "sftp", "scp", "s3", "chirp"]
+                .contains(&&*location.scheme)
+        {
             return Err("the URL names no host".into());
         }
         if is_web && let Err(error) = url::Url::parse(&location.uri()) {
@@ -167,6 +170,34 @@ impl Location {
         (&self.scheme, &self.authority)
     }
 
+    /// The user, the host without brackets, and the port.
+    pub(crate) fn address(&self) -> (Option<String>, &str, Option<u16>) {
+        let (user, rest) = self
+            .authority
+            .rsplit_once('@')
+            .map_or((None, &*self.authority), |(user, rest)| (Some(user), rest));
+        let numbered =
+            rest.rsplit_once(':').filter(|(host, _)| !host.contains(':') || host.ends_with(']'));
+        let (host, port) = numbered
+            .and_then(|(host, port)| Some((host, Some(port.parse().ok()?))))
+            .unwrap_or((rest, None));
+        (
+            user.map(|user| percent_decode_str(user).decode_utf8_lossy().into()),
+            host.trim_matches(['[', ']']),
+            port,
+        )
+    }
+
+    /// Without a final slash, and relative if it starts at the user's home.
+    pub(crate) fn server_path(&self) -> Vec<u8> {
+        let path = self.path_bytes();
+        match path.trim_end_with(|c| c == '/') {
+            b"" => b"/".into(),
+            b"/~" => b".".into(),
+            path => path.strip_prefix(b"/~/").unwrap_or(path).into(),
+        }
+    }
+
     pub(crate) fn has_query(&self) -> bool {
         self.query.is_some()
     }
@@ -188,8 +219,7 @@ impl Location {
     }
 }
 
-const NO_PASSWORDS: &str =
-    "a password does not belong in a location, where others can read it: put it in ~/.netrc";
+const NO_PASSWORDS: &str = "a password does not belong in a location, where others can read it: put it in ~/.netrc, or use an SSH key or ~/.aws";
 
 /// Whether `name` names something directly inside a folder.
 pub(crate) fn is_name(name: &OsStr) -> bool {

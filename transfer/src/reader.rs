@@ -11,6 +11,8 @@ use crate::error::{Class, Error, Result};
 use crate::host::Host;
 use crate::protocol::{Body, Reading, Version, WHOLE};
 
+const TAPE: std::time::Duration = std::time::Duration::from_secs(12 * 3600);
+
 pub(crate) struct Reader {
     host: Arc<Host>,
     file: Location,
@@ -94,7 +96,11 @@ impl Reader {
     pub(crate) async fn next(&mut self, range: ByteRange) -> Result<Bytes> {
         self.request(range).await?;
         let Some(mut open) = self.open.take() else { return Ok(Bytes::new()) };
-        let patience = self.host.settings.stall_timeout;
+        let patience = if self.host.endpoint.abilities().is_opaque {
+            TAPE
+        } else {
+            self.host.settings.stall_timeout
+        };
         loop {
             let skipped = (range.offset - open.rest.offset).min(open.pending.len() as u64);
             open.pending.advance(skipped as usize);
@@ -113,7 +119,11 @@ impl Reader {
                 return Ok(bytes);
             }
             open.pending = match tokio::time::timeout(patience, open.body.next()).await {
-                Ok(Some(chunk)) => chunk?,
+                Ok(Some(chunk)) => {
+                    let chunk = chunk?;
+                    self.host.throttle.pay(chunk.len()).await;
+                    chunk
+                }
                 Ok(None) if self.version.size.is_none() && open.rest.end() == u64::MAX => {
                     return Ok(Bytes::new());
                 }

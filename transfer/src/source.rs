@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use restage_lfs_ext::ByteRange;
-use restage_lfs_ext::lustre::Guard;
+use restage_lfs_ext::lustre::{self, Guard};
+use restage_lfs_ext::{ByteRange, open_regular, read_range, work_file};
 
-use crate::blocking::lock;
+use crate::blocking::{blocking, lock};
 use crate::error::{Class, Error, Result};
 use crate::fetch::{Sink, Thrift, fetch};
 use crate::host::Host;
@@ -67,6 +67,33 @@ impl Source {
         self.fetched
     }
 
+    /// A tool gets a scratch file, so that it cannot harm what has been copied already.
+    async fn fetch_through_file(&self, ranges: &[ByteRange], patch: &Arc<Patch>) -> Result<()> {
+        let scratch = work_file(&patch.name, "ranges");
+        let _ = std::fs::remove_file(&scratch);
+        let writing = |error| Error::writing(&patch.name, &error);
+        lustre::create(&scratch, 0o600, Default::default(), u64::MAX).map_err(writing)?;
+        let read = self.host.endpoint.read_into(&self.location, ranges, &scratch).await;
+        let file = open_regular(&scratch).map_err(writing);
+        let _ = std::fs::remove_file(&scratch);
+        let ((file, _), ranges, patch, location) =
+            (read.and(file)?, ranges.to_vec(), patch.clone(), self.location.clone());
+        blocking(move || {
+            let (mut written, mut buffer) = (Ok(()), Vec::new());
+            let mut put = |offset, bytes: &[u8]| {
+                written = written
+                    .clone()
+                    .and_then(|()| patch.write(offset, &[Bytes::copy_from_slice(bytes)]))
+            };
+            ranges
+                .iter()
+                .try_for_each(|range| read_range(&file, *range, &mut buffer, &mut put))
+                .map_err(|_| Error::changed(&location))?;
+            written
+        })
+        .await
+    }
+
     /// Writes the merged `ranges` to the same offsets in `file`, which errors call `name`. Asks the
     /// source for nothing else.
     pub async fn fetch(
@@ -86,7 +113,10 @@ impl Source {
         let mut backoff = Backoff::default();
         loop {
             let (ranges, before) = (patch.absent(), patch.meter.moved());
-            let result = self.host.once(fetch(&mut reader, &ranges, &patch, Thrift::Exact)).await;
+            let result = match self.host.endpoint.abilities().reads_into_files {
+                true => self.host.once(self.fetch_through_file(&ranges, &patch)).await,
+                false => self.host.once(fetch(&mut reader, &ranges, &patch, Thrift::Exact)).await,
+            };
             self.fetched += patch.meter.moved() - before;
             let error = match result {
                 Ok(()) if patch.absent().is_empty() => return Ok(()),

@@ -304,13 +304,13 @@ impl fmt::Display for Transfer {
 fn reachable(text: &OsStr, folder: &Path) -> Result<Location, Complaint> {
     let location = Location::parse(text, folder).map_err(|message| (message, None))?;
     let scheme = location.scheme();
-    if protocol::SCHEMES.contains(&scheme) {
+    let schemes = crate::blocking::lock(&protocol::SCHEMES);
+    if schemes.contains(scheme) {
         return Ok(location);
     }
-    let mend = match closest(scheme, protocol::SCHEMES.iter().copied()) {
-        _ if scheme == "sftp" => "use an scp or rsync command, or ./ before a local name".into(),
-        Some(known) if scheme != "ftp" && scheme != "ftps" => format!("did you mean {known}://?"),
-        _ => "use a command that fetches it".into(),
+    let mend = match closest(scheme, schemes.iter().map(String::as_str)) {
+        Some(known) => format!("did you mean {known}://?"),
+        None => "use a command that fetches it, or give it a tool under transfer.tools".into(),
     };
     Err((format!("{scheme}:// is not supported"), Some(mend)))
 }

@@ -1,25 +1,37 @@
 //! One file from any of its sources to another host.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use restage_lfs_ext::ByteRange;
+use restage_lfs_ext::{ByteRange, stored};
 
 use crate::Location;
+use crate::blocking::blocking;
 use crate::checksum::Verifier;
 use crate::copy::{FileCopy, Outcome};
+use crate::download::CONFIRM_FROM;
 use crate::error::{Class, Error, Result};
 use crate::event::Event;
 use crate::host::Host;
+use crate::journal::Origin;
 use crate::meter::FileMeter;
-use crate::protocol::{Entry, EntryKind};
+use crate::protocol::{Entry, EntryKind, Version, draft_of};
 use crate::reader::Reader;
+use crate::receipt::Receipt;
 use crate::retry::{Backoff, Rotation, Turn};
 
 impl FileCopy<'_> {
-    pub(crate) async fn upload(&self, to: &Location) -> Result<Outcome> {
+    pub(crate) async fn upload(&self, to: &Location, is_folder_new: bool) -> Result<Outcome> {
         let target = self.engine.host(to)?;
+        if !is_folder_new && let Some(size) = self.is_there(&target, to).await {
+            self.meter.set(size, size);
+            return Ok(Outcome::Unchanged(None));
+        }
+        if self.push(&target, to).await.is_some() {
+            return Ok(Outcome::Copied(None));
+        }
         let mut rotation = Rotation::new(self.engine, &self.sources);
         let mut backoff = Backoff::default();
         let mut turn = rotation.turn().await?;
@@ -41,6 +53,48 @@ impl FileCopy<'_> {
                 }
             }
         }
+    }
+
+    /// The size, if the destination holds this very version already.
+    async fn is_there(&self, target: &Host, to: &Location) -> Option<u64> {
+        // A checksum asks for proof, which only sending it gives.
+        let ours = self
+            .version_of(&self.sources[0])
+            .await
+            .filter(|ours| ours.validator.is_some() && self.checksums.is_empty())?;
+        let theirs = async || Some(target.once(target.endpoint.stat(to)).await.ok()?.version);
+        let is_same = if target.endpoint.abilities().keeps_times {
+            let (theirs, seconds) =
+                (theirs().await?, |version: &Version| version.mtime.map(|time| time.0));
+            // An edit within the second of the upload would not show there.
+            theirs.size == ours.size
+                && seconds(&theirs).is_some()
+                && seconds(&theirs) == seconds(&ours)
+                && self.receipt(to).await.is_none_or(|r| r.sent.file == ours)
+        } else {
+            let receipt =
+                self.receipt(to).await.filter(|receipt| receipt.stored.validator.is_some())?;
+            receipt
+                == Receipt { sent: Origin::new(&self.sources[0], &ours), stored: theirs().await? }
+        };
+        ours.size.filter(|_| is_same)
+    }
+
+    async fn receipt(&self, to: &Location) -> Option<Receipt> {
+        let path = Receipt::path(self.engine.hints.state_folder(), to);
+        blocking(move || stored::read(&path).ok().flatten()).await
+    }
+
+    /// Straight from one server to the other, where they can. `None` leaves it to us.
+    async fn push(&self, target: &Host, to: &Location) -> Option<()> {
+        let (source, size) = (&self.sources[0], self.entry.version.size?);
+        (source.scheme() == "chirp" && to.scheme() == "chirp" && self.checksums.is_empty())
+            .then_some(())?;
+        let (draft, _slot) = (draft_of(to).ok()?, target.slot().await);
+        let md5 = self.engine.host(source).ok()?.endpoint.push(source, &draft).await;
+        target.endpoint.adopt(&draft, to, &self.entry, md5).await.ok()?;
+        self.meter.set(size, size);
+        Some(())
     }
 
     /// Only the target's slot is taken: with two, copies in opposite directions could block each other.
@@ -71,7 +125,23 @@ impl FileCopy<'_> {
             return Err(Fault::Source(error));
         }
         target.release(slot, &written);
-        written.map_err(Fault::Target)
+        let receipt = Receipt {
+            stored: written.map_err(Fault::Target)?,
+            sent: Origin::new(turn.location, &entry.version),
+        };
+        let is_recent = entry
+            .version
+            .mtime
+            .is_some_and(|time| SystemTime::from(time).elapsed().unwrap_or_default().as_secs() < 2);
+        let (path, is_needed) = (
+            Receipt::path(self.engine.hints.state_folder(), to),
+            is_recent || !target.endpoint.abilities().keeps_times,
+        );
+        blocking(
+            move || if is_needed { receipt.keep(&path) } else { _ = std::fs::remove_file(path) },
+        )
+        .await;
+        Ok(())
     }
 }
 
@@ -98,7 +168,9 @@ impl Outflow {
         self.rest = ByteRange::between(self.rest.offset + bytes.len() as u64, self.rest.end());
         self.verifier.update(&bytes);
         if bytes.is_empty() || self.rest.length == 0 {
-            self.reader.confirm_version().await?;
+            if self.rest.offset > CONFIRM_FROM {
+                self.reader.confirm_version().await?;
+            }
             self.verifier.verify(&self.source)?;
         }
         self.meter.advance(bytes.len() as u64);

@@ -52,6 +52,9 @@ impl Engine {
         let mut sources: Vec<_> = all.cloned().collect();
         let entry = match (self.stat_any(&mut sources).await, &transfer.glob) {
             // A name that exists as written is no pattern.
+            (Ok(_), Some(glob)) if self.host(&sources[0])?.endpoint.abilities().is_opaque => {
+                return Ok(Found::Many { top: None, items: self.expand(transfer, glob).await? });
+            }
             (Ok(entry), _) => entry,
             (Err(error), Some(glob)) if !error.is_temporary() => {
                 return Ok(Found::Many { top: None, items: self.expand(transfer, glob).await? });

@@ -136,9 +136,7 @@ impl Filesystem for Server {
         reply: ReplyAttr,
     ) {
         let mut model = self.model();
-        if (size.is_some() || mtime.is_some())
-            && let Err(error) = model.needs_all_osts(inode.0, "a change of size or time")
-        {
+        if let Err(error) = model.needs_all_osts(inode.0, "a change of mode, owner, size or time") {
             return reply.error(error);
         }
         let time = |time| {

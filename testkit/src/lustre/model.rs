@@ -208,7 +208,7 @@ impl Model {
         })
     }
 
-    /// For `stat`, a change of size or time, and direct I/O.
+    /// For `stat`, a change of mode, owner, size or time, and direct I/O.
     pub(super) fn needs_all_osts(&mut self, inode: u64, call: &str) -> Result<(), Errno> {
         if self.is_damaged(inode) { self.hang(inode, call) } else { Ok(()) }
     }

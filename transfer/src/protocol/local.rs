@@ -66,14 +66,14 @@ impl Endpoint for Local {
         Ok(Reading { version: version(&status), range, body: body.boxed() })
     }
 
-    async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<()> {
+    async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<bool> {
         let path: PathBuf = path_of(folder).components().collect();
         blocking(move || {
             // Its owner must be able to fill it, and later to repair what is in it.
             let mode = mode.unwrap_or(0o777) & 0o777 | 0o700;
-            let Err(error) = DirBuilder::new().mode(mode).create(&path) else { return Ok(()) };
+            let Err(error) = DirBuilder::new().mode(mode).create(&path) else { return Ok(true) };
             let obstacle = match Status::of(&path).map(|status| status.kind) {
-                Ok(Kind::Folder) => return Ok(()),
+                Ok(Kind::Folder) => return Ok(false),
                 Ok(Kind::Link) => io::Error::other("a link is in the way, and is not followed"),
                 Ok(_) => io::Error::other("a file is in the way of this folder"),
                 Err(_) if error.kind() == ErrorKind::NotFound => {
@@ -112,7 +112,12 @@ impl Endpoint for Local {
     }
 
     fn abilities(&self) -> Abilities {
-        Abilities { sees_links: true, notices_changes: true, gains_from_streams: false }
+        Abilities {
+            sees_links: true,
+            notices_changes: true,
+            keeps_times: true,
+            ..Abilities::default()
+        }
     }
 }
 

@@ -1,28 +1,57 @@
 //! What the engine asks of a protocol, and which module answers for which scheme.
 
+mod chirp;
+mod ftp;
 mod http;
 mod local;
 mod netrc;
+mod s3;
+mod session;
+mod sftp;
+mod tool;
+mod wire;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use restage_lfs_ext::{ByteRange, Mtime};
+use restage_lfs_ext::{ByteRange, Mtime, work_file};
 use serde::{Deserialize, Serialize};
 
+use self::session::Pipelined;
+pub(crate) use self::sftp::Carrier;
+pub(crate) use self::tool::Tool;
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
-pub(crate) const SCHEMES: &[&str] = &["file", "http", "https"];
+/// Those that a transfer may name. An engine adds those of its settings' tools.
+pub(crate) static SCHEMES: LazyLock<Mutex<BTreeSet<String>>> = LazyLock::new(|| {
+    let own =
+        ["chirp", "file", "ftp", "ftps", "http", "https", "s3", "scp", "sftp"].map(String::from);
+    Mutex::new(own.into_iter().chain(tool::SHIPPED.keys().cloned()).collect())
+});
 
-/// Makes no connection yet.
+/// Makes no connection yet. A site's tool may take a scheme over.
 pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<dyn Endpoint>> {
-    Ok(match location.scheme() {
-        "file" => Box::new(local::Local),
-        "http" | "https" => Box::new(http::Http::new(settings)),
-        scheme => return Err(unsupported(location, &format!("{scheme}://"))),
+    let (scheme, host) = (location.scheme(), location.clone());
+    Ok(match (scheme, settings.tools.get(scheme).or(tool::SHIPPED.get(scheme))) {
+        ("file", _) => Box::new(local::Local),
+        (_, Some(tool)) => Box::new(tool.clone()),
+        ("chirp", _) => {
+            Box::new(Pipelined::new(chirp::Dialer { host, patience: settings.stall_timeout }))
+        }
+        ("ftp" | "ftps", _) => Box::new(ftp::Ftp::new(settings)),
+        ("http" | "https", _) => Box::new(http::Http::new(settings)),
+        ("s3", _) => Box::new(s3::S3::new(settings)),
+        ("scp" | "sftp", _) => {
+            Box::new(Pipelined::new(sftp::Dialer { host, settings: settings.clone() }))
+        }
+        _ => return Err(unsupported(location, &format!("{scheme}://"))),
     })
 }
 
@@ -38,6 +67,15 @@ pub(crate) struct Version {
 }
 
 impl Version {
+    /// Where a time in whole seconds is all that tells versions apart.
+    fn dated(size: Option<u64>, seconds: Option<i64>) -> Self {
+        Self {
+            size,
+            mtime: seconds.map(|seconds| Mtime(seconds, 0)),
+            validator: seconds.map(|seconds| seconds.to_string()),
+        }
+    }
+
     /// Whether nothing that both know differs.
     pub(crate) fn agrees_with(&self, other: &Self) -> bool {
         fn agree<T: PartialEq>(a: &Option<T>, b: &Option<T>) -> bool {
@@ -91,15 +129,41 @@ pub(crate) trait Endpoint: Send + Sync {
 
     async fn read(&self, file: &Location, range: ByteRange) -> Result<Reading>;
 
-    /// Replaces `file` once all of `body` is there. `entry` has the size, and perhaps the mode and
-    /// time to keep.
-    async fn write(&self, file: &Location, _entry: &Entry, _body: Body) -> Result<()> {
+    /// Writes `ranges` to the same offsets in the local `scratch` file, if it has that ability.
+    async fn read_into(
+        &self,
+        file: &Location,
+        _ranges: &[ByteRange],
+        _scratch: &Path,
+    ) -> Result<()> {
+        Err(unsupported(file, "reading into a file"))
+    }
+
+    /// Replaces `file` once all of `body` is there, checked and as durable as the protocol can make
+    /// it. `entry` has the size, and perhaps the mode and time to keep. Tells what was stored.
+    async fn write(&self, file: &Location, _entry: &Entry, _body: Body) -> Result<Version> {
         Err(unsupported(file, "uploading"))
     }
 
-    /// Succeeds if the folder is there already, but not for a link to one. `Missing` means that its
-    /// parent is.
-    async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<()>;
+    /// Has the server itself send `file` to `draft` on another. Gives its MD5 if that has worked.
+    async fn push(&self, _file: &Location, _draft: &Location) -> Option<String> {
+        None
+    }
+
+    /// Checks what another server has pushed and publishes it, or else removes it.
+    async fn adopt(
+        &self,
+        _draft: &Location,
+        file: &Location,
+        _entry: &Entry,
+        _md5: Option<String>,
+    ) -> Result<Version> {
+        Err(unsupported(file, "a transfer between servers"))
+    }
+
+    /// Tells whether the folder is known to be new. It may be there already, but not as a link.
+    /// `Missing` means that its parent is.
+    async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<bool>;
 
     /// Makes the folder's entries durable and, if given, sets its time.
     async fn finish_folder(&self, _folder: &Location, _mtime: Option<Mtime>) -> Result<()> {
@@ -113,8 +177,18 @@ pub(crate) trait Endpoint: Send + Sync {
     fn abilities(&self) -> Abilities;
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Abilities {
+    /// How many files may be under way, where that is not the number of connections.
+    pub requests: Option<usize>,
+    /// More connections than this are more than its servers commonly allow.
+    pub connections: Option<usize>,
+    /// An upload keeps the file's time.
+    pub keeps_times: bool,
+    /// Ranges come by way of [`Endpoint::read_into`].
+    pub reads_into_files: bool,
+    /// It knows nothing of a file before reading it, and may then be silent while a tape is fetched.
+    pub is_opaque: bool,
     /// Listings tell links from what they lead to, so a walk cannot loop.
     pub sees_links: bool,
     /// A read ends with an error if the file changed under it.
@@ -125,4 +199,29 @@ pub(crate) struct Abilities {
 
 fn unsupported(location: &Location, what: &str) -> Error {
     Error::new(Class::Unusable, location, format!("{what} is not supported"))
+}
+
+/// A hidden sibling that no other upload uses.
+pub(crate) fn draft_of(file: &Location) -> Result<Location> {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
+    let unique = format!("{}-{}-{clock}", std::process::id(), SERIAL.fetch_add(1, Relaxed));
+    let draft = file
+        .parent()
+        .zip(file.name())
+        .map(|(folder, name)| folder.join(&work_file(name.as_ref(), &unique)));
+    draft.ok_or_else(|| {
+        Error::new(Class::Destination, file, "it has no name that a file could take")
+    })
+}
+
+fn check_size(file: &Location, stored: Version, sent: u64) -> Result<Version> {
+    match stored.size {
+        Some(size) if size != sent => Err(Error::new(
+            Class::Interrupted,
+            file,
+            format!("the server has stored {size} bytes of {sent}"),
+        )),
+        _ => Ok(stored),
+    }
 }

@@ -15,7 +15,7 @@ use crate::blocking::lock;
 use crate::error::{Class, Error, Result};
 use crate::protocol::Body;
 use crate::protocol::netrc::Netrc;
-use crate::{Location, Settings};
+use crate::{Location, Settings, tls};
 
 const MOST_REDIRECTS: usize = 10;
 
@@ -25,13 +25,20 @@ pub(super) struct Client {
     plain: OnceLock<Result<reqwest::Client, String>>,
     secure: OnceLock<Result<reqwest::Client, String>>,
     netrc: Netrc,
+    settings: Settings,
     patience: Duration,
 }
 
 impl Client {
     pub(super) fn new(settings: &Settings) -> Self {
         let (plain, secure) = (OnceLock::new(), OnceLock::new());
-        Self { plain, secure, netrc: Netrc::load(), patience: settings.stall_timeout }
+        Self {
+            plain,
+            secure,
+            netrc: Netrc::load(),
+            settings: settings.clone(),
+            patience: settings.stall_timeout,
+        }
     }
 
     /// Follows redirects, each time from the original URL, as a signed one soon expires.
@@ -108,24 +115,64 @@ impl Client {
         let mut anonymous = url.clone();
         let _ = anonymous.set_username("");
         let secure = url.scheme() == "https";
-        let client = if secure { &self.secure } else { &self.plain }.get_or_init(|| build(secure));
+        let client = if secure { &self.secure } else { &self.plain }
+            .get_or_init(|| build(&self.settings, secure));
         let client = client.as_ref().map_err(|reason| Error::new(Class::Unusable, at, reason))?;
         let request = client.request(method, anonymous).header(ACCEPT_ENCODING, "identity");
-        Ok(match login {
-            Some(login) => request.basic_auth(&login.user, Some(&login.password)),
-            None => request,
+        Ok(match (self.token(at, url)?, login) {
+            (Some(token), _) => request.bearer_auth(token),
+            (None, Some(login)) => request.basic_auth(&login.user, Some(&login.password)),
+            (None, None) => request,
         })
+    }
+
+    /// Read anew for each request, as tokens are short-lived and renewed in place.
+    fn token(&self, at: &Location, url: &Url) -> Result<Option<String>> {
+        let (host, tokens) = (url.host_str().unwrap_or_default(), &self.settings.token_files);
+        let named = tokens.get(&format!("{host}:{}", url.port_or_known_default().unwrap_or(0)));
+        // Without a port it means HTTPS, so that a script cannot have it sent in the clear.
+        let Some(file) = named.or(tokens.get(host).filter(|_| url.scheme() == "https")) else {
+            return Ok(None);
+        };
+        let path =
+            match (file.strip_prefix("~"), file.to_str().and_then(|name| name.strip_prefix('$'))) {
+                (Ok(rest), _) => std::env::home_dir().unwrap_or_default().join(rest),
+                (_, Some(variable)) => {
+                    std::env::var_os(variable).map_or_else(|| file.clone(), Into::into)
+                }
+                _ => file.clone(),
+            };
+        let unreadable = |error| {
+            Error::new(
+                Class::Login,
+                at,
+                format!("cannot read the token in {}: {error}", path.display()),
+            )
+        };
+        Ok(Some(
+            String::from_utf8_lossy(&restage_lfs_ext::read_file(&path).map_err(unreadable)?)
+                .trim()
+                .into(),
+        ))
     }
 }
 
-fn build(secure: bool) -> Result<reqwest::Client, String> {
-    // The alternative, aws-lc, adds post-quantum key exchange and minutes to every installation.
-    #[allow(deprecated)]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    let builder = reqwest::Client::builder()
-        .user_agent(concat!("restage/", env!("CARGO_PKG_VERSION")))
-        .redirect(redirect::Policy::none());
-    if secure { builder } else { builder.tls_certs_only([]) }.build().map_err(|error| cause(&error))
+/// It follows no redirect, and takes proxies from the usual variables.
+pub(in crate::protocol) fn build(
+    settings: &Settings,
+    secure: bool,
+) -> Result<reqwest::Client, String> {
+    let mut trust =
+        if secure { tls::trusting(&settings.ca_certificates) } else { tls::trusting_nobody() }?;
+    // HTTP/2 would put all of a file's streams on one connection.
+    trust.alpn_protocols = vec![b"http/1.1".into()];
+    let builder =
+        reqwest::Client::builder().user_agent(concat!("restage/", env!("CARGO_PKG_VERSION")));
+    builder
+        .redirect(redirect::Policy::none())
+        .tls_backend_preconfigured(trust)
+        .build()
+        .map_err(|error| cause(&error))
 }
 
 pub(super) fn url(at: &Location) -> Result<Url> {

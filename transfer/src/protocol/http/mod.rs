@@ -1,21 +1,26 @@
 //! HTTP and HTTPS: index pages as folders, ranged reads, and WebDAV for uploads.
 
 mod client;
+mod dav;
 mod index;
 mod response;
 
 use std::ffi::OsString;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use reqwest::header::{CONTENT_LENGTH, RANGE};
 use reqwest::{Method, Response, StatusCode};
-use restage_lfs_ext::{ByteRange, work_file};
+use restage_lfs_ext::ByteRange;
 use tokio::sync::OnceCell;
 
+pub(super) use self::client::build as client;
 use self::client::{Client, failure};
 use self::response::{accept, content_range, is_html, version};
-use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, WHOLE};
+use super::{
+    Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE, check_size, draft_of,
+};
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
@@ -24,11 +29,17 @@ const LARGEST_INDEX: usize = 256 << 20;
 pub(super) struct Http {
     client: Client,
     can_move: OnceCell<bool>,
+    /// Until the server has refused the method.
+    may_list: AtomicBool,
 }
 
 impl Http {
     pub(super) fn new(settings: &Settings) -> Self {
-        Self { client: Client::new(settings), can_move: OnceCell::new() }
+        Self {
+            client: Client::new(settings),
+            can_move: OnceCell::new(),
+            may_list: AtomicBool::new(true),
+        }
     }
 
     async fn get(&self, at: &Location, range: ByteRange) -> Result<Response> {
@@ -37,12 +48,57 @@ impl Http {
         self.client.send(Method::GET, at, |r| if range == WHOLE { r } else { ranged(r) }).await
     }
 
-    async fn put(&self, at: &Location, size: Option<u64>, body: Body) -> Result<()> {
+    async fn put(&self, at: &Location, size: Option<u64>, body: Body) -> Result<Version> {
         let response = self.client.upload(at, body, |request| match size {
             Some(size) => request.header(CONTENT_LENGTH, size),
             None => request,
         });
-        accept(at, response.await?).map(drop)
+        accept(at, response.await?)?;
+        // Some servers take what they will not show.
+        let stored = self.client.send(Method::HEAD, at, |request| request).await;
+        let stored = stored
+            .ok()
+            .filter(|response| response.status() == StatusCode::OK)
+            .map(|response| version(&response))
+            .unwrap_or_default();
+        size.map_or(Ok(stored.clone()), |size| check_size(at, stored, size))
+    }
+
+    async fn text(&self, at: &Location, response: &mut Response) -> Result<Vec<u8>> {
+        let mut text = Vec::new();
+        while let Some(chunk) = self.client.chunk(at, response).await? {
+            text.extend_from_slice(&chunk);
+            if text.len() > LARGEST_INDEX {
+                return Err(Error::new(Class::Unusable, at, "its listing does not end"));
+            }
+        }
+        Ok(text)
+    }
+
+    /// `None` if the server does not answer as WebDAV would.
+    async fn properties(
+        &self,
+        folder: &Location,
+        depth: u8,
+    ) -> Result<Option<Vec<(OsString, Entry)>>> {
+        if !self.may_list.load(Relaxed) {
+            return Ok(None);
+        }
+        let mut response = self
+            .client
+            .send(dav("PROPFIND"), &folder.as_folder(), |r| r.header("Depth", depth.to_string()))
+            .await?;
+        match response.status().as_u16() {
+            207 => {
+                return Ok(dav::entries(&self.text(folder, &mut response).await?, response.url()));
+            }
+            429 | 503 => return accept(folder, response).map(|_| None),
+            200 | 400 | 405 | 501 => self.may_list.store(false, Relaxed),
+            _ => {}
+        }
+        // Read to its end, it leaves the connection fit for the next request.
+        let _ = self.text(folder, &mut response).await;
+        Ok(None)
     }
 
     async fn rename(&self, from: &Location, to: &Location) -> Result<Response> {
@@ -72,6 +128,14 @@ impl Endpoint for Http {
         if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
             response = self.get(at, WHOLE).await?;
         }
+        // A WebDAV folder need not have a page.
+        if (matches!(response.status().as_u16(), 403 | 405)
+            || (at.names_folder() && !(response.status().is_success() && is_html(&response))))
+            && let Some([(_, entry @ Entry { kind: EntryKind::Folder, .. })]) =
+                self.properties(at, 0).await?.as_deref()
+        {
+            return Ok(entry.clone());
+        }
         let response = accept(at, response)?;
         let gained_slash = response.url().path() == client::url(&at.as_folder())?.path();
         Ok(if (at.names_folder() || gained_slash) && is_html(&response) {
@@ -82,6 +146,9 @@ impl Endpoint for Http {
     }
 
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
+        if let Some(entries) = self.properties(folder, 1).await? {
+            return Ok(entries);
+        }
         let mut response = accept(folder, self.get(&folder.as_folder(), WHOLE).await?)?;
         if !is_html(&response) || !response.url().path().ends_with('/') {
             return Err(Error::new(
@@ -90,14 +157,7 @@ impl Endpoint for Http {
                 "the server gives no index page for it",
             ));
         }
-        let mut page = Vec::new();
-        while let Some(chunk) = self.client.chunk(folder, &mut response).await? {
-            page.extend_from_slice(&chunk);
-            if page.len() > LARGEST_INDEX {
-                return Err(Error::new(Class::Unusable, folder, "its index page does not end"));
-            }
-        }
-        Ok(index::entries(&page, response.url()))
+        Ok(index::entries(&self.text(folder, &mut response).await?, response.url()))
     }
 
     async fn read(&self, file: &Location, range: ByteRange) -> Result<Reading> {
@@ -127,51 +187,45 @@ impl Endpoint for Http {
         Ok(Reading { version, range, body: body.boxed() })
     }
 
-    async fn write(&self, file: &Location, entry: &Entry, body: Body) -> Result<()> {
+    async fn write(&self, file: &Location, entry: &Entry, body: Body) -> Result<Version> {
         let size = entry.version.size;
-        let draft = draft_of(file).filter(|_| !file.has_query());
+        // A signed URL is good for one name.
+        let draft = draft_of(file).ok().filter(|_| !file.has_query());
         match draft {
             Some(draft) if self.can_move(&draft, file).await? => {
                 let published = async {
-                    self.put(&draft, size, body).await.map_err(|e| e.renamed(&draft, file))?;
-                    let moved = accept(file, self.rename(&draft, file).await?);
-                    moved.map(drop)
+                    let stored =
+                        self.put(&draft, size, body).await.map_err(|e| e.renamed(&draft, file))?;
+                    accept(file, self.rename(&draft, file).await?).map(|_| stored)
                 };
-                if let Err(error) = published.await {
+                let published = published.await;
+                if published.is_err() {
                     let _ = self.client.send(Method::DELETE, &draft, |request| request).await;
-                    return Err(error);
                 }
-                Ok(())
+                published
             }
             _ => self.put(file, size, body).await,
         }
     }
 
-    async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<()> {
+    async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
         if folder.has_query() || folder.parent().is_none() {
-            return Ok(());
+            return Ok(false);
         }
         let response = self.client.send(dav("MKCOL"), &folder.as_folder(), |r| r).await?;
         match response.status().as_u16() {
             409 => Err(Error::new(Class::Missing, folder, "its parent folder is missing")),
-            401 | 429 | 502..=504 => accept(folder, response).map(drop),
+            401 | 429 | 502..=504 => accept(folder, response).map(|_| false),
             // It exists, or the server makes folders as files arrive. The upload will tell.
-            _ => Ok(()),
+            status => Ok(status == 201),
         }
     }
 
     fn abilities(&self) -> Abilities {
-        Abilities { sees_links: false, notices_changes: false, gains_from_streams: true }
+        Abilities { gains_from_streams: true, ..Abilities::default() }
     }
 }
 
 fn dav(method: &str) -> Method {
     Method::from_bytes(method.as_bytes()).expect("a WebDAV method is a valid token")
-}
-
-/// A hidden sibling that no other upload uses.
-fn draft_of(file: &Location) -> Option<Location> {
-    let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
-    let name = work_file(file.name()?.as_ref(), &format!("{}-{clock}", std::process::id()));
-    Some(file.parent()?.join(&name))
 }

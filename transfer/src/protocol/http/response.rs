@@ -61,7 +61,7 @@ fn retry_after(response: &Response) -> Option<Duration> {
     text.parse().ok().map(Duration::from_secs).or_else(until)
 }
 
-fn date(text: &str) -> Option<DateTime<FixedOffset>> {
+pub(super) fn date(text: &str) -> Option<DateTime<FixedOffset>> {
     DateTime::parse_from_rfc2822(text).ok()
 }
 

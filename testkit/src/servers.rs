@@ -1,0 +1,202 @@
+//! A real server for each protocol, each behind a relay, serving the sandbox's folder `www`.
+
+use std::path::Path;
+
+use crate::{Daemon, Link, Nginx, Relay, Sandbox, certificate, free_port};
+
+/// For FTP's data. Servers that run at the same time share it, each taking what is free.
+const DATA_PORTS: std::ops::RangeInclusive<u16> = 31_000..=31_299;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Http,
+    WebDav,
+    Ssh,
+    Libssh2,
+    Ftp,
+    /// With TLS, demanding that data connections resume its session.
+    Ftps,
+    /// Without `REST`, and naming a wrong address for data as from behind NAT.
+    BareFtp,
+    GridFtp,
+    /// The shipped tool, with its scheme changed to `ftp` so that no grid certificates are needed.
+    Gsiftp,
+    Chirp,
+    S3,
+}
+
+pub struct Server {
+    pub protocol: Protocol,
+    /// Of `www`, through the relay and without a final slash.
+    pub url: String,
+    /// `HOST:PORT` through the relay.
+    pub address: String,
+    pub port: u16,
+    pub relay: Relay,
+    _daemon: (Option<Daemon>, Option<Nginx>),
+}
+
+impl Server {
+    pub fn start(sandbox: &mut Sandbox, protocol: Protocol) -> Self {
+        Self::behind(sandbox, protocol, Link::NEAR, "")
+    }
+
+    /// `extra` goes into the server's configuration.
+    pub fn behind(sandbox: &mut Sandbox, protocol: Protocol, link: Link, extra: &str) -> Self {
+        use Protocol::*;
+        sandbox.sh("mkdir -p -m 777 www").succeeds();
+        let (mut port, www) = (free_port(), sandbox.path("www").display().to_string());
+        let host = std::net::Ipv4Addr::new(127, 1 + (port >> 8) as u8, port as u8, 2);
+        let (mut daemon, mut nginx) = (None, None);
+        let mut serve = |sandbox: &Sandbox, line: String| {
+            daemon = Some(Daemon::serve(
+                sandbox.command("bash").args(["-c", &format!("exec {line}")]),
+                &sandbox.path(format!("server-{port}.log")),
+                port,
+            ));
+        };
+        let as_nobody = if rustix::process::geteuid().is_root() {
+            "setpriv --reuid 65534 --regid 65534 --clear-groups"
+        } else {
+            ""
+        };
+        let (first, last) = DATA_PORTS.into_inner();
+        match protocol {
+            Http => nginx = Some(Nginx::with(sandbox, "", extra)),
+            WebDav => {
+                nginx = Some(Nginx::with(
+                    sandbox,
+                    "",
+                    &format!("autoindex off; dav_ext_methods PROPFIND OPTIONS; {extra}"),
+                ))
+            }
+            Ssh | Libssh2 => {
+                let line = sshd(sandbox, &host.to_string(), port, extra);
+                serve(sandbox, line);
+                if protocol == Libssh2 {
+                    sandbox.write(
+                        ".config/restage/config.yaml",
+                        "transfer: {retries: 3, retry_delay: 10ms, ssh: libssh2}",
+                    );
+                }
+            }
+            Ftp | Ftps | BareFtp => {
+                let variant = match protocol {
+                    Ftps => {
+                        let (certificate, key) = certificate(sandbox, &host.to_string());
+                        sandbox.set("SSL_CERT_FILE", sandbox.path("ca.pem"));
+                        let files = format!(
+                            "rsa_cert_file={} rsa_private_key_file={}",
+                            certificate.display(),
+                            key.display()
+                        );
+                        format!(
+                            "ssl_enable=YES allow_anon_ssl=YES force_anon_data_ssl=YES require_ssl_reuse=YES ssl_ciphers=HIGH {files}"
+                        )
+                    }
+                    BareFtp => "cmds_denied=REST pasv_address=127.255.0.9".into(),
+                    _ => format!("pasv_address={host}"),
+                };
+                let settings = format!(
+                    "listen=YES listen_address=127.0.0.1 listen_port={port} run_as_launching_user=YES anonymous_enable=YES anon_root={www} \
+                     write_enable=YES anon_upload_enable=YES anon_mkdir_write_enable=YES anon_other_write_enable=YES anon_umask=022 \
+                     anon_world_readable_only=NO seccomp_sandbox=NO isolate=NO isolate_network=NO pasv_min_port={first} pasv_max_port={last} \
+                     {variant} {extra}"
+                );
+                let file = sandbox.write(
+                    "vsftpd.conf",
+                    settings.split_whitespace().map(|line| format!("{line}\n")).collect::<String>(),
+                );
+                serve(sandbox, format!("vsftpd {}", file.display()));
+            }
+            GridFtp | Gsiftp => {
+                // It listens for data on all addresses, so this thread and all that it starts get a network of their own.
+                nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET)
+                    .expect("GridFTP's tests need root");
+                sandbox.sh("ip link set lo up").succeeds();
+                let interfaces = "-control-interface 127.0.0.1 -data-interface 127.0.0.1";
+                serve(
+                    sandbox,
+                    format!(
+                        "{as_nobody} globus-gridftp-server -aa -disable-usage-stats -no-detach {interfaces} -p {port}"
+                    ),
+                );
+                sandbox.write_program(
+                    "bin/globus-url-copy",
+                    "exec /usr/bin/globus-url-copy \"${@/#gsiftp:/ftp:}\"",
+                );
+                sandbox.add_to_path(&sandbox.path("bin"));
+            }
+            Chirp => {
+                sandbox.write(
+                    "acl",
+                    "address:127.0.0.1 rwldapx\nhostname:* rwldapx\nunix:* rwldapx\n",
+                );
+                sandbox.sh("mkdir -p -m 777 chirp").succeeds();
+                // Without -u it would announce itself to a public catalog.
+                serve(
+                    sandbox,
+                    format!(
+                        "{as_nobody} chirp_server -u 127.0.0.1 -I 127.0.0.1 -p {port} -r {www} -A $HOME/acl -y chirp {extra}"
+                    ),
+                );
+            }
+            S3 => {
+                let moto =
+                    Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/tools/bin/moto_server");
+                serve(sandbox, format!("{} -H 127.0.0.1 -p {port}", moto.display()));
+                sandbox.sh(&format!("curl -sf -X PUT http://127.0.0.1:{port}/bucket")).succeeds();
+                sandbox.write(
+                    ".aws/credentials",
+                    "[default]\naws_access_key_id = key\naws_secret_access_key = secret\n",
+                );
+                sandbox.set("AWS_ENDPOINT_URL", format!("http://{host}:{port}"));
+            }
+        }
+        port = nginx.as_ref().map_or(port, |nginx| nginx.port);
+        let address = format!("{host}:{port}");
+        let url = match protocol {
+            Http | WebDav => format!("http://{address}"),
+            Ssh | Libssh2 => format!("sftp://{address}{www}"),
+            Ftp | BareFtp => format!("ftp://{address}"),
+            Ftps => format!("ftps://{address}"),
+            GridFtp => format!("ftp://{address}/{www}"),
+            Gsiftp => format!("gsiftp://{address}{www}"),
+            Chirp => format!("chirp://{address}"),
+            S3 => "s3://bucket".into(),
+        };
+        let data_ports = DATA_PORTS.filter(|_| matches!(protocol, Ftp | Ftps | BareFtp));
+        Self {
+            protocol,
+            url,
+            address,
+            port,
+            relay: Relay::start(host, data_ports.chain([port]), link),
+            _daemon: (daemon, nginx),
+        }
+    }
+}
+
+/// Gives its command line. `ssh` finds the sandbox's keys and configuration, which also names the
+/// server `lab` through the relay, and `direct` without it.
+fn sshd(sandbox: &mut Sandbox, host: &str, port: u16, extra: &str) -> String {
+    let (folder, user) = (sandbox.path(".ssh").display().to_string(), sandbox.sh("id -un").word());
+    let keys = format!(
+        "mkdir -p /run/sshd; mkdir -p .ssh && cd .ssh && for key in host id_ed25519; do [ -e $key ] || ssh-keygen -qt ed25519 -N '' -f $key; done
+        echo \"[{host}]:{port},[127.0.0.1]:{port} $(cat host.pub)\" >> known_hosts"
+    );
+    sandbox.sh(&keys).succeeds();
+    let server = format!(
+        "{extra}\nListenAddress 127.0.0.1:{port}\nHostKey {folder}/host\nAuthorizedKeysFile {folder}/id_ed25519.pub\nPidFile none\n\
+         StrictModes no\nUsePAM no\nSubsystem sftp internal-sftp\n"
+    );
+    let client = format!(
+        "Host lab\nHostName {host}\nPort {port}\nHost direct\nHostName 127.0.0.1\nPort {port}\n\
+         Host *\nIdentityFile {folder}/id_ed25519\nUserKnownHostsFile {folder}/known_hosts\nUpdateHostKeys no\n"
+    );
+    sandbox.write(".ssh/config", client);
+    sandbox.write_program("bin/ssh", &format!("exec /usr/bin/ssh -F {folder}/config \"$@\""));
+    sandbox.add_to_path(&sandbox.path("bin"));
+    sandbox.set("USER", user);
+    format!("/usr/sbin/sshd -D -e -f {}", sandbox.write(".ssh/sshd_config", server).display())
+}

@@ -1,0 +1,336 @@
+//! FTP, with or without TLS, and GridFTP's `ERET` and `CKSM` where a server has them.
+
+mod control;
+mod listing;
+mod pool;
+
+use std::ffi::OsString;
+use std::io;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bstr::ByteSlice;
+use bytes::{BufMut, Bytes, BytesMut};
+use futures::StreamExt;
+use restage_lfs_ext::ByteRange;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use self::control::{Control, Reply, Stream, within};
+use self::pool::{Pool, refusal};
+use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
+use crate::checksum::{Algorithm, Checksum, Hasher};
+use crate::error::{Class, Error, Result, without_number};
+use crate::{Location, Settings};
+
+const LARGEST_LISTING: u64 = 256 << 20;
+/// For the server to work through a whole file.
+const SLOW: std::time::Duration = std::time::Duration::from_secs(3600);
+
+pub(super) struct Ftp(Arc<Pool>);
+
+/// A control connection at work on one location. It goes back to the pool only after `finish`.
+struct Errand {
+    pool: Arc<Pool>,
+    control: Control,
+    at: Location,
+}
+
+impl Errand {
+    /// A path starts at the folder of the login, unless it starts with a second slash or `%2F`.
+    fn command(&self, verb: &str, at: &Location) -> Vec<u8> {
+        let path = at.server_path();
+        let path = path.strip_prefix(b"/").unwrap_or(&path);
+        let home: &[u8] =
+            if path.starts_with(b"/") { b"" } else { &[&self.control.home[..], b"/"].concat() };
+        [verb.as_bytes(), b" ", home, path].concat()
+    }
+
+    fn on_it(&self, verb: &str) -> Vec<u8> {
+        self.command(verb, &self.at)
+    }
+
+    fn broken(&self, error: io::Error) -> Error {
+        Error::new(Class::Interrupted, &self.at, without_number(error))
+    }
+
+    async fn ask<const N: usize>(&mut self, commands: [Vec<u8>; N]) -> Result<[Reply; N]> {
+        self.control.ask(commands).await.map_err(|error| self.broken(error))
+    }
+
+    async fn open_data(&mut self, passive: &Reply, command: Vec<u8>) -> Result<Box<dyn Stream>> {
+        let port = passive.port().ok_or_else(|| refusal(&self.at, passive))?;
+        let opened =
+            self.control.open_data(port, command).await.map_err(|error| self.broken(error))?;
+        opened.map_err(|reply| refusal(&self.at, &reply))
+    }
+
+    /// The reply that ends a transfer.
+    async fn closing(&mut self) -> Result<()> {
+        let reply = self.control.reply().await.map_err(|error| self.broken(error))?;
+        self.accept(&reply)
+    }
+
+    fn accept(&self, reply: &Reply) -> Result<()> {
+        if reply.is_done() { Ok(()) } else { Err(refusal(&self.at, reply)) }
+    }
+
+    fn finish<T>(self, result: Result<T>) -> Result<T> {
+        self.pool.put(self.control);
+        result
+    }
+
+    async fn send(&mut self, draft: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
+        let [passive] = self.ask([self.control.passive()]).await?;
+        let mut data = self.open_data(&passive, self.command("STOR", draft)).await?;
+        let has_md5 = self
+            .control
+            .features
+            .iter()
+            .any(|line| line.starts_with("CKSM") && line.contains("MD5"));
+        let (mut size, mut md5, patience) =
+            (0, has_md5.then(|| Hasher::new(Algorithm::Md5)), self.pool.settings.stall_timeout);
+        let mut sent = Ok(());
+        while sent.is_ok()
+            && let Some(bytes) = body.next().await.transpose()?
+        {
+            size += bytes.len() as u64;
+            md5.iter_mut().for_each(|md5| md5.update(&bytes));
+            sent = within(patience, data.write_all(&bytes)).await;
+        }
+        let sent = sent.and(within(patience, data.shutdown()).await);
+        // Closing with the server's TLS tickets unread would reset the connection, and lose its end.
+        let _ = within(patience, data.read(&mut [0])).await;
+        drop(data);
+        // If it has broken off, the server's reason is the better one.
+        self.closing().await?;
+        sent.map_err(|error| self.broken(error))?;
+        let time = entry
+            .version
+            .mtime
+            .and_then(|time| chrono::DateTime::from_timestamp(time.0, 0))
+            .filter(|_| self.control.has("MFMT"));
+        let time = time.map_or("NOOP".into(), |time| {
+            self.command(&time.format("MFMT %Y%m%d%H%M%S").to_string(), draft)
+        });
+        let mode = entry.mode.filter(|mode| mode & 0o100 != 0).map_or("NOOP".into(), |mode| {
+            self.command(&format!("SITE CHMOD {:o}", mode & 0o755), draft)
+        });
+        let [_, _, stored, time] = self
+            .ask([time, mode, self.command("SIZE", draft), self.command("MDTM", draft)])
+            .await?;
+        let version = super::check_size(&self.at, version(&stored, &time), size)?;
+        if let Some(md5) = md5 {
+            self.control
+                .send(&[self.command("CKSM MD5 0 -1", draft)])
+                .await
+                .map_err(|error| self.broken(error))?;
+            let theirs =
+                self.control.reply_within(SLOW).await.map_err(|error| self.broken(error))?;
+            self.accept(&theirs)?;
+            let ours = Checksum { algorithm: Algorithm::Md5, hex: md5.hex() };
+            ours.compare(&theirs.text.to_str_lossy().to_lowercase(), &self.at)
+                .map_err(|error| error.with_class(Class::Interrupted))?;
+        }
+        let [_, renamed] = self.ask([self.command("RNFR", draft), self.on_it("RNTO")]).await?;
+        self.accept(&renamed).map(|()| version)
+    }
+}
+
+fn version(size: &Reply, time: &Reply) -> Version {
+    let size = size.is_done().then(|| size.text.to_str().ok()?.parse().ok()).flatten();
+    Version::dated(size, time.is_done().then(|| listing::time(&time.text)).flatten())
+}
+
+struct Download {
+    errand: Errand,
+    data: Box<dyn Stream>,
+    /// Of what was asked for.
+    left: u64,
+    /// The server would send more, as it cannot be told where to stop.
+    is_cut: bool,
+}
+
+impl Download {
+    async fn next(download: Option<Self>) -> Result<Option<(Bytes, Option<Self>)>> {
+        let Some(mut download) = download else { return Ok(None) };
+        let room = download.left.min(256 << 10) as usize;
+        let mut buffer = BytesMut::with_capacity(room).limit(room);
+        let length = match download.data.read_buf(&mut buffer).await {
+            // Many servers end TLS without a word. The reply and the size tell whether all is there.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+            length => length.map_err(|error| download.errand.broken(error))?,
+        };
+        download.left -= length as u64;
+        let bytes = buffer.into_inner().freeze();
+        if length > 0 && download.left > 0 {
+            return Ok(Some((bytes, Some(download))));
+        }
+        let Self { mut errand, mut data, is_cut, left } = download;
+        if !is_cut {
+            let _ = within(errand.pool.settings.stall_timeout, async {
+                data.read(&mut [0]).await.and(data.shutdown().await)
+            })
+            .await;
+        }
+        drop(data);
+        match errand.control.reply().await {
+            Ok(reply) if reply.is_done() || (is_cut && left == 0) => {
+                errand.finish(Ok(Some((bytes, None))))
+            }
+            Err(_) if is_cut && left == 0 => Ok(Some((bytes, None))),
+            Ok(reply) => Err(refusal(&errand.at, &reply)),
+            Err(error) => Err(errand.broken(error)),
+        }
+    }
+}
+
+impl Ftp {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self(Pool::new(settings))
+    }
+
+    async fn errand(&self, at: &Location) -> Result<Errand> {
+        if at.server_path().find_byteset("\r\n").is_some() {
+            return Err(Error::new(
+                Class::Unusable,
+                at,
+                "FTP cannot carry a name that holds a line break",
+            ));
+        }
+        let errand =
+            Errand { pool: self.0.clone(), control: self.0.take(at).await?, at: at.clone() };
+        // Globus's server drops the other bytes without a word, and so takes one name for another.
+        if errand.control.has("DSI") && !at.server_path().is_ascii() {
+            return errand.finish(Err(Error::new(
+                Class::Unusable,
+                at,
+                "a GridFTP server cannot take a name that is not ASCII",
+            )));
+        }
+        Ok(errand)
+    }
+}
+
+#[async_trait]
+impl Endpoint for Ftp {
+    async fn stat(&self, at: &Location) -> Result<Entry> {
+        let mut errand = self.errand(at).await?;
+        let [folder, size, time] =
+            errand.ask(["CWD", "SIZE", "MDTM"].map(|verb| errand.on_it(verb))).await?;
+        // A server without SIZE cannot say that a file is missing until it is read.
+        errand.finish(match (folder.is_done(), refusal(at, &size)) {
+            (true, _) => Ok(Entry::bare(EntryKind::Folder)),
+            (_, refused)
+                if !size.is_done() && !time.is_done() && refused.class() != Class::Unusable =>
+            {
+                Err(refused)
+            }
+            _ => Ok(Entry { kind: EntryKind::File, version: version(&size, &time), mode: None }),
+        })
+    }
+
+    async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
+        let mut errand = self.errand(folder).await?;
+        // LIST would take the folder's name for a pattern or an option.
+        let [entered, passive] =
+            errand.ask([errand.on_it("CWD"), errand.control.passive()]).await?;
+        errand.accept(&entered)?;
+        let has_facts = errand.control.has("MLST");
+        let data = match errand
+            .open_data(&passive, if has_facts { errand.on_it("MLSD") } else { "LIST -a".into() })
+            .await
+        {
+            Err(error) if !has_facts && !error.is_temporary() => {
+                let [passive] = errand.ask([errand.control.passive()]).await?;
+                errand.open_data(&passive, "LIST".into()).await
+            }
+            data => data,
+        };
+        let (mut download, mut text) = (
+            Some(Download { errand, data: data?, left: LARGEST_LISTING, is_cut: false }),
+            Vec::new(),
+        );
+        let patience = self.0.settings.stall_timeout;
+        while let Some((bytes, rest)) = tokio::time::timeout(patience, Download::next(download))
+            .await
+            .map_err(|_| Error::stalled(folder, patience))??
+        {
+            text.extend_from_slice(&bytes);
+            download = rest;
+        }
+        let entry = |line: &[u8]| {
+            let unreadable = || {
+                Error::new(
+                    Class::Unusable,
+                    folder,
+                    format!("cannot read this line of its listing: {}", line.as_bstr()),
+                )
+            };
+            if has_facts { listing::facts(line) } else { listing::long(line) }
+                .ok_or_else(unreadable)
+        };
+        text.lines()
+            .filter(|line| !line.is_empty() && !line.starts_with(b"total "))
+            .map(entry)
+            .collect()
+    }
+
+    async fn read(&self, at: &Location, range: ByteRange) -> Result<Reading> {
+        let mut errand = self.errand(at).await?;
+        let [size, time, passive] = errand
+            .ask([errand.on_it("SIZE"), errand.on_it("MDTM"), errand.control.passive()])
+            .await?;
+        let version = version(&size, &time);
+        let size = version.size.unwrap_or(u64::MAX);
+        let mut sent = ByteRange::between(range.offset.min(size), range.end().min(size));
+        let is_exact = errand.control.has("ERET") && sent.length < size && sent.length > 0;
+        if !is_exact
+            && sent.offset > 0
+            && errand.ask([format!("REST {}", sent.offset).into()]).await?[0].code != 350
+        {
+            sent = ByteRange::between(0, size);
+        }
+        let verb = if is_exact {
+            format!("ERET P {} {}", sent.offset, sent.length)
+        } else {
+            "RETR".into()
+        };
+        let data = errand.open_data(&passive, errand.on_it(&verb)).await?;
+        let download =
+            Download { errand, data, left: sent.length, is_cut: !is_exact && sent.end() < size };
+        Ok(Reading {
+            version,
+            range: sent,
+            body: futures::stream::try_unfold(Some(download), Download::next).boxed(),
+        })
+    }
+
+    async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
+        let (mut errand, draft) = (self.errand(at).await?, draft_of(at)?);
+        let error = match errand.send(&draft, entry, body).await {
+            Ok(version) => return errand.finish(Ok(version)),
+            Err(error) => error,
+        };
+        drop(errand);
+        if let Ok(mut errand) = self.errand(&draft).await
+            && errand.ask([errand.on_it("DELE")]).await.is_ok()
+        {
+            return errand.finish(Err(error));
+        }
+        Err(error)
+    }
+
+    async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
+        let mut errand = self.errand(folder).await?;
+        let [made, entered] = errand.ask([errand.on_it("MKD"), errand.on_it("CWD")]).await?;
+        errand.finish(if entered.is_done() {
+            Ok(made.is_done())
+        } else {
+            Err(refusal(folder, &made))
+        })
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities { gains_from_streams: true, connections: Some(16), ..Abilities::default() }
+    }
+}

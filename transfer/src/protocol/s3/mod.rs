@@ -1,0 +1,265 @@
+//! S3 and its kin. A folder is a prefix, so empty folders and links cannot be stored.
+
+mod profile;
+
+use std::ffi::OsString;
+use std::sync::OnceLock;
+
+use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt};
+use object_store::aws::{AmazonS3, AmazonS3Builder, Checksum};
+use object_store::client::{HttpClient, HttpConnector};
+use object_store::path::Path;
+use object_store::{
+    ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart,
+};
+use restage_lfs_ext::{ByteRange, Mtime};
+
+use self::profile::Profile;
+use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
+use crate::error::{Class, Error, Result};
+use crate::{Location, Settings};
+
+const SMALLEST_PART: u64 = 8 << 20;
+const MOST_PARTS: u64 = 10_000;
+const PARTS_AT_ONCE: usize = 4;
+
+pub(super) struct S3 {
+    settings: Settings,
+    store: OnceLock<Result<AmazonS3, String>>,
+}
+
+/// Gives object_store our own client, which trusts what all protocols trust.
+#[derive(Debug)]
+struct Connector(reqwest::Client);
+
+impl HttpConnector for Connector {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.0.clone()))
+    }
+}
+
+impl S3 {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self { settings: settings.clone(), store: OnceLock::new() }
+    }
+
+    fn open(&self, at: &Location) -> Result<(&AmazonS3, Path)> {
+        let store = self.store.get_or_init(|| self.build(at.address().1)).as_ref();
+        let key = String::from_utf8(at.server_path()).ok().and_then(|key| Path::parse(key).ok());
+        let unfit = || {
+            Error::new(
+                Class::Unusable,
+                at,
+                "an S3 name must be UTF-8, without control characters or empty parts",
+            )
+        };
+        Ok((store.map_err(|reason| Error::new(Class::Login, at, reason))?, key.ok_or_else(unfit)?))
+    }
+
+    fn build(&self, bucket: &str) -> Result<AmazonS3, String> {
+        let profile = Profile::load()?;
+        let endpoint = profile.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"], "endpoint_url");
+        let mut settings = self.settings.clone();
+        settings
+            .ca_certificates
+            .extend(profile.get(&["AWS_CA_BUNDLE"], "ca_bundle").map(Into::into));
+        let client = super::http::client(
+            &settings,
+            !endpoint.as_ref().is_some_and(|url| url.starts_with("http:")),
+        )?;
+        let mut builder = AmazonS3Builder::new()
+            .with_bucket_name(bucket)
+            .with_region(
+                profile
+                    .get(&["AWS_REGION", "AWS_DEFAULT_REGION"], "region")
+                    .unwrap_or("us-east-1".into()),
+            )
+            .with_http_connector(Connector(client))
+            .with_allow_http(true)
+            // The server then checks each part against our digest.
+            .with_checksum_algorithm(Checksum::SHA256)
+            // A part is worth a few tries of its own, as the engine could only repeat the whole upload.
+            .with_retry(RetryConfig {
+                max_retries: self.settings.retries.min(2) as usize,
+                ..RetryConfig::default()
+            });
+        if let Some(endpoint) = endpoint {
+            builder = builder.with_endpoint(endpoint.trim_end_matches('/'));
+        }
+        let builder = match profile.credentials() {
+            Some((key, secret, token)) => token.into_iter().fold(
+                builder.with_access_key_id(key).with_secret_access_key(secret),
+                AmazonS3Builder::with_token,
+            ),
+            // Without either, object_store would ask the cloud's metadata address.
+            None => builder.with_skip_signature(!self.settings.s3_instance_credentials),
+        };
+        builder.build().map_err(|error| error.to_string())
+    }
+
+    async fn patiently<T>(
+        &self,
+        at: &Location,
+        call: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T> {
+        let patience = self.settings.stall_timeout;
+        tokio::time::timeout(patience, call)
+            .await
+            .map_err(|_| Error::stalled(at, patience))?
+            .map_err(|error| failure(at, &error))
+    }
+
+    /// A part shows no progress while it is being sent, so it gets ten times as long.
+    async fn sending<T>(
+        &self,
+        at: &Location,
+        call: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T> {
+        let patience = self.settings.stall_timeout * 10;
+        tokio::time::timeout(patience, call)
+            .await
+            .map_err(|_| Error::stalled(at, patience))?
+            .map_err(|error| failure(at, &error))
+    }
+}
+
+fn version(object: &ObjectMeta) -> Version {
+    let validator = object.e_tag.as_ref().map(|tag| tag.trim_matches('"').into());
+    Version {
+        size: Some(object.size),
+        mtime: Some(Mtime(object.last_modified.timestamp(), 0)),
+        validator,
+    }
+}
+
+fn file(object: &ObjectMeta) -> Entry {
+    Entry { kind: EntryKind::File, version: version(object), mode: None }
+}
+
+fn failure(at: &Location, error: &object_store::Error) -> Error {
+    let cause =
+        std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source()).last();
+    let cause = cause.map(crate::error::without_number).unwrap_or_default();
+    let has = |words: &[&str]| words.iter().any(|words| cause.contains(words));
+    match error {
+        object_store::Error::NotFound { .. } => {
+            Error::new(Class::Missing, at, "there is no such object")
+        }
+        _ if has(&["NoSuchBucket"]) => Error::new(Class::Missing, at, "there is no such bucket"),
+        object_store::Error::PermissionDenied { .. }
+        | object_store::Error::Unauthenticated { .. } => Error::new(
+            Class::Denied,
+            at,
+            "access is denied (credentials are read from AWS_ACCESS_KEY_ID or ~/.aws)",
+        ),
+        _ if has(&["403 Forbidden"]) => Error::new(Class::Denied, at, cause),
+        _ if has(&["certificate"]) => {
+            Error::new(Class::Login, at, format!("the server is not trusted: {cause}"))
+        }
+        _ if has(&["SlowDown", "503 ", "429 "]) => Error::new(Class::Busy(None), at, cause),
+        _ if has(&["Connection refused", "lookup address"]) => {
+            Error::new(Class::Unreachable, at, format!("cannot connect: {cause}"))
+        }
+        _ if has(&["status code: 4", "redirect", "507 "]) => Error::new(Class::Unusable, at, cause),
+        _ => Error::new(Class::Interrupted, at, cause),
+    }
+}
+
+#[async_trait]
+impl Endpoint for S3 {
+    async fn stat(&self, at: &Location) -> Result<Entry> {
+        let (store, key) = self.open(at)?;
+        let missing = match at.names_folder() {
+            true => Error::new(Class::Missing, at, "there is no object below it"),
+            false => match self.patiently(at, store.head(&key)).await {
+                Err(error) if error.class() == Class::Missing => error,
+                object => return Ok(file(&object?)),
+            },
+        };
+        match self.patiently(at, store.list(Some(&key)).try_next()).await {
+            Ok(Some(_)) => Ok(Entry::bare(EntryKind::Folder)),
+            Err(error) if error.is_temporary() || at.names_folder() => Err(error),
+            _ => Err(missing),
+        }
+    }
+
+    async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
+        let (store, key) = self.open(folder)?;
+        let listing = self.sending(folder, store.list_with_delimiter(Some(&key))).await?;
+        let folders =
+            listing.common_prefixes.iter().map(|prefix| (prefix, Entry::bare(EntryKind::Folder)));
+        let files = listing.objects.iter().map(|object| (&object.location, file(object)));
+        // Some tools mark a folder with an object of the folder's own name.
+        Ok(folders
+            .chain(files)
+            .filter(|(path, _)| **path != key)
+            .filter_map(|(path, entry)| Some((path.filename()?.into(), entry)))
+            .collect())
+    }
+
+    async fn read(&self, at: &Location, range: ByteRange) -> Result<Reading> {
+        let (store, key) = self.open(at)?;
+        let options = GetOptions {
+            range: (range != WHOLE).then(|| (range.offset..range.end()).into()),
+            ..GetOptions::default()
+        };
+        let (object, at) = (self.patiently(at, store.get_opts(&key, options)).await?, at.clone());
+        let (version, range) =
+            (version(&object.meta), ByteRange::between(object.range.start, object.range.end));
+        Ok(Reading {
+            version,
+            range,
+            body: object.into_stream().map_err(move |error| failure(&at, &error)).boxed(),
+        })
+    }
+
+    /// An object appears whole or not at all, so it needs no draft.
+    async fn write(&self, at: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
+        let ((store, key), mut size) = (self.open(at)?, 0);
+        if entry.version.size.is_some_and(|size| size <= SMALLEST_PART) {
+            let chunks: Vec<_> =
+                body.inspect_ok(|bytes| size += bytes.len() as u64).try_collect().await?;
+            self.sending(at, store.put(&key, chunks.into_iter().collect())).await?;
+        } else {
+            let part = entry.version.size.unwrap_or(0).div_ceil(MOST_PARTS).max(SMALLEST_PART);
+            let mut upload = WriteMultipart::new_with_chunk_size(
+                self.patiently(at, store.put_multipart(&key)).await?,
+                part as usize,
+            );
+            let sent = async {
+                while let Some(bytes) = body.try_next().await? {
+                    self.sending(at, upload.wait_for_capacity(PARTS_AT_ONCE)).await?;
+                    size += bytes.len() as u64;
+                    upload.put(bytes);
+                }
+                Ok(())
+            };
+            if let Err(error) = sent.await {
+                let _ = self.patiently(at, upload.abort()).await;
+                return Err(error);
+            }
+            self.sending(at, upload.finish()).await?;
+        }
+        // Some users may write what they may not read.
+        let stored = self
+            .patiently(at, store.head(&key))
+            .await
+            .map(|object| version(&object))
+            .unwrap_or_default();
+        super::check_size(at, stored, size)
+    }
+
+    async fn create_folder(&self, _folder: &Location, _mode: Option<u32>) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            sees_links: true,
+            notices_changes: true,
+            gains_from_streams: true,
+            ..Abilities::default()
+        }
+    }
+}
