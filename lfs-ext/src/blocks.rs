@@ -213,6 +213,10 @@ impl Blocks {
         self.size
     }
 
+    pub fn block_size(&self) -> u64 {
+        self.block_size
+    }
+
     /// The blocks that hold any byte of `range`.
     pub fn covering(&self, range: ByteRange) -> impl Iterator<Item = ByteRange> + use<> {
         let (size, step) = (self.size, self.block_size);
@@ -228,16 +232,23 @@ impl Blocks {
         range: ByteRange,
         guard: &Guard,
     ) -> io::Result<Vec<ByteRange>> {
-        let (mut damaged, mut buffer, mut guarded) = (Vec::new(), Vec::new(), 0);
-        for block in self.covering(range) {
-            if block.end() > guarded {
-                guarded = block.end().max(range.end().min(block.offset + READ_SIZE as u64));
-                guard.check(ByteRange::between(block.offset, guarded))?;
-            }
-            if read_block(file, block, self.table.is_empty(), &mut buffer).ok()
-                != Some(self.expected(block))
-            {
-                damaged.push(block);
+        let blocks: Vec<_> = self.covering(range).collect();
+        let (mut damaged, mut buffer, is_sole) = (Vec::new(), Vec::new(), self.table.is_empty());
+        // Small blocks are read many at a time, and one by one only if that fails.
+        for group in blocks.chunks((READ_SIZE as u64 / self.block_size).max(1) as usize) {
+            let span = ByteRange::between(group[0].offset, group[group.len() - 1].end());
+            guard.check(span)?;
+            let is_read = group.len() > 1 && read_range(file, span, &mut buffer, |_, _| ()).is_ok();
+            for &block in group {
+                let found = match is_read {
+                    true => {
+                        let bytes = &buffer[(block.offset - span.offset) as usize..]
+                            [..block.length as usize];
+                        Some(finalize(hasher_at(block.offset).update(bytes), is_sole))
+                    }
+                    false => read_block(file, block, is_sole, &mut buffer).ok(),
+                };
+                damaged.extend((found != Some(self.expected(block))).then_some(block));
             }
         }
         Ok(ByteRange::merge(damaged))

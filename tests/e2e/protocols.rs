@@ -14,7 +14,9 @@ fn serving(protocol: Protocol) -> (Sandbox, Server) {
 #[test]
 fn ssh_knows_aliases_and_jump_hosts_and_takes_one_connection_for_a_folder() {
     let (sandbox, server) = serving(Protocol::Ssh);
-    (0..300).for_each(|seed| drop(sandbox.write(format!("www/many/{seed}"), noise(seed, 10))));
+    // More than are under way at once, so that listings wait for files and files for listings.
+    (0..1500)
+        .for_each(|seed| drop(sandbox.write(format!("www/{}/{seed}", seed % 40), noise(seed, 10))));
     sandbox.sh("restage cp lab:$HOME/www/ a && diff -r www a").succeeds();
     assert_eq!(server.relay.take_connections(), 1);
     let jump = format!(

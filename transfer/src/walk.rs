@@ -23,6 +23,7 @@ const LISTINGS_AT_ONCE: usize = 16;
 const DEEPEST: usize = 32;
 
 /// Something that a source holds.
+#[derive(Clone)]
 pub(crate) struct Item {
     /// The same thing on each source, the one that listed it first.
     pub sources: Vec<Location>,
@@ -178,15 +179,13 @@ impl Engine {
     ) {
         let mut waiting: Vec<Visit<F>> = Vec::new();
         let mut listings = FuturesUnordered::new();
-        let mut listed = Some((top, Ok(items)));
-        while let Some((folder, items)) = listed {
-            let items = match items {
-                Ok(items) => items,
-                Err(error) => {
-                    visits.feed(Err(error)).await.map(|()| Vec::new()).unwrap_or_default()
-                }
-            };
-            for item in items {
+        let mut listed = vec![(top, Ok(items))];
+        while let Some((folder, items)) = listed.pop() {
+            let mut found = Vec::new();
+            for item in items.unwrap_or_else(|error| {
+                found.push(Err(error));
+                Vec::new()
+            }) {
                 let is_folder = item.entry.kind == EntryKind::Folder;
                 if filter.excludes(&item.path, is_folder) {
                     continue;
@@ -195,25 +194,32 @@ impl Engine {
                 let mut visit = Visit { item, folder: folder.clone() };
                 if is_folder {
                     if let Err(error) = self.check_depth(&visit.item) {
+                        drop(listings);
                         let _ = visits.send(Err(error)).await;
                         return;
                     }
                     visit.folder = enter(&folder, &visit.item);
-                    let Item { sources, path, entry } = &visit.item;
-                    let item =
-                        Item { sources: sources.clone(), path: path.clone(), entry: entry.clone() };
-                    waiting.push(Visit { item, folder: visit.folder.clone() });
+                    waiting.push(Visit { item: visit.item.clone(), folder: visit.folder.clone() });
                 }
-                if is_wanted && visits.feed(Ok(visit)).await.is_err() {
-                    return;
-                }
+                found.extend(is_wanted.then_some(Ok(visit)));
             }
-            while listings.len() < LISTINGS_AT_ONCE
+            while listings.len() + listed.len() < LISTINGS_AT_ONCE
                 && let Some(Visit { item, folder }) = waiting.pop()
             {
                 listings.push(async move { (folder, self.children(&item).await) });
             }
-            listed = listings.next().await;
+            let mut found = futures::stream::iter(found).map(Ok);
+            let mut sending = visits.send_all(&mut found);
+            // A listing that was left unpolled could hold the connection that the files wait for.
+            loop {
+                tokio::select! {
+                    _ = &mut sending => break,
+                    Some(listing) = listings.next() => listed.push(listing),
+                }
+            }
+            if listed.is_empty() {
+                listed.extend(listings.next().await);
+            }
         }
     }
 

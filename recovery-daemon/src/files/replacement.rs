@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
 use restage_lfs_ext::{
@@ -14,6 +15,10 @@ use restage_lfs_ext::{
 use xattr::FileExt as _;
 
 use super::inspect::Damage;
+
+/// What one thread takes at a time. Several keep several OSTs busy.
+const SHARE: u64 = 16 << 20;
+const THREADS: usize = 4;
 
 pub(super) struct Replacement {
     pub file: Arc<File>,
@@ -51,16 +56,20 @@ impl Replacement {
     pub(super) fn copy_remains(&self, damage: &Damage) -> io::Result<()> {
         let Some(old) = &damage.remains else { return Ok(()) };
         let skipped = ByteRange::merge(damage.ranges.iter().chain(&damage.zeros).copied());
-        for range in ByteRange::complement(&skipped, damage.arrival.size) {
-            old.read(range, |offset, bytes| {
-                let piece = ByteRange { offset, length: bytes.len() as u64 };
-                self.guard.check(piece)?;
-                self.file.write_all_at(bytes, offset)?;
-                start_write_back(&self.file, piece);
-                Ok(())
-            })?;
-        }
-        Ok(())
+        let copy = |offset: u64, bytes: &[u8]| {
+            let piece = ByteRange { offset, length: bytes.len() as u64 };
+            self.guard.check(piece)?;
+            self.file.write_all_at(bytes, offset)?;
+            start_write_back(&self.file, piece);
+            Ok(())
+        };
+        let pieces =
+            ByteRange::complement(&skipped, damage.arrival.size).into_iter().flat_map(|range| {
+                (range.offset..range.end())
+                    .step_by(SHARE as usize)
+                    .map(move |start| ByteRange::between(start, range.end().min(start + SHARE)))
+            });
+        in_parallel(pieces.collect(), |piece| old.read(piece, copy)).map(drop)
     }
 
     /// The blocks that are still wrong, as read back from the disk.
@@ -69,7 +78,9 @@ impl Replacement {
         self.guard.check(whole)?;
         self.file.sync_all()?;
         let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
-        damage.blocks.find_damage(&self.file, whole, &self.guard)
+        let shares = (0..whole.length).step_by(SHARE.max(damage.blocks.block_size()) as usize);
+        let shares = shares.map(|offset| ByteRange { offset, length: SHARE }).collect();
+        in_parallel(shares, |share| damage.blocks.find_damage(&self.file, share, &self.guard))
     }
 
     /// A file that was gone gets `mode` and a fresh time, or the purge would take it again.
@@ -129,4 +140,27 @@ impl Drop for Replacement {
             let _ = fs::remove_file(draft_of(&self.path));
         }
     }
+}
+
+/// The ranges that `work` gives for all of `shares`, merged.
+fn in_parallel(
+    shares: Vec<ByteRange>,
+    work: impl Fn(ByteRange) -> io::Result<Vec<ByteRange>> + Sync,
+) -> io::Result<Vec<ByteRange>> {
+    let next = AtomicUsize::new(0);
+    let take_turns = || {
+        let mine = std::iter::from_fn(|| shares.get(next.fetch_add(1, Ordering::Relaxed)));
+        mine.map(|share| work(*share))
+            .collect::<io::Result<Vec<_>>>()
+            .inspect_err(|_| next.store(shares.len(), Ordering::Relaxed))
+    };
+    std::thread::scope(|scope| {
+        let helpers: Vec<_> =
+            (1..THREADS.min(shares.len())).map(|_| scope.spawn(take_turns)).collect();
+        let mut found = take_turns()?;
+        for helper in helpers {
+            found.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+        }
+        Ok(ByteRange::merge(found.concat()))
+    })
 }
