@@ -97,7 +97,7 @@ pub(crate) fn ssh_far() {
     ] {
         let [ours, rsync] = race(
             &sandbox,
-            3,
+            5,
             "www/tree",
             [&format!("restage cp {paths}"), &format!("rsync -a {paths}")],
         );

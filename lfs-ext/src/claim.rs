@@ -49,7 +49,7 @@ impl Claim {
     pub fn try_take(file: &Path) -> io::Result<Option<Self>> {
         let link = work_file(file, "lock");
         loop {
-            match create(&link, ProcessId::current()) {
+            match create_own(&link) {
                 Ok(()) => return Ok(Some(Self::keep_alive(link))),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 Err(error) => return Err(error),
@@ -127,6 +127,23 @@ fn touch(link: &Path, tv_nsec: rustix::fs::Nsecs) {
     let time = Timespec { tv_sec: 0, tv_nsec };
     let times = Timestamps { last_access: time, last_modification: time };
     let _ = rustix::fs::utimensat(CWD, link, &times, AtFlags::SYMLINK_NOFOLLOW);
+}
+
+/// Where it can, as one more name for a claim that this process holds already. Allocating and
+/// freeing an inode for each of many small files would cost more than copying them.
+fn create_own(link: &Path) -> io::Result<()> {
+    let held = {
+        let all = held();
+        all.range(link.to_owned()..).next().or(all.last()).cloned()
+    };
+    if held.is_some_and(|held| fs::hard_link(held, link).is_ok()) {
+        // That claim may have passed to another process meanwhile.
+        if holder(link).is_ok_and(|holder| holder.as_ref() == Some(ProcessId::current())) {
+            return Ok(());
+        }
+        fs::remove_file(link)?;
+    }
+    create(link, ProcessId::current())
 }
 
 fn create(link: &Path, holder: &ProcessId) -> io::Result<()> {
