@@ -194,7 +194,7 @@ fn a_bandwidth_limit_slows_a_copy_down() {
 mod tools {
     use super::*;
 
-    /// Follows hsi's manual as far as restage uses it. HPSS itself cannot run here.
+    /// Does what restage expects of hsi. HPSS itself cannot run here.
     const HSI: &str = r#"echo "$*" >> $HOME/sessions
         one() {
             eval "set -- $1"
