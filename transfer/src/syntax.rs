@@ -332,7 +332,10 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .filter(|candidate| candidate.len().abs_diff(word.len()) <= limit)
         .map(|candidate| (strsim::osa_distance(&word, &candidate.to_lowercase()), candidate))
         .filter(|&(distance, _)| distance <= limit)
-        .min()
+        // People rarely miss the first letter.
+        .min_by_key(|&(distance, candidate)| {
+            (distance, candidate.chars().next() != word.chars().next())
+        })
         .map(|(_, candidate)| candidate)
 }
 
