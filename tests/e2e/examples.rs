@@ -16,7 +16,10 @@ fn each_example_runs_without_a_cluster() {
     ] {
         let sandbox = Sandbox::new();
         copy_examples(&sandbox);
-        sandbox.sh(&format!("restage run {example}")).succeeds().says(words);
+        sandbox
+            .sh(&format!("PATH=/usr/bin:/bin $(which restage) run {example}"))
+            .succeeds()
+            .says(words);
     }
 }
 

@@ -209,6 +209,12 @@ async fn supervise(
     }
 }
 
+/// So that a script can call restage's programs before they are installed.
+fn path_with_own_folder() -> Option<OsString> {
+    let own = std::env::current_exe().ok()?.parent()?.to_owned();
+    std::env::join_paths(std::env::split_paths(&std::env::var_os("PATH")?).chain([own])).ok()
+}
+
 /// What the `#!` line names, so that the script needs no permission to execute.
 fn interpreter(script: &[u8]) -> Vec<OsString> {
     let line = script
@@ -247,6 +253,7 @@ impl Scheduler for Local {
                 .args(request.script_arguments());
             command.envs(job.environment).envs(request.job_variables(id));
             command.envs(index.into_iter().flat_map(|index| task_variables(id, index)));
+            command.envs(path_with_own_folder().map(|path| ("PATH", path)));
             command.current_dir(&folder).env("PWD", &folder);
             command
         };
