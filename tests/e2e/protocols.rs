@@ -106,6 +106,8 @@ fn one_chirp_server_sends_to_another_itself() {
 fn a_mirror_on_another_protocol_takes_over_in_mid_file() {
     let (mut sandbox, first) = serving(Protocol::Http);
     let second = Server::start(&mut sandbox, Protocol::Ssh);
+    // With several streams, the others would make up for the one that is cut.
+    sandbox.configure("transfer: {connections: 1}");
     first.relay.fail_after(4 << 20, Fault::Cut);
     let summary = sandbox
         .sh(&format!("restage cp --json {}/f f mirror={}/f && cmp f www/f", first.url, second.url))
