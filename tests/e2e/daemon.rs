@@ -79,8 +79,8 @@ mod anywhere {
             "",
         );
         let cluster = &run.cluster;
-        let mut daemon = cluster.spawn("restage daemon", "daemon.log");
         run.lose();
+        let mut daemon = cluster.spawn("restage daemon", "daemon.log");
         wait_until("the job is held", || run.is_held());
         run.start_now();
         cluster.sh(&format!("restage gate {}", run.job)).exits(1);
@@ -165,8 +165,8 @@ fn the_users_own_hold_stays() {
 #[test]
 fn a_restarted_daemon_releases_what_the_killed_one_held() {
     let run = Waiting::on(Kind::Slurm, "grace: 1h");
-    let mut daemon = run.cluster.spawn("restage daemon", "first.log");
     run.lose();
+    let mut daemon = run.cluster.spawn("restage daemon", "first.log");
     wait_until("the job is held", || run.is_held());
     daemon.end(Signal::KILL);
     run.cluster.write("config.yaml", "recovery: {interval: 200ms, grace: 0s}");
