@@ -3,8 +3,8 @@
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    cancel, check, cp, daemon, data_job, gate, layout, logs, plan, probe, retry, run, status,
-    worker,
+    cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs, plan, probe,
+    report, retry, run, status, worker,
 };
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
@@ -45,6 +45,14 @@ pub(crate) enum Command {
     Probe(probe::Arguments),
     /// Show a Lustre file's stripes, and what is lost of them
     Layout(layout::Arguments),
+    /// List, prune or verify the shared cache
+    Cache(cache::Arguments),
+    /// Write an HTML report on the runs; for root at a site with a spool, on those of all users
+    Report(report::Arguments),
+    /// Check the installation, and tell how to mend what is wrong
+    Doctor(doctor::Arguments),
+    /// Write the man pages, the shell completions and a sample configuration
+    Generate(generate::Arguments),
     /// What a daemon runs with a user's ids
     #[command(hide = true)]
     Worker(worker::Arguments),

@@ -4,7 +4,9 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::printable;
-use restage_planner::{DataJobSettings, Error, SchedulerSettings};
+use restage_planner::{
+    AdmissionSettings, DataJobSettings, Error, SchedulerSettings, TimingSettings,
+};
 use serde::Deserialize;
 use yaml_serde::Value;
 
@@ -20,6 +22,14 @@ pub(crate) struct Config {
     pub recovery: restage_recovery::Settings,
     /// Holds each user's state folder, where the site's daemon finds it.
     pub spool: Option<PathBuf>,
+    pub cache: restage_transfer::CacheSettings,
+    pub admission: AdmissionSettings,
+    pub just_in_time: TimingSettings,
+    #[serde(with = "humantime_serde")]
+    pub keep_runs: Option<std::time::Duration>,
+    /// Those that were read.
+    #[serde(skip)]
+    pub files: Vec<PathBuf>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -41,7 +51,7 @@ impl Config {
             xdg_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("config.yaml"));
         let optional =
             [Some(SITE_FILE.into()), user].into_iter().flatten().map(|path| (path, false));
-        let mut merged = Value::Mapping(Default::default());
+        let mut layers = Vec::new();
         for (path, is_required) in
             optional.chain(path_variable("RESTAGE_CONFIG").map(|path| (path, true)))
         {
@@ -57,10 +67,51 @@ impl Config {
                 }
                 bytes => bytes.map_err(|error| error.to_string()).and_then(|bytes| parse(&bytes)),
             };
-            merge(&mut merged, layer.map_err(|reason| invalid(&path, &reason))?);
+            layers.push((layer.map_err(|reason| invalid(&path, &reason))?, path));
         }
-        yaml_serde::from_value(without_nulls(merged))
-            .map_err(|error| Error::Usage(format!("configuration: {error}")))
+        Self::from_layers(layers)
+    }
+
+    /// What the site has restricted, no later file can widen.
+    fn from_layers(layers: Vec<(Value, PathBuf)>) -> Result<Self, Error> {
+        let typed = |value| {
+            yaml_serde::from_value::<Self>(without_nulls(value))
+                .map_err(|error| Error::Usage(format!("configuration: {error}")))
+        };
+        let (mut merged, mut site, mut files) =
+            (Value::Mapping(Default::default()), Self::default(), Vec::new());
+        for (layer, path) in layers {
+            let runs_commands = layer["data_jobs"]["commands"] == true
+                || layer["transfer"]["tools"].as_mapping().is_some_and(|tools| !tools.is_empty());
+            if runs_commands && !site.data_jobs.commands {
+                return Err(invalid(
+                    &path,
+                    "this site allows no commands in data jobs, so neither data_jobs.commands nor transfer.tools can be set here",
+                ));
+            }
+            merge(&mut merged, layer);
+            if path == Path::new(SITE_FILE) {
+                site = typed(merged.clone())?;
+            }
+            files.push(path);
+        }
+        let mut config = Self { files, ..typed(merged)? };
+        let admission = &mut config.admission;
+        for (own, site) in [
+            (&mut admission.budget, site.admission.budget),
+            (&mut admission.site_budget, site.admission.site_budget),
+        ] {
+            *own = own.iter().copied().chain(site).min();
+        }
+        let folders = [("spool", &config.spool), ("cache.folder", &config.cache.folder)];
+        if let Some((key, _)) =
+            folders.iter().find(|(_, path)| path.as_ref().is_some_and(|path| !path.is_absolute()))
+        {
+            return Err(Error::Usage(format!(
+                "configuration: {key} must start with /; variables and ~ are not expanded"
+            )));
+        }
+        Ok(config)
     }
 }
 
@@ -155,6 +206,44 @@ mod tests {
             (&*config.data_jobs.queue, config.data_jobs.max_walltime.as_secs()),
             ("mine", 3600)
         );
+    }
+
+    #[test]
+    fn a_user_cannot_widen_what_the_site_has_restricted() {
+        let site = "{data_jobs: {commands: false}, admission: {budget: 10}}";
+        let load = |user: &str| {
+            let layer = |text: &str, path: &str| (parse(text.as_bytes()).unwrap(), path.into());
+            Config::from_layers(vec![layer(site, SITE_FILE), layer(user, "/user.yaml")])
+        };
+        let budget = |user| load(user).unwrap().admission.budget.unwrap().0;
+        assert_eq!(
+            [budget("admission: {budget: 20}"), budget("admission: {budget: 5}"), budget("")],
+            [10, 5, 10]
+        );
+        for user in
+            ["data_jobs: {commands: true}", "transfer: {tools: {x: {get: [sh, \"{uri}\"]}}}"]
+        {
+            assert!(
+                load(user)
+                    .unwrap_err()
+                    .to_string()
+                    .contains("/user.yaml: this site allows no commands")
+            );
+        }
+    }
+
+    #[test]
+    fn the_sample_is_valid_as_it_stands_and_with_all_of_it_switched_on() {
+        let sample = include_str!("../packaging/config.yaml");
+        assert_eq!(parse(sample.as_bytes()), Ok(Value::Null));
+        let lines = sample.lines().skip_while(|line| !line.is_empty());
+        let all: Vec<_> = lines.map(|line| line.strip_prefix("# ").unwrap_or(line)).collect();
+        let all = parse(all.join("\n").as_bytes()).unwrap();
+        let manual = include_str!("../docs/configuration.md");
+        let keys = manual.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+        for key in keys {
+            assert!(!key.split('.').fold(&all, |section, name| &section[name]).is_null(), "{key}");
+        }
     }
 
     #[test]

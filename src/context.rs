@@ -1,6 +1,6 @@
 //! What the commands work with, built once from the configuration.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use restage_lfs_ext::HintStore;
 use restage_planner::{Error, Site, Submission};
@@ -16,7 +16,6 @@ pub(crate) struct Context {
     /// For the checks at submit time, where nobody wants to sit through retries.
     impatient: Engine,
     recovery: restage_recovery::Settings,
-    pub spool: Option<PathBuf>,
 }
 
 impl Context {
@@ -36,19 +35,24 @@ impl Context {
     }
 
     fn new(state: &Path, config: Config) -> Result<Self, Error> {
-        let Config { data_jobs, scheduler, transfer, hints, recovery, spool } = config;
+        let Config { data_jobs, scheduler, transfer, hints, recovery, spool, cache, .. } = config;
+        let mut settings = restage_planner::Settings::default();
+        (settings.data_jobs, settings.scheduler, settings.spool) = (data_jobs, scheduler, spool);
+        (settings.admission, settings.just_in_time) = (config.admission, config.just_in_time);
+        settings.keep_runs = config.keep_runs.unwrap_or(settings.keep_runs);
         restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
         let store = HintStore::new(state);
         let store = if hints.attributes { store } else { store.without_attributes() };
         let mut impatient = transfer.clone();
         impatient.retries = 0;
-        Ok(Self {
-            site: Site::new(state, data_jobs, scheduler),
-            engine: Engine::new(transfer, store.clone()),
-            impatient: Engine::new(impatient, store),
-            recovery,
-            spool,
-        })
+        let engine = Engine::new(transfer, store.clone()).with_cache(cache);
+        let site = Site::new(state, settings, engine.cache().clone());
+        Ok(Self { site, engine, impatient: Engine::new(impatient, store), recovery })
+    }
+
+    /// Whether this is root, at a site that has a spool.
+    pub(crate) fn oversees_site(&self) -> bool {
+        self.site.settings().spool.is_some() && rustix::process::geteuid().is_root()
     }
 
     pub(crate) fn keeper(
@@ -56,7 +60,7 @@ impl Context {
         for_site: bool,
         log: impl Fn(&str) + 'static,
     ) -> Result<Keeper, Error> {
-        let scope = match (for_site, self.spool) {
+        let scope = match (for_site, self.site.settings().spool.clone()) {
             (false, _) => Scope::Own,
             (true, _) if !rustix::process::geteuid().is_root() => {
                 return Err(Error::Usage("--site is for root".into()));

@@ -8,6 +8,7 @@ mod cli;
 mod commands;
 mod config;
 mod context;
+mod page;
 mod recov;
 mod signals;
 mod terminal;

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode, Stdio};
 
+use clap::{Arg, ArgAction, ValueHint};
 use restage_planner::{Dialect, Error, Invocation, RunState};
 
 use crate::context::Context;
@@ -15,9 +16,11 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
     let no_check = dialect.take_flag(&mut arguments, "--no-check");
     let name = dialect.submit_command();
     match arguments.first().and_then(|first| first.to_str()) {
-        Some("--help") => return terminal::print(help(name)).map(|()| ExitCode::SUCCESS),
+        Some("--help") => {
+            return terminal::print(command(dialect).render_help()).map(|()| ExitCode::SUCCESS);
+        }
         Some("-h") if dialect == Dialect::Slurm => {
-            return terminal::print(help(name)).map(|()| ExitCode::SUCCESS);
+            return terminal::print(command(dialect).render_help()).map(|()| ExitCode::SUCCESS);
         }
         // Installed under the real command's name, it must answer as that.
         Some("--version")
@@ -75,22 +78,36 @@ fn pass_through(mut command: Command, arguments: &[OsString], input: Option<Vec<
     Ok(ExitCode::from(child.wait()?.code().unwrap_or(1) as u8))
 }
 
-fn help(name: &str) -> String {
-    let arguments = if name == "sbatch" { " [ARGS...]" } else { "" };
-    format!(
-        "Submit a job script with its #STAGEIN and #STAGEOUT directives as a chain of jobs\n\n\
-         Usage: {name}-staged [--no-check] [{name} options] [SCRIPT]{arguments}\n\n\
-         It takes all of {name}'s options, and prints what {name} prints for the compute job. Without SCRIPT\n\
-         it reads standard input. A script without directives goes straight to {name}.\n\n\
-         Options:\n      \
-         --no-check  Submit without checking the sources, the logins and the space\n      \
-         --help      Print help\n      \
-         --version   Print version\n\n\
-         Directives:\n  \
-         #STAGEIN  SOURCE -> DEST [sha256=HEX] [mirror=SOURCE] [exclude=GLOB] [optional=yes]...\n  \
-         #STAGEOUT SOURCE -> DEST\n  \
-         #STAGEIN  COMMAND\n  \
-         #STAGEOUT -retry N -when ok|always|failed -size SIZE -begin TIME [{name} options]\n\n\
-         `restage plan SCRIPT` shows what would be done, and `restage status` how it goes."
-    )
+/// For the help, the man page and the completions. The real command judges the arguments.
+pub(crate) fn command(dialect: Dialect) -> clap::Command {
+    let (name, is_slurm) = (dialect.submit_command(), dialect == Dialect::Slurm);
+    let flag = |long: &'static str, help: &'static str| {
+        Arg::new(long).long(long).help(help).action(ArgAction::SetTrue)
+    };
+    let script = Arg::new("SCRIPT")
+        .value_hint(ValueHint::FilePath)
+        .help("The job script. Without it, standard input");
+    let arguments = Arg::new("ARGS").num_args(1..).help("The script's arguments");
+    clap::Command::new(format!("{name}-staged"))
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("Submit a job script with its #STAGEIN and #STAGEOUT directives as a chain of jobs")
+        .override_usage(format!("{name}-staged [--no-check] [{name} options] [SCRIPT]{}", if is_slurm { " [ARGS]..." } else { "" }))
+        .max_term_width(110)
+        .disable_help_flag(true)
+        .disable_version_flag(true)
+        .arg(script)
+        .args(is_slurm.then_some(arguments))
+        .arg(flag("no-check", "Submit without checking the sources, the logins and the space"))
+        .args([flag("help", "Print help"), flag("version", "Print version")])
+        .after_help(format!(
+            "It takes all of {name}'s options, and prints what {name} prints for the compute job. A script \
+             without directives goes straight to {name}.\n\n\
+             Directives:\n  \
+             #STAGEIN  SOURCE -> DEST [sha256=HEX] [mirror=SOURCE] [exclude=GLOB] [cache=yes]...\n  \
+             #STAGEIN  COMMAND\n  \
+             #STAGEIN  -retry N -size SIZE -begin TIME|auto [{name} options]\n  \
+             #STAGEOUT SOURCE -> DEST\n  \
+             #STAGEOUT -when ok|always|failed -cleanup\n\n\
+             `restage plan SCRIPT` shows what would be done, and `restage status` how it goes."
+        ))
 }

@@ -139,14 +139,19 @@ def qsub(arguments):
             sys.exit(3 if job["exit"] is None else job["exit"])
 
 
+def begin_time(job):
+    stamp = job["options"].get("-a")
+    return stamp and time.mktime(time.strptime(stamp if "." in stamp else f"{stamp}.00", "%Y%m%d%H%M.%S"))
+
+
 def execute(arguments):
     [name] = arguments
-    with server() as jobs:
-        job = jobs[name]
-    if "-a" in job["options"]:
-        stamp = job["options"]["-a"]
-        begin = time.strptime(stamp if "." in stamp else f"{stamp}.00", "%Y%m%d%H%M.%S")
-        time.sleep(max(0, time.mktime(begin) - time.time()))
+    while True:
+        with server() as jobs:
+            job = jobs[name]
+        if (begin_time(job) or 0) <= time.time():
+            break
+        time.sleep(0.2)
     signal.signal(signal.SIGTERM, lambda *_: None)
     with server() as jobs:
         jobs[name]["started"] = True
@@ -177,6 +182,7 @@ def record(name, job):
         "queue": job["options"].get("-q", "batch"),
         "Account_Name": job["options"].get("-A"),
         "depend": ",".join(f"{kind}:{parent}@head" for kind, parent in job["waits"]) or None,
+        "Execution_Time": None if job["started"] else begin_time(job) and time.ctime(begin_time(job)),
         "Hold_Types": holds or "n",
         "Priority": job["options"].get("-p", 0),
         **{f"Resource_List.{key}": value for key, value in job["resources"].items()},
@@ -241,5 +247,10 @@ def qrls(arguments):
     change_holds("qrls", arguments, set.difference)
 
 
-COMMANDS = {command.__name__: command for command in (qsub, qstat, qdel, qhold, qrls, execute)}
+def qalter(arguments):
+    options, names = getopt.getopt(arguments, "a:")
+    each_job("qalter", names, lambda _, job: job["options"].update(options))
+
+
+COMMANDS = {command.__name__: command for command in (qsub, qstat, qdel, qhold, qrls, qalter, execute)}
 COMMANDS[sys.argv[3]](sys.argv[4:])

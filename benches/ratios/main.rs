@@ -4,6 +4,7 @@
 // Benchmarks may stat what they like.
 #![allow(clippy::disallowed_methods)]
 
+mod center;
 mod lustre;
 mod measure;
 mod memory;
@@ -17,6 +18,9 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("lustre-repair", lustre::repair),
     ("lustre-probe", lustre::probe),
     ("pass", lustre::pass),
+    ("cache-shared", center::shared_input),
+    ("cache-warm", center::warm_stage_in),
+    ("admission", center::budget),
     ("speed-http-large", speed::http_large),
     ("speed-ssh-large", speed::ssh_large),
     ("speed-http-far", speed::http_far),

@@ -14,10 +14,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
 use rustix::io::Errno;
 
-use crate::{ProcessId, Status};
+use crate::{ProcessId, Status, touch};
 
 const PREFIX: &str = ".restage-";
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -47,6 +46,16 @@ pub struct Claim {
 impl Claim {
     /// `None` while a living process holds the claim on `file`.
     pub fn try_take(file: &Path) -> io::Result<Option<Self>> {
+        Self::take(file, None)
+    }
+
+    /// Also takes it from a holder that is stopped or stuck. For work in which two processes at once
+    /// do no harm, and many may be waiting.
+    pub fn try_take_if_silent(file: &Path, silence: Duration) -> io::Result<Option<Self>> {
+        Self::take(file, Some(silence))
+    }
+
+    fn take(file: &Path, silence: Option<Duration>) -> io::Result<Option<Self>> {
         let link = work_file(file, "lock");
         loop {
             match create_own(&link) {
@@ -54,15 +63,15 @@ impl Claim {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 Err(error) => return Err(error),
             }
-            match is_abandoned(&link) {
+            match is_abandoned(&link, silence) {
                 Ok(false) => return Ok(None),
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
                 result => result?,
             };
             // Of two processes that find it abandoned, the slower would remove the faster one's
             // new claim. So removing a claim takes a claim on it, and a second look.
-            let Some(_removal) = Self::try_take(&link)? else { return Ok(None) };
-            if is_abandoned(&link).unwrap_or(false) {
+            let Some(_removal) = Self::take(&link, silence)? else { return Ok(None) };
+            if is_abandoned(&link, silence).unwrap_or(false) {
                 remove(&link)?;
             }
         }
@@ -103,7 +112,7 @@ impl Claim {
                 loop {
                     std::thread::sleep(HEARTBEAT);
                     let links = held().clone();
-                    links.iter().for_each(|link| touch(link, UTIME_NOW));
+                    links.iter().for_each(|link| touch(link));
                 }
             });
         });
@@ -121,12 +130,6 @@ impl Drop for Claim {
 fn held() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     static HELD: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
     HELD.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn touch(link: &Path, tv_nsec: rustix::fs::Nsecs) {
-    let time = Timespec { tv_sec: 0, tv_nsec };
-    let times = Timestamps { last_access: time, last_modification: time };
-    let _ = rustix::fs::utimensat(CWD, link, &times, AtFlags::SYMLINK_NOFOLLOW);
 }
 
 /// Where it can, as one more name for a claim that this process holds already. Allocating and
@@ -183,12 +186,14 @@ fn remove(link: &Path) -> io::Result<()> {
     })
 }
 
-fn is_abandoned(link: &Path) -> io::Result<bool> {
-    if let Some(running) = holder(link)?.and_then(|holder| holder.is_running()) {
-        return Ok(!running);
+fn is_abandoned(link: &Path, longest_silence: Option<Duration>) -> io::Result<bool> {
+    match holder(link)?.and_then(|holder| holder.is_running()) {
+        Some(false) => return Ok(true),
+        Some(true) if longest_silence.is_none() => return Ok(false),
+        _ => {}
     }
     let silence = SystemTime::from(Status::of(link)?.mtime).elapsed();
-    Ok(silence.is_ok_and(|silence| silence > ABANDONED_AFTER))
+    Ok(silence.is_ok_and(|silence| silence > longest_silence.unwrap_or(ABANDONED_AFTER)))
 }
 
 #[cfg(test)]
@@ -240,7 +245,15 @@ mod tests {
         let link = work_file(&file, "lock");
         create(&link, &ProcessId::elsewhere()).unwrap();
         assert!(Claim::try_take(&file).unwrap().is_none());
-        touch(&link, 0);
+        let epoch = rustix::fs::Timespec::default();
+        let times = rustix::fs::Timestamps { last_access: epoch, last_modification: epoch };
+        rustix::fs::utimensat(
+            rustix::fs::CWD,
+            &link,
+            &times,
+            rustix::fs::AtFlags::SYMLINK_NOFOLLOW,
+        )
+        .unwrap();
         assert!(Claim::try_take(&file).unwrap().is_some());
     }
 

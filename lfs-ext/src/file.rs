@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use rustix::fs::{Advice, Mode, OFlags};
+use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
 
 use crate::lustre::{Guard, outage};
 use crate::{ByteRange, Kind, Mtime, Status};
@@ -88,6 +88,13 @@ pub fn freshen(file: &File) -> io::Result<Mtime> {
         Mtime(seconds, 0) => set(Mtime(seconds - 1, 0).into()),
         exact => Ok(exact),
     }
+}
+
+/// Sets the times of a file or a link to the present, which anyone who may write to it can.
+pub fn touch(path: &Path) {
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    let times = Timestamps { last_access: now, last_modification: now };
+    let _ = rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW);
 }
 
 /// Starts freshly written bytes on their way to the disk, without waiting for them.

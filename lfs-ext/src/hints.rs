@@ -185,10 +185,15 @@ impl HintStore {
 
     /// Drops the hints of a file that no longer holds what its sources hold.
     pub fn remove(&self, path: &Path) -> io::Result<()> {
-        let _ = fs::remove_file(self.record_path(path));
+        self.forget(path);
         let (file, status) = crate::file::open_any(path, rustix::fs::OFlags::RDONLY)?;
         remove_attributes(&file, &status);
         Ok(())
+    }
+
+    /// Drops what the state folder knows of a file that is removed on purpose.
+    pub fn forget(&self, path: &Path) {
+        let _ = fs::remove_file(self.record_path(path));
     }
 
     /// Keeps a block table. It is checked when it is read, so it needs no sync.
@@ -244,6 +249,10 @@ fn set_attributes(file: &File, hints: &Hints) -> io::Result<()> {
 }
 
 fn remove_attributes(file: &File, status: &Status) {
+    // A read-only file may have other names, whose users count on its staying so.
+    if [SOURCES, META].iter().all(|name| !matches!(file.get_xattr(name), Ok(Some(_)))) {
+        return;
+    }
     let _ = while_writable(file, status, || {
         let _ = file.remove_xattr(SOURCES);
         file.remove_xattr(META)

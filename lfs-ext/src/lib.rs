@@ -15,6 +15,7 @@ mod claim;
 mod file;
 mod hints;
 pub mod lustre;
+mod owner;
 mod process;
 mod range;
 mod secret;
@@ -26,8 +27,10 @@ pub use blocks::{BlockDigest, BlockHasher, Blocks, Digest, read_range};
 pub use claim::{Claim, is_work_file, work_file};
 pub use file::{
     freshen, open_own, open_regular, read_file, read_kernel_file, real_path, start_write_back,
+    touch,
 };
 pub use hints::{Arrival, HintStore, Hints};
+pub use owner::{user_folder, user_name};
 pub use process::ProcessId;
 pub use range::ByteRange;
 pub use secret::redact;

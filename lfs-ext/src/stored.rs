@@ -1,8 +1,8 @@
 //! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -59,9 +59,24 @@ pub fn write<T: Format>(path: &Path, value: &T, durability: Durability) -> io::R
     replace(path, durability, |out| out.write_all(&bytes).and_then(|()| out.write_all(b"\n")))
 }
 
+/// As [`write`], for other users to read: the file has `mode` before it has its name.
+pub fn publish<T: Format>(path: &Path, mode: u32, value: &T) -> io::Result<()> {
+    let bytes = encode(value)?;
+    replace_as(path, Some(mode), Durability::Cached, |out| out.write_all(&bytes))
+}
+
 /// Replaces `path` with what `fill` writes. Only the owner can read it.
 pub fn replace(
     path: &Path,
+    durability: Durability,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    replace_as(path, None, durability, fill)
+}
+
+fn replace_as(
+    path: &Path,
+    mode: Option<u32>,
     durability: Durability,
     fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
@@ -71,6 +86,7 @@ pub fn replace(
     let draft = work_file(path, &format!("{}-{serial}-{clock}", std::process::id()));
     let written = (|| {
         let file = crate::lustre::create(&draft, 0o600, Default::default(), u64::MAX)?;
+        mode.iter().try_for_each(|mode| file.set_permissions(Permissions::from_mode(*mode)))?;
         let mut out = BufWriter::new(&file);
         fill(&mut out)?;
         out.flush()?;

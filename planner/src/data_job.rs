@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -12,16 +13,22 @@ use futures::StreamExt;
 use restage_lfs_ext::{OsText, counted, printable};
 use restage_transfer::{Arrived, Engine, Event, Purpose, Size, Transfer};
 
+use crate::cleanup::Sent;
 use crate::commands::{Commands, Shell};
 use crate::error::{Error, Result};
 use crate::plan::variables::task_variables;
 use crate::plan::{Phase, Plan, Stage, Step, When, Work};
-use crate::run::{InputKind, InputWriter, Log, Report, Run};
-use crate::site::Site;
+use crate::run::lines::Lines;
+use crate::run::{Input, InputKind, Log, Report, Run};
+use crate::scheduler::Backend;
+use crate::site::{NO_COMMANDS, Site};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// For what the scheduler need not tell for the work to be done.
+const ASKING: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 const TRANSFERS_AT_ONCE: usize = 16;
+const NOTICES: usize = 3;
 const LONGEST_LINE: u64 = 64 << 10;
 
 pub struct DataJob<'a> {
@@ -31,8 +38,15 @@ pub struct DataJob<'a> {
     plan: Plan,
     log: Arc<Log>,
     report: Mutex<Report>,
-    /// The first failure to record an input stays here.
-    inputs: Mutex<io::Result<InputWriter>>,
+    /// The first failure to write to them stays here.
+    lists: Mutex<io::Result<Lists>>,
+}
+
+struct Lists {
+    /// A stage-in's.
+    inputs: Option<Lines>,
+    /// For the clean-up, if there will be one.
+    written: Option<Lines>,
 }
 
 impl<'a> DataJob<'a> {
@@ -59,21 +73,23 @@ impl<'a> DataJob<'a> {
             failure: None,
             progress,
             steps_done,
+            compute_nodes: None,
         };
-        let inputs = if phase == Phase::In {
-            Ok(InputWriter::open(run)?)
-        } else {
-            Err(io::ErrorKind::Unsupported.into())
+        let plan = run.plan()?;
+        let cleans_up = plan.stage(Phase::Out).is_some_and(|stage| stage.cleans_up);
+        let lists = Lists {
+            inputs: (phase == Phase::In).then(|| Lines::extend(&run.inputs_path())).transpose()?,
+            written: cleans_up.then(|| Lines::extend(&run.written_path(phase))).transpose()?,
         };
         let log = Arc::new(Log::open(run, phase.name(), Box::new(echo))?);
         Ok(Self {
             run,
             phase,
             engine,
-            plan: run.plan()?,
+            plan,
             log,
             report: report.into(),
-            inputs: inputs.into(),
+            lists: Mutex::new(Ok(lists)),
         })
     }
 
@@ -86,12 +102,13 @@ impl<'a> DataJob<'a> {
         ));
         let reporting = async {
             loop {
+                let _ = self.flush();
                 let _ = self.save_report();
                 tokio::time::sleep(REPORT_EVERY).await;
             }
         };
         let (result, is_stopped) = tokio::select! {
-            result = self.work(site) => (result, false),
+            (result, ()) = async { tokio::join!(self.work(site), self.count_nodes(site)) } => (result, false),
             signal = stop => (Err(format!("it was stopped by {signal}: cancelled, or at its time limit")), true),
             never = reporting => never,
         };
@@ -117,6 +134,26 @@ impl<'a> DataJob<'a> {
         result.is_ok()
     }
 
+    async fn count_nodes(&self, site: &Site) {
+        let (backend, Some(job)) = (&self.run.record.scheduler, &self.run.jobs().compute) else {
+            return;
+        };
+        let is_known = self
+            .run
+            .report(Phase::In)
+            .ok()
+            .flatten()
+            .is_some_and(|report| report.compute_nodes.is_some());
+        if *backend != Backend::Local && !(is_known && self.phase == Phase::Out) {
+            let scheduler = site.connect(backend);
+            let queue =
+                tokio::time::timeout(ASKING, scheduler.states(Some(std::slice::from_ref(job))))
+                    .await;
+            lock(&self.report).compute_nodes =
+                queue.ok().and_then(|queue| queue.ok()?.get(job)?.facts.nodes);
+        }
+    }
+
     async fn tidy_up(&self, site: &Site, succeeded: bool) {
         let jobs = self.run.jobs();
         if self.phase == Phase::Out || !succeeded || jobs.stage_out.is_none() {
@@ -128,11 +165,22 @@ impl<'a> DataJob<'a> {
                 jobs.all().skip(1).collect::<Vec<_>>().into_iter().rev().cloned().collect();
             let _ = site.connect(&self.run.record.scheduler).cancel(&rest).await;
         }
+        if self.phase == Phase::Out || !succeeded {
+            site.cache.unpin(&self.run.id());
+        }
+        let _ = tokio::time::timeout(ASKING, site.expire()).await;
     }
 
     async fn work(&self, site: &Site) -> Result<(), String> {
         let stage = self.plan.stage(self.phase).ok_or("the plan has no such stage")?;
         self.check_array(site, stage).await?;
+        if !site.settings.data_jobs.commands && stage.transfers().count() < stage.steps.len() {
+            return Err(NO_COMMANDS.into());
+        }
+        if self.phase == Phase::In && stage.transfers().any(|transfer| site.cache.serves(transfer))
+        {
+            let _ = tokio::time::timeout(ASKING, site.unpin_ended()).await;
+        }
         let (mut pause, mut tries_left) = (Duration::from_secs(1), stage.retries);
         while let Err(reason) = self.steps(stage).await {
             if tries_left == 0 {
@@ -145,7 +193,21 @@ impl<'a> DataJob<'a> {
             tokio::time::sleep(pause).await;
             (pause, tries_left) = ((pause * 2).min(LONGEST_PAUSE), tries_left - 1);
         }
-        self.with_inputs(|inputs| inputs.settle(self.run, self.engine.hints()))
+        if stage.cleans_up {
+            // The results are safe, so the run has succeeded whatever becomes of this.
+            match site.clean_up(self.run, self.engine).await {
+                Ok(tally) => tally.to_string().lines().for_each(|line| self.log.say(line)),
+                Err(error) => {
+                    self.log.say(format_args!("warning: the clean-up has stopped: {error}"))
+                }
+            }
+        }
+        match self.phase {
+            Phase::In => {
+                self.run.settle_inputs(self.engine.hints()).map_err(|error| self.unrecorded(&error))
+            }
+            Phase::Out => Ok(()),
+        }
     }
 
     async fn check_array(&self, site: &Site, stage: &Stage) -> Result<(), String> {
@@ -173,7 +235,7 @@ impl<'a> DataJob<'a> {
                     Work::Transfer(transfer) => self.transfer(step, transfer).await?,
                     Work::Commands(commands) => self.commands(step, commands).await?,
                 }
-                self.with_inputs(InputWriter::flush)?;
+                self.flush()?;
                 lock(&self.report).steps_done.insert(at);
                 Ok(())
             };
@@ -189,6 +251,7 @@ impl<'a> DataJob<'a> {
     }
 
     async fn transfer(&self, step: &Step, transfer: &Transfer) -> Result<(), String> {
+        let notices = AtomicUsize::new(0);
         let observe = |event: Event<'_>| match event {
             Event::Arrived(path, Arrived::File(hints)) => {
                 self.arrived(path, InputKind::File(hints.clone()))
@@ -197,6 +260,13 @@ impl<'a> DataJob<'a> {
             Event::Arrived(path, Arrived::Link(target)) => {
                 self.arrived(path, InputKind::Link { target: OsText(target.clone()) })
             }
+            Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
+            Event::Departed(path, to, what) => self.list(
+                |lists| &mut lists.written,
+                &Sent { path: path.into(), to: to.clone(), what },
+            ),
+            // It would say the same of each file of a folder.
+            Event::Uncached(_) | Event::Sharing(_) if notices.fetch_add(1, Relaxed) >= NOTICES => {}
             other => self.log.say(other),
         };
         let purpose = if self.phase == Phase::In { Purpose::Input } else { Purpose::Output };
@@ -244,11 +314,14 @@ impl<'a> DataJob<'a> {
             output: OwnedFd::from(writer).into(),
             hints: self.engine.hints(),
         };
-        let arrived = |path: &Path, hints: &restage_lfs_ext::Hints| {
+        let arrived = |path: &Path, hints: &restage_lfs_ext::Hints, is_written: bool| {
             self.engine
                 .meter()
                 .count_file(hints.arrival.as_ref().map_or(0, |arrival| arrival.size));
             self.arrived(path, InputKind::File(hints.clone()));
+            if is_written {
+                self.list(|lists| &mut lists.written, &OsText(path.into()));
+            }
         };
         let result = commands.run(shell, &arrived).await;
         let _ = std::fs::remove_file(script_file);
@@ -258,24 +331,30 @@ impl<'a> DataJob<'a> {
     }
 
     fn arrived(&self, path: &Path, kind: InputKind) {
-        let mut inputs = lock(&self.inputs);
-        if let Ok(Err(error)) = inputs.as_mut().map(|inputs| inputs.add(path.into(), kind)) {
-            *inputs = Err(error);
+        self.list(|lists| &mut lists.inputs, &Input { path: path.into(), mode: None, kind });
+    }
+
+    fn list(&self, which: fn(&mut Lists) -> &mut Option<Lines>, item: &impl serde::Serialize) {
+        let mut lists = lock(&self.lists);
+        if let Some(Err(error)) =
+            lists.as_mut().ok().and_then(|lists| Some(which(lists).as_mut()?.add(item)))
+        {
+            *lists = Err(error);
         }
     }
 
-    fn with_inputs(
-        &self,
-        action: impl FnOnce(&mut InputWriter) -> io::Result<()>,
-    ) -> Result<(), String> {
-        let complaint = |error: &io::Error| {
-            format!("cannot record the inputs in {}: {error}", printable(self.run.folder()))
-        };
-        match &mut *lock(&self.inputs) {
-            _ if self.phase == Phase::Out => Ok(()),
-            Ok(inputs) => action(inputs).map_err(|error| complaint(&error)),
-            Err(error) => Err(complaint(error)),
-        }
+    fn flush(&self) -> Result<(), String> {
+        let mut lists = lock(&self.lists);
+        let Lists { inputs, written } = lists.as_mut().map_err(|error| self.unrecorded(error))?;
+        inputs
+            .iter_mut()
+            .chain(written)
+            .try_for_each(Lines::flush)
+            .map_err(|error| self.unrecorded(&error))
+    }
+
+    fn unrecorded(&self, error: &io::Error) -> String {
+        format!("cannot record its files in {}: {error}", printable(self.run.folder()))
     }
 
     fn save_report(&self) -> io::Result<()> {

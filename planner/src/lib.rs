@@ -9,13 +9,18 @@
 //!   jobs, and later reports on, cancels or retries it.
 //! - A [`Run`] is the folder that records one chain. A data job opens it and does its stage's work.
 //! - A [`Watched`] run has its input and waits to compute. Recovery holds and releases its job.
+//! - [`admit`] and [`just_in_time`] decide when a stage-in begins. Both are pure functions.
 //!
 //! What differs between Slurm, PBS and the built-in scheduler lives under `scheduler/`.
 
+mod admission;
 mod chain;
+mod cleanup;
 mod commands;
 mod data_job;
 mod error;
+mod expiry;
+mod heartbeat;
 mod plan;
 mod preflight;
 mod request;
@@ -26,8 +31,13 @@ mod settings;
 mod site;
 mod status;
 mod steer;
+mod timing;
 mod watch;
 
+pub use admission::{
+    AdmissionSettings, Applicant, Limit, Need, Pool, Standing, Tenancy, Tenant, Turn, Verdict,
+    admit,
+};
 pub use chain::{Chain, Submission};
 pub use commands::{Commands, Protection};
 pub use data_job::DataJob;
@@ -35,9 +45,10 @@ pub use error::Error;
 pub use plan::{Phase, Plan, Stage, Step, When, Work};
 pub use request::{Invocation, Request};
 pub use run::{Event, EventKind, Input, InputKind, Jobs, Run};
-pub use scheduler::{Dialect, JobId, JobState};
+pub use scheduler::{Dialect, JobId, JobState, QueueFacts};
 pub use script::{Script, normalise as normalise_text};
-pub use settings::{DataJobSettings, SchedulerSettings};
+pub use settings::{DataJobSettings, SchedulerSettings, Settings};
 pub use site::Site;
 pub use status::{JobStatus, RunState, RunStatus};
-pub use watch::{Hold, JobFacts, JobRef, Snapshot, Watched};
+pub use timing::{TimingSettings, just_in_time};
+pub use watch::{Hold, JobFacts, JobRef, Outlook, Snapshot, Watched};

@@ -9,6 +9,7 @@ use restage_lfs_ext::{Kind, Status, printable};
 use restage_transfer::{Class, Engine, Size, Survey, Transfer};
 use rustix::fs::Access;
 
+use crate::admission::Space;
 use crate::error::{Error, Result};
 use crate::plan::{NO_ID_YET, Phase, Plan, Stage, Step};
 use crate::request::Request;
@@ -19,11 +20,20 @@ const AT_ONCE: usize = 16;
 const MOST_SHOWN: usize = 10;
 
 /// The stage-in's work, as far as it could be seen.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Estimate {
     pub bytes: u64,
     pub files: u64,
     pub is_complete: bool,
+    pub transfers: Vec<Measured>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Measured {
+    pub step: usize,
+    pub survey: Survey,
+    /// The nearest to its destination that exists, if that is on this host.
+    pub folder: Option<PathBuf>,
 }
 
 #[derive(Default)]
@@ -32,10 +42,12 @@ struct Findings {
     warnings: Vec<String>,
 }
 
+/// With `waits_for_space`, a lack of space is left to admission.
 pub(crate) async fn check(
     request: &Request,
     plan: &Plan,
     engine: &Engine,
+    waits_for_space: bool,
     warn: &(dyn Fn(&str) + Sync),
 ) -> Result<Estimate> {
     let none = Stage::default();
@@ -43,7 +55,7 @@ pub(crate) async fn check(
     let may_appear = request.traits().dependency.is_some() || stage(Phase::In).begin.is_some();
     let (mut inward, mut outward) = (Findings::default(), Findings::default());
     let (estimate, ()) = tokio::join!(
-        inward.inputs(stage(Phase::In), engine, may_appear),
+        inward.inputs(stage(Phase::In), engine, may_appear, waits_for_space),
         outward.outputs(stage(Phase::Out), engine)
     );
     let name = request.script().name();
@@ -70,7 +82,13 @@ pub(crate) async fn check(
 }
 
 impl Findings {
-    async fn inputs(&mut self, stage: &Stage, engine: &Engine, may_appear: bool) -> Estimate {
+    async fn inputs(
+        &mut self,
+        stage: &Stage,
+        engine: &Engine,
+        may_appear: bool,
+        waits_for_space: bool,
+    ) -> Estimate {
         let deadline = Instant::now() + PATIENCE;
         let survey = async |at: usize| {
             let (transfer, left) =
@@ -108,22 +126,28 @@ impl Findings {
             estimate.bytes = estimate.bytes.saturating_add(found.bytes);
             estimate.files += found.files;
             estimate.is_complete &= found.is_complete;
+            let mut measured = Measured { step: at, survey: found, folder: None };
             if let Some(path) =
                 step.transfer().and_then(|transfer| transfer.destination().local_path())
             {
                 match nearest_folder(&path) {
-                    Ok(folder) => needs.add(folder, step.line, found.bytes - found.bytes_present),
+                    Ok(folder) => {
+                        measured.folder = Some(folder.clone());
+                        needs.add(folder, step.line, found.bytes - found.bytes_present);
+                    }
                     Err(_) if may_appear || first_command < at => {}
                     Err(reason) => self.errors.push(format!("{}: {reason}", step.line)),
                 }
             }
+            estimate.transfers.push(measured);
         }
         if let (Some(Size(declared)), [need]) =
             (stage.size, &mut needs.0.values_mut().collect::<Vec<_>>()[..])
         {
             need.bytes += declared.saturating_sub(estimate.bytes);
         }
-        self.errors.extend(needs.0.values().filter_map(Need::shortage));
+        self.errors
+            .extend(needs.0.values().filter(|_| !waits_for_space).filter_map(Need::shortage));
         estimate
     }
 
@@ -195,9 +219,8 @@ impl Needs {
 
 impl Need {
     fn shortage(&self) -> Option<String> {
-        let space = rustix::fs::statvfs(&self.folder).ok().filter(|space| space.f_blocks > 0)?;
         let (line, folder, free) =
-            (self.line, printable(&self.folder), space.f_bavail.saturating_mul(space.f_frsize));
+            (self.line, printable(&self.folder), Space::of_disk(&self.folder)?.free);
         (self.bytes > free).then(|| {
             format!(
                 "{line}: not enough space in {folder}: the input needs {}, and {} is free",

@@ -9,6 +9,7 @@ use restage_lfs_ext::{Kind, real_path};
 use crate::error::{Error, Result};
 use crate::plan::variables::Environment;
 use crate::plan::{self, Plan, Work};
+use crate::run::Run;
 use crate::scheduler::{Backend, CommandLine, Dialect, JobId, Opt, Traits};
 use crate::script::{Diagnostic, Script};
 
@@ -112,6 +113,31 @@ impl Request {
             std::env::vars_os().collect(),
         );
         Ok(Self { path, ..request })
+    }
+
+    /// The request as it was made, with `environment` except where that would mean other files.
+    pub(crate) fn of_run(run: &Run, plan: &Plan, mut environment: Environment) -> Result<Self> {
+        let record = &run.record;
+        let name = restage_lfs_ext::printable(&record.script.0);
+        let script = Script::read(name, restage_lfs_ext::open_regular(&run.script_path())?.0)?;
+        let mut line = record
+            .dialect
+            .split(&record.options.iter().map(|option| option.0.clone()).collect::<Vec<_>>());
+        line.operands = std::iter::once(&record.script)
+            .chain(&record.script_arguments)
+            .map(|word| word.0.clone())
+            .collect();
+        environment.extend(
+            plan.used_variables.iter().map(|(name, value)| (name.0.clone(), value.0.clone())),
+        );
+        Ok(Self::assemble(
+            record.dialect,
+            script,
+            record.script.0.clone(),
+            line,
+            record.submit_folder.clone(),
+            environment,
+        ))
     }
 
     pub(crate) fn assemble(
@@ -271,6 +297,20 @@ impl Request {
                 || (option.is_dependency()
                     && (dependency.is_none() || (replaces_dependency && option.span.is_none())))
         };
+        self.without(is_dropped)
+    }
+
+    /// As [`for_scheduler`](Self::for_scheduler), with nothing that would make the job wait.
+    pub(crate) fn for_estimate(&self) -> (Vec<&Opt>, Vec<u8>) {
+        self.without(|option| {
+            option.is_quiet()
+                || option.is_wait()
+                || option.is_dependency()
+                || matches!(&*option.name, "hold" | "begin")
+        })
+    }
+
+    fn without(&self, is_dropped: impl Fn(&Opt) -> bool) -> (Vec<&Opt>, Vec<u8>) {
         let omitted: Vec<_> =
             self.scripted.iter().filter(|o| is_dropped(o)).filter_map(|o| o.span.clone()).collect();
         // An option that shared its word with a dropped one moves to the command line.

@@ -3,10 +3,33 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use restage_lfs_ext::Kind;
 use restage_transfer::Size;
 use serde::Deserialize;
 
-use crate::Dialect;
+use crate::error::{Error, Result};
+use crate::{AdmissionSettings, Dialect, TimingSettings};
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    pub data_jobs: DataJobSettings,
+    pub scheduler: SchedulerSettings,
+    pub admission: AdmissionSettings,
+    pub just_in_time: TimingSettings,
+    /// How long the record of a run that is over stays.
+    pub keep_runs: Duration,
+    /// Holds each user's state folder, where the site's daemon finds it.
+    pub spool: Option<PathBuf>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (data_jobs, scheduler, admission, just_in_time) = Default::default();
+        let keep_runs = Duration::from_secs(30 * 86_400);
+        Self { data_jobs, scheduler, admission, just_in_time, keep_runs, spool: None }
+    }
+}
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,6 +48,27 @@ pub struct DataJobSettings {
     pub assumed_rate: Size,
     /// Where data jobs find `restage`, if not where the submitting program lies.
     pub program: Option<PathBuf>,
+    /// Whether directives may be commands.
+    pub commands: bool,
+}
+
+impl DataJobSettings {
+    /// The `restage` that data jobs run.
+    pub fn program(&self) -> Result<PathBuf> {
+        match &self.program {
+            Some(program) => Ok(program.clone()),
+            None => {
+                let beside = std::env::current_exe()?.with_file_name("restage");
+                let advice =
+                    "data jobs need the program restage beside this one; or set data_jobs.program";
+                if Kind::of(&beside) == Some(Kind::File) {
+                    Ok(beside)
+                } else {
+                    Err(Error::Usage(advice.into()))
+                }
+            }
+        }
+    }
 }
 
 impl Default for DataJobSettings {
@@ -36,6 +80,7 @@ impl Default for DataJobSettings {
             max_walltime: Duration::from_secs(7 * 24 * 3600),
             assumed_rate: Size(10 << 20),
             program: None,
+            commands: true,
         }
     }
 }

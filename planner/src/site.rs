@@ -4,47 +4,68 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use restage_lfs_ext::{printable, stored};
+use restage_transfer::Cache;
 
 use crate::error::{Error, Result};
-use crate::plan::Phase;
+use crate::plan::{Phase, Plan};
+use crate::request::Request;
 use crate::run::Run;
-use crate::scheduler::{Backend, Dialect, JobId, Queue, Scheduler, find_program};
-use crate::settings::{DataJobSettings, SchedulerSettings};
+use crate::scheduler::{
+    Backend, Dialect, JobId, JobState, Queue, QueueFacts, Scheduler, find_program,
+};
+use crate::script::Diagnostic;
+use crate::settings::Settings;
 use crate::status::{RunStatus, assess};
+
+pub(crate) const NO_COMMANDS: &str =
+    "this site allows no commands in data jobs (data_jobs.commands)";
 
 #[derive(Clone)]
 pub struct Site {
     pub(crate) state: PathBuf,
-    pub(crate) data_jobs: DataJobSettings,
-    scheduler: SchedulerSettings,
+    pub(crate) settings: Settings,
+    pub(crate) cache: Arc<Cache>,
 }
 
 impl Site {
-    pub fn new(
-        state_folder: &Path,
-        data_jobs: DataJobSettings,
-        scheduler: SchedulerSettings,
-    ) -> Self {
-        Self { state: state_folder.into(), data_jobs, scheduler }
+    pub fn new(state_folder: &Path, settings: Settings, cache: Arc<Cache>) -> Self {
+        Self { state: state_folder.into(), settings, cache }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn state_folder(&self) -> &Path {
         &self.state
     }
 
-    pub fn data_queue(&self) -> &str {
-        &self.data_jobs.queue
+    /// Fails for a script that is bad, or that this site does not allow. Contacts nothing.
+    pub fn plan(&self, request: &Request) -> Result<Plan> {
+        let plan = request.plan()?;
+        let steps = plan.stages().flat_map(|(_, stage)| &stage.steps);
+        let command = steps.filter(|step| step.transfer().is_none()).map(|step| step.line).min();
+        match command.filter(|_| !self.settings.data_jobs.commands) {
+            Some(line) => {
+                let error = Diagnostic::new(NO_COMMANDS, request.script().line_span(line));
+                Err(request.script().reject(&[
+                    error.mend("write a transfer, SOURCE -> DEST, or move it into the job")
+                ]))
+            }
+            None => Ok(plan),
+        }
     }
 
     /// The real `sbatch` or `qsub`.
     pub fn submit_program(&self, dialect: Dialect) -> Result<PathBuf> {
-        find_program(dialect.submit_command(), &self.scheduler)
+        find_program(dialect.submit_command(), &self.settings.scheduler)
     }
 
     pub(crate) fn connect(&self, backend: &Backend) -> Box<dyn Scheduler> {
-        backend.connect(&self.scheduler, &self.state)
+        backend.connect(&self.settings.scheduler, &self.state)
     }
 
     /// The newest first. A record that cannot be read is an error of its own.
@@ -134,9 +155,21 @@ impl Site {
                 Some(outcome) => outcome,
                 None => self.conclude(run, assess(run, &queues[&run.record.scheduler])).await,
             };
-            statuses.push(RunStatus { recovery: run.events(), ..status });
+            statuses.push(RunStatus {
+                recovery: run.events(),
+                waits_for: self.waits_for(run, &status),
+                ..status
+            });
         }
         Ok(statuses)
+    }
+
+    /// What restage itself keeps a stage-in waiting for.
+    fn waits_for(&self, run: &Run, status: &RunStatus) -> Option<String> {
+        let job = status.data_job(Phase::In).filter(|job| job.state.is_waiting())?;
+        let timing = run.record.is_just_in_time.then(|| run.timing()).flatten();
+        let admission = || (job.state == JobState::Held).then(|| self.admission_wait(run))?;
+        timing.map(|timing| timing.describe()).or_else(admission)
     }
 
     /// What each scheduler knows of the jobs of `runs`, from one call.
@@ -157,21 +190,31 @@ impl Site {
         Ok(queues)
     }
 
+    pub fn cluster_dialect(&self) -> Result<Dialect> {
+        Ok(if self.cluster_backend()? == Backend::Pbs { Dialect::Pbs } else { Dialect::Slurm })
+    }
+
+    /// `None` if the cluster has no queue of that name.
+    pub async fn data_queue(&self) -> Result<Option<QueueFacts>> {
+        self.connect(&self.cluster_backend()?).queue_facts(&self.settings.data_jobs.queue).await
+    }
+
     /// The scheduler of a whole site.
     pub(crate) fn cluster_backend(&self) -> Result<Backend> {
-        let dialect =
-            self.scheduler.name.unwrap_or_else(|| match find_program("squeue", &self.scheduler) {
+        let dialect = self.settings.scheduler.name.unwrap_or_else(|| {
+            match find_program("squeue", &self.settings.scheduler) {
                 Ok(_) => Dialect::Slurm,
                 Err(_) => Dialect::Pbs,
-            });
+            }
+        });
         let missing = |_| {
             Error::Usage("there is neither squeue nor qstat in PATH; set scheduler.path".into())
         };
         match dialect {
             Dialect::Slurm => Ok(Backend::Slurm { cluster: None }),
-            Dialect::Pbs => {
-                find_program("qstat", &self.scheduler).map(|_| Backend::Pbs).map_err(missing)
-            }
+            Dialect::Pbs => find_program("qstat", &self.settings.scheduler)
+                .map(|_| Backend::Pbs)
+                .map_err(missing),
         }
     }
 
@@ -190,6 +233,7 @@ impl Site {
             && is_current()
         {
             run.forget_environment();
+            self.cache.unpin(&run.id());
             let _ = run.save_outcome(&status);
         }
         status

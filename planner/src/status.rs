@@ -58,6 +58,12 @@ pub struct RunStatus {
     pub state: RunState,
     /// Why it failed.
     pub reason: Option<String>,
+    /// What restage keeps its stage-in waiting for.
+    #[serde(default)]
+    pub waits_for: Option<String>,
+    /// Those of the compute job, if a data job could learn them.
+    #[serde(default)]
+    pub nodes: Option<u64>,
     pub jobs: Vec<JobStatus>,
     /// Holds, repairs and their failures, the oldest first.
     #[serde(default)]
@@ -86,6 +92,11 @@ pub struct JobStatus {
     pub bytes_total: Option<u64>,
     /// Of what it really moved.
     pub bytes_per_second: Option<u64>,
+    /// What the cache had already.
+    #[serde(default)]
+    pub files_cached: u64,
+    #[serde(default)]
+    pub bytes_cached: u64,
 }
 
 impl RunStatus {
@@ -115,6 +126,8 @@ impl JobStatus {
             files_total: progress.map(|progress| progress.files_total),
             bytes: progress.map(|progress| progress.bytes_done),
             bytes_total: progress.map(|progress| progress.bytes_total),
+            files_cached: progress.map_or(0, |progress| progress.files_cached),
+            bytes_cached: progress.map_or(0, |progress| progress.bytes_cached),
             bytes_per_second: progress
                 .zip(seconds)
                 .map(|(p, seconds)| (p.bytes_moved as f64 / seconds.max(0.001)) as u64),
@@ -151,15 +164,16 @@ struct Evidence {
 pub(crate) fn assess(run: &Run, queue: &Queue) -> (RunStatus, Vec<JobId>) {
     let record = &run.record;
     let is_recent = || Utc::now() - record.submitted < LONGEST_SUBMISSION;
+    // The submitter may have finished, and ended, since the record was read.
+    let has_moved_on = || Run::open(run.folder()).is_ok_and(|now| now.record != *record);
     let evidence = Evidence {
         reports: Phase::ALL.map(|phase| {
             run.report(phase).ok().flatten().filter(|r| Some(&r.job) == record.jobs.of(phase))
         }),
         is_cancelled: run.is_cancelled(),
-        submitter_lives: record
-            .submitter
-            .as_ref()
-            .is_some_and(|process| process.is_running().unwrap_or_else(is_recent)),
+        submitter_lives: record.submitter.as_ref().is_some_and(|process| {
+            process.is_running().unwrap_or_else(is_recent) || has_moved_on()
+        }),
     };
     decide(run.id(), record, queue, &evidence)
 }
@@ -279,6 +293,8 @@ fn decide(
         attempt: record.attempt,
         state,
         reason,
+        waits_for: None,
+        nodes: evidence.reports.iter().flatten().find_map(|report| report.compute_nodes),
         jobs,
         recovery: Vec::new(),
     };
@@ -341,6 +357,7 @@ mod tests {
                 failure,
                 progress,
                 steps_done,
+                compute_nodes: None,
             })
         };
         let evidence = Evidence { reports: [report(0), report(2)], ..Evidence::default() };

@@ -4,12 +4,10 @@ use restage_lfs_ext::Claim;
 
 use crate::chain::{Attempt, Chain, Parts, Submission};
 use crate::error::{Error, Result};
-use crate::plan::variables::Environment;
 use crate::plan::{Phase, Plan, When, Work};
 use crate::request::Request;
 use crate::run::Run;
 use crate::scheduler::{JobId, JobState};
-use crate::script::Script;
 use crate::site::Site;
 use crate::status::{RunState, RunStatus};
 
@@ -57,8 +55,9 @@ impl Site {
         let has_started = status.jobs.iter().any(|job| {
             job.started.is_some() || matches!(job.state, JobState::Done | JobState::Failed)
         });
-        let request = rebuild(&earlier, &old_plan)?.for_retry(!has_started);
-        let plan = if computes { request.plan()? } else { old_plan.clone() };
+        let request = Request::of_run(&earlier, &old_plan, std::env::vars_os().collect())?
+            .for_retry(!has_started);
+        let plan = if computes { self.plan(&request)? } else { old_plan.clone() };
         let keeps_input = computes && input_still_serves(&earlier, &old_plan, &plan);
         let has_input = status.data_job(Phase::In).is_some_and(|job| job.state == JobState::Done);
         let parts = Parts { stage_in: computes && !(keeps_input && has_input), compute: computes };
@@ -109,31 +108,6 @@ fn needs_compute(status: &RunStatus, plan: &Plan) -> Result<bool> {
         ))),
         _ => Ok(true),
     }
-}
-
-/// The request as it was made, with today's variables except where they would mean other files.
-fn rebuild(run: &Run, plan: &Plan) -> Result<Request> {
-    let record = &run.record;
-    let name = restage_lfs_ext::printable(&record.script.0);
-    let script = Script::read(name, restage_lfs_ext::open_regular(&run.script_path())?.0)?;
-    let mut line = record
-        .dialect
-        .split(&record.options.iter().map(|option| option.0.clone()).collect::<Vec<_>>());
-    line.operands = std::iter::once(&record.script)
-        .chain(&record.script_arguments)
-        .map(|word| word.0.clone())
-        .collect();
-    let mut environment: Environment = std::env::vars_os().collect();
-    environment
-        .extend(plan.used_variables.iter().map(|(name, value)| (name.0.clone(), value.0.clone())));
-    Ok(Request::assemble(
-        record.dialect,
-        script,
-        record.script.0.clone(),
-        line,
-        record.submit_folder.clone(),
-        environment,
-    ))
 }
 
 /// Whether what the stage-in has done so far is intact, and right for a compute job with a new id.

@@ -8,10 +8,10 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::chain::program;
+use crate::admission::Tenancy;
 use crate::error::Result;
 use crate::plan::Phase;
-use crate::run::Run;
+use crate::run::{Report, Run};
 use crate::scheduler::{Backend, DataJob, JobId, Order};
 use crate::site::Site;
 
@@ -67,6 +67,11 @@ pub struct JobFacts {
     pub hold: Hold,
     /// The scheduler's estimate.
     pub start: Option<DateTime<Utc>>,
+    pub is_held_by_owner: bool,
+    /// A dependency is not met yet.
+    pub awaits_job: bool,
+    pub priority: i64,
+    pub nodes: Option<u64>,
 }
 
 /// A run whose stage-in is done and whose compute job is not.
@@ -78,15 +83,33 @@ pub struct Watched {
     pub facts: JobFacts,
 }
 
+/// What a pass needs to know of one user's runs.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Outlook {
+    pub watched: Vec<Watched>,
+    pub tenancy: Tenancy,
+    /// The runs that are due for [`Site::review_timing`].
+    pub to_review: Vec<String>,
+    /// Records that could not be read.
+    pub errors: Vec<String>,
+}
+
+/// A run that has a job in the queue.
+pub(crate) struct Live {
+    pub run: Run,
+    pub stage_in: Option<JobFacts>,
+    pub compute: Option<JobFacts>,
+    /// Of this attempt's stage-in.
+    pub report: Option<Report>,
+}
+
 /// One user's jobs, as the scheduler showed them to root.
 pub type Snapshot = Vec<(JobRef, JobFacts)>;
 
 impl Site {
-    /// With a snapshot, only its jobs count. Also gives the records that could not be read.
-    pub async fn watched(
-        &self,
-        snapshot: Option<&Snapshot>,
-    ) -> Result<(Vec<Watched>, Vec<String>)> {
+    /// With a snapshot, only its jobs count.
+    pub async fn outlook(&self, snapshot: Option<&Snapshot>) -> Result<Outlook> {
         let (mut runs, mut errors) = (Vec::new(), Vec::new());
         for run in self.runs()? {
             match run {
@@ -108,7 +131,8 @@ impl Site {
                 });
             }
         }
-        let (mut watched, mut ending) = (Vec::new(), Vec::new());
+        let (mut watched, mut ending, mut tenants, mut to_review) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for run in runs {
             let live = |id: &JobId| {
                 let is_it =
@@ -127,9 +151,25 @@ impl Site {
                         None
                     },
                 );
-            let is_staged = report.flatten().is_some_and(|r| {
-                r.is_finished && r.failure.is_none() && Some(&r.job) == jobs.stage_in.as_ref()
-            });
+            let report =
+                report.flatten().filter(|report| Some(&report.job) == jobs.stage_in.as_ref());
+            let is_staged = report
+                .as_ref()
+                .is_some_and(|report| report.is_finished && report.failure.is_none());
+            let facts = |id: &Option<JobId>| id.as_ref().and_then(live).map(|(_, facts)| facts);
+            if facts(&jobs.stage_in).is_some_and(|facts| facts.waits)
+                && self.is_due_for_review(&run)
+            {
+                to_review.push(run.id());
+            }
+            if run.record.demand.is_some() && jobs.all().any(|id| live(id).is_some()) {
+                tenants.push(Live {
+                    run: run.clone(),
+                    stage_in: facts(&jobs.stage_in),
+                    compute: facts(&jobs.compute),
+                    report,
+                });
+            }
             // The first job that is not done must be in the queue, or else the run needs a closer look.
             let next =
                 if is_staged { None } else { jobs.stage_in.as_ref() }.or(jobs.compute.as_ref());
@@ -146,7 +186,8 @@ impl Site {
         // Schedulers use ids again, and the newest run comes first.
         let mut seen = std::collections::HashSet::new();
         watched.retain(|watched| seen.insert(watched.job.clone()));
-        Ok((watched, errors))
+        let tenancy = self.tenancy(&tenants, snapshot.is_some()).await;
+        Ok(Outlook { watched, tenancy, to_review, errors })
     }
 
     /// All of the cluster's jobs that are not over, by their owner's name or number.
@@ -181,7 +222,7 @@ impl Site {
     /// Has a job on the data queue repair the run's input, unless one is at it already. `None` for
     /// a run of the built-in scheduler.
     pub async fn submit_repair(&self, run: &Run) -> Result<Option<JobId>> {
-        let (backend, settings) = (&run.record.scheduler, &self.data_jobs);
+        let (backend, settings) = (&run.record.scheduler, &self.settings.data_jobs);
         if *backend == Backend::Local {
             return Ok(None);
         }
@@ -204,7 +245,7 @@ impl Site {
             task: "repair",
             name: format!("repair-{}", run.jobs().compute.as_ref().map_or("", JobId::number)),
             command: vec![
-                program(settings)?.into(),
+                settings.program()?.into(),
                 "data-job".into(),
                 run.folder().into(),
                 "repair".into(),

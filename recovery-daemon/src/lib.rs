@@ -7,6 +7,7 @@
 //! - A [`Keeper`] works on jobs. It makes one pass for `restage check`, or pass after pass for the
 //!   daemon, and remembers its holds in a ledger. It never opens a user's file: an *agent* does, in
 //!   this process or in a worker that has the user's ids and calls [`serve`].
+//!   The same pass admits stage-ins to scratch, and a [`Census`] lists all users' runs.
 
 mod files;
 mod keeper;
@@ -14,6 +15,6 @@ mod policy;
 mod settings;
 
 pub use files::{Checker, Finding, Options, Outcome, Problem, Report};
-pub use keeper::{Keeper, Scope, become_user, serve, spool_folder};
+pub use keeper::{Census, Keeper, Scope, become_user, serve, spool_folder};
 pub use policy::{Action, Condition, Memory, Observation, Policy, decide};
 pub use settings::Settings;

@@ -151,7 +151,16 @@ mod tests {
         passes.iter().map(&mut pass).collect()
     }
 
-    const WAITING: JobFacts = JobFacts { waits: true, runs: false, hold: Hold::Free, start: None };
+    const WAITING: JobFacts = JobFacts {
+        waits: true,
+        runs: false,
+        hold: Hold::Free,
+        start: None,
+        is_held_by_owner: false,
+        awaits_job: false,
+        priority: 0,
+        nodes: None,
+    };
 
     #[test]
     fn an_outage_holds_at_once_and_is_repaired_after_the_grace_time() {

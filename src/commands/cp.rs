@@ -19,7 +19,7 @@ pub(crate) struct Arguments {
     #[arg(value_name = "DEST")]
     destination: OsString,
     /// sha256=HEX, md5=HEX, blake3=HEX, mirror=SOURCE, include=GLOB, exclude=GLOB, optional=yes,
-    /// stripes=N, stripe-size=SIZE
+    /// stripes=N, stripe-size=SIZE, cache=yes
     #[arg(value_name = "KEY=VALUE")]
     keys: Vec<OsString>,
     /// Copy as a stage-out does: keep the files' times, and record no hints
@@ -50,11 +50,13 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
                         .map_or_else(|| error.to_string(), |mend| format!("{error}\nhelp: {mend}")),
                 )
             })?;
+    if keep_times && transfer.asks_for_cache() {
+        return Err(Error::Usage("cache= is for input, and --keep-times for output".into()));
+    }
     let (bar, started) = (Bar::new(!quiet), Instant::now());
     let observe = |event: Event<'_>| match event {
         Event::Failed(_) => bar.note(event),
-        Event::Arrived(..) => {}
-        _ if quiet => {}
+        _ if quiet || event.is_routine() => {}
         _ => bar.note(event),
     };
     let copy =
@@ -67,6 +69,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     if json {
         terminal::print_json(&json!({
             "copied": summary.copied,
+            "cached": summary.cached,
             "unchanged": summary.unchanged,
             "failed": summary.failed,
             "bytes": summary.bytes,

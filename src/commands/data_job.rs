@@ -36,7 +36,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let context = Context::with_state(run.state_folder())?;
     if is_repair {
         let checker = Checker::new(&context.site, &context.engine, Options::default());
-        let (watched, _) = context.site.watched(None).await?;
+        let watched = context.site.outlook(None).await?.watched;
         let Some(watched) = watched.iter().find(|watched| watched.run.id() == run.id()) else {
             return exit_code(true);
         };

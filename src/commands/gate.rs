@@ -21,7 +21,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let ask = async {
         let (job, context) =
             (JobId::try_from(arguments.job).map_err(Error::Usage)?, Context::load()?);
-        let is_site = context.spool.is_some() && rustix::process::geteuid().is_root();
+        let is_site = context.oversees_site();
         Ok::<_, Error>(context.keeper(is_site, |_| ())?.gate(&job, arguments.user.as_deref()).await)
     };
     match ask.await {

@@ -1,15 +1,19 @@
 //! One module for each command of `restage`: its arguments, and what it prints.
 
+pub(crate) mod cache;
 pub(crate) mod cancel;
 pub(crate) mod check;
 pub(crate) mod cp;
 pub(crate) mod daemon;
 pub(crate) mod data_job;
+pub(crate) mod doctor;
 pub(crate) mod gate;
+pub(crate) mod generate;
 pub(crate) mod layout;
 pub(crate) mod logs;
 pub(crate) mod plan;
 pub(crate) mod probe;
+pub(crate) mod report;
 pub(crate) mod retry;
 pub(crate) mod run;
 pub(crate) mod status;
@@ -35,6 +39,10 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Gate(arguments) => gate::main(arguments).await,
         Command::Probe(arguments) => probe::main(arguments),
         Command::Layout(arguments) => layout::main(arguments),
+        Command::Cache(arguments) => cache::main(arguments).await,
+        Command::Report(arguments) => report::main(arguments).await,
+        Command::Doctor(arguments) => doctor::main(arguments).await,
+        Command::Generate(arguments) => generate::main(arguments),
         Command::Worker(arguments) => worker::main(arguments).await,
         Command::DataJob(arguments) => data_job::main(arguments).await,
     }

@@ -39,6 +39,8 @@ struct StageView {
     when: When,
     size: Option<Size>,
     begin: Option<chrono::DateTime<chrono::Utc>>,
+    just_in_time: bool,
+    cleanup: bool,
     scheduler_options: Vec<String>,
     steps: Vec<StepView>,
 }
@@ -70,9 +72,9 @@ struct HintView {
 pub(crate) fn main(arguments: Arguments) -> Outcome {
     let site = Context::load()?.site;
     let request = Request::for_script(&arguments.script, Vec::new())?;
-    let plan = request.plan()?;
+    let plan = site.plan(&request)?;
     plan.warnings().iter().for_each(terminal::warn);
-    let view = PlanView::new(&request, &plan, site.data_queue());
+    let view = PlanView::new(&request, &plan, &site.settings().data_jobs.queue);
     if arguments.json { terminal::print_json(&view) } else { terminal::print(view.text()) }?;
     Ok(ExitCode::SUCCESS)
 }
@@ -119,6 +121,8 @@ impl StageView {
             when: stage.when,
             size: stage.size,
             begin: stage.begin,
+            just_in_time: stage.is_just_in_time,
+            cleanup: stage.cleans_up,
             scheduler_options: stage.scheduler_options().iter().map(printable).collect(),
             steps: steps.collect(),
         }
@@ -132,6 +136,7 @@ impl StageView {
             self.begin.map(|time| {
                 format!("not before {}", time.with_timezone(&chrono::Local).format("%F %R"))
             }),
+            self.just_in_time.then(|| "just in time".into()),
             (!self.scheduler_options.is_empty())
                 .then(|| format!("with {}", self.scheduler_options.join(" "))),
         ];
@@ -150,6 +155,11 @@ impl StageView {
                 lines.push(format!("      and so on, for {} indexes in all", same_line.len()));
             }
         }
+        lines.extend(
+            self.cleanup.then(|| {
+                "      then remove what was staged in, and what has been staged out".into()
+            }),
+        );
         lines.join("\n")
     }
 }

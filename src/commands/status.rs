@@ -3,8 +3,9 @@
 use std::process::ExitCode;
 
 use chrono::Local;
-use restage_lfs_ext::counted;
-use restage_planner::{JobId, JobStatus, Phase, RunStatus};
+use restage_lfs_ext::{counted, printable};
+use restage_planner::{Error, EventKind, JobId, JobStatus, Phase, RunStatus};
+use restage_recovery::Census;
 use restage_transfer::Size;
 
 use crate::context::Context;
@@ -17,14 +18,17 @@ const ENDED_SHOWN: usize = 20;
 pub(crate) struct Arguments {
     /// Any job of a run. Without it, all runs under way and the latest that are over
     job: Option<String>,
+    /// All runs; for root at a site with a spool, those of all users
+    #[arg(long, conflicts_with = "job")]
+    all: bool,
     /// Print JSON. Without JOB, of all runs
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let site = Context::load()?.site;
     if let Some(job) = &arguments.job {
+        let site = Context::load()?.site;
         let status = site.status(&site.find(job)?).await?;
         if arguments.json {
             terminal::print_json(&status)
@@ -33,52 +37,79 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         }?;
         return Ok(ExitCode::SUCCESS);
     }
-    let runs: Vec<_> = site.runs()?.filter_map(|run| run.map_err(terminal::warn).ok()).collect();
-    let statuses = site.statuses(&runs).await?;
-    match &statuses[..] {
-        _ if arguments.json => terminal::print_json(&statuses)?,
+    let Census { runs, .. } = census(arguments.all).await?;
+    match &runs[..] {
+        _ if arguments.json => terminal::print_json(
+            &runs.iter().map(|(user, status)| Owned { user, status }).collect::<Vec<_>>(),
+        )?,
         [] => terminal::note("restage: there are no runs"),
-        _ => terminal::print(overview(&statuses))?,
+        _ => terminal::print(overview(&runs, arguments.all))?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn label(status: &RunStatus) -> String {
-    status.job.as_ref().map_or_else(|| status.run.clone(), JobId::to_string)
+#[derive(serde::Serialize)]
+struct Owned<'a> {
+    user: &'a str,
+    #[serde(flatten)]
+    status: &'a RunStatus,
 }
 
-fn overview(newest_first: &[RunStatus]) -> String {
+/// With `all`, of the whole site if this is its root. Warns of what cannot be read.
+pub(super) async fn census(all: bool) -> Result<Census, Error> {
+    let context = Context::load()?;
+    let is_site = all && context.oversees_site();
+    let census = context.keeper(is_site, |_| ())?.census().await?;
+    census.errors.iter().for_each(|error| terminal::warn(printable(error)));
+    Ok(census)
+}
+
+pub(super) fn label(status: &RunStatus) -> String {
+    status.job.as_ref().map_or_else(|| printable(&status.run), JobId::to_string)
+}
+
+/// Why it has failed, or what restage keeps it waiting for.
+pub(super) fn trouble(status: &RunStatus) -> Option<String> {
+    let event = status
+        .recovery
+        .last()
+        .filter(|event| !status.state.is_over() && event.kind != EventKind::Released);
+    status.reason.clone().or_else(|| wait(status)).or(event.map(|event| event.text.clone()))
+}
+
+fn wait(status: &RunStatus) -> Option<String> {
+    status.waits_for.as_ref().map(|what| format!("waits for {what}"))
+}
+
+fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
     let mut ended = 0;
-    let shown = newest_first.iter().filter(|status| {
+    let shown = newest_first.iter().filter(|(_, status)| {
         ended += usize::from(status.state.is_over());
-        !status.state.is_over() || ended <= ENDED_SHOWN
+        all || !status.state.is_over() || ended <= ENDED_SHOWN
     });
-    let row = |status: &RunStatus| {
+    let row = |(user, status): &(String, RunStatus)| {
         let bytes = |phase| status.data_job(phase).and_then(amount).unwrap_or("-".into());
-        let submitted = status.submitted.with_timezone(&Local).format("%F %R").to_string();
-        let trouble = status.recovery.last().filter(|event| {
-            !status.state.is_over() && event.kind != restage_planner::EventKind::Released
-        });
-        let reason = status
-            .reason
-            .clone()
-            .or(trouble.map(|event| restage_lfs_ext::printable(&event.text)))
-            .unwrap_or_default();
         vec![
             label(status),
-            status.name.clone(),
+            user.clone(),
+            printable(&status.name),
             status.state.to_string(),
-            submitted,
+            status.submitted.with_timezone(&Local).format("%F %R").to_string(),
             bytes(Phase::In),
             bytes(Phase::Out),
-            reason,
+            printable(trouble(status).unwrap_or_default()),
         ]
     };
     let mut rows: Vec<_> = shown.map(row).collect();
     rows.push(
-        ["JOB", "NAME", "STATE", "SUBMITTED", "IN", "OUT", "REASON"].map(String::from).into(),
+        ["JOB", "USER", "NAME", "STATE", "SUBMITTED", "IN", "OUT", "REASON"]
+            .map(String::from)
+            .into(),
     );
     rows.reverse();
+    if !all {
+        rows.iter_mut().for_each(|row| drop(row.remove(1)));
+    }
     terminal::table(&rows)
 }
 
@@ -98,6 +129,7 @@ fn details(status: &RunStatus) -> String {
             amount(job),
             job.seconds.map(|seconds| format!("{seconds:.1} s")),
             job.bytes_per_second.map(|rate| format!("{}/s", Size(rate))),
+            (job.bytes_cached > 0).then(|| format!("{} from the cache", Size(job.bytes_cached))),
             job.reason.clone().filter(|_| job.state.is_waiting()).or(exit),
         ];
         cells.map(Option::unwrap_or_default).into()
@@ -117,6 +149,7 @@ fn details(status: &RunStatus) -> String {
         .into_iter()
         .chain(status.recovery.iter().map(super::describe_event))
         .chain(status.reason.clone())
+        .chain(wait(status))
         .collect::<Vec<_>>()
         .join("\n")
 }

@@ -46,7 +46,7 @@ impl Cluster {
                 let program =
                     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/pbs_stand_in.py");
                 let (program, home) = (program.display(), sandbox.path("pbs"));
-                for name in ["qsub", "qstat", "qdel", "qhold", "qrls"] {
+                for name in ["qsub", "qstat", "qdel", "qhold", "qrls", "qalter"] {
                     let line = format!(
                         "exec python3 -S '{program}' '{}' {kind:?} {name} \"$@\"",
                         home.display()

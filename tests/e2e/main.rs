@@ -3,8 +3,11 @@
 // Tests may stat what they like: on the stand-in for Lustre, a wrong call fails them.
 #![allow(clippy::disallowed_methods)]
 
+mod admission;
+mod cache;
 mod chains;
 mod check;
+mod cleanup;
 mod commands;
 mod conformance;
 mod copies;
@@ -15,7 +18,10 @@ mod hints;
 mod http_faults;
 mod local_runs;
 mod lustre;
+mod operator;
+mod packaging;
 mod protocols;
 mod scripts;
 mod site;
 mod slurm;
+mod timing;

@@ -84,15 +84,15 @@ fn a_bad_directive_is_pointed_at_with_its_mend() {
 }
 
 #[test]
-fn what_does_not_work_yet_is_refused_by_name() {
-    for (line, name) in
-        [("a -> b cache=yes", "cache="), ("-cleanup", "-cleanup"), ("-begin auto", "-begin auto")]
-    {
-        let (code, text) = plan(format!("#STAGEOUT {line}\n"), "");
-        assert!(
-            code == Some(2) && text.contains(&format!("{name} is not supported yet")),
-            "{text}"
-        );
+fn an_option_or_key_of_the_other_stage_is_refused_by_name() {
+    for (line, words) in [
+        ("#STAGEOUT a -> b cache=yes", "cache= is for #STAGEIN"),
+        ("#STAGEIN -cleanup", "-cleanup is for #STAGEOUT"),
+        ("#STAGEOUT -begin auto", "-begin auto is for #STAGEIN"),
+        ("#STAGEIN --wrap=true", "runs only its directives"),
+    ] {
+        let (code, text) = plan(format!("{line}\n"), "");
+        assert!(code == Some(2) && text.contains(words), "{text}");
     }
 }
 

@@ -2,31 +2,36 @@
 
 use restage_testkit::{Cluster, Kind, Lustre, Ran, wait_until};
 
-const ALICE: &str = "games";
-const MALLORY: &str = "news";
+pub(crate) const ALICE: &str = "games";
+pub(crate) const MALLORY: &str = "news";
 
-fn site() -> (Cluster, Lustre) {
+fn site_on_lustre() -> (Cluster, Lustre) {
+    let mut cluster = site();
+    let lustre = Lustre::stand_in(&mut cluster, 8);
+    (cluster, lustre)
+}
+
+pub(crate) fn site() -> Cluster {
     assert!(
         rustix::process::geteuid().is_root(),
         "this test needs root; `scripts/test --skip site::` leaves it out"
     );
     let mut cluster = Cluster::start(Kind::Slurm);
-    let lustre = Lustre::stand_in(&mut cluster, 8);
     let top = cluster.path("").display().to_string();
     cluster.configure(&format!(
         "spool: {top}spool\nrecovery: {{grace: 0s, interval: 200ms, site_folder: {top}site}}"
     ));
     let prepare = format!(
-        "set -e; mkdir bin; cp $(which restage sbatch-staged lfs-setrecov) bin; install -d -m 1777 spool; chmod -R go+rX .
+        "set -e; mkdir bin; cp $(which restage sbatch-staged lfs-setrecov lfs-getrecov) bin; install -d -m 1777 spool; chmod -R go+rX .
         for user in {ALICE} {MALLORY}; do install -d -o $user -m 700 $user; done; echo top-secret > secret; chmod 600 secret"
     );
     cluster.sh(&prepare).succeeds();
     let programs = cluster.path("bin");
     cluster.add_to_path(&programs);
-    (cluster, lustre)
+    cluster
 }
 
-fn as_user(cluster: &Cluster, user: &str, line: &str) -> Ran {
+pub(crate) fn as_user(cluster: &Cluster, user: &str, line: &str) -> Ran {
     let script =
         cluster.write("line", format!("cd {user}; unset RESTAGE_STATE; HOME=$PWD; {line}"));
     cluster.sh(&format!(
@@ -53,7 +58,7 @@ fn reason(cluster: &Cluster, job: &str) -> String {
 
 #[test]
 fn root_holds_and_the_owner_repairs() {
-    let (cluster, lustre) = site();
+    let (cluster, lustre) = site_on_lustre();
     let job = waiting_job(&cluster, ALICE, "$SCRATCH/f");
     let ost = crate::lustre::osts(&cluster, "scratch/f")[0];
     cluster.sh(&format!("mv {ALICE}/source aside")).succeeds();
@@ -83,7 +88,7 @@ fn root_holds_and_the_owner_repairs() {
 
 #[test]
 fn a_user_needs_no_privilege_for_their_own_jobs() {
-    let (cluster, lustre) = site();
+    let (cluster, lustre) = site_on_lustre();
     let job = waiting_job(&cluster, ALICE, "$SCRATCH/f");
     lustre.lose(crate::lustre::osts(&cluster, "scratch/f")[0]);
     as_user(&cluster, ALICE, "mv source aside; restage check").exits(1);
@@ -93,7 +98,7 @@ fn a_user_needs_no_privilege_for_their_own_jobs() {
 
 #[test]
 fn a_forged_record_cannot_hold_another_users_job() {
-    let (cluster, _lustre) = site();
+    let (cluster, _lustre) = site_on_lustre();
     let (victim, own) = (waiting_job(&cluster, ALICE, "f"), waiting_job(&cluster, MALLORY, "f"));
     let forge = format!(
         "rm f source; sed -i 's/\"compute\":\"{own}\"/\"compute\":\"{victim}\"/' ../spool/{MALLORY}/runs/*/run.json"
@@ -106,7 +111,7 @@ fn a_forged_record_cannot_hold_another_users_job() {
 
 #[test]
 fn a_hint_or_a_link_reaches_nothing_that_its_owner_cannot() {
-    let (cluster, _lustre) = site();
+    let (cluster, _lustre) = site_on_lustre();
     waiting_job(&cluster, MALLORY, "in/f");
     let (inputs, top) =
         (format!("../spool/{MALLORY}/runs/*/inputs.jsonl"), cluster.path("").display().to_string());
@@ -136,7 +141,7 @@ fn a_hint_or_a_link_reaches_nothing_that_its_owner_cannot() {
 
 #[test]
 fn a_spool_folder_that_someone_else_made_is_refused() {
-    let (cluster, _lustre) = site();
+    let (cluster, _lustre) = site_on_lustre();
     as_user(&cluster, MALLORY, &format!("mkdir -m 777 ../spool/{ALICE}")).succeeds();
     as_user(&cluster, ALICE, "restage status").exits(2).says("must be a folder that user");
 }

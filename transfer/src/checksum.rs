@@ -1,7 +1,9 @@
 //! Digests that the user expects a file to have.
 
-use std::fmt;
+use std::fs::File;
+use std::{fmt, io};
 
+use restage_lfs_ext::{ByteRange, read_range};
 use serde::{Deserialize, Serialize};
 use sha2::Digest;
 
@@ -119,4 +121,14 @@ impl Verifier {
             .iter()
             .try_for_each(|(checksum, hasher)| checksum.compare(&hasher.hex(), &source))
     }
+}
+
+/// Reads the first `size` bytes of `file`, unless there is no checksum to compare.
+pub(crate) fn verify_file(file: &File, size: u64, checksums: &[Checksum]) -> io::Result<()> {
+    let mut verifier = Verifier::new(checksums);
+    if !verifier.is_idle() {
+        let whole = ByteRange::between(0, size);
+        read_range(file, whole, &mut Vec::new(), |_, bytes| verifier.update(bytes))?;
+    }
+    verifier.verify("").map_err(io::Error::other)
 }

@@ -12,13 +12,13 @@ use tokio::sync::OnceCell;
 use crate::blocking::{blocking, lock};
 use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
-use crate::event::{Arrived, Event, Observer, Summary};
+use crate::event::{Arrived, Departed, Event, Observer, Summary};
 use crate::filter::Filter;
 use crate::host::Host;
 use crate::meter::FileMeter;
-use crate::protocol::{Entry, EntryKind};
+use crate::protocol::{Entry, EntryKind, Version};
 use crate::walk::{Found, Item, Visit};
-use crate::{Engine, Location, Transfer};
+use crate::{Engine, Location, Pace, Transfer};
 
 /// On top of what the hosts can have under way, so that they are busy while files are being synced.
 const FILES_AT_ONCE: usize = 32;
@@ -34,6 +34,8 @@ pub enum Purpose {
 
 pub(crate) enum Outcome {
     Copied(Option<Hints>),
+    /// Copied from the cache, which had it already.
+    Cached(Option<Hints>),
     Unchanged(Option<Hints>),
 }
 
@@ -46,6 +48,7 @@ pub(crate) struct FileCopy<'a> {
     pub entry: Entry,
     pub checksums: &'a [Checksum],
     pub striping: Striping,
+    pub is_cached: bool,
     pub meter: Arc<FileMeter>,
     tried: AtomicBool,
 }
@@ -85,7 +88,7 @@ impl Engine {
         purpose: Purpose,
         observer: Observer<'_>,
     ) -> Summary {
-        let summary = Mutex::default();
+        let (summary, started) = (Mutex::default(), std::time::Instant::now());
         let copied = async {
             let found = match self.find(transfer).await {
                 Err(error) if error.class() == Class::Missing && transfer.optional => {
@@ -114,7 +117,12 @@ impl Engine {
         if let Err(error) = copied.await {
             fail(&summary, observer, error);
         }
-        std::mem::take(&mut lock(&summary))
+        let summary: Summary = std::mem::take(&mut lock(&summary));
+        if purpose == Purpose::Input && summary.failed == 0 {
+            let (state, files) = (self.hints.state_folder(), summary.copied - summary.cached);
+            Pace::learn(state, &transfer.source, summary.bytes, files, started.elapsed());
+        }
+        summary
     }
 
     /// Where a transfer's single file goes.
@@ -207,11 +215,17 @@ impl Copy<'_> {
         let is_new = self.make(&folder).await?;
         match &item.entry.kind {
             EntryKind::File => return self.file(item, &to, is_new).await,
+            EntryKind::Folder if self.purpose == Purpose::Output => {
+                self.written(&item.sources[0], &to, Some(Departed::Folder))
+            }
             EntryKind::Folder => {}
             EntryKind::Link(target) => {
-                let created =
-                    self.target.patiently(|| self.target.endpoint.create_link(&to, target));
-                created.await?;
+                let path = to.local_path().filter(|_| self.purpose == Purpose::Input && !is_new);
+                let present = blocking(move || std::fs::read_link(path?).ok()).await;
+                self.target.patiently(|| self.target.endpoint.create_link(&to, target)).await?;
+                if present.is_none_or(|present| present != *target) {
+                    self.written(&item.sources[0], &to, Some(Departed::Link));
+                }
                 self.announce(&to, Arrived::Link(target));
             }
             EntryKind::Special => {
@@ -247,6 +261,7 @@ impl Copy<'_> {
             entry: item.entry,
             checksums: &self.transfer.checksums,
             striping: self.transfer.striping,
+            is_cached: self.purpose == Purpose::Input && self.engine.cache.serves(self.transfer),
             meter: Arc::new(meter),
             tried: AtomicBool::new(false),
         };
@@ -256,14 +271,47 @@ impl Copy<'_> {
         };
         let mut summary = lock(self.summary);
         summary.bytes += file.meter.moved();
-        let (count, hints) = match outcome? {
-            Outcome::Copied(hints) => (&mut summary.copied, hints),
-            Outcome::Unchanged(hints) => (&mut summary.unchanged, hints),
-        };
-        *count += 1;
+        let outcome = outcome?;
+        let is_hit = matches!(outcome, Outcome::Cached(_));
+        summary.cached += u64::from(is_hit);
         self.engine.meter.change(|progress| progress.files_done += 1);
+        if is_hit {
+            let size = file.meter.done();
+            self.engine.meter.change(|all| {
+                (all.files_cached, all.bytes_cached) =
+                    (all.files_cached + 1, all.bytes_cached + size)
+            });
+        }
+        let hints = match outcome {
+            Outcome::Copied(hints) | Outcome::Cached(hints) => {
+                summary.copied += 1;
+                let Version { size, mtime, .. } = file.entry.version;
+                self.written(
+                    &file.sources[0],
+                    to,
+                    size.zip(mtime).map(|(size, mtime)| Departed::File { size, mtime }),
+                );
+                hints
+            }
+            Outcome::Unchanged(hints) => {
+                summary.unchanged += 1;
+                hints
+            }
+        };
         hints.iter().for_each(|hints| self.announce(to, Arrived::File(hints)));
         Ok(())
+    }
+
+    fn written(&self, from: &Location, to: &Location, what: Option<Departed>) {
+        let path =
+            |at: &Location| at.local_path().map(|path| path.components().collect::<PathBuf>());
+        match (self.purpose, path(from).zip(what), path(to)) {
+            (Purpose::Input, _, Some(path)) => (self.observer)(Event::Made(&path)),
+            (Purpose::Output, Some((path, what)), _) => {
+                (self.observer)(Event::Departed(&path, to, what))
+            }
+            _ => {}
+        }
     }
 
     fn announce(&self, at: &Location, what: Arrived<'_>) {
@@ -299,6 +347,9 @@ impl Copy<'_> {
                 },
             };
             lock(&self.folders).push(folder.clone());
+            if is_new {
+                self.written(at, at, None);
+            }
             if folder.entry.is_some() {
                 self.announce(at, Arrived::Folder);
             }

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use restage_lfs_ext::{ByteRange, Claim, HintStore, Hints, Kind, Status, open_regular, read_range};
+use restage_lfs_ext::{Claim, HintStore, Hints, Kind, Status, open_regular};
 
 use crate::Location;
 use crate::blocking::blocking;
-use crate::checksum::{Checksum, Verifier};
+use crate::checksum::{Checksum, verify_file};
 use crate::copy::{FileCopy, Outcome, Purpose};
 use crate::error::{Class, Error, Result};
 use crate::event::Event;
@@ -40,22 +40,36 @@ impl FileCopy<'_> {
             striping: self.striping,
             checksums,
             meter: self.meter.clone(),
-            claim,
+            claim: claim.into(),
         });
+        if self.is_cached
+            && let Some(outcome) = self.through(&self.engine.cache, &site).await
+        {
+            return outcome;
+        }
+        self.land(&site, Some(&self.engine.hints)).await.map(Outcome::Copied)
+    }
+
+    /// Gives an input's hints, which are kept only if there is a `store`.
+    pub(crate) async fn land(
+        &self,
+        site: &Arc<Site>,
+        store: Option<&HintStore>,
+    ) -> Result<Option<Hints>> {
         let mut landing = None;
         let mut rotation = Rotation::new(self.engine, &self.sources);
         let mut furthest = 0;
         loop {
             let turn = rotation.turn().await?;
             // The connection serves another file while this one is being synced.
-            let fetched = turn.host.once(self.try_source(&turn, &site, &mut landing)).await;
+            let fetched = turn.host.once(self.try_source(&turn, site, store, &mut landing)).await;
             let source = turn.location.clone();
             let error = match blocking(move || {
                 fetched.and_then(|(landing, finish)| landing.publish(&source, finish))
             })
             .await
             {
-                Ok(hints) => return Ok(Outcome::Copied(hints)),
+                Ok(hints) => return Ok(hints),
                 Err(error) => error,
             };
             if matches!(error.class(), Class::Changed | Class::Destination) {
@@ -158,6 +172,7 @@ impl FileCopy<'_> {
         &self,
         turn: &Turn<'_>,
         site: &Arc<Site>,
+        store: Option<&HintStore>,
         landing: &mut Option<Arc<Landing>>,
     ) -> Result<(Arc<Landing>, Finish)> {
         let (host, source) = (turn.host.clone(), turn.location.clone());
@@ -193,7 +208,7 @@ impl FileCopy<'_> {
         }
         let finish = match self.purpose {
             Purpose::Input => Finish::Input {
-                store: self.engine.hints.clone(),
+                store: store.cloned(),
                 sources: self.uris_from(turn.index),
                 validator: reader.version().validator.clone(),
             },
@@ -203,7 +218,7 @@ impl FileCopy<'_> {
     }
 
     /// The source that served comes first, as the validator is its own.
-    fn uris_from(&self, first: usize) -> Vec<String> {
+    pub(crate) fn uris_from(&self, first: usize) -> Vec<String> {
         let mut uris: Vec<_> = self.sources.iter().map(Location::uri).collect();
         uris[..=first].rotate_right(1);
         uris
@@ -219,15 +234,12 @@ fn keep(
     sources: Vec<String>,
 ) -> io::Result<Option<Hints>> {
     let (file, status) = open_regular(path)?;
-    let mut verifier = Verifier::new(checksums);
-    if !verifier.is_idle() {
-        let whole = ByteRange::between(0, status.size);
-        read_range(&file, whole, &mut Vec::new(), |_, bytes| verifier.update(bytes))?;
-        verifier.verify("").map_err(io::Error::other)?;
-    }
+    verify_file(&file, status.size, checksums)?;
     let Some(earlier) = hints else { return Ok(None) };
     let mut hints = Hints { sources, ..earlier.clone() };
+    // Other jobs go by the time of a file that they have links to.
     if let Some(arrival) = &mut hints.arrival
+        && status.links == 1
         && SystemTime::from(status.mtime).elapsed().is_ok_and(|age| age > FRESH)
     {
         arrival.mtime = restage_lfs_ext::freshen(&file)?;

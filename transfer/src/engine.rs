@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::host::Host;
 use crate::protocol::{Carrier, Tool};
 use crate::throttle::Throttle;
-use crate::{Location, Meter, Size, protocol};
+use crate::{Cache, CacheSettings, Location, Meter, Size, protocol};
 
 /// What the files under way may hold in buffers, in KiB.
 const MEMORY: usize = 64 << 10;
@@ -67,6 +67,7 @@ pub struct Engine {
     pub(crate) settings: Settings,
     pub(crate) hints: HintStore,
     pub(crate) meter: Arc<Meter>,
+    pub(crate) cache: Arc<Cache>,
     pub(crate) memory: tokio::sync::Semaphore,
     throttle: Arc<Throttle>,
     hosts: Mutex<HashMap<(String, String), Arc<Host>>>,
@@ -77,7 +78,24 @@ impl Engine {
         lock(&protocol::SCHEMES).extend(settings.tools.keys().cloned());
         let (memory, throttle) =
             (tokio::sync::Semaphore::new(MEMORY), Arc::new(Throttle::new(settings.bandwidth)));
-        Self { settings, hints, meter: Arc::default(), memory, throttle, hosts: Mutex::default() }
+        let cache = Arc::new(Cache::new(CacheSettings::default(), hints.state_folder()));
+        Self {
+            settings,
+            hints,
+            cache,
+            meter: Arc::default(),
+            memory,
+            throttle,
+            hosts: Mutex::default(),
+        }
+    }
+
+    pub fn with_cache(self, settings: CacheSettings) -> Self {
+        Self { cache: Arc::new(Cache::new(settings, self.hints.state_folder())), ..self }
+    }
+
+    pub fn cache(&self) -> &Arc<Cache> {
+        &self.cache
     }
 
     pub fn meter(&self) -> &Arc<Meter> {

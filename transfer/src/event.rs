@@ -4,16 +4,25 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::Path;
 
-use restage_lfs_ext::{Hints, counted, printable};
+use restage_lfs_ext::{Hints, Mtime, counted, printable};
+use serde::{Deserialize, Serialize};
 
-use crate::{Error, Size};
+use crate::{Error, Location, Size};
 
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event<'a> {
     /// An input is in place on this host.
     Arrived(&'a Path, Arrived<'a>),
+    /// This file, link or folder of an input was written now, and not found in place.
+    Made(&'a Path),
+    /// An output that is on this host has been written to its destination.
+    Departed(&'a Path, &'a Location, Departed),
     Retrying(&'a Error),
+    /// Another process is fetching this source into the cache.
+    Sharing(&'a Location),
+    /// A file comes straight from its source, although the cache was asked for.
+    Uncached(&'a Error),
     /// Another process is writing this file.
     Waiting(&'a Path),
     /// Something was left out, and that is no failure.
@@ -28,10 +37,24 @@ pub enum Arrived<'a> {
     Link(&'a OsString),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Departed {
+    /// As it was before it was read.
+    File {
+        size: u64,
+        mtime: Mtime,
+    },
+    Folder,
+    Link,
+}
+
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Summary {
     pub copied: u64,
+    /// Those among the copied that the cache had already.
+    pub cached: u64,
     /// Files that the destination had already.
     pub unchanged: u64,
     /// What was read from sources.
@@ -43,10 +66,24 @@ pub struct Summary {
 
 pub(crate) type Observer<'a> = &'a (dyn Fn(Event<'_>) + Sync);
 
+impl Event<'_> {
+    /// Whether it only says that a file went as planned.
+    pub fn is_routine(&self) -> bool {
+        matches!(self, Self::Arrived(..) | Self::Made(_) | Self::Departed(..))
+    }
+}
+
 impl fmt::Display for Event<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Arrived(path, _) => write!(out, "{} is in place", printable(path)),
+            Self::Departed(path, to, _) => write!(out, "{} is at {to}", printable(path)),
+            Self::Sharing(source) => {
+                write!(out, "waiting for another process that fetches {source}")
+            }
+            Self::Uncached(error) => write!(out, "not cached: {error}"),
+            Self::Arrived(path, _) | Self::Made(path) => {
+                write!(out, "{} is in place", printable(path))
+            }
             Self::Retrying(error) => write!(out, "warning: {error}; trying on"),
             Self::Waiting(path) => {
                 write!(out, "waiting for another process that writes {}", printable(path))
@@ -60,7 +97,11 @@ impl fmt::Display for Event<'_> {
 impl fmt::Display for Summary {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "copied {}, {}", counted(self.copied, "file"), Size(self.bytes))?;
-        for (count, what) in [(self.unchanged, "unchanged"), (self.failed, "failed")] {
+        for (count, what) in [
+            (self.cached, "from the cache"),
+            (self.unchanged, "unchanged"),
+            (self.failed, "failed"),
+        ] {
             if count > 0 {
                 write!(out, "; {count} {what}")?;
             }

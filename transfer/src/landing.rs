@@ -22,13 +22,14 @@ use crate::journal::{Journal, Origin};
 use crate::meter::FileMeter;
 
 /// What is fixed about a download, whichever source serves it.
+#[derive(Clone)]
 pub(crate) struct Site {
     pub path: PathBuf,
     pub mode: Option<u32>,
     pub striping: Striping,
     pub checksums: Vec<Checksum>,
     pub meter: Arc<FileMeter>,
-    pub claim: Claim,
+    pub claim: Arc<Claim>,
 }
 
 pub(crate) struct Landing {
@@ -48,7 +49,7 @@ pub(crate) struct Landing {
 /// How a finished file is to look.
 pub(crate) enum Finish {
     /// A fresh time, so that the scratch purge spares it, and hints.
-    Input { store: HintStore, sources: Vec<String>, validator: Option<String> },
+    Input { store: Option<HintStore>, sources: Vec<String>, validator: Option<String> },
     /// The source's time.
     Output,
 }
@@ -108,6 +109,30 @@ impl Landing {
         self.hasher.as_ref().map(BlockHasher::missing)
     }
 
+    /// Shares the storage of `file` where the file system can. Otherwise all stays missing.
+    pub(crate) fn try_clone_from(&self, file: &File) {
+        let whole = ByteRange::between(0, self.origin.file.size.unwrap_or(0));
+        if let Some(hasher) = &self.hasher
+            && hasher.missing() == [whole]
+            && rustix::fs::ioctl_ficlone(&self.file, file).is_ok()
+        {
+            let _ = read_range(&self.file, whole, &mut Vec::new(), |offset, bytes| {
+                hasher.update(offset, bytes);
+                self.site.meter.advance(bytes.len() as u64);
+            });
+        }
+    }
+
+    pub(crate) fn copy_from(&self, file: &File, name: &Location, range: ByteRange) -> Result<()> {
+        let mut written = Ok(());
+        let read = read_range(file, range, &mut Vec::new(), |offset, bytes| {
+            written =
+                written.clone().and_then(|()| self.write(offset, &[Bytes::copy_from_slice(bytes)]));
+        });
+        let copied = written.and(read.map_err(|error| Error::reading(name, &error)));
+        copied.inspect_err(|_| self.discard())
+    }
+
     /// Has its files removed when it is dropped.
     pub(crate) fn discard(&self) {
         self.keep.store(false, Relaxed);
@@ -156,9 +181,11 @@ impl Landing {
                     is_sparse: false,
                 };
                 let hints = Hints { sources, arrival: Some(arrival) };
-                store.write(file, &site.path, &hints)?;
-                // Without the table a repair fetches the whole file, which is no reason to fail.
-                let _ = store.write_blocks(blocks);
+                if let Some(store) = store {
+                    store.write(file, &site.path, &hints)?;
+                    // Without the table a repair fetches the whole file, which is no reason to fail.
+                    let _ = store.write_blocks(blocks);
+                }
                 Some(hints)
             }
             Finish::Output => {

@@ -5,6 +5,7 @@
 //! - The [`Engine`] runs transfers. It walks the source, and for each file either *lands* it on
 //!   this host (temporary name, digest, journal for resuming, hints, sync, rename) or uploads it.
 //!   It tells its caller through [`Event`]s and a [`Meter`], and ends with a [`Summary`].
+//! - The [`Cache`] keeps one copy of each version of a source for many jobs. [`evict`] is its policy.
 //! - A [`Source`] is one version of one file, from which a repair fetches ranges.
 //! - An [`Error`] has a [`Class`], which says what to do next.
 //!
@@ -12,6 +13,7 @@
 //! retries, mirrors, digests or hints.
 
 mod blocking;
+mod cache;
 mod checksum;
 mod copy;
 mod download;
@@ -25,6 +27,7 @@ mod journal;
 mod landing;
 mod location;
 mod meter;
+mod pace;
 mod protocol;
 mod reader;
 mod receipt;
@@ -39,12 +42,14 @@ mod upload;
 mod walk;
 
 pub use blocking::blocking;
+pub use cache::{Cache, CacheSettings, Cached, Pruning, Resident, evict};
 pub use copy::Purpose;
 pub use engine::{Engine, Settings};
 pub use error::{Class, Error};
-pub use event::{Arrived, Event, Summary};
+pub use event::{Arrived, Departed, Event, Summary};
 pub use location::Location;
 pub use meter::{Meter, Progress};
+pub use pace::Pace;
 pub use size::Size;
 pub use source::Source;
 pub use survey::Survey;

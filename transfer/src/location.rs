@@ -165,6 +165,11 @@ impl Location {
         &self.scheme
     }
 
+    /// The scheme, user, host and port.
+    pub fn server(&self) -> String {
+        format!("{}://{}", self.scheme, self.authority)
+    }
+
     /// What one connection can reach.
     pub(crate) fn host(&self) -> (&str, &str) {
         (&self.scheme, &self.authority)

@@ -1,6 +1,7 @@
 //! Counters that a progress display or a status file reads while transfers run.
 
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +19,11 @@ pub struct Progress {
     pub bytes_done: u64,
     /// Bytes read from sources, those read twice included.
     pub bytes_moved: u64,
+    /// Files that the cache had already.
+    #[serde(default)]
+    pub files_cached: u64,
+    #[serde(default)]
+    pub bytes_cached: u64,
 }
 
 #[derive(Debug, Default)]
@@ -48,12 +54,15 @@ impl Meter {
 pub(crate) struct FileMeter {
     meter: std::sync::Arc<Meter>,
     own: Mutex<Progress>,
+    /// Its bytes come from the cache, not from a source.
+    is_cached: AtomicBool,
 }
 
 impl FileMeter {
     /// For a file that the meter already counts with `size` bytes.
     pub(crate) fn new(meter: std::sync::Arc<Meter>, size: u64) -> Self {
-        Self { meter, own: Mutex::new(Progress { bytes_total: size, ..Progress::default() }) }
+        let own = Mutex::new(Progress { bytes_total: size, ..Progress::default() });
+        Self { meter, own, is_cached: AtomicBool::new(false) }
     }
 
     pub(crate) fn set(&self, done: u64, size: u64) {
@@ -68,10 +77,14 @@ impl FileMeter {
     pub(crate) fn advance(&self, bytes: u64) {
         let advance = |progress: &mut Progress| {
             progress.bytes_done += bytes;
-            progress.bytes_moved += bytes;
+            progress.bytes_moved += if self.is_cached.load(Relaxed) { 0 } else { bytes };
         };
         advance(&mut lock(&self.own));
         self.meter.change(advance);
+    }
+
+    pub(crate) fn set_cached(&self, is_cached: bool) {
+        self.is_cached.store(is_cached, Relaxed);
     }
 
     pub(crate) fn done(&self) -> u64 {

@@ -91,7 +91,8 @@ impl Engine {
         })
     }
 
-    async fn size_of(&self, file: &Location) -> Option<u64> {
+    /// As its server tells it now. `None` if it is not there, or its size cannot be known.
+    pub async fn size_of(&self, file: &Location) -> Option<u64> {
         self.host(file).ok()?.stat(file).await.ok()?.version.size
     }
 }

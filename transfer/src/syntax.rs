@@ -16,7 +16,7 @@ use crate::filter::Filter;
 use crate::location::{Location, split_scheme};
 use crate::{Size, protocol};
 
-const KEYS: [&str; 9] = [
+const KEYS: [&str; 10] = [
     "sha256",
     "md5",
     "blake3",
@@ -26,8 +26,8 @@ const KEYS: [&str; 9] = [
     "include",
     "exclude",
     "optional",
+    "cache",
 ];
-const RESERVED_KEYS: [&str; 1] = ["cache"];
 
 /// A word that remembers which of its bytes were quoted, as only the others can make a glob.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -120,6 +120,9 @@ pub struct Transfer {
     pub(crate) optional: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) striping: Striping,
+    /// `None` leaves it to the configuration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) cache: Option<bool>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -148,6 +151,7 @@ impl Transfer {
             exclude: Vec::new(),
             optional: false,
             striping: Striping::default(),
+            cache: None,
         };
         if transfer.source.as_folder() == transfer.destination.as_folder() {
             return Err(at(1)(("the source and the destination are the same".into(), None)));
@@ -209,8 +213,12 @@ impl Transfer {
                 })?);
                 return Ok(());
             }
-            key if RESERVED_KEYS.contains(&key) => {
-                return Err((format!("{key}= is not supported yet"), Some("remove it".into())));
+            "cache" => {
+                self.cache = Some(yes_or_no(&key, &text)?);
+                if self.asks_for_cache() && self.destination.local_path().is_none() {
+                    return Err(plain("cache= is for a destination on this host".into()));
+                }
+                return Ok(());
             }
             key => {
                 let mend = match closest(key, KEYS) {
@@ -253,7 +261,13 @@ impl Transfer {
             .chain(include)
             .chain(exclude)
             .chain(self.optional.then(|| "optional=yes".into()))
+            .chain(self.cache.map(|cache| format!("cache={}", if cache { "yes" } else { "no" })))
             .collect()
+    }
+
+    /// Whether it says `cache=yes`.
+    pub fn asks_for_cache(&self) -> bool {
+        self.cache == Some(true)
     }
 
     pub fn is_optional(&self) -> bool {

@@ -33,8 +33,8 @@ impl Watch {
         Self { fetches, before }
     }
 
-    /// The files that now have hints naming this command's sources.
-    pub(super) fn protect(self, store: &HintStore) -> Vec<(PathBuf, Hints)> {
+    /// The files that now have hints naming this command's sources, and whether it has written each.
+    pub(super) fn protect(self, store: &HintStore) -> Vec<(PathBuf, Hints, bool)> {
         let mut candidates: BTreeMap<PathBuf, Option<(Location, Status)>> = BTreeMap::new();
         for (was_folder, fetch) in &self.fetches {
             for (source, target) in fetch.targets(*was_folder, is_folder(&fetch.destination)) {
@@ -47,7 +47,8 @@ impl Watch {
         }
         let protect = |(path, found): (PathBuf, Option<(Location, Status)>)| {
             let (source, status) = found?;
-            let hints = if self.before.get(&path) == Some(&mark(&status)) {
+            let is_written = self.before.get(&path) != Some(&mark(&status));
+            let hints = if !is_written {
                 // The tool left it alone. It counts if an earlier run brought it from there.
                 let hints = store.read(&path).ok()??;
                 (hints.sources.contains(&source.uri())
@@ -56,7 +57,7 @@ impl Watch {
             } else {
                 store.protect(&path, vec![source.uri()]).ok()?
             };
-            Some((path, hints))
+            Some((path, hints, is_written))
         };
         candidates.into_iter().filter_map(protect).collect()
     }

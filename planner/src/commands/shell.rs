@@ -110,11 +110,11 @@ impl Commands {
         Some((self.lines[at - 1].number, printable(complaint.to_os_str_lossy())))
     }
 
-    /// Tells `arrived` of each file that got hints. A failure names the line.
+    /// Tells `arrived` of each file that got hints, and whether it was written now. A failure names the line.
     pub(crate) async fn run(
         &self,
         shell: Shell<'_>,
-        arrived: &(dyn Fn(&Path, &Hints) + Sync),
+        arrived: &(dyn Fn(&Path, &Hints, bool) + Sync),
     ) -> Result<(), String> {
         let mut line = self.lines[0].number;
         let status = self.follow(shell, arrived, &mut line).await;
@@ -143,7 +143,7 @@ impl Commands {
     async fn follow(
         &self,
         shell: Shell<'_>,
-        arrived: &(dyn Fn(&Path, &Hints) + Sync),
+        arrived: &(dyn Fn(&Path, &Hints, bool) + Sync),
         line: &mut usize,
     ) -> io::Result<ExitStatus> {
         stored::replace(shell.script_file, Durability::Cached, |out| {
@@ -185,7 +185,7 @@ impl Commands {
             });
             let produced;
             (produced, watch) = next.await?;
-            produced.iter().for_each(|(path, hints)| arrived(path, hints));
+            produced.iter().for_each(|(path, hints, is_written)| arrived(path, hints, *is_written));
             let _ = reports.get_mut().write_all(b"\n").await;
         }
     }

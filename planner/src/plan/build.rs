@@ -96,11 +96,12 @@ impl Builder<'_> {
             }
         }
         self.commands(&lines, phase, &mut stage);
-        if let Some(line) = first.filter(|_| stage.steps.is_empty()) {
+        let has_work = !stage.steps.is_empty() || stage.cleans_up;
+        if let Some(line) = first.filter(|_| !has_work) {
             let message = format!("there is no {phase} job, as no directive gives it any work");
             self.warnings.push(Diagnostic::new(message, self.request.script().line_span(line)));
         }
-        (!stage.steps.is_empty()).then_some(stage)
+        has_work.then_some(stage)
     }
 
     fn options(
@@ -133,7 +134,13 @@ impl Builder<'_> {
         self.variables.used_job_id.take();
         let indexes = self.request.indexes();
         self.select_task(indexes.as_ref().map_or(Some(0), |indexes| indexes.first().copied()));
-        self.parse_transfer(&words)?;
+        if self.parse_transfer(&words)?.asks_for_cache() && directive.phase == Phase::Out {
+            let key = words
+                .iter()
+                .rfind(|word| directive.text[word.span.clone()].contains_str("cache="))
+                .unwrap_or(&words[0]);
+            return Err(Diagnostic::new("cache= is for #STAGEIN only", key.span.clone()));
+        }
         if self.variables.used_index.get() {
             let mut destinations = HashSet::new();
             for &index in

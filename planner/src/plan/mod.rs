@@ -119,6 +119,11 @@ pub struct Stage {
     pub when: When,
     pub size: Option<Size>,
     pub begin: Option<DateTime<Utc>>,
+    /// `-begin auto`
+    #[serde(default)]
+    pub is_just_in_time: bool,
+    #[serde(default)]
+    pub cleans_up: bool,
     pub(crate) scheduler_options: Vec<OsText>,
     pub steps: Vec<Step>,
 }
@@ -153,6 +158,10 @@ impl Step {
 impl Stage {
     pub fn scheduler_options(&self) -> Vec<OsString> {
         self.scheduler_options.iter().map(|option| option.0.clone()).collect()
+    }
+
+    pub(crate) fn transfers(&self) -> impl Iterator<Item = &Transfer> {
+        self.steps.iter().filter_map(Step::transfer)
     }
 
     /// The steps in groups that run one after the other. A group's steps run together.

@@ -34,11 +34,16 @@ pub(super) fn apply(
         let ours =
             name.strip_prefix("--").filter(|name| *name != "begin").or(name.strip_prefix('-'));
         match ours {
-            Some("cleanup") => {
+            Some("cleanup") if context.phase == Phase::In => {
+                let error = Diagnostic::new("-cleanup is for #STAGEOUT only", span);
                 return Err(
-                    Diagnostic::new("-cleanup is not supported yet", span).mend("remove it")
+                    error.mend("`#STAGEOUT -cleanup` removes the input too, and needs no transfer")
                 );
             }
+            Some("cleanup") if attached.is_some() => {
+                return Err(Diagnostic::new("-cleanup takes no value", span));
+            }
+            Some("cleanup") => stage.cleans_up = true,
             Some(name) if OURS.contains(&name) => {
                 let next =
                     attached.map(|value| (value.into(), span.clone())).or_else(|| words.next());
@@ -85,10 +90,14 @@ fn set(name: &str, value: &str, stage: &mut Stage, context: &Context) -> Result<
         ("when", "failed") => stage.when = When::Failed,
         ("when", _) => return Err("-when takes ok, always or failed".into()),
         ("size", _) => stage.size = Some(value.parse()?),
-        (_, "auto") => return Err("-begin auto is not supported yet".into()),
+        (_, "auto") if context.phase == Phase::Out => {
+            return Err("-begin auto is for #STAGEIN only".into());
+        }
+        (_, "auto") => (stage.begin, stage.is_just_in_time) = (None, true),
         _ => {
-            let invalid = "-begin takes a time such as 22:00, 2030-01-31T22:00 or now+2h";
+            let invalid = "-begin takes auto, or a time such as 22:00, 2030-01-31T22:00 or now+2h";
             stage.begin = Some(time(value, context.now).ok_or(invalid)?);
+            stage.is_just_in_time = false;
         }
     }
     Ok(())

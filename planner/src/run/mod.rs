@@ -3,6 +3,7 @@
 
 mod events;
 mod inputs;
+pub(crate) mod lines;
 mod log;
 mod report;
 
@@ -17,10 +18,10 @@ use restage_lfs_ext::{OsText, ProcessId, os_text};
 use serde::{Deserialize, Serialize};
 
 pub use self::events::{Event, EventKind};
-pub(crate) use self::inputs::InputWriter;
 pub use self::inputs::{Input, InputKind};
 pub(crate) use self::log::Log;
 pub(crate) use self::report::Report;
+use crate::admission::Demand;
 use crate::plan::variables::Environment;
 use crate::plan::{Phase, Plan, When};
 use crate::scheduler::{Backend, Dialect, JobId, JobInfo};
@@ -72,6 +73,11 @@ pub(crate) struct Record {
     pub earlier_jobs: Vec<JobId>,
     /// How the compute job ended, once a retry no longer includes it.
     pub compute_result: Option<JobInfo>,
+    /// If there was a budget when it was submitted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub demand: Option<Demand>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_just_in_time: bool,
 }
 
 impl Format for Record {
@@ -159,6 +165,27 @@ impl Run {
         stored::create_private_folder(link.parent().unwrap_or(&link))?;
         let _ = fs::remove_file(&link);
         std::os::unix::fs::symlink(self.id(), link)
+    }
+
+    /// The record goes last, so that whoever comes next can finish this.
+    pub(crate) fn remove(&self, jobs: &[JobId]) -> io::Result<()> {
+        let links = jobs.iter().map(|job| index_entry(self.state_folder(), job));
+        for link in
+            links.filter(|link| fs::read_link(link).is_ok_and(|to| to.as_os_str() == &*self.id()))
+        {
+            let _ = fs::remove_file(link);
+        }
+        for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
+            if entry.file_name() != "run.json" && entry.file_name() != "outcome.json" {
+                let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+            }
+        }
+        match fs::remove_dir_all(&self.folder) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(stored::at(&self.folder, error))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The run whose compute job this is now, if any.

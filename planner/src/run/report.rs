@@ -22,6 +22,9 @@ pub(crate) struct Report {
     pub progress: Progress,
     /// The positions of the steps that need not run again.
     pub steps_done: BTreeSet<usize>,
+    /// How many nodes would have stood idle if the compute job had done this itself.
+    #[serde(default)]
+    pub compute_nodes: Option<u64>,
 }
 
 impl Format for Report {

@@ -148,6 +148,7 @@ impl Dialect {
         for option in &line.options {
             let traits = self.traits(&[], std::slice::from_ref(option), &Environment::new());
             let refusal = match traits {
+                _ if matches!(&*option.name, "wrap" | "I") => "a data job runs only its directives",
                 Traits { held: true, .. } => {
                     "a data job cannot be held; use -begin, or hold the compute job"
                 }

@@ -20,7 +20,9 @@ use tokio::process::Command;
 use tokio::sync::Mutex;
 
 use super::dialect::bytes_to_os;
-use super::{ComputeJob, DataJob, JobId, JobInfo, JobState, Order, Queue, Scheduler, Submitted};
+use super::{
+    ComputeJob, DataJob, JobId, JobInfo, JobState, Order, Queue, QueueFacts, Scheduler, Submitted,
+};
 use crate::error::Result;
 use crate::plan::When;
 use crate::plan::variables::task_variables;
@@ -108,7 +110,10 @@ impl Local {
             _ if driver.is_running() == Some(false) => JobInfo::new(JobState::Cancelled),
             JobState::Queued if self.is_marked(job, "hold") => {
                 let held = JobInfo::new(JobState::Held);
-                JobInfo { facts: JobFacts { hold: Hold::OurKind, ..held.facts }, ..held }
+                JobInfo {
+                    facts: JobFacts { hold: Hold::OurKind, is_held_by_owner: true, ..held.facts },
+                    ..held
+                }
             }
             state => JobInfo::new(state),
         }))
@@ -280,6 +285,17 @@ impl Scheduler for Local {
         Err(crate::Error::Failed("the built-in scheduler cannot requeue a job".into()))
     }
 
+    async fn set_begin(&self, _job: &JobId, _time: DateTime<Utc>) -> Result<()> {
+        Err(crate::Error::Failed("the built-in scheduler cannot move a job's begin time".into()))
+    }
+
+    fn forget(&self, jobs: &[JobId]) {
+        for job in jobs {
+            let _ = ["hold", "cancel"].map(|mark| fs::remove_dir(self.file(job, mark)));
+            let _ = fs::remove_file(self.file(job, "json"));
+        }
+    }
+
     async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue> {
         let jobs = jobs.unwrap_or_default();
         let known = jobs
@@ -288,8 +304,8 @@ impl Scheduler for Local {
         known.collect()
     }
 
-    async fn walltime_limit(&self, _queue: &str) -> Option<Duration> {
-        None
+    async fn queue_facts(&self, _queue: &str) -> Result<Option<QueueFacts>> {
+        Ok(None)
     }
 
     async fn drive(&self, is_interrupted: &(dyn Fn() -> bool + Sync)) -> Result<()> {

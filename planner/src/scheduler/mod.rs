@@ -139,6 +139,16 @@ impl JobInfo {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueFacts {
+    /// It takes jobs and starts them.
+    pub is_open: bool,
+    /// A job there cannot take more than one node.
+    pub is_narrow: bool,
+    pub walltime_limit: Option<Duration>,
+}
+
 /// The jobs that the scheduler still knows, an array or a heterogeneous job as one.
 pub(crate) type Queue = HashMap<JobId, JobInfo>;
 
@@ -153,6 +163,10 @@ fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
         runs: a.runs || b.runs,
         hold: a.hold.max(b.hold),
         start: a.start.into_iter().chain(b.start).min(),
+        is_held_by_owner: a.is_held_by_owner || b.is_held_by_owner,
+        awaits_job: a.awaits_job || b.awaits_job,
+        priority: a.priority.max(b.priority),
+        nodes: a.nodes.max(b.nodes),
     };
     // Two owners for one job: somebody's text has passed for the scheduler's.
     let owner = known.owner.take().filter(|owner| part.owner.as_ref() == Some(owner));
@@ -266,6 +280,22 @@ pub(crate) trait Scheduler: Send + Sync {
 
     async fn requeue(&self, job: &JobId) -> Result<()>;
 
+    /// For a job that has not started.
+    async fn set_begin(&self, job: &JobId, time: DateTime<Utc>) -> Result<()>;
+
+    /// When `request` would start if nothing but the other jobs held it up. `queued` is its own job,
+    /// which is to be left out of the reckoning.
+    async fn expected_start(
+        &self,
+        _request: &Request,
+        _queued: Option<&JobId>,
+    ) -> Option<DateTime<Utc>> {
+        None
+    }
+
+    /// Drops what it keeps in the state folder about jobs that are over.
+    fn forget(&self, _jobs: &[JobId]) {}
+
     /// Of `jobs`, or of all, in one call.
     async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue>;
 
@@ -274,8 +304,13 @@ pub(crate) trait Scheduler: Send + Sync {
         Queue::new()
     }
 
+    /// `None` if there is no such queue.
+    async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>>;
+
     /// The longest job that `queue` takes, if it has a limit and tells it.
-    async fn walltime_limit(&self, queue: &str) -> Option<Duration>;
+    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
+        self.queue_facts(queue).await.ok()??.walltime_limit
+    }
 
     /// Whether a task of an array that has just ended is known to have failed, if the scheduler's
     /// dependencies overlook that.
@@ -310,4 +345,4 @@ fn no_data_queue(queue: &str, refusal: &str) -> crate::Error {
 }
 
 #[cfg(test)]
-mod recorded;
+pub(crate) mod recorded;

@@ -3,7 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
 
-pub(super) fn recorded(name: &str) -> Output {
+pub(crate) fn recorded(name: &str) -> Output {
     let path = format!("{}/../tests/recorded/{name}.txt", env!("CARGO_MANIFEST_DIR"));
     let text = String::from_utf8(restage_lfs_ext::read_file(path.as_ref()).expect(&path)).unwrap();
     let (code, rest) =

@@ -54,7 +54,7 @@ impl<'a> Checker<'a> {
     /// What lies at and below `paths`, at once and without touching any job.
     pub async fn check(&self, paths: &[PathBuf]) -> Result<Report, Error> {
         // Paths can be checked without a scheduler.
-        let (watched, _) = self.site.watched(None).await.unwrap_or_default();
+        let watched = self.site.outlook(None).await.unwrap_or_default().watched;
         let report = self
             .treat(
                 Targets::of_paths(paths, &watched, self.site, self.engine.hints())?,

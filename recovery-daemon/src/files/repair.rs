@@ -33,7 +33,7 @@ impl Repair<'_> {
     /// A failure leaves the file as it was.
     pub(super) async fn run(&mut self, claim: Claim) -> Result<(), Failure> {
         let (mut complaints, mut sources) = (Vec::new(), Vec::new());
-        if !self.damage.ranges.is_empty() {
+        if !self.damage.ranges.is_empty() && self.cached().await.is_none() {
             sources = self.sources(&mut complaints).await;
             if sources.is_empty() {
                 return Err(Failure::Final(complaints.join("; ")));
@@ -85,11 +85,15 @@ impl Repair<'_> {
         let mut copying = Some(blocking(move || shared.copy_remains(&damage)));
         let (mut sources, mut wanted) =
             (std::collections::VecDeque::from(sources), self.damage.ranges.clone());
-        let mut is_asked = !wanted.is_empty();
+        let mut is_asked = !sources.is_empty();
+        let mut cached = if is_asked { None } else { self.cached().await };
+        let cached_at = cached.as_ref().map(|source| source.location().clone());
         loop {
             let mut source = None;
             if !wanted.is_empty() {
-                if !std::mem::replace(&mut is_asked, true) {
+                // While the cache can serve, no other source is so much as asked.
+                sources.extend(cached.take());
+                if sources.is_empty() && !std::mem::replace(&mut is_asked, true) {
                     sources = self.sources(&mut complaints).await.into();
                 }
                 let source =
@@ -104,8 +108,12 @@ impl Repair<'_> {
                     Err(error) => complaints.push(error.to_string()),
                     Ok(()) => complaints.push(has_changed(source.location())),
                 }
-                self.source = Some(source.location().to_string());
-                self.mode = self.mode.or(source.mode().map(|mode| mode & 0o755));
+                if cached_at.as_ref() == Some(source.location()) {
+                    self.source = Some("the cache".into());
+                } else {
+                    self.source = Some(source.location().to_string());
+                    self.mode = self.mode.or(source.mode().map(|mode| mode & 0o755));
+                }
             }
             let is_first_round = copying.is_some();
             if let Some(copying) = copying.take() {
@@ -131,6 +139,12 @@ impl Repair<'_> {
         blocking(move || shared.publish(&damage, mode, &store))
             .await
             .map_err(|error| error.to_string())
+    }
+
+    async fn cached(&self) -> Option<Source> {
+        let (cache, arrival) = (self.engine.cache().clone(), self.damage.arrival.clone());
+        let location = blocking(move || cache.location_of(arrival.digest, arrival.size)).await?;
+        self.engine.source(&location, false).await.ok()
     }
 
     /// Those that may have the file, the likeliest first. A source whose validator has changed comes

@@ -3,12 +3,18 @@
 use std::collections::{BTreeMap, HashMap};
 
 use restage_lfs_ext::lustre::{Mount, Osts};
-use restage_planner::{Error, Event, JobFacts, JobId, JobRef, Run, Site, Snapshot};
+use restage_planner::{
+    Error, Event, JobFacts, JobId, JobRef, Outlook, Run, RunStatus, Site, Snapshot, Tenancy,
+    Verdict,
+};
 use restage_transfer::Engine;
 use serde::{Deserialize, Serialize};
 
 use crate::files::Targets;
 use crate::{Checker, Condition, Finding, Options, Problem, Report};
+
+/// Each costs several calls of the scheduler.
+const REVIEWS_IN_A_PASS: usize = 20;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Task {
@@ -27,6 +33,12 @@ pub(super) enum Task {
         suspects: Vec<String>,
         as_job: bool,
     },
+    /// Releases the stage-ins that are admitted, and brings forward those that are due sooner.
+    Start {
+        verdicts: Vec<(String, Verdict)>,
+        to_review: Vec<String>,
+    },
+    Statuses,
     Note(Vec<(String, Event)>),
     /// Looks at one job's input, without a scheduler.
     Gate(JobId),
@@ -46,6 +58,11 @@ pub(super) struct Reply {
     /// Some records could not be read, so a job that is not listed may still be there.
     pub is_partial: bool,
     pub repair_job: Option<JobId>,
+    pub tenancy: Tenancy,
+    pub to_review: Vec<String>,
+    /// Their compute jobs.
+    pub admitted: Vec<JobId>,
+    pub statuses: Vec<RunStatus>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -72,7 +89,9 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
     let (mut reply, state) = (Reply::default(), site.state_folder());
     match task {
         Task::Observe { snapshot, verify, force, dry_run, troubled } => {
-            let (watched, errors) = site.watched(snapshot.as_ref()).await?;
+            let Outlook { watched, tenancy, to_review, errors, .. } =
+                site.outlook(snapshot.as_ref()).await?;
+            (reply.tenancy, reply.to_review) = (tenancy, to_review);
             let (mut targets, mut unknown) = (Targets::default(), Vec::new());
             for watched in &watched {
                 unknown.push(!targets.add_run(
@@ -113,6 +132,12 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
                 }
             };
             reply.jobs = watched.into_iter().zip(unknown).map(see).collect();
+            if !dry_run {
+                reply
+                    .report
+                    .errors
+                    .extend(site.expire().await.err().map(|error| error.to_string()));
+            }
         }
         Task::Repair { run, runs, force, suspects, as_job } => {
             let run = Run::with_id(state, &run)?;
@@ -124,6 +149,34 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
                     .repair_run(&run, runs, &suspects)
                     .await;
             }
+        }
+        Task::Start { verdicts, to_review } => {
+            let errors = &mut reply.report.errors;
+            for (run, verdict) in verdicts {
+                let run = Run::with_id(state, &run)?;
+                match site.carry_out(&run, verdict).await {
+                    Ok(()) if verdict == Verdict::Admitted => {
+                        reply.admitted.extend(run.jobs().compute.clone())
+                    }
+                    Ok(()) => {}
+                    Err(error) => {
+                        errors.push(format!("job {}: cannot admit it: {error}", run.label()))
+                    }
+                }
+            }
+            for run in to_review.iter().take(REVIEWS_IN_A_PASS) {
+                let run = Run::with_id(state, run)?;
+                if let Err(error) = site.review_timing(&run).await {
+                    errors.push(format!("job {}: cannot time its stage-in: {error}", run.label()));
+                }
+            }
+        }
+        Task::Statuses => {
+            let _ = site.expire().await;
+            let unreadable = |error: std::io::Error| reply.report.errors.push(error.to_string());
+            let (runs, errors): (Vec<_>, Vec<_>) = site.runs()?.partition(Result::is_ok);
+            errors.into_iter().filter_map(Result::err).for_each(unreadable);
+            reply.statuses = site.statuses(&runs.into_iter().flatten().collect::<Vec<_>>()).await?;
         }
         Task::Note(events) => {
             events.iter().try_for_each(|(run, event)| Run::with_id(state, run)?.note(event))?

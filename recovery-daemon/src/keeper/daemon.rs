@@ -12,6 +12,15 @@ use super::Keeper;
 use super::pass::{Pass, RepairOrder};
 use crate::{Options, Outcome, Problem};
 
+/// When the daemon stops, submissions no longer count on it.
+struct Beating(Rc<Keeper>);
+
+impl Drop for Beating {
+    fn drop(&mut self) {
+        self.0.site.stop_beating(self.0.is_for_site());
+    }
+}
+
 impl Keeper {
     /// Never returns; drop it to stop. Each keeper from `successors` takes over with its settings.
     /// Holds stay when it stops, and are released by whichever pass next finds the input whole.
@@ -20,6 +29,7 @@ impl Keeper {
         let (mut keeper, mut successors) = (Rc::new(self), std::pin::pin!(successors.fuse()));
         let (mut passes, mut repairs) = (FuturesUnordered::new(), FuturesUnordered::new());
         let mut queue: Vec<RepairOrder> = Vec::new();
+        let _beating = Beating(keeper.clone());
         let (mut said, mut due) = (HashSet::new(), Instant::now());
         loop {
             while repairs.len() < keeper.settings.parallel.get() && !queue.is_empty() {
@@ -32,14 +42,9 @@ impl Keeper {
                 () = tokio::time::sleep_until(due.into()), if passes.is_empty() => {
                     let (keeper, started) = (keeper.clone(), Instant::now());
                     due = started + keeper.settings.interval;
-                    passes.push(async move { (keeper.pass(Options::default(), &keeper.policy()).await, started) });
+                    passes.push(async move { (keeper.beat_and_pass().await, started) });
                 }
                 Some((pass, started)) = passes.next() => {
-                    let pass = pass.unwrap_or_else(|error| {
-                        let mut failed = Pass::default();
-                        failed.report.errors.push(error.to_string());
-                        failed
-                    });
                     keeper.conclude(&pass, started, &mut said);
                     queue = pass.orders;
                 }
@@ -59,6 +64,18 @@ impl Keeper {
                 }
             }
         }
+    }
+
+    async fn beat_and_pass(&self) -> Pass {
+        let beat = self.site.beat(self.is_for_site(), Some(self.settings.interval));
+        let mut pass =
+            self.pass(Options::default(), &self.policy()).await.unwrap_or_else(|error| {
+                let mut failed = Pass::default();
+                failed.report.errors.push(error.to_string());
+                failed
+            });
+        pass.report.errors.extend(beat.err().map(|error| error.to_string()));
+        pass
     }
 
     /// Says what is wrong when it first is, and not again every few seconds.

@@ -80,12 +80,21 @@ impl Ledger {
 
     /// `None` while another pass acts on the job.
     pub(super) fn claim(&self, job: &JobRef) -> io::Result<Option<Claim>> {
+        self.claim_file(&self.path(job))
+    }
+
+    /// `None` while another pass admits stage-ins.
+    pub(super) fn claim_admission(&self) -> io::Result<Option<Claim>> {
+        self.claim_file(&self.folder.join("admission"))
+    }
+
+    fn claim_file(&self, path: &Path) -> io::Result<Option<Claim>> {
         let created = DirBuilder::new()
             .recursive(true)
             .mode(if self.is_public { 0o755 } else { 0o700 })
             .create(&self.folder);
         created
-            .and_then(|()| Claim::try_take(&self.path(job)))
+            .and_then(|()| Claim::try_take(path))
             .map_err(|error| stored::at(&self.folder, error))
     }
 
@@ -100,8 +109,7 @@ impl Ledger {
     }
 
     pub(super) fn touch(&self, job: &JobRef) {
-        let _ = restage_lfs_ext::open_own(&self.path(job))
-            .and_then(|(file, _)| file.set_modified(std::time::SystemTime::now()));
+        restage_lfs_ext::touch(&self.path(job));
     }
 
     pub(super) fn remove(&self, job: &JobRef) -> io::Result<()> {

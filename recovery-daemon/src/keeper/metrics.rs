@@ -13,13 +13,15 @@ use restage_planner::EventKind;
 
 use crate::{Outcome, Report};
 
-const DESCRIPTIONS: [(&str, &str); 13] = [
+const DESCRIPTIONS: [(&str, &str); 15] = [
     ("passes_total", "Passes made."),
     ("last_pass_timestamp_seconds", "When the last pass ended."),
     ("pass_duration_seconds", "How long it took."),
     ("pass_errors", "What it could not check or do."),
     ("watched_jobs", "Waiting and running jobs with staged input."),
     ("held_jobs", "Jobs that restage holds."),
+    ("awaiting_admission", "Stage-ins that wait for room on scratch."),
+    ("admissions_total", "Stage-ins admitted."),
     ("holds_total", "Holds placed."),
     ("releases_total", "Holds released."),
     ("requeues_total", "Running jobs requeued."),
@@ -34,6 +36,7 @@ pub(super) struct Metrics {
     /// By mount.
     pub lost: BTreeMap<String, Osts>,
     pub watched: usize,
+    pub awaiting_admission: usize,
     values: BTreeMap<&'static str, f64>,
 }
 
@@ -49,6 +52,10 @@ impl Metrics {
             EventKind::Requeued => self.increase("requeues_total", 1),
             _ => {}
         }
+    }
+
+    pub(super) fn count_admission(&mut self) {
+        self.increase("admissions_total", 1);
     }
 
     pub(super) fn add(&mut self, report: &Report) {
@@ -68,6 +75,7 @@ impl Metrics {
             ("pass_errors", errors as f64),
             ("watched_jobs", self.watched as f64),
             ("held_jobs", held as f64),
+            ("awaiting_admission", self.awaiting_admission as f64),
         ]);
     }
 

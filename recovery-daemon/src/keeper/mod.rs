@@ -1,6 +1,8 @@
 //! Passes over all waiting runs: observe, decide, and act on the scheduler.
 
+mod admission;
 mod agent;
+mod census;
 mod daemon;
 mod gate;
 mod ledger;
@@ -16,6 +18,7 @@ use restage_planner::{JobRef, Site};
 use restage_transfer::Engine;
 
 pub use self::agent::serve;
+pub use self::census::Census;
 use self::ledger::Ledger;
 use self::metrics::Metrics;
 pub use self::worker::{become_user, spool_folder};

@@ -1,6 +1,7 @@
 //! One pass, and the repairs that it calls for.
 
 use std::collections::{HashMap, HashSet};
+use std::io::IsTerminal;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
@@ -10,6 +11,7 @@ use restage_lfs_ext::{Kind, printable};
 use restage_planner::{Error, Event, EventKind, Hold, JobFacts, JobRef, Snapshot};
 use restage_transfer::blocking;
 
+use super::admission::Application;
 use super::agent::{Seen, Task};
 use super::ledger::Entry;
 use super::worker::{spool_folder, uid_of};
@@ -17,9 +19,9 @@ use super::{Keeper, Scope};
 use crate::settings::Venue;
 use crate::{Action, Checker, Condition, Observation, Options, Outcome, Policy, Report, decide};
 
-const USERS_AT_ONCE: usize = 16;
+pub(super) const USERS_AT_ONCE: usize = 16;
 /// On top of the probe's deadline, for a worker that only looks.
-const LOOKING: Duration = Duration::from_secs(120);
+pub(super) const LOOKING: Duration = Duration::from_secs(120);
 
 pub(super) struct RepairOrder {
     uid: Option<u32>,
@@ -42,6 +44,14 @@ impl RepairOrder {
 pub(super) struct Pass {
     pub report: Report,
     pub orders: Vec<RepairOrder>,
+    applications: Vec<Application>,
+}
+
+impl Options {
+    /// A pass that reads all input would keep the others from admitting for too long.
+    fn admits(self) -> bool {
+        !self.dry_run && !self.verify
+    }
 }
 
 impl Keeper {
@@ -53,7 +63,11 @@ impl Keeper {
     ) -> Result<Report, Error> {
         let policy = Policy { retry_after: Duration::ZERO, ..self.policy() };
         let (mut report, has_repaired) = if paths.is_empty() {
-            let Pass { mut report, orders } = self.pass(options, &policy).await?;
+            // Somebody at a terminal is not cron.
+            if options.admits() && !std::io::stderr().is_terminal() {
+                let _ = self.site.beat(self.is_for_site(), None);
+            }
+            let Pass { mut report, orders, .. } = self.pass(options, &policy).await?;
             let has_repaired = !orders.is_empty();
             let repairs = futures::stream::iter(orders).map(|order| self.repair(order));
             let repaired: Vec<_> = repairs.buffered(self.settings.parallel.get()).collect().await;
@@ -90,7 +104,9 @@ impl Keeper {
     pub(super) async fn pass(&self, options: Options, policy: &Policy) -> Result<Pass, Error> {
         // Before the scheduler is asked, so that a hold that is in it is seen there too.
         let entries = self.ledger.entries();
-        if self.always_delegates || matches!(self.scope, Scope::Site(_)) {
+        // Two passes that saw the same room free would both give it away.
+        let admission = options.admits().then(|| self.ledger.claim_admission()).transpose();
+        if self.always_delegates || self.is_for_site() {
             let probe = |mount: std::sync::Arc<Mount>| {
                 blocking(move || {
                     Some((mount.id(), mount.probe(Duration::ZERO).ok()?.lost.into_keys().collect()))
@@ -127,7 +143,8 @@ impl Keeper {
             .await
         {
             match result {
-                Ok(Pass { report, orders }) => {
+                Ok(Pass { report, orders, applications }) => {
+                    pass.applications.extend(applications);
                     pass.report.files_checked =
                         pass.report.files_checked.saturating_add(report.files_checked);
                     pass.report.findings.extend(report.findings);
@@ -136,6 +153,14 @@ impl Keeper {
                 }
                 Err(reason) => pass.report.errors.push(reason),
             }
+        }
+        let applications = std::mem::take(&mut pass.applications);
+        match admission.map(Option::flatten) {
+            Ok(Some(_claim)) => pass.report.errors.extend(self.admit(applications).await),
+            Err(error) if applications.iter().any(|user| !user.tenancy.tenants.is_empty()) => {
+                pass.report.errors.push(error.to_string())
+            }
+            _ => {}
         }
         pass.orders.sort_by_key(RepairOrder::urgency);
         Ok(pass)
@@ -169,7 +194,9 @@ impl Keeper {
         let limit = (!verify).then(|| self.settings.probe_deadline + LOOKING);
         let reply =
             if has_records { self.ask(uid, task, limit).await? } else { Default::default() };
-        let mut pass = Pass { report: reply.report, orders: Vec::new() };
+        let applications =
+            vec![Application { uid, tenancy: reply.tenancy, to_review: reply.to_review }];
+        let mut pass = Pass { report: reply.report, orders: Vec::new(), applications };
         if dry_run {
             return Ok(pass);
         }

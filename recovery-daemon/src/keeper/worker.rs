@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use nix::unistd::{Uid, User};
-use restage_lfs_ext::{Kind, Status, printable};
+use restage_lfs_ext::printable;
 use restage_planner::Error;
 use rustix::process::{Pid, Signal};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -28,25 +28,9 @@ const PASSED_ON: [&str; 8] = [
     "SSL_CERT_FILE",
 ];
 
-/// The state folder of user `uid` in the site's spool. Anyone can make a folder there, so it counts
-/// only if it is that user's own.
+/// The state folder of user `uid` in the site's spool.
 pub fn spool_folder(spool: &Path, uid: u32) -> Result<PathBuf, Error> {
-    let name = User::from_uid(Uid::from_raw(uid))
-        .ok()
-        .flatten()
-        .map_or_else(|| uid.to_string(), |user| user.name);
-    let folder = spool.join(name);
-    match Status::of(&folder) {
-        Ok(status)
-            if status.kind != Kind::Folder || status.uid != uid || status.mode & 0o022 != 0 =>
-        {
-            Err(Error::Usage(format!(
-                "{} must be a folder that user {uid} owns and nobody else can write",
-                printable(folder)
-            )))
-        }
-        _ => Ok(folder),
-    }
+    restage_lfs_ext::user_folder(spool, uid).map_err(|error| Error::Usage(error.to_string()))
 }
 
 /// Gives up root for good. A worker does this before anything else.

@@ -1,18 +1,18 @@
-//! OpenPBS, PBS Professional and Torque, through `qsub`, `qstat`, `qrls` and `qdel`.
+//! OpenPBS, PBS Professional and Torque, through `qsub`, `qstat`, `qalter`, `qrls` and `qdel`.
 
 pub(super) mod options;
 mod status;
 
 use std::slice::from_ref;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bstr::ByteSlice;
+use chrono::{DateTime, Utc};
 use tokio::sync::OnceCell;
 
 use super::call::{Call, refusal};
 use super::{
-    ComputeJob, DataJob, JobId, JobState, Order, Queue, Scheduler, Submitted,
+    ComputeJob, DataJob, JobId, JobState, Order, Queue, QueueFacts, Scheduler, Submitted,
     hours_minutes_seconds, is_operator, no_data_queue, parse_clock,
 };
 use crate::error::Result;
@@ -94,6 +94,10 @@ fn our_hold() -> &'static str {
     if is_operator() { "o" } else { "u" }
 }
 
+fn stamp(time: DateTime<Utc>) -> String {
+    time.with_timezone(&chrono::Local).format("%Y%m%d%H%M.%S").to_string()
+}
+
 #[async_trait]
 impl Scheduler for Pbs {
     async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
@@ -112,11 +116,8 @@ impl Scheduler for Pbs {
         default("S", "/bin/sh".as_ref());
         default("j", "oe".as_ref());
         default("o", job.folder.join(format!("{}.out", job.task)).as_ref());
-        if let Some(time) = job.begin.filter(|time| *time > chrono::Utc::now()) {
-            default(
-                "a",
-                time.with_timezone(&chrono::Local).format("%Y%m%d%H%M.%S").to_string().as_ref(),
-            );
+        if let Some(time) = job.begin.filter(|time| *time > Utc::now()) {
+            default("a", stamp(time).as_ref());
         }
         if !asks(&["walltime"]) {
             command.args(["-l", &format!("walltime={}", hours_minutes_seconds(job.walltime))]);
@@ -174,6 +175,10 @@ impl Scheduler for Pbs {
             .map(drop)
     }
 
+    async fn set_begin(&self, job: &JobId, time: DateTime<Utc>) -> Result<()> {
+        self.call("qalter", &["-a", &stamp(time)], from_ref(job)).await.map(drop)
+    }
+
     async fn requeue(&self, job: &JobId) -> Result<()> {
         self.call("qrerun", &[], from_ref(job)).await.map(drop)
     }
@@ -205,15 +210,22 @@ impl Scheduler for Pbs {
             .is_some_and(|info| info.state == JobState::Failed)
     }
 
-    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
-        let mut call = Call::new("qstat", &self.settings).ok()?;
+    async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>> {
+        let mut call = Call::new("qstat", &self.settings)?;
         call.command.args(["-Q", "-f", queue]);
-        let (output, _) = tokio::join!(call.succeed(), self.is_torque());
-        let text = output.ok()?.stdout;
-        parse_clock(
-            text.to_str_lossy()
-                .lines()
-                .find_map(|line| line.trim().strip_prefix("resources_max.walltime = "))?,
-        )
+        // A submission needs both answers, and gets them in the time of one.
+        let text = match tokio::join!(call.succeed(), self.is_torque()).0 {
+            Err(error) if error.to_string().contains("nknown queue") => return Ok(None),
+            output => output?.stdout.to_str_lossy().into_owned(),
+        };
+        let field = |name: &str| {
+            text.lines().find_map(|line| line.trim().strip_prefix(name)?.strip_prefix(" = "))
+        };
+        Ok(Some(QueueFacts {
+            is_open: [field("enabled"), field("started")] == [Some("True"); 2],
+            is_narrow: [field("resources_max.nodect"), field("resources_max.ncpus")]
+                .contains(&Some("1")),
+            walltime_limit: field("resources_max.walltime").and_then(parse_clock),
+        }))
     }
 }

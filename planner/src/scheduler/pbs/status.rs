@@ -40,7 +40,12 @@ pub(super) fn parse(text: &str, jobs: Option<&[JobId]>, our_hold: &str) -> Queue
         // An array that has begun may have tasks to go.
         info.facts.waits |=
             info.facts.runs && field("array_indices_remaining").is_some_and(|left| left != "-");
-        if field("Hold_Types").is_some_and(|holds| holds.contains(our_hold)) {
+        let holds = field("Hold_Types").unwrap_or_default();
+        info.facts.is_held_by_owner = holds.contains('u');
+        info.facts.awaits_job = holds.contains('s');
+        info.facts.priority = field("Priority").and_then(|text| text.parse().ok()).unwrap_or(0);
+        info.facts.nodes = field("Resource_List.nodect").and_then(|text| text.parse().ok());
+        if holds.contains(our_hold) {
             info.facts.hold = Hold::OurKind;
         }
         let meant = by_number

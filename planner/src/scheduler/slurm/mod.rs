@@ -8,14 +8,16 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bstr::ByteSlice;
+use chrono::{DateTime, Utc};
 
 use super::call::{Call, refusal};
 use super::{
-    ComputeJob, DataJob, JobId, Order, Queue, Scheduler, Submitted, hours_minutes_seconds,
-    is_operator, no_data_queue, parse_clock,
+    ComputeJob, DataJob, JobId, Order, Queue, QueueFacts, Scheduler, Submitted,
+    hours_minutes_seconds, is_operator, local_time, no_data_queue, parse_clock,
 };
 use crate::error::{Error, Result};
 use crate::plan::When;
+use crate::request::Request;
 use crate::settings::SchedulerSettings;
 
 /// With more jobs than this, asking for all is cheaper than naming them.
@@ -41,6 +43,22 @@ impl Slurm {
         Ok(call)
     }
 
+    /// What Slurm adds to a trial's start for a pending job: its node time, spread over the partition.
+    async fn own_delay(&self, job: &JobId, partition: &str) -> Option<Duration> {
+        let first_line = async |name, arguments: [&str; 2]| {
+            let mut call = self.call(name).ok()?;
+            call.command.arg("--noheader").args(arguments);
+            let output = call.succeed().await.ok()?.stdout;
+            Some(output.to_str_lossy().lines().next()?.trim().to_owned())
+        };
+        let all = first_line("sinfo", ["--format=%D", &format!("--partition={partition}")]).await?;
+        let own = first_line("squeue", ["--format=%D %l", &format!("--jobs={job}")]).await?;
+        let (nodes, limit) = own.split_once(' ')?;
+        parse_limit(limit)?
+            .checked_mul(nodes.split('-').next()?.parse().ok()?)?
+            .checked_div(all.parse().ok()?)
+    }
+
     async fn control(&self, arguments: &[&str]) -> Result<()> {
         let mut call = self.call("scontrol")?;
         call.command.args(arguments);
@@ -56,6 +74,16 @@ impl Slurm {
             Err(refusal("scontrol", &output))
         }
     }
+}
+
+fn stamp(time: DateTime<Utc>) -> String {
+    time.with_timezone(&chrono::Local).format("%FT%T").to_string()
+}
+
+/// `[DAYS-][[HH:]MM:]SS`
+fn parse_limit(text: &str) -> Option<Duration> {
+    let (days, clock) = text.split_once('-').unwrap_or(("0", text));
+    Some(Duration::from_secs(u64::from(days.parse::<u32>().ok()?) * 86_400) + parse_clock(clock)?)
 }
 
 fn list<'a>(jobs: impl Iterator<Item = &'a JobId>) -> String {
@@ -106,11 +134,7 @@ impl Scheduler for Slurm {
             .arg(format!("--job-name={}", job.name))
             .arg(format!("--partition={}", job.queue))
             .arg(format!("--time={}", hours_minutes_seconds(job.walltime)))
-            .args(
-                job.begin.map(|time| {
-                    time.with_timezone(&chrono::Local).format("--begin=%FT%T").to_string()
-                }),
-            )
+            .args(job.begin.map(|time| format!("--begin={}", stamp(time))))
             .args(&job.options)
             .args(order_options(order, own)?)
             .env_remove("SLURM_HINT")
@@ -168,6 +192,36 @@ impl Scheduler for Slurm {
         Ok(())
     }
 
+    async fn set_begin(&self, job: &JobId, time: DateTime<Utc>) -> Result<()> {
+        self.control(&["update", &format!("job={job}"), &format!("starttime={}", stamp(time))])
+            .await
+    }
+
+    /// Slurm tells nothing of a job that waits for another, so it is asked about a trial instead.
+    async fn expected_start(
+        &self,
+        request: &Request,
+        queued: Option<&JobId>,
+    ) -> Option<DateTime<Utc>> {
+        let (options, script) = request.for_estimate();
+        let variables = request.environment().iter();
+        let mut call = Call::new("sbatch", &self.settings).ok()?;
+        call.command
+            .current_dir(request.submit_folder())
+            .envs(variables.filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SBATCH_")))
+            .env_remove("SBATCH_WAIT")
+            .env_remove("SLURM_TIME_FORMAT")
+            .arg("--test-only")
+            .args(options.iter().flat_map(|option| &option.written));
+        let remarks = call.submit(&script, false, true).await.ok()?.remarks;
+        let word_after = |words| remarks.split_once(words)?.1.split_whitespace().next();
+        let start = local_time(word_after(" to start at ")?, "%FT%T")?;
+        match queued {
+            Some(job) => Some(start - self.own_delay(job, word_after(" in partition ")?).await?),
+            None => Some(start),
+        }
+    }
+
     async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue> {
         let mut call = self.call("squeue")?;
         call.command.args(["--noheader", "--all", "--states=all", "--Format", status::FORMAT]);
@@ -200,17 +254,23 @@ impl Scheduler for Slurm {
         queue
     }
 
-    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
-        let mut call = self.call("sinfo").ok()?;
-        call.command.args(["--noheader", "--format=%l"]).arg(format!("--partition={queue}"));
-        let output = call.succeed().await.ok()?.stdout;
-        let limit = |line: &str| {
-            let (days, clock) = line.split_once('-').unwrap_or(("0", line));
-            Some(
-                Duration::from_secs(u64::from(days.parse::<u32>().ok()?) * 86_400)
-                    + parse_clock(clock)?,
-            )
-        };
-        output.to_str_lossy().lines().filter_map(limit).min()
+    async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>> {
+        let mut call = self.call("sinfo")?;
+        call.command
+            .args(["--noheader", "--format=%a %l %s %D"])
+            .arg(format!("--partition={queue}"));
+        let output = call.succeed().await?.stdout;
+        let output = output.to_str_lossy();
+        // One line for each partition of a list.
+        let lines: Vec<Vec<_>> = output.lines().map(|line| line.split(' ').collect()).collect();
+        let rows: Vec<[&str; 4]> =
+            lines.into_iter().filter_map(|words| words.try_into().ok()).collect();
+        Ok((!rows.is_empty()).then(|| QueueFacts {
+            is_open: rows.iter().any(|[state, .., nodes]| *state == "up" && *nodes != "0"),
+            is_narrow: rows
+                .iter()
+                .all(|[_, _, size, nodes]| matches!(*size, "1" | "0-1") || *nodes == "1"),
+            walltime_limit: rows.iter().filter_map(|[_, limit, ..]| parse_limit(limit)).min(),
+        }))
     }
 }

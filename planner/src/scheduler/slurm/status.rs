@@ -4,13 +4,13 @@ use crate::scheduler::{JobId, JobInfo, JobState, Queue, local_time, merge_into};
 use crate::watch::Hold;
 
 /// The reason is free text, so it comes last.
-pub(super) const FORMAT: &str = "JobArrayID:|,State:|,UserID:|,exit_code:|,StartTime:|,Reason:";
+pub(super) const FORMAT: &str = "JobArrayID:|,State:|,UserID:|,exit_code:|,StartTime:|,PriorityLong:|,NumNodes:|,Dependency:|,Reason:";
 
 pub(super) fn parse(text: &str, is_operator: bool) -> Queue {
     let mut queue = Queue::new();
     for line in text.lines() {
-        if let [id, state, owner, status, start, reason] =
-            line.splitn(6, '|').map(str::trim).collect::<Vec<_>>()[..]
+        if let [id, state, owner, status, start, priority, nodes, dependency, reason] =
+            line.splitn(9, '|').map(str::trim).collect::<Vec<_>>()[..]
             && let Some(job) = whole_job(id)
         {
             let status: i32 = status.parse().unwrap_or(0);
@@ -19,6 +19,11 @@ pub(super) fn parse(text: &str, is_operator: bool) -> Queue {
                 ..info(state, (status >> 8, status & 0x7f), reason)
             };
             info.facts.start = local_time(start, "%FT%T");
+            info.facts.is_held_by_owner = reason == "JobHeldUser";
+            info.facts.awaits_job = !matches!(dependency, "" | "(null)");
+            info.facts.priority = priority.parse().unwrap_or(0);
+            // The least of a range such as `2-4`.
+            info.facts.nodes = nodes.split('-').next().and_then(|text| text.parse().ok());
             info.facts.hold = match (info.state, reason) {
                 (JobState::Held, "JobHeldAdmin") if is_operator => Hold::OurKind,
                 (JobState::Held, "JobHeldUser") if !is_operator => Hold::OurKind,
@@ -89,10 +94,11 @@ mod tests {
 
     #[test]
     fn an_array_has_failed_only_when_all_its_tasks_are_over() {
-        let ended = "4_1|COMPLETED|7|0|N/A|None\n4_2|FAILED|7|768|N/A|NonZeroExitCode\n44|RUNNING|7|0|N/A|None\n";
+        let ended = "4_1|COMPLETED|7|0|N/A|1|1|(null)|None\n4_2|FAILED|7|768|N/A|1|1|(null)|NonZeroExitCode\n44|RUNNING|7|0|N/A|1|1|(null)|None\n";
         assert_eq!(parse(ended, false)[&job("4")].exit_code, Some(3));
         let waiting =
-            &parse(&format!("{ended}4_[3-9]|PENDING|7|0|N/A|Nodes: a|b\n"), false)[&job("4")];
+            &parse(&format!("{ended}4_[3-9]|PENDING|7|0|N/A|1|1|(null)|Nodes: a|b\n"), false)
+                [&job("4")];
         assert_eq!(
             (waiting.state, waiting.reason.as_deref()),
             (JobState::Queued, Some("Nodes: a|b"))
@@ -101,8 +107,9 @@ mod tests {
 
     #[test]
     fn a_users_hold_is_not_of_an_operators_kind() {
-        let hold =
-            |is_operator| parse("1|PENDING|7|0|N/A|JobHeldUser", is_operator)[&job("1")].facts.hold;
+        let hold = |is_operator| {
+            parse("1|PENDING|7|0|N/A|1|1|(null)|JobHeldUser", is_operator)[&job("1")].facts.hold
+        };
         assert_eq!((hold(false), hold(true)), (Hold::OurKind, Hold::OtherKind));
     }
 

@@ -3,14 +3,16 @@
 //! The first job is held until the last is queued. A scheduler that has already forgotten a
 //! finished job would run (Slurm) or silently delete (PBS) whatever is made to depend on it.
 
+mod start;
+
 use std::ffi::OsString;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{Kind, OsText, ProcessId, read_kernel_file};
-use restage_transfer::Engine;
+use restage_lfs_ext::{OsText, ProcessId, read_kernel_file};
+use restage_transfer::{Engine, Pace};
 
+use self::start::Start;
 use crate::error::{Error, Result};
 use crate::plan::{Phase, Plan, Stage, When};
 use crate::preflight::{self, Estimate};
@@ -22,7 +24,6 @@ use crate::site::Site;
 use crate::status::RunStatus;
 
 const SHORTEST_WALLTIME: Duration = Duration::from_secs(15 * 60);
-const TIME_FOR_A_FILE: f64 = 0.1;
 
 /// How to go about a submission.
 pub struct Submission<'a> {
@@ -59,6 +60,7 @@ pub(crate) struct Attempt<'a> {
     pub submission: &'a Submission<'a>,
     scheduler: Box<dyn Scheduler>,
     estimate: Estimate,
+    start: Start,
     walltime_limit: Option<Duration>,
 }
 
@@ -70,7 +72,7 @@ impl Site {
         request: &Request,
         submission: &Submission<'_>,
     ) -> Result<Option<Chain>> {
-        let (plan, backend) = (request.plan()?, request.backend()?);
+        let (plan, backend) = (self.plan(request)?, request.backend()?);
         self.submit_program(request.dialect())?;
         if request.traits().is_trial {
             let attempt =
@@ -89,7 +91,7 @@ impl Site {
         request: &Request,
         submission: &Submission<'_>,
     ) -> Result<Chain> {
-        self.start(request, &request.plan()?, Backend::Local, submission).await
+        self.start(request, &self.plan(request)?, Backend::Local, submission).await
     }
 
     async fn start(
@@ -158,6 +160,8 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
         jobs: Jobs::default(),
         earlier_jobs: Vec::new(),
         compute_result: None,
+        demand: None,
+        is_just_in_time: false,
     }
 }
 
@@ -172,15 +176,33 @@ impl<'a> Attempt<'a> {
     ) -> Result<Self> {
         plan.warnings().iter().for_each(|warning| (submission.warn)(warning));
         let scheduler = site.connect(backend);
+        let waits_for_space = site.settings.admission.is_on() && site.has_keeper_for(backend);
         let estimate = async {
             match submission.engine.filter(|_| parts.stage_in) {
-                Some(engine) => preflight::check(request, plan, engine, submission.warn).await,
+                Some(engine) => {
+                    preflight::check(request, plan, engine, waits_for_space, submission.warn).await
+                }
                 None => Ok(Estimate::default()),
             }
         };
-        let limit = async { Ok(scheduler.walltime_limit(&site.data_jobs.queue).await) };
+        let limit = async { Ok(scheduler.walltime_limit(&site.settings.data_jobs.queue).await) };
         let (estimate, walltime_limit) = tokio::try_join!(estimate, limit)?;
-        Ok(Self { site, request, plan, parts, submission, scheduler, estimate, walltime_limit })
+        let start = Start::default();
+        let mut attempt = Self {
+            site,
+            request,
+            plan,
+            parts,
+            submission,
+            scheduler,
+            estimate,
+            start,
+            walltime_limit,
+        };
+        if let Some(stage) = plan.stage(Phase::In).filter(|_| parts.stage_in) {
+            attempt.start = attempt.plan_start(stage, waits_for_space).await?;
+        }
+        Ok(attempt)
     }
 
     /// A failure comes with whether the jobs that were submitted are gone again.
@@ -222,6 +244,10 @@ impl<'a> Attempt<'a> {
         run.record.submitter = Some(ProcessId::current().clone());
         run.save_environment(self.request.environment())?;
         let stage_in = self.plan.stage(Phase::In).filter(|_| self.parts.stage_in);
+        if let Some(stage) = stage_in {
+            (run.record.demand, run.record.is_just_in_time) =
+                (self.start.demand.clone(), stage.is_just_in_time);
+        }
         let shared = traits.dependency.as_deref().filter(|_| stage_in.is_some());
         let (before_input, before_compute) =
             shared.map(|list| self.request.dialect().share_dependency(list)).unwrap_or_default();
@@ -265,14 +291,20 @@ impl<'a> Attempt<'a> {
             accept(&submitted, run, |jobs| &mut jobs.stage_out)?;
         }
         if let Some(id) = &compute.id {
-            run.save_plan(&self.request.plan_for(id)?)?;
+            let plan = self.request.plan_for(id)?;
+            run.save_plan(&plan)?;
+            // A cache that cannot be written is the stage-in's to report.
+            let _ = self
+                .site
+                .cache
+                .pin(&run.id(), plan.stage(Phase::In).into_iter().flat_map(Stage::transfers));
             // Only the gate needs it, and the gate lets pass what it cannot find.
             let _ = run.index();
         }
-        let stays_held = traits.held
-            && stage_in.is_none()
-            && self.parts.compute
-            && run.record.scheduler != Backend::Local;
+        let stays_held = match stage_in {
+            Some(stage) => self.arrange_start(run, stage).await?,
+            None => traits.held && self.parts.compute && run.record.scheduler != Backend::Local,
+        };
         if let Some(first) = queued.first().filter(|_| !stays_held) {
             self.scheduler.release(first).await?;
         }
@@ -307,8 +339,8 @@ impl<'a> Attempt<'a> {
         stage: &Stage,
         order: &Order,
     ) -> Result<Submitted> {
-        let (settings, traits) = (&self.site.data_jobs, self.request.traits());
-        let estimate = if phase == Phase::In { self.estimate } else { Estimate::default() };
+        let (settings, traits) = (&self.site.settings.data_jobs, self.request.traits());
+        let estimate = if phase == Phase::In { &self.estimate } else { &Estimate::default() };
         let configured = settings.options.iter().map(OsString::from);
         let server = traits
             .cluster
@@ -318,7 +350,7 @@ impl<'a> Attempt<'a> {
             task: phase.name(),
             name: job_name(self.request, phase),
             command: vec![
-                program(settings)?.into(),
+                settings.program()?.into(),
                 "data-job".into(),
                 run.folder().into(),
                 phase.name().into(),
@@ -351,10 +383,10 @@ fn refused(job: &str, error: Error) -> Error {
 }
 
 /// In whole minutes, with room for a rate of half the assumed one.
-fn walltime(stage: &Stage, estimate: Estimate, settings: &DataJobSettings) -> Duration {
+fn walltime(stage: &Stage, estimate: &Estimate, settings: &DataJobSettings) -> Duration {
     let bytes = stage.size.map_or(estimate.bytes, |size| size.0);
     let seconds = 2.0 * bytes as f64 / settings.assumed_rate.0.max(1) as f64
-        + estimate.files as f64 * TIME_FOR_A_FILE;
+        + estimate.files as f64 * Pace::ASSUMED_SECONDS_PER_FILE;
     let needed =
         Duration::from_secs(60 * (seconds / 60.0).ceil().min(1e9) as u64) + SHORTEST_WALLTIME;
     let is_known = stage.size.is_some() || estimate.is_complete;
@@ -370,22 +402,6 @@ fn job_name(request: &Request, phase: Phase) -> String {
         .take(60)
         .collect();
     format!("{}-{name}", if phase == Phase::In { "in" } else { "out" })
-}
-
-pub(crate) fn program(settings: &DataJobSettings) -> Result<PathBuf> {
-    match &settings.program {
-        Some(program) => Ok(program.clone()),
-        None => {
-            let beside = std::env::current_exe()?.with_file_name("restage");
-            let advice =
-                "data jobs need the program restage beside this one; or set data_jobs.program";
-            if Kind::of(&beside) == Some(Kind::File) {
-                Ok(beside)
-            } else {
-                Err(Error::Usage(advice.into()))
-            }
-        }
-    }
 }
 
 impl Chain {
@@ -452,8 +468,12 @@ mod tests {
     fn the_walltime_grows_with_the_size_up_to_the_limit() {
         let minutes = |size: Option<u64>, bytes, is_complete| {
             let stage = Stage { size: size.map(Size), ..Stage::default() };
-            walltime(&stage, Estimate { bytes, files: 0, is_complete }, &DataJobSettings::default())
-                .as_secs()
+            walltime(
+                &stage,
+                &Estimate { bytes, is_complete, ..Estimate::default() },
+                &DataJobSettings::default(),
+            )
+            .as_secs()
                 / 60
         };
         assert_eq!(minutes(None, 0, true), 15);

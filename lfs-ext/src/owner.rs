@@ -1,0 +1,32 @@
+//! Each user's own folder in one that all may write to.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{Uid, User};
+
+use crate::{Kind, Status, printable};
+
+/// The number, if it has no name.
+pub fn user_name(uid: u32) -> String {
+    User::from_uid(Uid::from_raw(uid))
+        .ok()
+        .flatten()
+        .map_or_else(|| uid.to_string(), |user| user.name)
+}
+
+/// It need not exist. Anyone can make a folder in `parent`, so it counts only if it is that user's.
+pub fn user_folder(parent: &Path, uid: u32) -> io::Result<PathBuf> {
+    let folder = parent.join(user_name(uid));
+    match Status::of(&folder) {
+        Ok(status)
+            if status.kind != Kind::Folder || status.uid != uid || status.mode & 0o022 != 0 =>
+        {
+            Err(io::Error::other(format!(
+                "{} must be a folder that user {uid} owns and nobody else can write",
+                printable(folder)
+            )))
+        }
+        _ => Ok(folder),
+    }
+}

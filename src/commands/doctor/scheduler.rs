@@ -1,0 +1,117 @@
+//! The scheduler, its data queue, and the daemon.
+
+use restage_lfs_ext::{Status, printable};
+use restage_planner::{Dialect, QueueFacts, Site};
+
+use super::{Finding, error, ok, warning};
+
+pub(super) async fn examine(site: &Site) -> Vec<Finding> {
+    let Ok(dialect) = site.cluster_dialect() else {
+        let text = "there is neither squeue nor qstat in PATH, so only `restage run` works";
+        return vec![warning(
+            "scheduler",
+            text,
+            "load the scheduler's module, or set scheduler.path",
+        )];
+    };
+    let name = if dialect == Dialect::Slurm { "Slurm" } else { "PBS" };
+    let mut findings = match (site.submit_program(dialect), site.data_queue().await) {
+        (Ok(program), Ok(queue)) => {
+            let answers =
+                ok("scheduler", format!("{name} answers; jobs go through {}", printable(program)));
+            [answers]
+                .into_iter()
+                .chain(data_queue(&site.settings().data_jobs.queue, dialect, queue))
+                .collect()
+        }
+        (Err(_), _) => vec![error(
+            "scheduler",
+            format!("there is no {} in PATH", dialect.submit_command()),
+            "set scheduler.path",
+        )],
+        (_, Err(failure)) => {
+            let ask = if dialect == Dialect::Slurm { "scontrol ping" } else { "qstat -B" };
+            vec![error(
+                "scheduler",
+                format!("{name} does not answer: {failure}"),
+                format!("see whether its server runs: {ask}"),
+            )]
+        }
+    };
+    let mend = "set data_jobs.program to where restage is on the data queue's nodes";
+    findings.push(match site.settings().data_jobs.program() {
+        Ok(path) if Status::of_target(&path).is_ok() => {
+            ok("program", format!("data jobs run {}", printable(path)))
+        }
+        Ok(path) => warning(
+            "program",
+            format!("data jobs run {}, which this host does not have", printable(path)),
+            mend,
+        ),
+        Err(_) => error("program", "there is no restage beside this program", mend),
+    });
+    findings
+}
+
+fn data_queue(queue: &str, dialect: Dialect, facts: Option<QueueFacts>) -> Vec<Finding> {
+    const CHECK: &str = "data queue";
+    let either = |slurm: &str, pbs: &str| match dialect {
+        Dialect::Slurm => format!("in slurm.conf, PartitionName={queue} {slurm}"),
+        _ => format!("qmgr -c '{pbs}'"),
+    };
+    let Some(facts) = facts else {
+        let create = either(
+            "Nodes=NODES",
+            &format!("create queue {queue} queue_type=execution,enabled=true,started=true"),
+        );
+        return vec![error(
+            CHECK,
+            format!("there is no queue {queue}"),
+            format!("name another in data_jobs.queue, or make it: {create}"),
+        )];
+    };
+    let set = |slurm, pbs| either(slurm, &format!("set queue {queue} {pbs}"));
+    let mut findings = vec![match facts.is_open {
+        true => ok(CHECK, format!("{queue} takes and starts jobs")),
+        false => error(
+            CHECK,
+            format!("{queue} does not start jobs"),
+            set("State=UP", "enabled=true,started=true"),
+        ),
+    }];
+    if !facts.is_narrow {
+        let text = format!("a job on {queue} may take many nodes, and compute there for free");
+        findings.push(warning(
+            CHECK,
+            text,
+            set("MaxNodes=1", "resources_max.nodect=1,resources_max.ncpus=1"),
+        ));
+    }
+    if facts.walltime_limit.is_none() {
+        let text = format!("a job on {queue} may run for ever");
+        findings.push(warning(CHECK, text, set("MaxTime=1-0", "resources_max.walltime=24:00:00")));
+    }
+    findings
+}
+
+pub(super) fn daemon(site: &Site) -> Finding {
+    let (settings, is_root) = (site.settings(), rustix::process::geteuid().is_root());
+    if site.has_site_keeper() || (is_root && site.site_keeper_lives()) {
+        return ok("daemon", "the site's is making passes");
+    }
+    let start_site = "as root, systemctl enable --now restage";
+    if site.has_own_keeper() && settings.admission.site_budget.is_some() {
+        let text = "only your own is making passes, so the site's budget counts only your runs";
+        return warning("daemon", text, format!("set `spool`, and {start_site}"));
+    } else if site.has_own_keeper() {
+        return ok("daemon", "your own is making passes");
+    }
+    let budget =
+        if settings.admission.is_on() { ", and the scratch budget is not kept" } else { "" };
+    let mend = if settings.spool.is_some() {
+        start_site
+    } else {
+        "run `restage daemon`, or `restage check` from cron"
+    };
+    warning("daemon", format!("none is making passes: damaged input is not noticed{budget}"), mend)
+}

@@ -1,0 +1,119 @@
+//! Charts as SVG, which need no script and no font file.
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+
+const SIZE: (u32, u32) = (560, 320);
+/// Told apart with any kind of colour blindness.
+const COLOURS: [RGBColor; 4] =
+    [RGBColor(0, 114, 178), RGBColor(230, 159, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
+const INK: RGBColor = RGBColor(40, 44, 52);
+const GRID: RGBColor = RGBColor(228, 230, 235);
+const MOST_LABELS: usize = 7;
+
+type Drawn = Result<(), Box<dyn std::error::Error>>;
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+
+/// Each series has one value for each label.
+pub(crate) struct Chart {
+    pub title: String,
+    pub unit: String,
+    pub labels: Vec<String>,
+    pub series: Vec<(String, Vec<f64>)>,
+}
+
+fn font(size: u32) -> TextStyle<'static> {
+    ("sans-serif", size).into_font().color(&INK)
+}
+
+/// Short, and without needless zeros.
+fn number(value: f64) -> String {
+    let (value, suffix) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
+        .into_iter()
+        .find(|(unit, _)| value >= *unit)
+        .map_or((value, ""), |(unit, suffix)| (value / unit, suffix));
+    format!("{}{suffix}", format!("{value:.4}").trim_end_matches('0').trim_end_matches('.'))
+}
+
+impl Chart {
+    pub(crate) fn stacked_bars(&self) -> String {
+        self.svg(|area| {
+            let top = |at: usize, count: usize| {
+                self.series[..count].iter().map(|(_, values)| values[at]).sum::<f64>()
+            };
+            let highest =
+                (0..self.labels.len()).map(|at| top(at, self.series.len())).fold(0.0, f64::max);
+            let is_count =
+                self.series.iter().flat_map(|(_, values)| values).all(|value| value.fract() == 0.0);
+            let step = self.labels.len().div_ceil(MOST_LABELS);
+            let mut chart = ChartBuilder::on(area)
+                .margin_right(24)
+                .x_label_area_size(28)
+                .y_label_area_size(64)
+                .build_cartesian_2d(
+                    self.across(),
+                    0.0..if highest > 0.0 { highest * 1.05 } else { 1.0 },
+                )?;
+            chart
+                .configure_mesh()
+                .disable_x_mesh()
+                .max_light_lines(0)
+                .bold_line_style(GRID)
+                .axis_style(GRID)
+                .label_style(font(14))
+                .y_desc(&self.unit)
+                .x_labels(self.labels.len() + 1)
+                .y_labels(if is_count { (highest as usize + 1).clamp(2, 6) } else { 6 })
+                .x_label_formatter(&|x| self.label(*x, step))
+                .y_label_formatter(&|y| number(*y))
+                .draw()?;
+            for (index, colour) in (0..self.series.len()).zip(COLOURS) {
+                let bars =
+                    (0..self.labels.len()).filter(|at| self.series[index].1[*at] > 0.0).map(|at| {
+                        let corners = [
+                            (at as f64 - 0.38, top(at, index)),
+                            (at as f64 + 0.38, top(at, index + 1)),
+                        ];
+                        Rectangle::new(corners, colour.filled())
+                    });
+                chart.draw_series(bars)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn across(&self) -> std::ops::Range<f64> {
+        -0.5..self.labels.len() as f64 - 0.5
+    }
+
+    /// Of every `step`th position, counted from the last.
+    fn label(&self, x: f64, step: usize) -> String {
+        let at = x.round() as usize;
+        let is_shown = (x - x.round()).abs() < 1e-6
+            && at < self.labels.len()
+            && (self.labels.len() - 1 - at).is_multiple_of(step);
+        if is_shown { self.labels[at].clone() } else { String::new() }
+    }
+
+    /// The title and the legend, above what `plot` draws.
+    fn svg(&self, plot: impl FnOnce(&Area<'_>) -> Drawn) -> String {
+        let mut svg = String::new();
+        let draw = || -> Drawn {
+            let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+            area.fill(&WHITE)?;
+            area.draw_text(&self.title, &font(19), (12, 10))?;
+            let mut x = 12;
+            for ((name, _), colour) in
+                self.series.iter().zip(COLOURS).filter(|_| self.series.len() > 1)
+            {
+                area.draw(&Rectangle::new([(x, 38), (x + 10, 48)], colour.filled()))?;
+                area.draw_text(name, &font(14), (x + 15, 39))?;
+                x += 32 + 6 * name.len() as i32;
+            }
+            plot(&area.split_vertically(62).1)?;
+            Ok(area.present()?)
+        };
+        draw().expect("drawing into a string cannot fail");
+        svg
+    }
+}

@@ -1,0 +1,49 @@
+//! The packages, the manual and the completions.
+
+use restage_testkit::Sandbox;
+
+#[test]
+fn each_package_holds_programs_that_run_its_examples() {
+    let sandbox = Sandbox::new();
+    let (project, programs) = (env!("CARGO_MANIFEST_DIR"), Sandbox::programs());
+    // Five programs without optimisation would take minutes to compress three times over.
+    sandbox.sh(&format!("mkdir few; strip -o few/restage {}/restage; for name in {{sbatch,qsub}}-staged lfs-{{set,get}}recov; do cp /bin/true few/$name; done", programs.display())).succeeds();
+    sandbox.sh(&format!("{project}/packaging/build --programs few --out . deb rpm tar")).succeeds();
+    sandbox.sh("dpkg-deb -x *.deb deb && mkdir rpm && rpm2archive - < *.rpm | tar -xzC rpm && tar -xf *.tar.gz").succeeds();
+    let module = "eval \"$(modulecmd bash load $PWD/restage-*/share/modulefiles/restage/*)\"; prefix=$(echo $PWD/restage-*/)";
+    for setup in [
+        "prefix=$PWD/deb/usr; PATH=$prefix/bin:$PATH",
+        "prefix=$PWD/rpm/usr; PATH=$prefix/bin:$PATH",
+        module,
+    ] {
+        let example = "cd $prefix/share/doc/restage/examples && restage run wordcount.slurm && ls $prefix/share/man/man1";
+        sandbox
+            .sh(&format!("PATH=/usr/bin:/bin; {setup}; {example}"))
+            .succeeds()
+            .says("words")
+            .says("restage-doctor.1.gz");
+    }
+    sandbox
+        .sh("dpkg-deb -I *.deb control conffiles")
+        .succeeds()
+        .says("Depends: libc6")
+        .says("/etc/restage/config.yaml");
+    sandbox.sh("rpm --dbpath $PWD/db -qpc *.rpm").succeeds().says("/etc/restage/config.yaml");
+}
+
+#[test]
+fn each_command_has_a_sound_man_page_and_bash_completes_it() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .sh("restage generate share && mandoc -T lint -W error share/man/man1/*")
+        .succeeds()
+        .is_silent();
+    let commands = sandbox.sh("restage --help | sed -n '/^Commands/,/^$/s/^  \\([a-z]\\+\\) .*/\\1/p' | grep -vx help").stdout;
+    assert!(commands.lines().count() > 10 && !sandbox.has("share/man/man1/restage-worker.1"));
+    commands.lines().for_each(|command| {
+        assert!(sandbox.has(format!("share/man/man1/restage-{command}.1")), "{command}")
+    });
+    sandbox.sh("cat share/man/man1/qsub-staged.1").says("STAGEIN");
+    let complete = ". share/bash-completion/completions/restage; COMP_WORDS=(restage cache pr); COMP_CWORD=2; _restage restage pr cache; echo $COMPREPLY";
+    assert_eq!(sandbox.sh(complete).word(), "prune");
+}
