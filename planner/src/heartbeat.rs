@@ -121,6 +121,13 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_beat_of_version_1_opens() {
+        let beat: Beat =
+            stored::decode(include_bytes!("../../tests/frozen/1/scratch/keeper.json")).unwrap();
+        assert!(beat.lives(beat.last) && !beat.lives(beat.until));
+    }
+
+    #[test]
     fn only_checks_that_come_regularly_promise_another() {
         let at = |seconds| DateTime::from_timestamp(seconds, 0).unwrap();
         let after = |checks: &[i64]| {

@@ -155,21 +155,20 @@ impl Site {
                 Some(outcome) => outcome,
                 None => self.conclude(run, assess(run, &queues[&run.record.scheduler])).await,
             };
-            statuses.push(RunStatus {
-                recovery: run.events(),
-                waits_for: self.waits_for(run, &status),
-                ..status
-            });
+            statuses.push(self.explain_wait(run, RunStatus { recovery: run.events(), ..status }));
         }
         Ok(statuses)
     }
 
-    /// What restage itself keeps a stage-in waiting for.
-    fn waits_for(&self, run: &Run, status: &RunStatus) -> Option<String> {
-        let job = status.data_job(Phase::In).filter(|job| job.state.is_waiting())?;
+    /// Adds what restage itself keeps a stage-in waiting for.
+    fn explain_wait(&self, run: &Run, status: RunStatus) -> RunStatus {
+        let Some(job) = status.data_job(Phase::In).filter(|job| job.state.is_waiting()) else {
+            return status;
+        };
         let timing = run.record.is_just_in_time.then(|| run.timing()).flatten();
         let admission = || (job.state == JobState::Held).then(|| self.admission_wait(run))?;
-        timing.map(|timing| timing.describe()).or_else(admission)
+        let waits_for = timing.map(|timing| timing.describe()).or_else(admission);
+        RunStatus { waits_for, waits_until: timing.map(|timing| timing.begin), ..status }
     }
 
     /// What each scheduler knows of the jobs of `runs`, from one call.

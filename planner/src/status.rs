@@ -61,6 +61,9 @@ pub struct RunStatus {
     /// What restage keeps its stage-in waiting for.
     #[serde(default)]
     pub waits_for: Option<String>,
+    /// The time that `-begin auto` has chosen, until it comes.
+    #[serde(default)]
+    pub waits_until: Option<DateTime<Utc>>,
     /// Those of the compute job, if a data job could learn them.
     #[serde(default)]
     pub nodes: Option<u64>,
@@ -294,6 +297,7 @@ fn decide(
         state,
         reason,
         waits_for: None,
+        waits_until: None,
         nodes: evidence.reports.iter().flatten().find_map(|report| report.compute_nodes),
         jobs,
         recovery: Vec::new(),

@@ -62,7 +62,7 @@ pub(crate) struct Timing {
     attempt: u32,
     transfer_seconds: u64,
     expected_start: Option<DateTime<Utc>>,
-    begin: DateTime<Utc>,
+    pub begin: DateTime<Utc>,
     reviewed: DateTime<Utc>,
 }
 
@@ -194,6 +194,13 @@ impl Site {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_timing_of_version_1_opens() {
+        let timing: Timing =
+            stored::decode(include_bytes!("../../tests/frozen/1/scratch/timing.json")).unwrap();
+        assert_eq!((timing.expected_start.unwrap() - timing.begin).num_minutes(), 10);
+    }
 
     #[test]
     fn it_begins_a_transfer_and_a_margin_before_the_start_but_not_in_the_past() {

@@ -51,6 +51,17 @@ fn attributes_and_a_block_table_guide_a_repair() {
 }
 
 #[test]
+fn a_cache_lists_its_entries_and_honours_its_pins() {
+    let sandbox = thawed();
+    let listed = sandbox.sh("mv cache state; restage cache prune --all >&2 && restage cache verify >&2 && restage cache list --json").succeeds().json();
+    let entry = &listed["entries"][0];
+    assert_eq!(
+        (&entry["sources"][0], &entry["size"], &entry["needed"]),
+        (&"/frozen/small".into(), &10.into(), &true.into())
+    );
+}
+
+#[test]
 fn a_newer_format_is_refused_by_name() {
     let sandbox = thawed();
     sandbox.sh("sed -i 's/\"version\":1/\"version\":99/' state/runs/*/run.json; restage status 2.local").exits(1).says("needs a newer restage");

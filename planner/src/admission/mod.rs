@@ -190,3 +190,22 @@ impl Site {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_demand_and_a_verdict_of_version_1_open() {
+        let run =
+            Run::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/frozen/1/scratch").as_ref())
+                .unwrap();
+        assert!(run.awaits_admission() && run.record.is_just_in_time);
+        assert_eq!(
+            run.verdict(),
+            Some(Verdict::Short { pool: Pool::Budget { user: 0 }, missing: 34 << 20 })
+        );
+        let needs = run.record.demand.unwrap().needs(0, &mut Disks::default());
+        assert!(policy::totals(&needs).contains(&(Pool::SiteBudget, 39 << 20)));
+    }
+}

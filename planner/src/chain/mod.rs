@@ -306,7 +306,9 @@ impl<'a> Attempt<'a> {
             None => traits.held && self.parts.compute && run.record.scheduler != Backend::Local,
         };
         if let Some(first) = queued.first().filter(|_| !stays_held) {
-            self.scheduler.release(first).await?;
+            let released = self.scheduler.release(first).await;
+            released
+                .map_err(|error| Error::Failed(format!("cannot release job {first}: {error}")))?;
         }
         run.record.submitter = None;
         run.save()?;

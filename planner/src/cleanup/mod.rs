@@ -218,3 +218,19 @@ impl fmt::Display for Tally {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lists_of_version_1_open() {
+        let run =
+            Run::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/frozen/1/scratch").as_ref())
+                .unwrap();
+        assert!(run.made().unwrap().contains(Path::new("/frozen/scratch/2/ref")));
+        let sent: Sent =
+            lines::read(run.written_path(Phase::Out)).unwrap().next().unwrap().unwrap();
+        assert!(matches!(sent.what, Departed::File { size: 5_242_880, .. }));
+    }
+}

@@ -105,13 +105,8 @@ pub(super) fn summarise(
     });
     let all: Vec<_> = all.filter(|(_, time, _)| *time >= since).collect();
     let first = all.iter().map(|(_, time, _)| *time).fold(until, DateTime::min);
-    let lengths = [
-        TimeDelta::minutes(5),
-        TimeDelta::hours(1),
-        TimeDelta::hours(6),
-        TimeDelta::days(1),
-        TimeDelta::weeks(1),
-    ];
+    let lengths =
+        [TimeDelta::minutes(5), TimeDelta::hours(1), TimeDelta::days(1), TimeDelta::weeks(1)];
     let fits =
         |length: &TimeDelta| (until - first).num_seconds() / length.num_seconds() < MOST_BARS;
     let length = lengths.into_iter().find(fits).unwrap_or(TimeDelta::days(30)).num_seconds();

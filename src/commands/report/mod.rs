@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, Local, Utc};
 use restage_lfs_ext::{counted, printable};
-use restage_planner::{EventKind, JobState, Phase, RunState, RunStatus};
+use restage_planner::{EventKind, RunState, RunStatus};
 use restage_transfer::Size;
 
 use self::figures::{Figures, Summary, is_waiting, summarise};
@@ -160,13 +160,14 @@ fn section(page: &mut Page, title: &str, head: &[&str], mut rows: Vec<Vec<String
 
 fn waiting_chart(runs: &[(String, RunStatus)]) -> Chart {
     let cause = |status: &RunStatus| {
-        let is_held = status.data_job(Phase::In).is_some_and(|job| job.state == JobState::Held);
         let awaits_repair = status
             .recovery
             .last()
             .is_some_and(|event| matches!(event.kind, EventKind::Held | EventKind::Failed));
         match status.state {
-            RunState::Queued if status.waits_for.is_some() => usize::from(!is_held),
+            RunState::Queued if status.waits_for.is_some() => {
+                usize::from(status.waits_until.is_some())
+            }
             RunState::Queued => 2,
             RunState::StagingIn => 3,
             _ if awaits_repair => 4,
