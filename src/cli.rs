@@ -3,8 +3,8 @@
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs, plan, probe,
-    report, retry, run, status, worker,
+    agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
+    plan, probe, report, retry, run, simulate, status, worker,
 };
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
@@ -49,6 +49,10 @@ pub(crate) enum Command {
     Cache(cache::Arguments),
     /// Write an HTML report on the runs; for root at a site with a spool, on those of all users
     Report(report::Arguments),
+    /// Put files on the own disk of every node of this job
+    Bcast(bcast::Arguments),
+    /// Replay a job log, to show what staging and recovery would gain
+    Simulate(Box<simulate::Arguments>),
     /// Check the installation, and tell how to mend what is wrong
     Doctor(doctor::Arguments),
     /// Write the man pages, the shell completions and a sample configuration
@@ -56,6 +60,9 @@ pub(crate) enum Command {
     /// What a daemon runs with a user's ids
     #[command(hide = true)]
     Worker(worker::Arguments),
+    /// What `bcast` runs on each node
+    #[command(hide = true)]
+    Agent(agent::Arguments),
     /// What a data job runs
     #[command(hide = true)]
     DataJob(data_job::Arguments),

@@ -25,6 +25,7 @@ pub(crate) struct Config {
     pub cache: restage_transfer::CacheSettings,
     pub admission: AdmissionSettings,
     pub just_in_time: TimingSettings,
+    pub nodes: restage_nodes::Settings,
     #[serde(with = "humantime_serde")]
     pub keep_runs: Option<std::time::Duration>,
     /// Those that were read.
@@ -103,7 +104,11 @@ impl Config {
         ] {
             *own = own.iter().copied().chain(site).min();
         }
-        let folders = [("spool", &config.spool), ("cache.folder", &config.cache.folder)];
+        let folders = [
+            ("spool", &config.spool),
+            ("cache.folder", &config.cache.folder),
+            ("nodes.folder", &Some(config.nodes.folder.clone())),
+        ];
         if let Some((key, _)) =
             folders.iter().find(|(_, path)| path.as_ref().is_some_and(|path| !path.is_absolute()))
         {

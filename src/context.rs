@@ -13,6 +13,7 @@ use crate::{signals, terminal};
 pub(crate) struct Context {
     pub site: Site,
     pub engine: Engine,
+    pub nodes: restage_nodes::Settings,
     /// For the checks at submit time, where nobody wants to sit through retries.
     impatient: Engine,
     recovery: restage_recovery::Settings,
@@ -35,7 +36,8 @@ impl Context {
     }
 
     fn new(state: &Path, config: Config) -> Result<Self, Error> {
-        let Config { data_jobs, scheduler, transfer, hints, recovery, spool, cache, .. } = config;
+        let Config { data_jobs, scheduler, transfer, hints, recovery, spool, cache, nodes, .. } =
+            config;
         let mut settings = restage_planner::Settings::default();
         (settings.data_jobs, settings.scheduler, settings.spool) = (data_jobs, scheduler, spool);
         (settings.admission, settings.just_in_time) = (config.admission, config.just_in_time);
@@ -47,7 +49,7 @@ impl Context {
         impatient.retries = 0;
         let engine = Engine::new(transfer, store.clone()).with_cache(cache);
         let site = Site::new(state, settings, engine.cache().clone());
-        Ok(Self { site, engine, impatient: Engine::new(impatient, store), recovery })
+        Ok(Self { site, engine, nodes, impatient: Engine::new(impatient, store), recovery })
     }
 
     /// Whether this is root, at a site that has a spool.

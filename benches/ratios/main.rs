@@ -4,11 +4,13 @@
 // Benchmarks may stat what they like.
 #![allow(clippy::disallowed_methods)]
 
+mod bcast;
 mod center;
 mod lustre;
 mod measure;
 mod memory;
 mod repair;
+mod simulator;
 mod speed;
 mod submit;
 
@@ -21,6 +23,9 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("cache-shared", center::shared_input),
     ("cache-warm", center::warm_stage_in),
     ("admission", center::budget),
+    ("bcast-capped", bcast::capped),
+    ("bcast-sbcast", bcast::against_sbcast),
+    ("simulator", simulator::scale),
     ("speed-http-large", speed::http_large),
     ("speed-ssh-large", speed::ssh_large),
     ("speed-http-far", speed::http_far),

@@ -31,7 +31,7 @@ pub use file::{
 };
 pub use hints::{Arrival, HintStore, Hints};
 pub use owner::{user_folder, user_name};
-pub use process::ProcessId;
+pub use process::{ProcessId, umask};
 pub use range::ByteRange;
 pub use secret::redact;
 pub use status::{Kind, Mtime, Status};

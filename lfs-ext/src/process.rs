@@ -71,6 +71,13 @@ impl std::fmt::Display for ProcessId {
     }
 }
 
+/// This process's. Asking with the system call would change it for a moment, under other threads.
+pub fn umask() -> u32 {
+    let status = read_kernel_file("/proc/self/status").unwrap_or_default();
+    let field = |line: &str| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok();
+    String::from_utf8_lossy(&status).lines().find_map(field).unwrap_or(0o077)
+}
+
 /// `None` once the process has ended, even if its parent has not collected it yet.
 fn start_time(pid: u32) -> Option<u64> {
     let stat = read_kernel_file(format!("/proc/{pid}/stat")).ok()?;

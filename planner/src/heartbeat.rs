@@ -123,7 +123,7 @@ mod tests {
     #[test]
     fn a_beat_of_version_1_opens() {
         let beat: Beat =
-            stored::decode(include_bytes!("../../tests/frozen/1/scratch/keeper.json")).unwrap();
+            stored::decode(include_bytes!("../../tests/frozen/1/waiting/keeper.json")).unwrap();
         assert!(beat.lives(beat.last) && !beat.lives(beat.until));
     }
 

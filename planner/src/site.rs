@@ -64,6 +64,11 @@ impl Site {
         find_program(dialect.submit_command(), &self.settings.scheduler)
     }
 
+    /// One of the scheduler's commands, from `scheduler.path` or else `PATH`.
+    pub fn scheduler_program(&self, name: &str) -> Result<PathBuf> {
+        find_program(name, &self.settings.scheduler)
+    }
+
     pub(crate) fn connect(&self, backend: &Backend) -> Box<dyn Scheduler> {
         backend.connect(&self.settings.scheduler, &self.state)
     }

@@ -198,7 +198,7 @@ mod tests {
     #[test]
     fn a_timing_of_version_1_opens() {
         let timing: Timing =
-            stored::decode(include_bytes!("../../tests/frozen/1/scratch/timing.json")).unwrap();
+            stored::decode(include_bytes!("../../tests/frozen/1/waiting/timing.json")).unwrap();
         assert_eq!((timing.expected_start.unwrap() - timing.begin).num_minutes(), 10);
     }
 

@@ -42,14 +42,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let keys: Vec<Operand> = keys.into_iter().map(Operand::from).collect();
     let transfer =
         Transfer::parse(&source.into(), &destination.into(), &keys, &std::env::current_dir()?)
-            .map_err(|error| {
-                Error::Usage(
-                    error
-                        .mend
-                        .as_ref()
-                        .map_or_else(|| error.to_string(), |mend| format!("{error}\nhelp: {mend}")),
-                )
-            })?;
+            .map_err(super::bad_transfer)?;
     if keep_times && transfer.asks_for_cache() {
         return Err(Error::Usage("cache= is for input, and --keep-times for output".into()));
     }

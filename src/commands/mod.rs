@@ -1,5 +1,7 @@
 //! One module for each command of `restage`: its arguments, and what it prints.
 
+pub(crate) mod agent;
+pub(crate) mod bcast;
 pub(crate) mod cache;
 pub(crate) mod cancel;
 pub(crate) mod check;
@@ -16,6 +18,7 @@ pub(crate) mod probe;
 pub(crate) mod report;
 pub(crate) mod retry;
 pub(crate) mod run;
+pub(crate) mod simulate;
 pub(crate) mod status;
 pub(crate) mod worker;
 
@@ -41,6 +44,9 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Layout(arguments) => layout::main(arguments),
         Command::Cache(arguments) => cache::main(arguments).await,
         Command::Report(arguments) => report::main(arguments).await,
+        Command::Bcast(arguments) => bcast::main(arguments).await,
+        Command::Agent(arguments) => agent::main(arguments).await,
+        Command::Simulate(arguments) => simulate::main(*arguments),
         Command::Doctor(arguments) => doctor::main(arguments).await,
         Command::Generate(arguments) => generate::main(arguments),
         Command::Worker(arguments) => worker::main(arguments).await,
@@ -53,6 +59,11 @@ fn duration(text: &str) -> Result<std::time::Duration, humantime::DurationError>
     let seconds =
         text.parse().ok().and_then(|seconds| std::time::Duration::try_from_secs_f64(seconds).ok());
     seconds.map_or_else(|| humantime::parse_duration(text), Ok)
+}
+
+fn bad_transfer(error: restage_transfer::SyntaxError) -> restage_planner::Error {
+    let help = error.mend.as_ref().map(|mend| format!("\nhelp: {mend}"));
+    restage_planner::Error::Usage(format!("{error}{}", help.unwrap_or_default()))
 }
 
 fn describe_event(event: &restage_planner::Event) -> String {

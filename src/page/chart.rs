@@ -82,6 +82,56 @@ impl Chart {
         })
     }
 
+    /// The scale is logarithmic if the values are far apart. One that is not a number is a gap.
+    pub(crate) fn lines(&self, across: &str) -> String {
+        let values = || self.series.iter().flat_map(|(_, values)| values).copied();
+        let highest = values().fold(1.0, f64::max);
+        let lowest = values().fold(highest, f64::min);
+        let is_logarithmic = lowest > 0.0 && highest > 100.0 * lowest;
+        let height = |value: f64| if is_logarithmic { value.log10() } else { value };
+        let (bottom, top) = match is_logarithmic {
+            true => (height(lowest).floor(), height(highest).ceil()),
+            false => (0.0, highest * 1.05),
+        };
+        self.svg(|area| {
+            let mut chart = ChartBuilder::on(area)
+                .margin_right(24)
+                .x_label_area_size(48)
+                .y_label_area_size(64)
+                .build_cartesian_2d(self.across(), bottom..top)?;
+            let step = self.labels.len().div_ceil(MOST_LABELS);
+            chart
+                .configure_mesh()
+                .disable_x_mesh()
+                .max_light_lines(0)
+                .bold_line_style(GRID)
+                .axis_style(GRID)
+                .label_style(font(14))
+                .x_desc(across)
+                .y_desc(format!(
+                    "{}{}",
+                    self.unit,
+                    if is_logarithmic { ", logarithmic" } else { "" }
+                ))
+                .x_labels(self.labels.len() + 1)
+                .y_labels(if is_logarithmic { (top - bottom) as usize + 1 } else { 6 })
+                .x_label_formatter(&|x| self.label(*x, step))
+                .y_label_formatter(&|y| number(if is_logarithmic { 10f64.powf(*y) } else { *y }))
+                .draw()?;
+            for (index, ((_, values), colour)) in self.series.iter().zip(COLOURS).enumerate() {
+                let points =
+                    values.iter().enumerate().map(|(at, value)| (at as f64, height(*value)));
+                let points = points.filter(|point| point.1.is_finite());
+                chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(2)))?;
+                // Earlier series have larger dots, which show where a later one lies on top.
+                let radius = 7 - 2 * index.min(2) as i32;
+                chart
+                    .draw_series(points.map(|point| Circle::new(point, radius, colour.filled())))?;
+            }
+            Ok(())
+        })
+    }
+
     fn across(&self) -> std::ops::Range<f64> {
         -0.5..self.labels.len() as f64 - 0.5
     }

@@ -19,7 +19,7 @@ pub enum Kind {
 
 pub struct Cluster {
     pub kind: Kind,
-    _daemons: Vec<Daemon>,
+    daemons: Vec<Daemon>,
     sandbox: Sandbox,
 }
 
@@ -33,7 +33,7 @@ impl Cluster {
         let mut sandbox = Sandbox::new();
         let mut daemons = Vec::new();
         match kind {
-            Kind::Slurm => daemons = slurm::start(&mut sandbox, extra),
+            Kind::Slurm => daemons = slurm::start(&mut sandbox, 1, extra),
             Kind::Pbs if std::env::var("RESTAGE_TEST_PBS").as_deref() == Ok("live") => {
                 let path = std::env::var_os("PATH").unwrap();
                 sandbox.add_to_path(
@@ -56,7 +56,18 @@ impl Cluster {
                 sandbox.add_to_path(&home);
             }
         }
-        Self { kind, _daemons: daemons, sandbox }
+        Self { kind, daemons, sandbox }
+    }
+
+    /// A Slurm with the nodes `node1` and so on.
+    pub fn of_nodes(count: usize) -> Self {
+        let mut sandbox = Sandbox::new();
+        Self { kind: Kind::Slurm, daemons: slurm::start(&mut sandbox, count, ""), sandbox }
+    }
+
+    /// Kills a node's `slurmd`. The first is 1.
+    pub fn kill_node(&mut self, number: usize) {
+        self.daemons[number - 1].end(rustix::process::Signal::KILL);
     }
 
     /// The first for Slurm, the second for PBS.

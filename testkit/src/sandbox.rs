@@ -7,6 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use rustix::process::{Pid, Signal};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -43,7 +44,12 @@ impl Sandbox {
         for (name, path) in [("HOME", ""), ("SCRATCH", "scratch"), ("RESTAGE_STATE", "state")] {
             sandbox.set(name, sandbox.path(path).components().collect::<PathBuf>());
         }
-        sandbox.write(".config/restage/config.yaml", "transfer: {retries: 3, retry_delay: 10ms}");
+        let nodes =
+            format!("nodes: {{folder: {}, interface: lo}}", sandbox.path("disks").display());
+        sandbox.write(
+            ".config/restage/config.yaml",
+            format!("transfer: {{retries: 3, retry_delay: 10ms}}\n{nodes}"),
+        );
         sandbox
     }
 
@@ -61,7 +67,7 @@ impl Sandbox {
         self.set("PATH", std::env::join_paths(std::iter::once(folder.into()).chain(rest)).unwrap());
     }
 
-    /// On top of short pauses between retries.
+    /// On top of short pauses between retries, and of nodes that use `disks` and loopback.
     pub fn configure(&mut self, yaml: &str) {
         self.set("RESTAGE_CONFIG", self.write("config.yaml", yaml));
     }
@@ -132,6 +138,29 @@ impl Sandbox {
     /// Starts one command, whose output goes to the file `log`.
     pub fn spawn(&self, line: &str, log: &str) -> Daemon {
         Daemon::start(self.command("bash").args(["-c", &format!("exec {line}")]), &self.path(log))
+    }
+
+    /// The ids of this sandbox's processes whose command line or environment holds all `words`.
+    pub fn processes(&self, words: &[&str]) -> Vec<i32> {
+        let own = self.path("").components().collect::<PathBuf>();
+        let find = |entry: fs::DirEntry| {
+            let facts = ["cmdline", "environ"]
+                .map(|name| fs::read(entry.path().join(name)).unwrap_or_default());
+            let facts = String::from_utf8_lossy(&facts.concat()).replace('\0', " ");
+            let is_meant = words.iter().chain(&[own.to_str()?]).all(|word| facts.contains(word));
+            entry.file_name().to_str()?.parse().ok().filter(|_| is_meant)
+        };
+        fs::read_dir("/proc").unwrap().flatten().filter_map(find).collect()
+    }
+
+    /// Sends `signal` to those that [`processes`](Self::processes) finds, of which there must be one.
+    #[track_caller]
+    pub fn signal(&self, words: &[&str], signal: Signal) {
+        let found = self.processes(words);
+        assert!(!found.is_empty(), "no process has {words:?}");
+        for id in found {
+            let _ = rustix::process::kill_process(Pid::from_raw(id).unwrap(), signal);
+        }
     }
 
     /// `text` with this sandbox's folder as `~`.

@@ -1,47 +1,58 @@
-//! A private Slurm with one node and the partitions `batch` and `dataxfer`. It runs as the caller,
-//! without munge or cgroups.
+//! A private Slurm with the partitions `batch` and `dataxfer`. It runs as the caller, without munge
+//! or cgroups, and each node is a `slurmd` on this machine.
 
 use std::net::ToSocketAddrs;
 use std::process::Command;
 
 use crate::{Daemon, Sandbox, free_port, wait_until};
 
-/// The node's daemon comes first, so that it ends first.
-pub(crate) fn start(sandbox: &mut Sandbox, extra: &str) -> Vec<Daemon> {
+/// The nodes' daemons come first, so that they end first.
+pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Daemon> {
     let (home, user) = (sandbox.path("slurm"), sandbox.sh("id -un").word());
-    let (folder, controller_port, node_port) = (home.display(), free_port(), free_port());
+    let (folder, controller_port) = (home.display(), free_port());
+    let ports: Vec<_> = (0..nodes).map(|_| free_port()).collect();
+    let describe = |(number, port)| {
+        format!(
+            "NodeName=node{number} NodeHostname=localhost NodeAddr=127.0.0.1 Port={port} CPUs=8 RealMemory=1000\n"
+        )
+    };
+    let (node_port, descriptions) = (ports[0], (1..).zip(&ports).map(describe).collect::<String>());
     let configuration = format!(
         "ClusterName=test\nSlurmctldHost=localhost(127.0.0.1)\nSlurmctldPort={controller_port}\nSlurmdPort={node_port}\n\
          CommunicationParameters=NoCtldInAddrAny,NoInAddrAny\nSlurmUser={user}\nSlurmdUser={user}\n\
-         AuthType=auth/none\nCredType=cred/none\nStateSaveLocation={folder}/state\nSlurmdSpoolDir={folder}/spool\n\
-         SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd.pid\nPlugStackConfig={folder}/plugstack.conf\n\
+         AuthType=auth/none\nCredType=cred/none\nStateSaveLocation={folder}/state\nSlurmdSpoolDir={folder}/spool-%n\n\
+         SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd-%n.pid\nPlugStackConfig={folder}/plugstack.conf\n\
          ProctrackType=proctrack/linuxproc\nTaskPlugin=task/none\nJobAcctGatherType=jobacct_gather/none\n\
          MpiDefault=none\nMailProg=/bin/true\nSelectType=select/cons_tres\nSelectTypeParameters=CR_CPU\n\
          SlurmdParameters=config_overrides\nReturnToService=2\nKillWait=2\n\
          SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0,bf_interval=1\n\
-         NodeName=node1 NodeHostname=localhost NodeAddr=127.0.0.1 CPUs=8 RealMemory=1000\n\
-         PartitionName=batch Nodes=node1 Default=YES MaxTime=INFINITE State=UP\n\
+         {descriptions}\
+         PartitionName=batch Nodes=ALL Default=YES MaxTime=INFINITE State=UP\n\
          PartitionName=dataxfer Nodes=node1 MaxTime=4:00:00 State=UP\n{extra}\n"
     );
     sandbox.set("SLURM_CONF", sandbox.write("slurm/slurm.conf", configuration));
     sandbox.write("slurm/plugstack.conf", "");
     // No cgroup is used, but slurmd refuses to start where it cannot detect a version.
     sandbox.write("slurm/cgroup.conf", "CgroupPlugin=cgroup/v1\n");
-    sandbox.sh("mkdir slurm/state slurm/spool").succeeds();
+    sandbox.sh("mkdir slurm/state").succeeds();
     let controller = Daemon::serve(
         on_loopback(sandbox, "slurmctld").args(["-D", "-c"]),
         &home.join("slurmctld.log"),
         controller_port,
     );
-    let node = Daemon::serve(
-        on_loopback(sandbox, "slurmd").args(["-D", "-c", "-N", "node1"]),
-        &home.join("slurmd.log"),
-        node_port,
-    );
-    wait_until("the node is idle", || {
+    let start_node = |(number, port): (usize, u16)| {
+        let name = format!("node{number}");
+        Daemon::serve(
+            on_loopback(sandbox, "slurmd").args(["-D", "-c", "-N", &name]),
+            &home.join(format!("{name}.log")),
+            port,
+        )
+    };
+    let daemons = (1..).zip(ports).map(start_node).chain([controller]).collect();
+    wait_until("the nodes are idle", || {
         sandbox.sh("sinfo -h -p batch -o %t").stdout.trim() == "idle"
     });
-    vec![node, controller]
+    daemons
 }
 
 /// The daemons listen on the address of the host's name. Where that is not 127.0.0.1, they get a

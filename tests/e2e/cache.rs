@@ -9,6 +9,8 @@ const SIZE: usize = 3 << 20;
 
 /// Serves the files `a`, `b` and `c` at `$URL`.
 fn serve(sandbox: &mut Sandbox, directives: &str) -> Nginx {
+    // The tests count bytes, and streams that meet in a file overlap a little.
+    sandbox.write(".config/restage/config.yaml", "transfer: {connections: 1, retry_delay: 10ms}");
     let nginx = Nginx::with(sandbox, "", directives);
     for (seed, name) in (0..).zip(["a", "b", "c"]) {
         age(&sandbox.write(format!("www/{name}"), noise(seed, SIZE)), 1);
@@ -212,7 +214,10 @@ mod site {
         let nginx = serve(&mut cluster, "");
         cluster.sh("install -d -m 1777 caches").succeeds();
         let folder = cluster.path("caches");
-        cluster.configure(&format!("cache: {{folder: {}, {settings}}}", folder.display()));
+        cluster.configure(&format!(
+            "transfer: {{connections: 1}}\ncache: {{folder: {}, {settings}}}",
+            folder.display()
+        ));
         (cluster, nginx)
     }
 

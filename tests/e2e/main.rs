@@ -4,6 +4,7 @@
 #![allow(clippy::disallowed_methods)]
 
 mod admission;
+mod bcast;
 mod cache;
 mod chains;
 mod check;
@@ -22,6 +23,7 @@ mod operator;
 mod packaging;
 mod protocols;
 mod scripts;
+mod simulator;
 mod site;
 mod slurm;
 mod timing;

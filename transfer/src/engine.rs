@@ -11,6 +11,7 @@ use serde::Deserialize;
 use crate::blocking::lock;
 use crate::error::Result;
 use crate::host::Host;
+use crate::peers::PeerToken;
 use crate::protocol::{Carrier, Tool};
 use crate::throttle::Throttle;
 use crate::{Cache, CacheSettings, Location, Meter, Size, protocol};
@@ -44,6 +45,9 @@ pub struct Settings {
     pub(crate) s3_instance_credentials: bool,
     /// By URI scheme.
     pub(crate) tools: BTreeMap<String, Tool>,
+    /// Set for a host that is another node of the job.
+    #[serde(skip)]
+    pub(crate) peer: Option<PeerToken>,
 }
 
 impl Default for Settings {
@@ -59,6 +63,7 @@ impl Default for Settings {
             token_files: BTreeMap::new(),
             s3_instance_credentials: false,
             tools: BTreeMap::new(),
+            peer: None,
         }
     }
 }

@@ -6,7 +6,8 @@
 //!   this host (temporary name, digest, journal for resuming, hints, sync, rename) or uploads it.
 //!   It tells its caller through [`Event`]s and a [`Meter`], and ends with a [`Summary`].
 //! - The [`Cache`] keeps one copy of each version of a source for many jobs. [`evict`] is its policy.
-//! - A [`Source`] is one version of one file, from which a repair fetches ranges.
+//! - A [`Source`] is one version of one file, to be read in ranges or as a stream. A [`Listing`] has
+//!   one for each file of a transfer, and [`Peers`] are the nodes that pass such files on.
 //! - An [`Error`] has a [`Class`], which says what to do next.
 //!
 //! A protocol is one module under `protocol/` that implements `Endpoint`. It knows nothing of
@@ -25,9 +26,11 @@ mod filter;
 mod host;
 mod journal;
 mod landing;
+mod listing;
 mod location;
 mod meter;
 mod pace;
+mod peers;
 mod protocol;
 mod reader;
 mod receipt;
@@ -41,16 +44,19 @@ mod tls;
 mod upload;
 mod walk;
 
-pub use blocking::blocking;
+pub use blocking::{blocking, lock};
 pub use cache::{Cache, CacheSettings, Cached, Pruning, Resident, evict};
 pub use copy::Purpose;
 pub use engine::{Engine, Settings};
 pub use error::{Class, Error};
 pub use event::{Arrived, Departed, Event, Summary};
+pub use listing::{Listed, Listing};
 pub use location::Location;
 pub use meter::{Meter, Progress};
 pub use pace::Pace;
+pub use peers::Peers;
 pub use size::Size;
-pub use source::Source;
+pub use source::{Bytestream, Source};
 pub use survey::Survey;
 pub use syntax::{Operand, SyntaxError, Transfer, closest};
+pub use throttle::Throttle;

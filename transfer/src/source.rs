@@ -1,4 +1,4 @@
-//! One version of one file, from which a repair fetches ranges.
+//! One version of one file: ranges of it for a repair, or all of it as a stream.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -6,19 +6,23 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use restage_lfs_ext::lustre::{self, Guard};
-use restage_lfs_ext::{ByteRange, open_regular, read_range, work_file};
+use restage_lfs_ext::{ByteRange, Mtime, open_regular, read_range, work_file};
 
 use crate::blocking::{blocking, lock};
+use crate::download::CONFIRM_FROM;
 use crate::error::{Class, Error, Result};
 use crate::fetch::{Sink, Thrift, fetch};
-use crate::host::Host;
+use crate::host::{Host, Slot};
 use crate::landing::write_chunks;
 use crate::meter::FileMeter;
-use crate::protocol::{EntryKind, Version};
+use crate::protocol::{Entry, EntryKind, Version};
 use crate::reader::Reader;
 use crate::retry::Backoff;
 use crate::{Engine, Location, Meter};
 
+pub type Bytestream = futures::stream::BoxStream<'static, Result<Bytes>>;
+
+#[derive(Clone)]
 pub struct Source {
     host: Arc<Host>,
     location: Location,
@@ -39,12 +43,20 @@ impl Engine {
         if entry.kind != EntryKind::File {
             return Err(Error::new(Class::Unusable, location, "not a regular file"));
         }
-        let (location, meter) = (location.clone(), self.meter.clone());
-        Ok(Source { host, location, version: entry.version, mode: entry.mode, meter, fetched: 0 })
+        Ok(Source::new(host, location.clone(), entry, self.meter.clone()))
     }
 }
 
 impl Source {
+    pub(crate) fn new(
+        host: Arc<Host>,
+        location: Location,
+        entry: Entry,
+        meter: Arc<Meter>,
+    ) -> Self {
+        Self { host, location, version: entry.version, mode: entry.mode, meter, fetched: 0 }
+    }
+
     pub fn location(&self) -> &Location {
         &self.location
     }
@@ -55,6 +67,42 @@ impl Source {
 
     pub fn validator(&self) -> Option<&str> {
         self.version.validator.as_deref()
+    }
+
+    pub fn mtime(&self) -> Option<Mtime> {
+        self.version.mtime
+    }
+
+    /// Its bytes from `offset` on, in order and each asked for once. A broken connection is resumed.
+    pub fn stream(&self, offset: u64) -> Bytestream {
+        let reader = Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
+        let rest = ByteRange::between(offset, self.version.size.unwrap_or(u64::MAX));
+        let next = async |(mut reader, rest, slot): (Reader, ByteRange, Option<Slot>)| {
+            if rest.length == 0 {
+                return Ok(None);
+            }
+            let (host, mut backoff) = (reader.host().clone(), Backoff::default());
+            let slot = match slot {
+                Some(slot) => slot,
+                None => host.slot().await,
+            };
+            let bytes = loop {
+                match reader.next(rest).await {
+                    Ok(bytes) => break bytes,
+                    Err(error) if error.class() == Class::Changed => return Err(error),
+                    Err(error) => {
+                        tokio::time::sleep(backoff.after(&error, &host).ok_or(error)?).await
+                    }
+                }
+            };
+            let rest = ByteRange::between(rest.offset + bytes.len() as u64, rest.end());
+            if rest.length == 0 && rest.offset > CONFIRM_FROM && host.settings.peer.is_none() {
+                reader.confirm_version().await?;
+            }
+            Ok((!bytes.is_empty())
+                .then(|| (bytes, (reader, rest, (rest.length > 0).then_some(slot)))))
+        };
+        Box::pin(futures::stream::try_unfold((reader, rest, None), next))
     }
 
     /// The permission bits, if the protocol has them.

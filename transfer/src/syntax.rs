@@ -141,18 +141,9 @@ impl Transfer {
     ) -> Result<Self, SyntaxError> {
         let at = |operand| move |(message, mend)| SyntaxError { operand, message, mend };
         let location = reachable(source.text(), folder).map_err(at(0))?;
-        let mut transfer = Self {
-            glob: source.glob(&location),
-            source: location,
-            destination: reachable(destination.text(), folder).map_err(at(1))?,
-            mirrors: Vec::new(),
-            checksums: Vec::new(),
-            include: Vec::new(),
-            exclude: Vec::new(),
-            optional: false,
-            striping: Striping::default(),
-            cache: None,
-        };
+        let (glob, destination) =
+            (source.glob(&location), reachable(destination.text(), folder).map_err(at(1))?);
+        let mut transfer = Self { glob, ..Self::plain(location, destination) };
         if transfer.source.as_folder() == transfer.destination.as_folder() {
             return Err(at(1)(("the source and the destination are the same".into(), None)));
         }
@@ -236,6 +227,31 @@ impl Transfer {
         }
         self.checksums.push(Checksum::parse(algorithm, &text).map_err(plain)?);
         Ok(())
+    }
+
+    /// From one absolute path to another. Neither is a pattern.
+    pub fn local(source: &Path, destination: &Path) -> Self {
+        Self::plain(Location::local(source), Location::local(destination))
+    }
+
+    /// With another destination, which must be absolute.
+    pub fn with_destination(self, path: &Path) -> Self {
+        Self { destination: Location::local(path), ..self }
+    }
+
+    fn plain(source: Location, destination: Location) -> Self {
+        Self {
+            source,
+            glob: None,
+            destination,
+            mirrors: Vec::new(),
+            checksums: Vec::new(),
+            include: Vec::new(),
+            exclude: Vec::new(),
+            optional: false,
+            striping: Striping::default(),
+            cache: None,
+        }
     }
 
     pub fn source(&self) -> &Location {

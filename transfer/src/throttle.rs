@@ -9,20 +9,20 @@ use crate::blocking::lock;
 /// Time that has passed unused counts for this long, which makes up for oversleeping.
 const CREDIT: Duration = Duration::from_millis(50);
 
-pub(crate) struct Throttle {
+pub struct Throttle {
     rate: Option<f64>,
     paid_until: Mutex<Instant>,
 }
 
 impl Throttle {
-    pub(crate) fn new(rate: Option<Size>) -> Self {
+    pub fn new(rate: Option<Size>) -> Self {
         Self {
             rate: rate.filter(|rate| rate.0 > 0).map(|rate| rate.0 as f64),
             paid_until: Mutex::new(Instant::now()),
         }
     }
 
-    pub(crate) async fn pay(&self, bytes: usize) {
+    pub async fn pay(&self, bytes: usize) {
         let Some(rate) = self.rate else { return };
         let due = {
             let (mut paid_until, now) = (lock(&self.paid_until), Instant::now());

@@ -198,7 +198,7 @@ mod tests {
     #[test]
     fn a_demand_and_a_verdict_of_version_1_open() {
         let run =
-            Run::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/frozen/1/scratch").as_ref())
+            Run::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/frozen/1/waiting").as_ref())
                 .unwrap();
         assert!(run.awaits_admission() && run.record.is_just_in_time);
         assert_eq!(

@@ -9,7 +9,7 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{OsText, ProcessId, read_kernel_file};
+use restage_lfs_ext::{OsText, ProcessId, umask};
 use restage_transfer::{Engine, Pace};
 
 use self::start::Start;
@@ -119,12 +119,6 @@ impl Parts {
 }
 
 fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
-    // Reading it with the system call would change it for a moment, under other threads.
-    let status = read_kernel_file("/proc/self/status").unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let umask = status
-        .lines()
-        .find_map(|line| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok());
     let is_setting = |name: &OsString| {
         [
             "HOME",
@@ -154,7 +148,7 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
             .filter(|(name, _)| is_setting(name))
             .map(|(name, value)| (OsText(name.clone()), OsText(value.clone())))
             .collect(),
-        umask: umask.unwrap_or(0o077),
+        umask: umask(),
         when: plan.stage(Phase::Out).map(|stage| stage.when).unwrap_or_default(),
         attempt: 1,
         jobs: Jobs::default(),

@@ -226,7 +226,7 @@ mod tests {
     #[test]
     fn the_lists_of_version_1_open() {
         let run =
-            Run::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/frozen/1/scratch").as_ref())
+            Run::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/frozen/1/waiting").as_ref())
                 .unwrap();
         assert!(run.made().unwrap().contains(Path::new("/frozen/scratch/2/ref")));
         let sent: Sent =

@@ -54,7 +54,9 @@ impl Client {
             let response = self.patiently(at, request).await?;
             let target =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
-            let Some(target) = target else { return Ok(response) };
+            let Some(target) = target.filter(|_| self.settings.peer.is_none()) else {
+                return Ok(response);
+            };
             let refuse = |reason| Err(Error::new(Class::Unusable, at, reason));
             url = match url.join(&String::from_utf8_lossy(target.as_bytes())) {
                 Ok(next) if next.scheme() == "https" || next.scheme() == url.scheme() => next,
@@ -128,6 +130,9 @@ impl Client {
 
     /// Read anew for each request, as tokens are short-lived and renewed in place.
     fn token(&self, at: &Location, url: &Url) -> Result<Option<String>> {
+        if let Some(token) = &self.settings.peer {
+            return Ok(Some(token.0.clone()));
+        }
         let (host, tokens) = (url.host_str().unwrap_or_default(), &self.settings.token_files);
         let named = tokens.get(&format!("{host}:{}", url.port_or_known_default().unwrap_or(0)));
         // Without a port it means HTTPS, so that a script cannot have it sent in the clear.
@@ -168,6 +173,7 @@ pub(in crate::protocol) fn build(
     trust.alpn_protocols = vec![b"http/1.1".into()];
     let builder =
         reqwest::Client::builder().user_agent(concat!("restage/", env!("CARGO_PKG_VERSION")));
+    let builder = if settings.peer.is_some() { builder.no_proxy() } else { builder };
     builder
         .redirect(redirect::Policy::none())
         .tls_backend_preconfigured(trust)

@@ -1,0 +1,260 @@
+//! One node's part in a broadcast. It does as it is told, and ends with its coordinator.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use restage_lfs_ext::{Digest, counted};
+use restage_transfer::{Size, blocking};
+
+use super::manifest::Manifest;
+use super::message::{Down, Up};
+use super::place::Destination;
+use crate::cache::Cache;
+use crate::receive::{Draft, Receiver, Trouble};
+use crate::server::Server;
+use crate::shelf::Shelf;
+use crate::{Line, Ticket};
+
+/// What a killed agent leaves beside its destination is worth removing from this size on.
+const LARGE: u64 = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    ViaCache,
+    Direct,
+    Nothing,
+}
+
+/// What the threads that write share.
+struct Disk {
+    manifest: Manifest,
+    destination: Destination,
+    cache: Option<Cache>,
+    shelf: Arc<Shelf>,
+}
+
+enum Done {
+    Fetched { parcel: usize, drafts: Vec<Draft>, bytes: u64, result: Result<(), Trouble> },
+    Placed(io::Result<()>),
+}
+
+struct Agent<'a> {
+    line: &'a mut Line<Down>,
+    disk: Arc<Disk>,
+    receiver: Arc<Receiver>,
+    needs: Vec<Need>,
+    /// How many of them are not `Nothing`.
+    missing: usize,
+    /// By parcel, while they are not being filled.
+    drafts: HashMap<usize, Vec<Draft>>,
+    fetches: FuturesUnordered<BoxFuture<'static, Done>>,
+    placements: FuturesUnordered<BoxFuture<'static, Done>>,
+}
+
+/// A failure on this node is the coordinator's to report, and no error here.
+pub async fn agent(ticket: &Ticket, node: &str) -> io::Result<()> {
+    let mut line = Line::open(ticket).await.map_err(|error| {
+        io::Error::other(format!("{node} cannot reach {}: {error}", ticket.coordinator))
+    })?;
+    line.send(&Up::Hello { node: node.into() });
+    if let Down::Manifest(manifest) = line.receive().await?
+        && let Err(error) = take_part(&mut line, ticket, node, manifest).await
+    {
+        line.send(&Up::Failed(error.to_string()));
+    }
+    line.close().await;
+    Ok(())
+}
+
+async fn take_part(
+    line: &mut Line<Down>,
+    ticket: &Ticket,
+    node: &str,
+    manifest: Manifest,
+) -> io::Result<()> {
+    let (settings, name, shelf) =
+        (ticket.settings.clone(), node.to_owned(), Arc::<Shelf>::default());
+    let server = Server::start(line.address(), ticket, shelf.clone())?;
+    let receiver = Arc::new(Receiver::new(ticket, Some(shelf.clone())));
+    let prepare = move || {
+        let destination = Destination::prepare(&manifest, &name)?;
+        let cache = (settings.cache_size.0 > 0).then(|| Cache::open(&settings, &name)).transpose();
+        let complaint = cache.as_ref().err().map(|error| format!("it has no cache: {error}"));
+        let disk = Disk { manifest, destination, cache: cache.ok().flatten(), shelf };
+        io::Result::Ok((disk.take_stock(), complaint, Arc::new(disk)))
+    };
+    let (mut cached, complaint, disk) = blocking(prepare).await?;
+    complaint.into_iter().for_each(|complaint| line.send(&Up::Warning(complaint)));
+    line.send(&Up::Ready { address: server.address, cached: cached.clone() });
+    let Down::Begin { refused } = line.receive().await? else { return Ok(()) };
+    cached.retain(|(file, _)| refused.binary_search(file).is_err());
+
+    let (shared, stock) = (disk.clone(), cached.clone());
+    let needs = blocking(move || shared.find_room(&stock)).await;
+    let direct = || needs.iter().zip(&disk.manifest.files).filter(|pair| *pair.0 == Need::Direct);
+    if let (Some(_), count @ 1..) = (&disk.cache, direct().count()) {
+        let (count, size) =
+            (counted(count as u64, "file"), Size(direct().map(|pair| pair.1.size).sum()));
+        line.send(&Up::Warning(format!("its cache has no room for {count} ({size})")));
+    }
+    let (missing, shared) = (needs.len() - cached.len(), disk.clone());
+    let (drafts, fetches, placements) = Default::default();
+    let agent = Agent { line, disk, receiver, needs, missing, drafts, fetches, placements };
+    agent.placements.push(blocking(move || Done::Placed(shared.place_cached(&cached))).boxed());
+    agent.run().await
+}
+
+impl Disk {
+    /// Also puts all files on the shelf, as peers may be told to ask before this node is.
+    fn take_stock(&self) -> Vec<(usize, Digest)> {
+        let mut cached = Vec::new();
+        for (index, file) in self.manifest.files.iter().enumerate() {
+            let found = self.cache.as_ref().and_then(|cache| {
+                let digest = file.digest.or_else(|| cache.digest_of(file.key.as_ref()?))?;
+                Some((digest, cache.take_up(digest, file.size)?))
+            });
+            match found {
+                Some((digest, path)) => {
+                    self.shelf.offer(&index.to_string(), path, file.size, file.size);
+                    cached.push((index, digest));
+                }
+                None => self.shelf.expect(&index.to_string(), file.size),
+            }
+        }
+        cached
+    }
+
+    fn find_room(&self, cached: &[(usize, Digest)]) -> Vec<Need> {
+        let mut needs = vec![Need::Direct; self.manifest.files.len()];
+        cached.iter().for_each(|(file, _)| needs[*file] = Need::Nothing);
+        let wanted: Vec<_> = (0..needs.len()).filter(|file| needs[*file] == Need::Direct).collect();
+        let sizes: Vec<_> = wanted.iter().map(|file| self.manifest.files[*file].size).collect();
+        let room = self.cache.iter().flat_map(|cache| cache.reserve(&sizes));
+        wanted
+            .iter()
+            .zip(room)
+            .filter(|pair| pair.1)
+            .for_each(|(file, _)| needs[*file] = Need::ViaCache);
+        needs
+    }
+
+    fn place_cached(&self, cached: &[(usize, Digest)]) -> io::Result<()> {
+        let Some(cache) = &self.cache else { return Ok(()) };
+        let place = |(file, digest): &(usize, Digest)| {
+            self.destination.copy(&cache.pin(*digest), &self.manifest.files[*file])
+        };
+        cached.iter().try_for_each(place)
+    }
+
+    fn draft(&self, index: usize, need: Need) -> Draft {
+        let file = &self.manifest.files[index];
+        let path = match &self.cache {
+            Some(cache) if need == Need::ViaCache => cache.draft(),
+            cache => {
+                let path = self.destination.draft(file);
+                cache
+                    .iter()
+                    .filter(|_| file.size >= LARGE)
+                    .for_each(|cache| cache.answer_for(&path));
+                path
+            }
+        };
+        self.shelf.expect(&index.to_string(), file.size);
+        Draft::new(index.to_string(), path, file.size)
+    }
+
+    fn publish(&self, draft: &Draft, need: Need) -> io::Result<()> {
+        let file = &self.manifest.files[index(draft)];
+        let (Some(cache), Some(digest), Need::ViaCache) = (&self.cache, draft.digest, need) else {
+            return self.shelf.relocate(&draft.name, || self.destination.publish(file)).map(drop);
+        };
+        let publish = || cache.publish(&draft.path, digest, file.size, file.key.as_deref());
+        let replica: PathBuf = self.shelf.relocate(&draft.name, publish)?;
+        self.destination.copy(&replica, file)
+    }
+}
+
+fn index(draft: &Draft) -> usize {
+    draft.name.parse().expect("an agent names a draft by its number")
+}
+
+impl Agent<'_> {
+    async fn run(mut self) -> io::Result<()> {
+        let mut is_finished = false;
+        loop {
+            if !is_finished && self.missing == 0 && self.placements.is_empty() {
+                self.line.send(&Up::Finished);
+                is_finished = true;
+            }
+            tokio::select! {
+                message = self.line.receive() => match message? {
+                    Down::Fetch { parcel, from } => self.fetch(parcel, from),
+                    Down::Verdict { parcel, is_right } => self.settle(parcel, is_right),
+                    Down::Skip(file) => {
+                        self.disk.shelf.remove(&file.to_string());
+                        self.satisfy(file);
+                    }
+                    _ => return Ok(()),
+                },
+                Some(done) = self.fetches.next() => self.conclude(done)?,
+                Some(done) = self.placements.next() => self.conclude(done)?,
+            }
+        }
+    }
+
+    /// Gives what the file needed.
+    fn satisfy(&mut self, file: usize) -> Need {
+        let need = std::mem::replace(&mut self.needs[file], Need::Nothing);
+        self.missing -= usize::from(need != Need::Nothing);
+        need
+    }
+
+    fn fetch(&mut self, parcel: usize, from: SocketAddr) {
+        let is_wanted = |file: &usize| self.needs[*file] != Need::Nothing;
+        let mut drafts = self.drafts.remove(&parcel).unwrap_or_else(|| {
+            let files = self.disk.manifest.parcels[parcel].files.iter().copied().filter(is_wanted);
+            files.map(|file| self.disk.draft(file, self.needs[file])).collect()
+        });
+        drafts.retain(|draft| is_wanted(&index(draft)));
+        let receiver = self.receiver.clone();
+        self.fetches.push(Box::pin(async move {
+            let (bytes, result) = receiver.fill(&mut drafts, from).await;
+            Done::Fetched { parcel, drafts, bytes, result }
+        }));
+    }
+
+    fn conclude(&mut self, done: Done) -> io::Result<()> {
+        let (parcel, drafts, bytes, result) = match done {
+            Done::Fetched { parcel, drafts, bytes, result } => (parcel, drafts, bytes, result),
+            Done::Placed(result) => return result,
+        };
+        let digests = drafts.iter().filter_map(|draft| Some((index(draft), draft.digest?)));
+        self.line.send(&match result {
+            Ok(()) => Up::Received { parcel, bytes, digests: digests.collect() },
+            Err(Trouble::Peer(reason)) => Up::Stumbled { parcel, bytes, reason },
+            Err(Trouble::Disk(error)) => return Err(error),
+        });
+        self.drafts.insert(parcel, drafts);
+        Ok(())
+    }
+
+    fn settle(&mut self, parcel: usize, is_right: bool) {
+        let drafts = self.drafts.remove(&parcel).unwrap_or_default();
+        if !is_right {
+            return drafts.iter().for_each(|draft| self.disk.shelf.expect(&draft.name, draft.size));
+        }
+        let needs: Vec<_> = drafts.iter().map(|draft| self.satisfy(index(draft))).collect();
+        let disk = self.disk.clone();
+        let publish = move || {
+            let mut wanted = drafts.iter().zip(needs).filter(|pair| pair.1 != Need::Nothing);
+            Done::Placed(wanted.try_for_each(|(draft, need)| disk.publish(draft, need)))
+        };
+        self.placements.push(blocking(publish).boxed());
+    }
+}

@@ -1,0 +1,110 @@
+//! What is to be on every node, and the parcels in which it travels.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use restage_lfs_ext::{Digest, Mtime, OsText, os_text, printable};
+use restage_planner::Error;
+use restage_transfer::{Listed, Source};
+use serde::{Deserialize, Serialize};
+
+use crate::server::MOST_NAMES;
+
+/// Small enough that a parcel's way from holder to holder is short.
+const BUNDLE: std::ops::RangeInclusive<u64> = 256 << 10..=4 << 20;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Manifest {
+    #[serde(with = "os_text")]
+    pub destination: PathBuf,
+    /// The one file becomes the destination, unless that is a folder.
+    pub may_rename: bool,
+    pub may_link: bool,
+    pub folders: Vec<OsText>,
+    pub files: Vec<File>,
+    /// Each with its target.
+    pub links: Vec<(OsText, OsText)>,
+    pub parcels: Vec<Parcel>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct File {
+    #[serde(with = "os_text")]
+    pub path: PathBuf,
+    pub size: u64,
+    pub mode: Option<u32>,
+    pub mtime: Option<Mtime>,
+    /// Names this version of its source, if the source tells versions apart.
+    pub key: Option<String>,
+    /// If it is known without reading the file.
+    pub digest: Option<Digest>,
+}
+
+/// One file that is pushed, or several that are pulled in one request.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Parcel {
+    pub files: Vec<usize>,
+    pub is_pushed: bool,
+}
+
+/// Adds one source's entry. Folders of one name merge, and nothing else may meet.
+pub(super) fn merge(
+    all: &mut BTreeMap<PathBuf, Listed>,
+    path: PathBuf,
+    entry: Listed,
+) -> Result<(), Error> {
+    let is_folder = matches!(entry, Listed::Folder);
+    match all.insert(path.clone(), entry) {
+        None => Ok(()),
+        Some(Listed::Folder) if is_folder => Ok(()),
+        Some(_) => Err(Error::Usage(format!("two sources would be put at {}", printable(path)))),
+    }
+}
+
+pub(super) fn key(source: &Source) -> Option<String> {
+    // Where times are whole seconds, a second change within this one would not show.
+    let is_recent = |mtime: Mtime| {
+        std::time::SystemTime::from(mtime).elapsed().is_ok_and(|age| age.as_secs() < 2)
+    };
+    if source.mtime().is_some_and(|mtime| mtime.1 == 0 && is_recent(mtime)) {
+        return None;
+    }
+    let version = serde_json::json!([source.location().uri(), source.validator()?, source.size()]);
+    Some(blake3::hash(version.to_string().as_bytes()).to_hex()[..40].into())
+}
+
+/// The largest are first, as they take longest to come to the last node.
+pub(super) fn pack(sizes: &[u64], pull_threshold: u64) -> Vec<Parcel> {
+    let is_pushed = |size: u64| size > pull_threshold;
+    let pulled: u64 = sizes.iter().filter(|size| !is_pushed(**size)).sum();
+    let target = (pulled / 64).clamp(*BUNDLE.start(), *BUNDLE.end());
+    let mut order: Vec<_> = (0..sizes.len()).collect();
+    order.sort_by_key(|file| std::cmp::Reverse(sizes[*file]));
+    let (mut parcels, mut filled) = (Vec::<Parcel>::new(), 0);
+    for file in order {
+        filled += sizes[file];
+        match parcels.last_mut() {
+            Some(last) if !last.is_pushed && last.files.len() < MOST_NAMES && filled <= target => {
+                last.files.push(file);
+            }
+            _ => {
+                parcels.push(Parcel { files: vec![file], is_pushed: is_pushed(sizes[file]) });
+                filled = sizes[file];
+            }
+        }
+    }
+    parcels
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_files_go_alone_and_small_ones_by_the_hundred() {
+        let sizes = [vec![10; 300], vec![1 << 20, 5 << 20]].concat();
+        let parcels: Vec<_> =
+            pack(&sizes, 1 << 20).iter().map(|p| (p.is_pushed, p.files.len())).collect();
+        assert_eq!(parcels, [(true, 1), (false, 1), (false, 256), (false, 44)]);
+    }
+}

@@ -1,0 +1,57 @@
+//! What agents and their coordinator tell each other. Files and parcels go by their place in the
+//! manifest.
+
+use std::net::SocketAddr;
+
+use restage_lfs_ext::Digest;
+use serde::{Deserialize, Serialize};
+
+use super::manifest::Manifest;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Up {
+    Hello {
+        node: String,
+    },
+    /// What the node's cache has.
+    Ready {
+        address: SocketAddr,
+        cached: Vec<(usize, Digest)>,
+    },
+    /// All of the parcel has come, and awaits the verdict.
+    Received {
+        parcel: usize,
+        bytes: u64,
+        digests: Vec<(usize, Digest)>,
+    },
+    /// The holder did not deliver.
+    Stumbled {
+        parcel: usize,
+        bytes: u64,
+        reason: String,
+    },
+    Warning(String),
+    /// Everything is in place.
+    Finished,
+    Failed(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Down {
+    Manifest(Manifest),
+    /// The cached files are right, but for these.
+    Begin {
+        refused: Vec<usize>,
+    },
+    Fetch {
+        parcel: usize,
+        from: SocketAddr,
+    },
+    Verdict {
+        parcel: usize,
+        is_right: bool,
+    },
+    /// The origin cannot deliver this file.
+    Skip(usize),
+    Leave,
+}

@@ -1,0 +1,179 @@
+//! `restage bcast`: the same files on every node of a job.
+
+mod agent;
+mod blame;
+mod coordinator;
+mod gateway;
+mod launch;
+mod manifest;
+mod message;
+mod place;
+mod plan;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::{Digest, OsText, Status, printable};
+use restage_planner::{Error, Site};
+use restage_transfer::{Engine, Listed, Listing, Purpose, Source, Transfer};
+use serde::Serialize;
+
+pub use self::agent::agent;
+use self::coordinator::Coordinator;
+use self::gateway::Gateway;
+use self::launch::Allocation;
+use self::manifest::Manifest;
+use crate::cache::Cache;
+use crate::{Hub, Settings};
+
+pub struct Broadcast<'a> {
+    pub site: &'a Site,
+    pub engine: &'a Engine,
+    pub settings: &'a Settings,
+    /// Their destinations mean nothing.
+    pub sources: &'a [Transfer],
+    /// Absolute. `%n` is the node's name, and a final slash makes it a folder.
+    pub destination: &'a Path,
+    /// Files may be read-only hard links to the cache's replicas.
+    pub may_link: bool,
+    pub warn: &'a dyn Fn(&str),
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    pub files: u64,
+    pub bytes: u64,
+    /// What was read from the origin.
+    pub origin_bytes: u64,
+    /// Of files that the origin did not deliver.
+    pub errors: Vec<String>,
+    pub nodes: Vec<NodeReport>,
+}
+
+#[derive(Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct NodeReport {
+    pub name: String,
+    /// Why it does not have everything.
+    pub error: Option<String>,
+    /// Why its peers stopped asking it.
+    pub dropped: Option<String>,
+    pub received_bytes: u64,
+    pub cached_bytes: u64,
+}
+
+fn failed(error: impl ToString) -> Error {
+    Error::Failed(error.to_string())
+}
+
+impl Broadcast<'_> {
+    /// A node's failure or a file's is in the report, and stops no other.
+    pub async fn run(&self) -> Result<Report, Error> {
+        let allocation = Allocation::find(self.site).await?;
+        let (mut entries, mut spool) = (BTreeMap::new(), None);
+        let mut may_rename = self.sources.len() == 1
+            && !self.destination.as_os_str().as_encoded_bytes().ends_with(b"/");
+        for transfer in self.sources {
+            let listed = match self.list(transfer, &allocation.nodes[0], &mut spool).await? {
+                Listing::File(source) => {
+                    let name = transfer.source().name().or(may_rename.then(|| "file".into()));
+                    let nameless = || {
+                        Error::Usage(format!(
+                            "{} has no name that a file could take",
+                            transfer.source()
+                        ))
+                    };
+                    vec![(name.ok_or_else(nameless)?.into(), Listed::File(source))]
+                }
+                Listing::Tree(listed) => {
+                    may_rename = false;
+                    listed
+                }
+            };
+            for (path, entry) in listed {
+                manifest::merge(&mut entries, path, entry)?;
+            }
+        }
+        let (manifest, sources) = self.manifest(entries, may_rename);
+        let gateway =
+            Gateway::new(sources.into_iter().zip(manifest.files.iter().map(|file| file.digest)));
+        let mut settings = self.settings.clone();
+        settings.interface = settings.interface.filter(|_| allocation.is_job());
+        let hub = Hub::open(&settings, allocation.here.as_deref())?;
+        Coordinator::new(hub, manifest, gateway, &allocation.nodes, self.warn)?
+            .run(allocation)
+            .await
+    }
+
+    /// What does not tell its size beforehand, such as a tape archive, is first copied to this node.
+    async fn list(
+        &self,
+        transfer: &Transfer,
+        node: &str,
+        spool: &mut Option<Cache>,
+    ) -> Result<Listing, Error> {
+        let listing = self.engine.list(transfer).await.map_err(failed)?;
+        let is_unsized =
+            |entry: &Listed| matches!(entry, Listed::File(file) if file.size().is_none());
+        let is_tree = match &listing {
+            Listing::File(file) if file.size().is_none() => false,
+            Listing::Tree(entries) if entries.iter().any(|(_, entry)| is_unsized(entry)) => true,
+            _ => return Ok(listing),
+        };
+        let cache = match spool {
+            Some(cache) => cache,
+            None => spool.insert(Cache::open(self.settings, node)?),
+        };
+        let copy = cache.draft().join(if is_tree { "" } else { "file" });
+        let summary = self
+            .engine
+            .copy(&transfer.clone().with_destination(&copy), Purpose::Output, &|_| {})
+            .await;
+        summary.failures.first().map_or(Ok(()), |error| Err(failed(error)))?;
+        self.engine.list(&Transfer::local(&copy, "/".as_ref())).await.map_err(failed)
+    }
+
+    fn manifest(
+        &self,
+        entries: BTreeMap<PathBuf, Listed>,
+        may_rename: bool,
+    ) -> (Manifest, Vec<Source>) {
+        let (destination, may_link) = (self.destination.into(), self.may_link);
+        let mut manifest = Manifest { destination, may_rename, may_link, ..Manifest::default() };
+        let mut sources = Vec::new();
+        for (path, entry) in entries {
+            match entry {
+                Listed::Folder => manifest.folders.push(OsText(path.into())),
+                Listed::Link(target) => manifest.links.push((OsText(path.into()), OsText(target))),
+                Listed::Special => {
+                    (self.warn)(&format!(
+                        "{} is left out, as it is a device, socket or pipe",
+                        printable(path)
+                    ));
+                }
+                Listed::File(source) => {
+                    manifest.files.push(manifest::File {
+                        path,
+                        size: source.size().unwrap_or(0),
+                        mode: source.mode(),
+                        mtime: source.mtime(),
+                        key: manifest::key(&source),
+                        digest: self.staged_digest(&source),
+                    });
+                    sources.push(source);
+                }
+            }
+        }
+        let sizes: Vec<_> = manifest.files.iter().map(|file| file.size).collect();
+        manifest.parcels = manifest::pack(&sizes, self.settings.pull_threshold.0);
+        (manifest, sources)
+    }
+
+    /// Each job stages its input to a new place, and the digest still finds it in the nodes' caches.
+    fn staged_digest(&self, source: &Source) -> Option<Digest> {
+        let path = source.location().local_path()?;
+        let arrival = self.engine.hints().read(&path).ok()??.arrival?;
+        arrival.describes(&Status::of(&path).ok()?).then_some(arrival.digest)
+    }
+}

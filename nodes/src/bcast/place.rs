@@ -1,0 +1,103 @@
+//! Puts replicas at their destination on this node. Each file appears whole, by rename.
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::{Kind, Status, stored, umask, work_file};
+
+use super::manifest::{self, Manifest};
+use crate::address::for_node;
+
+pub(super) struct Destination {
+    folder: PathBuf,
+    /// The name that the only file gets.
+    renamed: Option<PathBuf>,
+    may_link: bool,
+    /// Several nodes may share the folder.
+    unique: String,
+    umask: u32,
+}
+
+impl Destination {
+    /// Makes the folders and the links.
+    pub(super) fn prepare(manifest: &Manifest, node: &str) -> io::Result<Self> {
+        let path = for_node(&manifest.destination, node);
+        let (folder, renamed) = match path.parent() {
+            Some(parent) if manifest.may_rename && Kind::of(&path) != Some(Kind::Folder) => {
+                (parent.to_owned(), Some(path))
+            }
+            _ => (path, None),
+        };
+        fs::create_dir_all(&folder).map_err(|error| stored::at(&folder, error))?;
+        for inner in manifest.folders.iter().map(|inner| folder.join(&inner.0)) {
+            match (fs::create_dir(&inner), Status::of(&inner).map(|status| status.kind)) {
+                (_, Ok(Kind::Folder)) => {}
+                (_, Ok(_)) => {
+                    return Err(stored::at(
+                        &inner,
+                        io::Error::other("a file or a link is in this folder's way"),
+                    ));
+                }
+                (made, Err(error)) => return Err(stored::at(&inner, made.err().unwrap_or(error))),
+            }
+        }
+        let unique = format!("{:x}", fastrand::u64(..));
+        let destination =
+            Self { folder, renamed, may_link: manifest.may_link, unique, umask: umask() };
+        for (path, target) in &manifest.links {
+            destination
+                .replace(&destination.folder.join(&path.0), |draft| symlink(&target.0, draft))?;
+        }
+        Ok(destination)
+    }
+
+    fn path(&self, file: &manifest::File) -> PathBuf {
+        self.renamed.clone().unwrap_or_else(|| self.folder.join(&file.path))
+    }
+
+    /// For a file that has no room in the cache.
+    pub(super) fn draft(&self, file: &manifest::File) -> PathBuf {
+        work_file(&self.path(file), &self.unique)
+    }
+
+    fn replace(&self, path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+        let draft = work_file(path, &self.unique);
+        let made = make(&draft).and_then(|()| fs::rename(&draft, path));
+        // A rename onto another name of the same file leaves both.
+        let _ = fs::remove_file(&draft);
+        made.map_err(|error| stored::at(path, error))
+    }
+
+    fn dress(&self, copy: &File, file: &manifest::File) -> io::Result<()> {
+        copy.set_permissions(Permissions::from_mode(
+            file.mode.unwrap_or(0o666) & 0o777 & !self.umask,
+        ))?;
+        file.mtime.map_or(Ok(()), |mtime| copy.set_modified(mtime.into()))
+    }
+
+    /// Gives a verified [`draft`](Self::draft) its name.
+    pub(super) fn publish(&self, file: &manifest::File) -> io::Result<PathBuf> {
+        let path = self.path(file);
+        self.replace(&path, |draft| self.dress(&File::open(draft)?, file)).map(|()| path)
+    }
+
+    /// A copy, or a clone where the file system has them. A link has the replica's mode.
+    pub(super) fn copy(&self, replica: &Path, file: &manifest::File) -> io::Result<()> {
+        self.replace(&self.path(file), |draft| {
+            if self.may_link
+                && file.mode.unwrap_or(0) & 0o111 == 0
+                && fs::hard_link(replica, draft).is_ok()
+            {
+                return Ok(());
+            }
+            let mut copy =
+                OpenOptions::new().write(true).create_new(true).mode(0o600).open(draft)?;
+            if io::copy(&mut File::open(replica)?.take(file.size), &mut copy)? < file.size {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+            self.dress(&copy, file)
+        })
+    }
+}

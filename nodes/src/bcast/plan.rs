@@ -1,0 +1,267 @@
+//! Who asks whom for what. Nothing here does I/O or reads a clock.
+//!
+//! A pushed parcel may be sent on by a node that is still receiving it. With one slot, the nodes so
+//! form a chain in which every link is busy at once, and with more a tree. Pulls run beside pushes.
+
+use fastrand::Rng;
+
+/// How many parcels a node pulls at once.
+pub(super) const PULLS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Holder {
+    Origin,
+    Node(usize),
+}
+
+/// Of one parcel on one node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stock {
+    Wanted,
+    Coming(Holder),
+    Held,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Standing {
+    pub is_present: bool,
+    /// It has failed a peer, and is asked by nobody.
+    pub is_dropped: bool,
+    /// So many have failed it that the fault is likely its own. It asks only the origin.
+    pub is_cut_off: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Row {
+    pub is_pushed: bool,
+    /// By node.
+    pub stock: Vec<Stock>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Board {
+    pub nodes: Vec<Standing>,
+    pub parcels: Vec<Row>,
+    pub slots: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Order {
+    pub parcel: usize,
+    pub to: usize,
+    pub from: Holder,
+}
+
+/// The transfers of one kind that are under way.
+struct Load {
+    receiving: Vec<usize>,
+    /// The origin's are last.
+    sending: Vec<usize>,
+}
+
+impl Load {
+    fn of(board: &Board, is_pushed: bool) -> Self {
+        let count = board.nodes.len();
+        let mut load = Self { receiving: vec![0; count], sending: vec![0; count + 1] };
+        for row in board.parcels.iter().filter(|row| row.is_pushed == is_pushed) {
+            for to in board.present() {
+                if let Stock::Coming(from) = row.stock[to] {
+                    load.add(to, from);
+                }
+            }
+        }
+        load
+    }
+
+    fn sending(&mut self, holder: Holder) -> &mut usize {
+        let origin = self.receiving.len();
+        &mut self.sending[if let Holder::Node(node) = holder { node } else { origin }]
+    }
+
+    fn add(&mut self, to: usize, from: Holder) {
+        self.receiving[to] += 1;
+        *self.sending(from) += 1;
+    }
+}
+
+impl Board {
+    fn present(&self) -> impl Iterator<Item = usize> {
+        (0..self.nodes.len()).filter(|node| self.nodes[*node].is_present)
+    }
+
+    fn serves(&self, node: usize) -> bool {
+        self.nodes[node].is_present && !self.nodes[node].is_dropped
+    }
+
+    /// Those that hold the parcel, or get it along links that lead back to a holder. Asking any
+    /// other could close a ring in which all wait for each other.
+    fn supplied(&self, row: &Row) -> Vec<usize> {
+        let (mut followers, mut supplied) = (vec![Vec::new(); self.nodes.len()], Vec::new());
+        for node in self.present() {
+            match row.stock[node] {
+                Stock::Held | Stock::Coming(Holder::Origin) => supplied.push(node),
+                Stock::Coming(Holder::Node(from)) => followers[from].push(node),
+                Stock::Wanted => {}
+            }
+        }
+        let mut next = 0;
+        while let Some(&node) = supplied.get(next) {
+            supplied.append(&mut followers[node]);
+            next += 1;
+        }
+        supplied.retain(|node| self.serves(*node));
+        supplied
+    }
+}
+
+/// The transfers to begin now. The origin is asked only for what no node can supply.
+pub(super) fn plan(board: &Board, seed: u64) -> Vec<Order> {
+    [pushes(board), pulls(board, &mut Rng::with_seed(seed))].concat()
+}
+
+fn pushes(board: &Board) -> Vec<Order> {
+    let (mut load, mut orders) = (Load::of(board, true), Vec::new());
+    for (parcel, row) in board.parcels.iter().enumerate().filter(|(_, row)| row.is_pushed) {
+        let is_free =
+            |to: &usize| row.stock[*to] == Stock::Wanted && load.receiving[*to] < board.slots;
+        let mut takers: Vec<_> = board.present().filter(is_free).collect();
+        // One that nobody asks would end the chain.
+        takers.sort_by_key(|node| board.nodes[*node].is_dropped);
+        let mut senders = if takers.is_empty() { continue } else { board.supplied(row) };
+        let mut next = 0;
+        for to in takers {
+            while senders.get(next).is_some_and(|node| load.sending[*node] >= board.slots) {
+                next += 1;
+            }
+            let from = match senders.get(next) {
+                _ if senders.is_empty() || board.nodes[to].is_cut_off => Holder::Origin,
+                Some(node) => Holder::Node(*node),
+                None => continue,
+            };
+            if *load.sending(from) < board.slots {
+                load.add(to, from);
+                senders.extend(board.serves(to).then_some(to));
+                orders.push(Order { parcel, to, from });
+            }
+        }
+    }
+    orders
+}
+
+fn pulls(board: &Board, chance: &mut Rng) -> Vec<Order> {
+    let (mut load, mut orders) = (Load::of(board, false), Vec::new());
+    let mut parcels: Vec<_> =
+        (0..board.parcels.len()).filter(|at| !board.parcels[*at].is_pushed).collect();
+    let mut takers: Vec<_> = board.present().collect();
+    chance.shuffle(&mut parcels);
+    for parcel in parcels {
+        let stock = &board.parcels[parcel].stock;
+        takers.retain(|to| load.receiving[*to] < PULLS);
+        chance.shuffle(&mut takers);
+        let servers = || board.present().filter(|node| board.serves(*node));
+        let holders: Vec<_> = servers().filter(|node| stock[*node] == Stock::Held).collect();
+        let mut is_coming = servers().any(|node| matches!(stock[node], Stock::Coming(_)));
+        for &to in takers.iter().filter(|to| stock[**to] == Stock::Wanted) {
+            // The less busy of two that are drawn by chance.
+            let drawn = [chance.choice(&holders), chance.choice(&holders)].into_iter().flatten();
+            let from = match drawn.min_by_key(|node| load.sending[**node]) {
+                _ if board.nodes[to].is_cut_off => Holder::Origin,
+                Some(node) => Holder::Node(*node),
+                None if is_coming => continue,
+                None => Holder::Origin,
+            };
+            is_coming = true;
+            load.add(to, from);
+            orders.push(Order { parcel, to, from });
+        }
+    }
+    orders
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn board(nodes: usize, slots: usize, pushed: &[bool]) -> Board {
+        let row =
+            |is_pushed: &bool| Row { is_pushed: *is_pushed, stock: vec![Stock::Wanted; nodes] };
+        let nodes = vec![Standing { is_present: true, ..Standing::default() }; nodes];
+        Board { nodes, parcels: pushed.iter().map(row).collect(), slots }
+    }
+
+    fn senders(board: &Board) -> Vec<Holder> {
+        plan(board, 1).iter().map(|order| order.from).collect()
+    }
+
+    #[test]
+    fn one_slot_makes_a_chain_and_two_a_tree_all_at_once() {
+        use Holder::{Node, Origin};
+        assert_eq!(senders(&board(4, 1, &[true, true])), [Origin, Node(0), Node(1), Node(2)]);
+        assert_eq!(senders(&board(5, 2, &[true])), [Origin, Node(0), Node(0), Node(1), Node(1)]);
+    }
+
+    #[test]
+    fn a_node_that_has_lost_its_sender_does_not_ask_its_own_follower() {
+        let mut board = board(3, 2, &[true]);
+        board.nodes[0].is_present = false;
+        board.parcels[0].stock[2] = Stock::Coming(Holder::Node(1));
+        assert_eq!(plan(&board, 1), [Order { parcel: 0, to: 1, from: Holder::Origin }]);
+    }
+
+    #[test]
+    fn pulls_come_in_random_order_from_random_holders_beside_the_pushes() {
+        let mut board = board(4, 1, &[[true].as_slice(), &[false; 20]].concat());
+        board.parcels[1..].iter_mut().for_each(|row| row.stock[1..].fill(Stock::Held));
+        let [first, second] = [1, 2].map(|seed| plan(&board, seed));
+        assert_eq!((first.len(), &first[..4]), (4 + PULLS, &second[..4]));
+        assert!(
+            first[4..] != second[4..] && first[4..].iter().any(|order| order.from != first[4].from)
+        );
+    }
+
+    proptest! {
+            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 300, ..Default::default() })]
+
+            /// Transfers end in any order, and nodes die or are dropped in between.
+            #[test]
+            fn every_node_that_lives_gets_everything_within_its_slots(
+                (nodes, slots) in (1..10usize, 1..3usize),
+                pushed in prop::collection::vec(any::<bool>(), 1..12),
+                (seed, mishaps) in (any::<u64>(), 0..3),
+            ) {
+                let (mut board, mut chance) = (board(nodes, slots, &pushed), fastrand::Rng::with_seed(seed));
+                let (mut from_origin, mut left) = (0, mishaps);
+                loop {
+                    for Order { parcel, to, from } in plan(&board, chance.u64(..)) {
+                        prop_assert!(board.parcels[parcel].stock[to] == Stock::Wanted);
+                        prop_assert!(!matches!(from, Holder::Node(node) if !board.serves(node)));
+                        from_origin += usize::from(from == Holder::Origin);
+                        board.parcels[parcel].stock[to] = Stock::Coming(from);
+                    }
+                    let load = Load::of(&board, true);
+                    prop_assert!(load.sending.iter().chain(&load.receiving).all(|count| *count <= slots));
+                    let all: Vec<_> = (0..pushed.len()).flat_map(|parcel| board.present().map(move |to| (parcel, to))).collect();
+                    let end = |&(parcel, to): &(usize, usize)| match board.parcels[parcel].stock[to] {
+                        Stock::Coming(Holder::Node(from)) if !board.nodes[from].is_present => Some((parcel, to, Stock::Wanted)),
+                        Stock::Coming(Holder::Node(from)) if board.parcels[parcel].stock[from] != Stock::Held => None,
+                        Stock::Coming(_) => Some((parcel, to, Stock::Held)),
+                        _ => None,
+                    };
+                    let Some((parcel, to, stock)) = chance.choice(all.iter().filter_map(end).collect::<Vec<_>>()) else {
+                        prop_assert!(all.iter().all(|(parcel, to)| board.parcels[*parcel].stock[*to] == Stock::Held));
+                        break;
+                    };
+                    board.parcels[parcel].stock[to] = stock;
+                    if left > 0 && chance.u8(..5) == 0 {
+                        left -= 1;
+                        let node = &mut board.nodes[chance.usize(..nodes)];
+    *node = Standing { is_present: node.is_present && chance.bool(), is_dropped: true, is_cut_off: chance.bool() };
+                    }
+                }
+                prop_assert!(mishaps > 0 || from_origin == pushed.len());
+            }
+        }
+}

@@ -1,0 +1,171 @@
+//! One user's replicas on one node, shared by all of that user's processes there.
+//!
+//! ```text
+//! objects/DIGEST   a verified replica, read-only
+//! sources/KEY      a link that names the digest of one version of one source
+//! uses/DIGEST      as long as the number of later uses, and as old as the last
+//! leases/NAME/     one process's drafts, its reserved room, and a hard link to each object in use
+//! ```
+//!
+//! An object is in use exactly if it has a second name. Nothing is synced, as an object is verified
+//! each time that it is taken up.
+
+mod eviction;
+mod room;
+#[cfg(test)]
+mod tests;
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{Blocks, Digest, Kind, Status, open_regular, printable, user_name};
+use serde::{Deserialize, Serialize};
+
+pub use self::eviction::{Eviction, Usage};
+pub use self::room::remove_tree;
+use crate::Settings;
+use crate::address::for_node;
+
+/// `format.json`
+#[derive(Serialize, Deserialize)]
+struct Marker {}
+
+impl Format for Marker {
+    const VERSION: u32 = 1;
+}
+
+pub(crate) struct Cache {
+    folder: PathBuf,
+    limit: u64,
+    eviction: Eviction,
+    lease: PathBuf,
+    /// The lease's `reserved`: locked while this process lives, and as long as the room that it has.
+    reserved: File,
+    /// What of that room is not promised to a draft.
+    spare: Mutex<u64>,
+    drafts: AtomicU64,
+}
+
+impl Cache {
+    pub(crate) fn open(settings: &Settings, node: &str) -> io::Result<Self> {
+        let uid = rustix::process::geteuid().as_raw();
+        let own = for_node(&settings.folder, node).join(format!("restage-{}", user_name(uid)));
+        stored::create_private_folder(&own)?;
+        // Anyone can make a folder there first.
+        let status = Status::of(&own)?;
+        if status.kind != Kind::Folder || status.uid != uid || status.mode & 0o022 != 0 {
+            return Err(io::Error::other(format!("{} is not this user's alone", printable(own))));
+        }
+        let folder = own.join(node.replace('/', "_"));
+        for part in ["objects", "sources", "uses", "leases"] {
+            stored::create_private_folder(&folder.join(part))?;
+        }
+        let _lock = lock_folder(&folder)?;
+        if stored::read::<Marker>(&folder.join("format.json"))?.is_none() {
+            stored::write(&folder.join("format.json"), &Marker {}, Durability::Synced)?;
+        }
+        room::reserved_by_the_living(&folder);
+        let lease = tempfile::Builder::new().prefix("").tempdir_in(folder.join("leases"))?.keep();
+        let reserved = File::create(lease.join("reserved"))?;
+        reserved.lock()?;
+        let (limit, eviction) = (settings.cache_size.0, settings.eviction);
+        Ok(Self { folder, limit, eviction, lease, reserved, spare: 0.into(), drafts: 0.into() })
+    }
+
+    /// For whatever else this process keeps on the node. It goes with the lease.
+    pub(crate) fn lease(&self) -> &Path {
+        &self.lease
+    }
+
+    fn object(&self, digest: Digest) -> PathBuf {
+        self.folder.join("objects").join(digest.to_hex())
+    }
+
+    /// Where this process has an object that it uses.
+    pub(crate) fn pin(&self, digest: Digest) -> PathBuf {
+        self.lease.join(digest.to_hex())
+    }
+
+    pub(crate) fn draft(&self) -> PathBuf {
+        self.lease.join(format!("draft-{}", self.drafts.fetch_add(1, Relaxed)))
+    }
+
+    /// Has a draft elsewhere removed if this process is killed.
+    pub(crate) fn answer_for(&self, draft: &Path) {
+        let _ = symlink(draft, self.draft());
+    }
+
+    pub(crate) fn digest_of(&self, key: &str) -> Option<Digest> {
+        let name = fs::read_link(self.folder.join("sources").join(key)).ok()?;
+        Some(blake3::Hash::from_hex(name.to_str()?).ok()?.into())
+    }
+
+    /// Takes an object into use, if it is there and whole.
+    pub(crate) fn take_up(&self, digest: Digest, size: u64) -> Option<PathBuf> {
+        let (object, pin) = (self.object(digest), self.pin(digest));
+        match fs::hard_link(&object, &pin) {
+            Err(_) if Kind::of(&pin).is_some() => return Some(pin),
+            linked => linked.ok()?,
+        }
+        let read =
+            open_regular(&pin).and_then(|(file, status)| Blocks::of_file(&file, status.size));
+        if !read.is_ok_and(|found| (found.digest(), found.size()) == (digest, size)) {
+            let _ = [object, pin].map(fs::remove_file);
+            return None;
+        }
+        let uses = self.folder.join("uses").join(digest.to_hex());
+        let _ = OpenOptions::new().create(true).append(true).open(uses).map(|mut f| f.write(b"."));
+        Some(pin)
+    }
+
+    /// Makes a verified draft, for which there is room, an object in use.
+    pub(crate) fn publish(
+        &self,
+        draft: &Path,
+        digest: Digest,
+        size: u64,
+        key: Option<&str>,
+    ) -> io::Result<PathBuf> {
+        let pin = self.pin(digest);
+        fs::set_permissions(draft, Permissions::from_mode(0o444))?;
+        match fs::hard_link(draft, &pin) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => self.give_back(size),
+            linked => {
+                linked.and_then(|()| fs::rename(draft, self.object(digest)))?;
+                self.spend(size);
+            }
+        }
+        if let Some(link) = key.map(|key| self.folder.join("sources").join(key)) {
+            let _ = fs::remove_file(&link);
+            let _ = symlink(digest.to_hex(), link);
+        }
+        Ok(pin)
+    }
+
+    /// Ends the use of an object, and removes it unless another process has it too.
+    pub(crate) fn discard(&self, digest: Digest) {
+        let (object, pin) = (self.object(digest), self.pin(digest));
+        let _ = fs::remove_file(pin);
+        if let Ok(Status { links: 1, size, .. }) = Status::of(&object) {
+            self.inherit(size);
+            let _ = [object, self.folder.join("uses").join(digest.to_hex())].map(fs::remove_file);
+        }
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        room::remove_lease(&self.lease);
+    }
+}
+
+/// The disk is the node's own, so `flock` can be trusted. Ends when dropped.
+fn lock_folder(folder: &Path) -> io::Result<File> {
+    let file = File::open(folder)?;
+    file.lock().map(|()| file)
+}

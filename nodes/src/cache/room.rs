@@ -1,0 +1,155 @@
+//! Keeps a cache's objects and its processes' reserved room within its limit.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::{self, DirEntry, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use restage_lfs_ext::{Mtime, Status, is_work_file};
+use restage_transfer::{Resident, evict, lock};
+
+use super::{Cache, Usage, lock_folder};
+
+fn entries(folder: &Path) -> impl Iterator<Item = DirEntry> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten()
+}
+
+pub(super) fn remove_lease(lease: &Path) {
+    let elsewhere = entries(lease).filter_map(|entry| fs::read_link(entry.path()).ok());
+    for draft in elsewhere.filter(|draft| draft.file_name().is_some_and(is_work_file)) {
+        let _ = fs::remove_file(draft);
+    }
+    remove_tree(lease);
+}
+
+/// Also where folders are read-only.
+pub fn remove_tree(folder: &Path) {
+    fn open_up(folder: &Path) {
+        let _ = fs::set_permissions(folder, Permissions::from_mode(0o700));
+        let folders =
+            entries(folder).filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        folders.for_each(|entry| open_up(&entry.path()));
+    }
+    if fs::remove_dir_all(folder)
+        .is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
+    {
+        open_up(folder);
+        let _ = fs::remove_dir_all(folder);
+    }
+}
+
+/// The others' leases are removed. The cache must be locked.
+pub(super) fn reserved_by_the_living(cache: &Path) -> u64 {
+    let mut total = 0;
+    for lease in entries(&cache.join("leases")).map(|entry| entry.path()) {
+        match File::open(lease.join("reserved")) {
+            Ok(file) if file.try_lock().is_err() => {
+                total += Status::of_open(&file).map_or(0, |s| s.size)
+            }
+            _ => remove_lease(&lease),
+        }
+    }
+    total
+}
+
+impl Cache {
+    /// For each size in turn, whether there is now room for it.
+    pub(crate) fn reserve(&self, sizes: &[u64]) -> Vec<bool> {
+        let mut spare = lock(&self.spare);
+        let wanted = sizes.iter().fold(0u64, |sum, size| sum.saturating_add(*size));
+        if wanted > *spare {
+            *spare += self.claim(sizes, *spare);
+        }
+        sizes.iter().map(|size| self.limit > 0 && take(&mut spare, *size)).collect()
+    }
+
+    /// Evicts for those of `sizes` that can fit at all, and tells how much room was won.
+    fn claim(&self, sizes: &[u64], spare: u64) -> u64 {
+        let Ok(_lock) = lock_folder(&self.folder) else { return 0 };
+        let reserved = reserved_by_the_living(&self.folder);
+        let (names, residents) = self.residents();
+        let total = |all: bool| -> u64 {
+            residents.iter().filter(|r| all || r.is_needed).map(|resident| resident.size).sum()
+        };
+        // A replica needs its size again where it is put to use, which may be the same disk.
+        let disk =
+            rustix::fs::statvfs(&self.folder).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
+        let limit = self.limit.min((disk + total(true)) / 2);
+        let (free, most) = (
+            limit.saturating_sub(reserved + total(true)),
+            limit.saturating_sub(reserved + total(false)) + spare,
+        );
+        let mut left = most;
+        sizes.iter().for_each(|size| _ = take(&mut left, *size));
+        let needed = (most - left).saturating_sub(spare);
+        let excess =
+            (reserved + total(true) + needed).saturating_sub(limit).min(total(true) - total(false));
+        let victims = evict(&residents, excess).unwrap_or_default();
+        self.remove(victims.into_iter().map(|at| &names[at]).collect());
+        // A little more saves the next small reservation a look at every object.
+        let won = needed.max(free.min(needed + limit / 64));
+        self.resize(|length| length + won);
+        won
+    }
+
+    fn residents(&self) -> (Vec<OsString>, Vec<Resident>) {
+        let millis = |Mtime(seconds, nanos)| seconds * 1000 + i64::from(nanos / 1_000_000);
+        let resident = |entry: DirEntry| {
+            let status = Status::of(&entry.path()).ok()?;
+            let uses = Status::of(&self.folder.join("uses").join(entry.file_name())).ok();
+            let usage = Usage {
+                added: millis(status.mtime),
+                last_used: millis(uses.unwrap_or(status).mtime),
+                uses: uses.map_or(0, |uses| uses.size),
+            };
+            let last_used = self.eviction.rank(usage, fastrand::i64(..));
+            Some((
+                entry.file_name(),
+                Resident { size: status.size, last_used, is_needed: status.links > 1 },
+            ))
+        };
+        entries(&self.folder.join("objects")).filter_map(resident).unzip()
+    }
+
+    fn remove(&self, names: HashSet<&OsString>) {
+        for name in &names {
+            let _ =
+                ["objects", "uses"].map(|part| fs::remove_file(self.folder.join(part).join(name)));
+        }
+        let links = entries(&self.folder.join("sources")).take_while(|_| !names.is_empty());
+        for link in links.map(|entry| entry.path()) {
+            if fs::read_link(&link).is_ok_and(|name| names.contains(&name.into_os_string())) {
+                let _ = fs::remove_file(link);
+            }
+        }
+    }
+
+    /// The spare room must be locked.
+    fn resize(&self, change: impl FnOnce(u64) -> u64) {
+        let _ =
+            Status::of_open(&self.reserved).and_then(|now| self.reserved.set_len(change(now.size)));
+    }
+
+    /// Reserved room has become an object.
+    pub(super) fn spend(&self, size: u64) {
+        let _spare = lock(&self.spare);
+        self.resize(|length| length.saturating_sub(size));
+    }
+
+    /// Reserved room was not needed.
+    pub(crate) fn give_back(&self, size: u64) {
+        *lock(&self.spare) += size;
+    }
+
+    /// An object's room becomes this process's.
+    pub(super) fn inherit(&self, size: u64) {
+        let mut spare = lock(&self.spare);
+        *spare += size;
+        self.resize(|length| length + size);
+    }
+}
+
+fn take(room: &mut u64, size: u64) -> bool {
+    room.checked_sub(size).map(|rest| *room = rest).is_some()
+}

@@ -1,0 +1,29 @@
+//! Brings data to the compute nodes' own disks, and from one node to another.
+//!
+//! - A [`Broadcast`] puts files on every node of a job. It reads the origin once, starts an
+//!   [`agent`] on each node through the scheduler, and tells the agents whom to ask for what.
+//! - A [`Store`] is one process's share of its node's cache, served to its peers. The cache holds
+//!   immutable replicas by their digest, and makes room by an [`Eviction`] policy.
+//! - A [`Ticket`] holds a coordinator's address and secret. With it, a process opens a [`Line`] to
+//!   that coordinator's [`Hub`], and is answered by its peers.
+//!
+//! Orders and reports go over lines, and data over HTTP. The secret itself is never sent.
+
+mod address;
+mod bcast;
+mod cache;
+mod line;
+mod receive;
+mod server;
+mod settings;
+mod shelf;
+mod store;
+mod ticket;
+
+pub use address::host_name;
+pub use bcast::{Broadcast, NodeReport, Report, agent};
+pub use cache::{Eviction, Usage, remove_tree};
+pub use line::{Hub, HubEvent, Line};
+pub use settings::Settings;
+pub use store::Store;
+pub use ticket::Ticket;

@@ -1,0 +1,52 @@
+//! The `nodes` section of the configuration.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use restage_transfer::Size;
+use serde::{Deserialize, Serialize};
+
+use crate::Eviction;
+
+/// The coordinator's settings hold on all of its nodes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    /// On each node's own disk. It gets a folder for each user. `%n` is the node's name.
+    pub folder: PathBuf,
+    /// For each user on each node.
+    pub cache_size: Size,
+    pub eviction: Eviction,
+    /// Files up to this size are pulled, and larger ones pushed.
+    pub pull_threshold: Size,
+    /// How many pushes a node sends at once, and how many it receives.
+    pub slots: NonZeroUsize,
+    /// Bytes a second that a node sends, and that it receives.
+    pub bandwidth: Option<Size>,
+    /// The network to use, such as `ib0`.
+    pub interface: Option<String>,
+    /// How long a peer may be silent.
+    #[serde(with = "humantime_serde")]
+    pub stall_timeout: Duration,
+    /// How long the scheduler may take to start an agent.
+    #[serde(with = "humantime_serde")]
+    pub start_timeout: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            folder: "/var/tmp".into(),
+            cache_size: Size(20 << 30),
+            eviction: Eviction::Lru,
+            pull_threshold: Size(1 << 20),
+            slots: NonZeroUsize::MIN,
+            bandwidth: None,
+            interface: None,
+            stall_timeout: Duration::from_secs(30),
+            start_timeout: Duration::from_secs(60),
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! A node's cache, for a process that knows the digests of what it wants.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::{fs, io};
+
+use restage_lfs_ext::{ByteRange, Digest, open_regular, printable, read_range};
+use restage_transfer::{blocking, lock};
+
+use crate::Ticket;
+use crate::cache::Cache;
+use crate::receive::{Draft, Receiver, Trouble};
+use crate::server::{MOST_NAMES, Server};
+use crate::shelf::Shelf;
+
+/// Files are asked for together up to this size.
+const BUNDLE: u64 = 4 << 20;
+
+/// Replicas are counted: each that is taken up, fetched or inserted is to be released once.
+pub struct Store {
+    cache: Cache,
+    receiver: Receiver,
+    shelf: Arc<Shelf>,
+    counts: Mutex<HashMap<Digest, usize>>,
+    server: Mutex<Option<Server>>,
+}
+
+impl Store {
+    pub fn open(ticket: &Ticket, node: &str) -> io::Result<Arc<Self>> {
+        let (cache, receiver) = (Cache::open(&ticket.settings, node)?, Receiver::new(ticket, None));
+        Ok(Arc::new(Self {
+            cache,
+            receiver,
+            shelf: Arc::default(),
+            counts: Mutex::default(),
+            server: Mutex::default(),
+        }))
+    }
+
+    /// To the holders of this ticket's secret, and of no earlier one's.
+    pub fn serve(&self, ticket: &Ticket, on: IpAddr) -> io::Result<SocketAddr> {
+        let server = Server::start(on, ticket, self.shelf.clone())?;
+        *lock(&self.receiver.secret) = ticket.secret;
+        Ok(lock(&self.server).insert(server).address)
+    }
+
+    /// On the same disk as the replicas, and removed after this process however it ends.
+    pub fn work_folder(&self) -> PathBuf {
+        self.cache.lease().join("work")
+    }
+
+    /// Of a replica that is held. It is read-only.
+    pub fn path(&self, digest: Digest) -> PathBuf {
+        self.cache.pin(digest)
+    }
+
+    /// Whether the node has it already.
+    pub fn take_up(&self, digest: Digest, size: u64) -> bool {
+        let mut counts = lock(&self.counts);
+        let is_there = counts.contains_key(&digest) || self.cache.take_up(digest, size).is_some();
+        if is_there {
+            self.count(&mut counts, digest, size);
+        }
+        is_there
+    }
+
+    fn count(&self, counts: &mut HashMap<Digest, usize>, digest: Digest, size: u64) {
+        *counts.entry(digest).or_default() += 1;
+        self.shelf.offer(&digest.to_hex(), self.path(digest), size, size);
+    }
+
+    /// Moves a file of the work folder in. If other processes have filled the cache, it is kept
+    /// for this one alone.
+    pub fn insert(&self, file: &Path, digest: Digest, size: u64) -> io::Result<()> {
+        let mut counts = lock(&self.counts);
+        match (!counts.contains_key(&digest)).then(|| self.cache.reserve(&[size])[0]) {
+            None => {}
+            Some(true) => drop(self.cache.publish(file, digest, size, None)?),
+            Some(false) => {
+                fs::set_permissions(file, fs::Permissions::from_mode(0o444))?;
+                fs::rename(file, self.path(digest))?;
+            }
+        }
+        self.count(&mut counts, digest, size);
+        Ok(())
+    }
+
+    /// Copies a file from elsewhere in, if it has this content.
+    pub fn import(&self, file: &Path, digest: Digest, size: u64) -> io::Result<()> {
+        let draft = Draft::new(String::new(), self.cache.draft(), size);
+        let (mut copy, mut hasher) = (fs::File::create(&draft.path)?, blake3::Hasher::new());
+        let mut written = Ok(());
+        read_range(
+            &open_regular(file)?.0,
+            ByteRange::between(0, size),
+            &mut Vec::new(),
+            |_, bytes| {
+                hasher.update(bytes);
+                if written.is_ok() {
+                    written = io::Write::write_all(&mut copy, bytes);
+                }
+            },
+        )?;
+        written?;
+        if digest != hasher.finalize().into() {
+            let reason = format!("{} has changed", printable(file));
+            return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
+        }
+        self.insert(&draft.path, digest, size)
+    }
+
+    /// Takes out of `wanted` what `peer` delivers intact, until it first fails to.
+    pub async fn fetch(
+        self: &Arc<Self>,
+        wanted: &mut Vec<(Digest, u64)>,
+        peer: SocketAddr,
+    ) -> io::Result<()> {
+        while !wanted.is_empty() {
+            let mut total = 0;
+            let fits = |file: &&(Digest, u64)| {
+                total += file.1;
+                total <= BUNDLE
+            };
+            let count = wanted.iter().rev().take(MOST_NAMES).take_while(fits).count().max(1);
+            let asked = wanted.split_off(wanted.len() - count);
+            let draft = |(digest, size): &(Digest, u64)| {
+                Draft::new(digest.to_hex(), self.cache.draft(), *size)
+            };
+            let mut drafts: Vec<_> = asked.iter().map(draft).collect();
+            if let (_, Err(Trouble::Disk(error))) = self.receiver.fill(&mut drafts, peer).await {
+                wanted.extend(asked);
+                return Err(error);
+            }
+            let store = self.clone();
+            let keep = move || {
+                let is_kept = |(draft, (digest, size)): &(Draft, (Digest, u64))| {
+                    draft.digest == Some(*digest)
+                        && store.insert(&draft.path, *digest, *size).is_ok()
+                };
+                drafts
+                    .into_iter()
+                    .zip(asked)
+                    .filter(|pair| !is_kept(pair))
+                    .map(|pair| pair.1)
+                    .collect()
+            };
+            let failed: Vec<_> = blocking(keep).await;
+            if !failed.is_empty() {
+                wanted.extend(failed);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// After its last release, a replica leaves the node unless another process uses it.
+    pub fn release(&self, digest: Digest) {
+        let mut counts = lock(&self.counts);
+        let Some(count) = counts.get_mut(&digest) else { return };
+        *count -= 1;
+        if *count == 0 {
+            counts.remove(&digest);
+            self.shelf.remove(&digest.to_hex());
+            self.cache.discard(digest);
+        }
+    }
+}
