@@ -4,7 +4,7 @@ use clap::{Parser, Subcommand};
 
 use crate::commands::{
     agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
-    plan, probe, report, retry, run, simulate, status, worker,
+    plan, probe, report, retry, run, simulate, status, worker, workflow,
 };
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
@@ -51,6 +51,8 @@ pub(crate) enum Command {
     Report(report::Arguments),
     /// Put files on the own disk of every node of this job
     Bcast(bcast::Arguments),
+    /// Run a graph of jobs that share volumes
+    Workflow(Box<workflow::Arguments>),
     /// Replay a job log, to show what staging and recovery would gain
     Simulate(Box<simulate::Arguments>),
     /// Check the installation, and tell how to mend what is wrong

@@ -13,6 +13,7 @@ mod repair;
 mod simulator;
 mod speed;
 mod submit;
+mod workflow;
 
 const BENCHMARKS: &[(&str, fn())] = &[
     ("submit", submit::chain),
@@ -25,6 +26,10 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("admission", center::budget),
     ("bcast-capped", bcast::capped),
     ("bcast-sbcast", bcast::against_sbcast),
+    ("workflow-traffic", workflow::traffic),
+    ("workflow-capacity", workflow::capacity),
+    ("workflow-hits", workflow::hits),
+    ("workflow-dispatch", workflow::dispatch),
     ("simulator", simulator::scale),
     ("speed-http-large", speed::http_large),
     ("speed-ssh-large", speed::ssh_large),

@@ -36,6 +36,19 @@ impl ProcessId {
         &CURRENT
     }
 
+    /// Of another process on this host.
+    pub fn of(pid: u32) -> Self {
+        Self { pid, started: start_time(pid).unwrap_or_default(), ..CURRENT.clone() }
+    }
+
+    /// Asks it to end, if it runs on this host.
+    pub fn terminate(&self) {
+        let pid = self.pid.try_into().ok().and_then(rustix::process::Pid::from_raw);
+        if let (Some(pid), Some(true)) = (pid, self.is_running()) {
+            let _ = rustix::process::kill_process(pid, rustix::process::Signal::TERM);
+        }
+    }
+
     /// Fit for a file's name on any file system.
     pub(crate) fn to_name(&self) -> String {
         format!("{}_{}_{}_{}", self.pid, self.started, self.space, self.host)

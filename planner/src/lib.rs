@@ -9,6 +9,7 @@
 //!   jobs, and later reports on, cancels or retries it.
 //! - A [`Run`] is the folder that records one chain. A data job opens it and does its stage's work.
 //! - A [`Watched`] run has its input and waits to compute. Recovery holds and releases its job.
+//! - [`Tasks`] submits single commands as jobs, for a caller that orders them itself.
 //! - [`admit`] and [`just_in_time`] decide when a stage-in begins. Both are pure functions.
 //!
 //! What differs between Slurm, PBS and the built-in scheduler lives under `scheduler/`.
@@ -31,6 +32,8 @@ mod settings;
 mod site;
 mod status;
 mod steer;
+mod supervise;
+mod tasks;
 mod timing;
 mod watch;
 
@@ -50,5 +53,7 @@ pub use script::{Script, normalise as normalise_text};
 pub use settings::{DataJobSettings, SchedulerSettings, Settings};
 pub use site::Site;
 pub use status::{JobStatus, RunState, RunStatus};
+pub use supervise::{Failure, supervise};
+pub use tasks::{Task, Tasks};
 pub use timing::{TimingSettings, just_in_time};
 pub use watch::{Hold, JobFacts, JobRef, Outlook, Snapshot, Watched};

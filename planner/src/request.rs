@@ -9,7 +9,7 @@ use restage_lfs_ext::{Kind, real_path};
 use crate::error::{Error, Result};
 use crate::plan::variables::Environment;
 use crate::plan::{self, Plan, Work};
-use crate::run::Run;
+use crate::run::{Input, Run};
 use crate::scheduler::{Backend, CommandLine, Dialect, JobId, Opt, Traits};
 use crate::script::{Diagnostic, Script};
 
@@ -71,6 +71,8 @@ pub struct Request {
     environment: Environment,
     indexes: OnceLock<Result<Vec<u64>, String>>,
     created: chrono::DateTime<chrono::Utc>,
+    /// Input that is in place already, and is to be watched.
+    pub(crate) staged: Option<Vec<Input>>,
 }
 
 impl Request {
@@ -94,7 +96,7 @@ impl Request {
         )
     }
 
-    fn new(
+    pub(crate) fn new(
         dialect: Dialect,
         script: Script,
         path: Option<PathBuf>,
@@ -164,6 +166,7 @@ impl Request {
             environment,
             indexes: OnceLock::new(),
             created: chrono::Utc::now(),
+            staged: None,
         }
     }
 

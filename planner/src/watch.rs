@@ -153,9 +153,10 @@ impl Site {
                 );
             let report =
                 report.flatten().filter(|report| Some(&report.job) == jobs.stage_in.as_ref());
-            let is_staged = report
-                .as_ref()
-                .is_some_and(|report| report.is_finished && report.failure.is_none());
+            let is_staged = run.record.is_prestaged
+                || report
+                    .as_ref()
+                    .is_some_and(|report| report.is_finished && report.failure.is_none());
             let facts = |id: &Option<JobId>| id.as_ref().and_then(live).map(|(_, facts)| facts);
             if facts(&jobs.stage_in).is_some_and(|facts| facts.waits)
                 && self.is_due_for_review(&run)

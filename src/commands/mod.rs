@@ -21,6 +21,7 @@ pub(crate) mod run;
 pub(crate) mod simulate;
 pub(crate) mod status;
 pub(crate) mod worker;
+pub(crate) mod workflow;
 
 use restage_planner::{Chain, JobId, Run, RunState, RunStatus};
 
@@ -46,6 +47,7 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Report(arguments) => report::main(arguments).await,
         Command::Bcast(arguments) => bcast::main(arguments).await,
         Command::Agent(arguments) => agent::main(arguments).await,
+        Command::Workflow(arguments) => workflow::main(*arguments).await,
         Command::Simulate(arguments) => simulate::main(*arguments),
         Command::Doctor(arguments) => doctor::main(arguments).await,
         Command::Generate(arguments) => generate::main(arguments),

@@ -24,6 +24,17 @@ fn each_example_runs_without_a_cluster() {
 }
 
 #[test]
+fn the_workflow_example_sends_only_its_extracts_home() {
+    let sandbox = Sandbox::new();
+    copy_examples(&sandbox);
+    sandbox.sh("restage workflow run words.workflow").succeeds().says("6 of 6 jobs done");
+    assert_eq!(
+        sandbox.names("results"),
+        ["longer-than-3.txt", "longer-than-5.txt", "longer-than-7.txt"]
+    );
+}
+
+#[test]
 fn the_examples_run_on_their_schedulers() {
     for (kind, example) in [(Kind::Slurm, "wordcount.slurm"), (Kind::Pbs, "wordcount.pbs")] {
         let cluster = Cluster::start(kind);

@@ -27,3 +27,4 @@ mod simulator;
 mod site;
 mod slurm;
 mod timing;
+mod workflow;

@@ -23,7 +23,7 @@ use crate::settings::DataJobSettings;
 use crate::site::Site;
 use crate::status::RunStatus;
 
-const SHORTEST_WALLTIME: Duration = Duration::from_secs(15 * 60);
+pub(crate) const SHORTEST_WALLTIME: Duration = Duration::from_secs(15 * 60);
 
 /// How to go about a submission.
 pub struct Submission<'a> {
@@ -156,6 +156,7 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
         compute_result: None,
         demand: None,
         is_just_in_time: false,
+        is_prestaged: request.staged.is_some(),
     }
 }
 
@@ -236,7 +237,11 @@ impl<'a> Attempt<'a> {
     ) -> Result<Submitted> {
         let traits = self.request.traits();
         run.record.submitter = Some(ProcessId::current().clone());
-        run.save_environment(self.request.environment())?;
+        match &self.request.staged {
+            // No data job would remove the submitter's variables again.
+            Some(inputs) => run.save_inputs(inputs)?,
+            None => run.save_environment(self.request.environment())?,
+        }
         let stage_in = self.plan.stage(Phase::In).filter(|_| self.parts.stage_in);
         if let Some(stage) = stage_in {
             (run.record.demand, run.record.is_just_in_time) =

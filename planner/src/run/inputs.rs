@@ -35,6 +35,10 @@ pub enum InputKind {
 }
 
 impl Input {
+    pub fn new(path: PathBuf, mode: Option<u32>, kind: InputKind) -> Self {
+        Self { path, mode, kind }
+    }
+
     /// Whether it is as it arrived, by its size and time.
     pub(crate) fn is_intact(&self) -> bool {
         let Ok(status) = Status::of(&self.path) else { return false };
@@ -64,6 +68,13 @@ impl Run {
 
     pub(crate) fn inputs_path(&self) -> PathBuf {
         self.folder.join("inputs.jsonl")
+    }
+
+    pub(crate) fn save_inputs(&self, inputs: &[Input]) -> io::Result<()> {
+        stored::replace(&self.inputs_path(), Durability::Cached, |out| {
+            let mut lines = Lines::begin(out)?;
+            inputs.iter().try_for_each(|input| lines.add(input))
+        })
     }
 
     /// Leaves what the compute job will find. A file that a later step has changed loses its hints.

@@ -78,6 +78,9 @@ pub(crate) struct Record {
     pub demand: Option<Demand>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_just_in_time: bool,
+    /// It has no stage-in, and its submitter has listed its inputs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_prestaged: bool,
 }
 
 impl Format for Record {

@@ -4,33 +4,27 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{Kind, ProcessId};
-use rustix::process::{Pid, Signal};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 use tokio::sync::Mutex;
 
-use super::dialect::bytes_to_os;
 use super::{
     ComputeJob, DataJob, JobId, JobInfo, JobState, Order, Queue, QueueFacts, Scheduler, Submitted,
 };
 use crate::error::Result;
 use crate::plan::When;
 use crate::plan::variables::task_variables;
+use crate::supervise::{Failure, supervise};
 use crate::watch::{Hold, JobFacts};
 
 const POLL: Duration = Duration::from_millis(100);
-/// Between asking a job to end and making it.
-const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
 struct JobFile {
@@ -163,54 +157,16 @@ impl Local {
         for task in job.tasks {
             if !is_cancelled() {
                 self.set(&job.id, JobInfo::new(JobState::Running))?;
-                result = supervise(task, &is_cancelled).await.err().unwrap_or(result);
+                result = match supervise(task, &is_cancelled).await {
+                    Ok(()) => result,
+                    Err(Failure::Exited(code)) => {
+                        JobInfo { exit_code: Some(code), ..JobInfo::new(JobState::Failed) }
+                    }
+                    Err(failure) => JobInfo::because(JobState::Failed, failure.to_string()),
+                };
             }
         }
         Ok(if is_cancelled() { JobInfo::new(JobState::Cancelled) } else { result })
-    }
-}
-
-async fn supervise(
-    mut task: Command,
-    is_cancelled: &(dyn Fn() -> bool + Sync),
-) -> Result<(), JobInfo> {
-    let failed = |reason| JobInfo::because(JobState::Failed, reason);
-    let detach = || {
-        rustix::process::setsid()?;
-        Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?)
-    };
-    // A session of its own has no terminal to prompt on, as in a batch job, and ends as a whole.
-    // SAFETY: between fork and exec, `detach` makes two system calls and nothing else.
-    #[allow(unsafe_code)]
-    unsafe {
-        task.pre_exec(detach);
-    }
-    let program = restage_lfs_ext::printable(task.as_std().get_program());
-    let mut child = task
-        .stdin(Stdio::null())
-        .spawn()
-        .map_err(|error| failed(format!("cannot start {program}: {error}")))?;
-    let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
-    let signal = |signal| group.map(|group| rustix::process::kill_process_group(group, signal));
-    let mut asked = None;
-    let status = loop {
-        match tokio::time::timeout(POLL, child.wait()).await {
-            Ok(status) => break status.map_err(|error| failed(error.to_string()))?,
-            Err(_) if asked.is_none() && is_cancelled() => {
-                signal(Signal::TERM);
-                asked = Some(std::time::Instant::now());
-            }
-            Err(_) if asked.is_some_and(|asked| asked.elapsed() > GRACE) => {
-                signal(Signal::KILL);
-            }
-            Err(_) => {}
-        }
-    };
-    signal(Signal::KILL);
-    match (status.code(), status.signal()) {
-        (Some(0), _) => Ok(()),
-        (None, Some(signal)) => Err(failed(format!("it was ended by signal {signal}"))),
-        (exit_code, _) => Err(JobInfo { exit_code, ..JobInfo::new(JobState::Failed) }),
     }
 }
 
@@ -218,19 +174,6 @@ async fn supervise(
 fn path_with_own_folder() -> Option<OsString> {
     let own = std::env::current_exe().ok()?.parent()?.to_owned();
     std::env::join_paths(std::env::split_paths(&std::env::var_os("PATH")?).chain([own])).ok()
-}
-
-/// What the `#!` line names, so that the script needs no permission to execute.
-fn interpreter(script: &[u8]) -> Vec<OsString> {
-    let line = script
-        .lines()
-        .next()
-        .and_then(|line| line.strip_prefix(b"#!"))
-        .unwrap_or_default()
-        .trim_ascii();
-    let (program, argument) = line.split_at(line.find_byteset(" \t").unwrap_or(line.len()));
-    let words = [if program.is_empty() { b"bash" } else { program }, argument.trim_ascii()];
-    words.into_iter().filter(|word| !word.is_empty()).map(|word| bytes_to_os(word).into()).collect()
 }
 
 #[async_trait]
@@ -249,7 +192,7 @@ impl Scheduler for Local {
         } else {
             vec![None]
         };
-        let (words, folder) = (interpreter(request.script().text()), request.working_folder());
+        let (words, folder) = (request.script().interpreter(), request.working_folder());
         let task = |id: &JobId, index: Option<u64>| {
             let mut command = Command::new(&words[0]);
             command

@@ -239,10 +239,15 @@ pub(crate) struct DataJob<'a> {
 
 impl DataJob<'_> {
     fn script(&self) -> Vec<u8> {
-        let words = self.command.iter().map(|word| word.as_encoded_bytes());
-        let line = shlex::bytes::Quoter::new().allow_nul(true).join(words).unwrap_or_default();
-        [b"#!/bin/sh\nexec ", &line[..], b"\n"].concat()
+        script_for(&self.command, b"")
     }
+}
+
+pub(crate) fn script_for(command: &[OsString], preamble: &[u8]) -> Vec<u8> {
+    let words = command.iter().map(|word| word.as_encoded_bytes());
+    let line = shlex::bytes::Quoter::new().allow_nul(true).join(words).unwrap_or_default();
+    let end = if preamble.is_empty() || preamble.ends_with(b"\n") { "" } else { "\n" };
+    [b"#!/bin/sh\n", preamble, end.as_bytes(), b"exec ", &line, b"\n"].concat()
 }
 
 pub(crate) struct ComputeJob<'a> {

@@ -6,10 +6,14 @@ mod quotation;
 mod scan;
 pub(crate) mod words;
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::Read;
 use std::ops::Range;
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
+
+use bstr::ByteSlice;
 
 use restage_lfs_ext::{Kind, open_regular, printable};
 
@@ -90,6 +94,38 @@ impl Script {
     /// About lines that look like directives and are none, ready to print.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.scan.warnings.iter().take(diagnostic::MOST).map(|warning| warning.render(self))
+    }
+
+    /// What the `#!` line names, so that the script needs no permission to execute.
+    pub fn interpreter(&self) -> Vec<OsString> {
+        let line = self.text.lines().next().and_then(|line| line.strip_prefix(b"#!"));
+        let line = line.unwrap_or_default().trim_ascii();
+        let (program, argument) = line.split_at(line.find_byteset(" \t").unwrap_or(line.len()));
+        let words = [if program.is_empty() { b"bash" } else { program }, argument.trim_ascii()];
+        words
+            .into_iter()
+            .filter(|word| !word.is_empty())
+            .map(|word| OsString::from_vec(word.into()))
+            .collect()
+    }
+
+    /// Its text as an interpreter needs it, if the file is otherwise.
+    pub fn mended_text(&self) -> Option<&[u8]> {
+        (self.text != self.original).then_some(&self.text)
+    }
+
+    /// The comments between the `#!` line and the first command, where a scheduler's directives are.
+    pub(crate) fn preamble(&self) -> Vec<u8> {
+        let mut continues = false;
+        let lines =
+            self.text.lines_with_terminator().skip(usize::from(self.text.starts_with(b"#!")));
+        let comments = lines.take_while(|line| {
+            let line = line.trim_ascii();
+            let belongs = continues || line.is_empty() || line.starts_with(b"#");
+            continues = line.ends_with(b"\\") && (continues || line.starts_with(b"#PBS"));
+            belongs
+        });
+        comments.flatten().copied().collect()
     }
 
     pub(crate) fn original(&self) -> &[u8] {

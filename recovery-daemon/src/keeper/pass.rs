@@ -23,6 +23,7 @@ pub(super) const USERS_AT_ONCE: usize = 16;
 /// On top of the probe's deadline, for a worker that only looks.
 pub(super) const LOOKING: Duration = Duration::from_secs(120);
 
+#[derive(Clone)]
 pub(super) struct RepairOrder {
     uid: Option<u32>,
     run: String,
@@ -69,11 +70,16 @@ impl Keeper {
             }
             let Pass { mut report, orders, .. } = self.pass(options, &policy).await?;
             let has_repaired = !orders.is_empty();
-            let repairs = futures::stream::iter(orders).map(|order| self.repair(order));
+            let repairs = futures::stream::iter(orders.clone()).map(|order| self.repair(order));
             let repaired: Vec<_> = repairs.buffered(self.settings.parallel.get()).collect().await;
-            repaired
-                .into_iter()
-                .for_each(|(job, repaired)| report.supersede(job.id().as_str(), repaired));
+            for (order, (job, mut repaired)) in orders.into_iter().zip(repaired) {
+                // Jobs that share an input have stood in each other's way.
+                if repaired.findings.iter().any(|finding| finding.outcome == Outcome::Busy) {
+                    repaired.findings.retain(|finding| finding.outcome == Outcome::Repaired);
+                    repaired.findings.extend(self.repair(order).await.1.findings);
+                }
+                report.supersede(job.id().as_str(), repaired);
+            }
             (report, has_repaired)
         } else {
             let report = Checker::new(&self.site, &self.engine, options).check(paths).await?;

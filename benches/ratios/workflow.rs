@@ -1,0 +1,178 @@
+//! The workloads of BAD-FS and of data diffusion, scaled down, on a real Slurm with four nodes.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use restage_testkit::{Cluster, Link, Protocol, Server, noise};
+use serde_json::Value;
+
+use crate::measure::{at_most, seconds};
+
+const MIB: usize = 1 << 20;
+const SLURM: &str = "--scheduler slurm";
+const POOL: &str = "--scheduler slurm --pool 4 --slots 1";
+
+fn cluster() -> (Cluster, Server) {
+    let mut cluster = Cluster::of_nodes(4);
+    cluster.sh("scontrol update partition=dataxfer nodes=ALL").succeeds();
+    let server = Server::behind(&mut cluster, Protocol::WebDav, Link::NEAR, "");
+    cluster.set("URL", &server.url);
+    (cluster, server)
+}
+
+/// Gives the status, and the time.
+fn run(cluster: &Cluster, options: &str) -> (Value, f64) {
+    let mut status = Value::Null;
+    let time = seconds(|| {
+        status = cluster
+            .sh(&format!("restage workflow run flow --restart --json {options}"))
+            .succeeds()
+            .json()
+    });
+    (status, time)
+}
+
+/// Each stage reads its batch file and the last stage's pipe, and writes a pipe and an endpoint.
+fn pipelines(cluster: &Cluster, (width, depth): (usize, usize), batch: usize, pipe: usize) {
+    cluster.write("stage.sh", format!("set -e; cat batch/* pipe/* 2>&1 | cksum > sum; head -c {pipe} /dev/zero > pipe/next; seq 1000 > pipe/end"));
+    let mut text = format!(
+        "for i in 1..{width}\nvolume p$i scratch {}\nextract p$i end $URL/end.$i\nend\n",
+        pipe + 4096
+    );
+    for stage in 0..depth {
+        cluster.write(format!("www/batch{stage}"), noise(stage as u64, batch));
+        let after = stage
+            .checked_sub(1)
+            .map(|last| format!("parent j{last}.$i child j{stage}.$i"))
+            .unwrap_or_default();
+        text += &format!(
+            "volume b{stage} $URL/batch{stage}\nfor i in 1..{width}\njob j{stage}.$i stage.sh\n{after}
+            mount b{stage} j{stage}.$i batch\nmount p$i j{stage}.$i pipe\nend\n"
+        );
+    }
+    cluster.write("flow", text);
+}
+
+pub(crate) fn traffic() {
+    let ((cluster, server), (width, depth), (batch, pipe)) =
+        (cluster(), (8, 2), (16 * MIB, 4 * MIB));
+    pipelines(&cluster, (width, depth), batch, pipe);
+    let least = (depth * batch + width * 3893) as f64 / 1e6;
+    for (name, options) in [("each job the scheduler's", SLURM), ("a pool", POOL)] {
+        run(&cluster, options);
+        at_most(
+            &format!("{name}: traffic / batch and endpoints"),
+            server.relay.take_bytes() as f64 / 1e6,
+            least,
+            "MB",
+            1.05,
+        );
+    }
+    for stage in 0..depth {
+        let submit = |pipeline| {
+            let own = format!("$SCRATCH/{stage}.{pipeline}");
+            let input = if stage > 0 {
+                format!("#STAGEIN $URL/pipe{pipeline}/ -> {own}/pipe/")
+            } else {
+                String::new()
+            };
+            let output = if stage + 1 < depth {
+                format!("pipe/ -> $URL/pipe{pipeline}/")
+            } else {
+                format!("pipe/end -> $URL/end.{pipeline}")
+            };
+            let work = format!("mkdir -p {own}/pipe; cd {own}; bash $HOME/stage.sh");
+            cluster.submit("", &format!("#STAGEIN $URL/batch{stage} -> {own}/batch/\n{input}\n{work}\n#STAGEOUT {own}/{output}"))
+        };
+        for job in (0..width).map(submit).collect::<Vec<_>>() {
+            cluster.wait_for(&job, "done");
+        }
+    }
+    let traffic = server.relay.take_bytes() as f64 / 1e6;
+    println!("  staged job by job: {traffic:.3} / {least:.3} MB = {:.3}", traffic / least);
+}
+
+pub(crate) fn capacity() {
+    let ((cluster, server), budget) = (cluster(), 64 * MIB);
+    for (name, batch, pipe) in
+        [("batch-heavy", budget * 3 / 4, 4096), ("pipe-heavy", 4096, budget * 3 / 10)]
+    {
+        pipelines(&cluster, (16, 4), batch, pipe);
+        server.relay.take_bytes();
+        let (is_over, mut peak) = (AtomicBool::new(false), 0.0_f64);
+        let (status, time) = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_over.load(Relaxed) {
+                    // Each file once, whatever names it has, and all in one short look.
+                    let sum = "find scratch -type f -printf '%i %s\\n' | sort -uk1,1 | awk '{sum += $2} END {print sum + 0}'";
+                    peak = peak.max(cluster.sh(sum).word().parse().unwrap());
+                }
+            });
+            let result = run(&cluster, &format!("{SLURM} --transfers here --budget {budget}"));
+            is_over.store(true, Relaxed);
+            result
+        });
+        let fetched = status["bytes_fetched"].as_f64().unwrap() / (4 * batch) as f64;
+        println!(
+            "  {name}: {} of 64 jobs done, {} failed, in {time:.1} s; batch data fetched {fetched:.2} times",
+            status["done"],
+            status["failures"].as_array().unwrap().len()
+        );
+        at_most(&format!("{name}: peak use / budget"), peak / 1e6, budget as f64 / 1e6, "MB", 1.0);
+    }
+}
+
+/// Jobs that each read one of `files`, drawn by chance.
+fn readers(cluster: &Cluster, (jobs, files): (usize, usize), size: usize, command: &str) {
+    let mut chance = fastrand::Rng::with_seed(1);
+    (0..files)
+        .for_each(|file| drop(cluster.write(format!("www/{file}/f"), noise(file as u64, size))));
+    let job = |job| format!("job j{job} {command}\nmount v{} j{job} in\n", chance.usize(..files));
+    let jobs: String = (0..jobs).map(job).collect();
+    cluster.write("flow", format!("for f in 0..{}\nvolume v$f $URL/$f/f\nend\n{jobs}", files - 1));
+}
+
+pub(crate) fn hits() {
+    let (cluster, _server) = cluster();
+    readers(&cluster, (4000, 40), MIB, "cksum in/f");
+    let policies = ["good-cache-compute", "max-cache-hit", "max-compute-util", "first-available"];
+    let cases = policies
+        .map(|policy| (policy, "12M", "lru"))
+        .into_iter()
+        .chain(["lru", "2mark"].map(|eviction| (policies[3], "10M", eviction)));
+    for (policy, cache, eviction) in cases {
+        let (status, time) = run(
+            &cluster,
+            &format!(
+                "{POOL} --dispatch {policy} --cache-size {cache} --eviction {eviction} -- --exclusive"
+            ),
+        );
+        let [hits, peers, scratch] = ["cache_hits", "from_peers", "from_scratch"]
+            .map(|name| status[name].as_f64().unwrap() / 40.0);
+        println!(
+            "  {policy}, {eviction}, {cache} each: {hits:.1}% hits, {peers:.1}% from peers, {scratch:.1}% from scratch, {time:.1} s"
+        );
+        if policy == policies[0] {
+            at_most("misses / jobs", 100.0 - hits, 100.0, "%", 0.05);
+        }
+    }
+}
+
+pub(crate) fn dispatch() {
+    let (cluster, _server) = cluster();
+    readers(&cluster, (100_000, 1000), 1024, "true");
+    let line = format!(
+        "/usr/bin/time -f '%M %e %U %S' -o used restage workflow run flow --json {POOL} -- --exclusive"
+    );
+    let status = cluster.sh(&line).succeeds().json();
+    let used: Vec<f64> =
+        cluster.text("used").split_whitespace().map(|word| word.parse().unwrap()).collect();
+    let (jobs, deciding) =
+        (status["dispatches"].as_f64().unwrap(), status["dispatch_seconds"].as_f64().unwrap());
+    at_most("3,750 / decisions", 3750.0, jobs / deciding, "a second", 1.0);
+    println!(
+        "  {:.0} jobs a second of all the coordinator's processor time, and {:.0} a second in all",
+        jobs / (used[2] + used[3]),
+        jobs / used[1]
+    );
+    at_most("the coordinator", used[0] / 1024.0, 300.0, "MiB", 1.0);
+}

@@ -1,0 +1,2 @@
+#!/bin/sh
+sort pipe/words | uniq -c | sort -rn >pipe/counts

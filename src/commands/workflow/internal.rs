@@ -1,0 +1,76 @@
+//! `restage workflow task` and `worker`, which are all that a workflow's jobs say.
+
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+
+use restage_nodes::host_name;
+use restage_planner::Error;
+
+use crate::context::Context;
+use crate::{Outcome, exit_code, signals};
+
+/// Queued jobs hold this command line, so later versions must understand it.
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    record: PathBuf,
+    serial: u64,
+    #[arg(long)]
+    slots: Option<usize>,
+    /// A cluster's scheduler has started this
+    #[arg(long)]
+    job: bool,
+    /// The process has the submitter's variables already
+    #[arg(long)]
+    loaded: bool,
+}
+
+impl Arguments {
+    /// Returns only where there is nothing to take up, and tells whether there is anything to do.
+    fn take_up_environment(&self) -> Result<bool, Error> {
+        if !self.job || self.loaded {
+            return Ok(true);
+        }
+        let Some(variables) = restage_workflow::saved_environment(&self.record)? else {
+            return Ok(false);
+        };
+        let mut command = std::process::Command::new(std::env::current_exe()?);
+        Err(command.args(std::env::args_os().skip(1)).arg("--loaded").envs(variables).exec().into())
+    }
+}
+
+pub(super) async fn task(arguments: Arguments) -> Outcome {
+    let is_stopped = signals::flag();
+    if arguments.take_up_environment()? {
+        let state = arguments.record.ancestors().nth(2).unwrap_or(&arguments.record);
+        let engine = Context::with_state(state)?.engine;
+        restage_workflow::perform(
+            &engine,
+            &arguments.record,
+            arguments.serial,
+            arguments.job,
+            &is_stopped,
+        )
+        .await?;
+    }
+    exit_code(true)
+}
+
+pub(super) async fn worker(arguments: Arguments) -> Outcome {
+    let is_stopped = signals::flag();
+    if arguments.take_up_environment()? {
+        let variable = |name| std::env::var(name).ok().filter(|_| arguments.job);
+        let processors = ["SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN"]
+            .into_iter()
+            .find_map(|name| variable(name)?.parse().ok());
+        let node = variable("SLURMD_NODENAME").unwrap_or_else(host_name);
+        let slots = arguments.slots.or(processors).unwrap_or(1);
+        restage_workflow::work(
+            &arguments.record,
+            (arguments.serial, arguments.job),
+            (&node, slots),
+            &is_stopped,
+        )
+        .await?;
+    }
+    exit_code(true)
+}

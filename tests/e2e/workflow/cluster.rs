@@ -1,0 +1,82 @@
+//! Each job as a job of a cluster.
+
+use restage_testkit::{Cluster, Kind, corrupt, wait_until};
+use rustix::process::Signal;
+
+use super::{CHAIN, check_pipelines, pipelines, ran, run, run_until, succeeds, write};
+
+#[test]
+fn jobs_keep_their_directives_and_transfers_go_to_the_data_queue() {
+    for mut cluster in [Cluster::of_nodes(2), Cluster::start(Kind::Pbs)] {
+        let nginx = pipelines(&mut cluster);
+        cluster.sh("sed -i '1a #SBATCH --time=7\\n#PBS -l walltime=7:00' step.sh").succeeds();
+        let coordinator =
+            run_until(&cluster, cluster.either("--scheduler slurm", "--scheduler pbs"), "b1");
+        cluster
+            .sh(cluster.either("squeue -o %j:%l", "qstat -f"))
+            .says(cluster.either("wf-b1:7:00", "7:00"));
+        succeeds(&cluster, coordinator);
+        check_pipelines(&cluster, &nginx);
+        if cluster.kind == Kind::Slurm {
+            assert_eq!(cluster.sh("squeue -h -t all -p dataxfer | wc -l").word(), "5");
+        }
+    }
+}
+
+#[test]
+fn a_killed_coordinator_a_cancelled_job_and_a_lost_volume_cost_only_their_own_work() {
+    let cluster = Cluster::of_nodes(2);
+    write(&cluster, CHAIN);
+    let options = "--scheduler slurm --transfers here";
+    run_until(&cluster, options, "b").end(Signal::KILL);
+    cluster.sh("touch stay-w; rm stay-b").succeeds();
+    run_until(&cluster, options, "w").end(Signal::KILL);
+    cluster.sh("scancel -n wf-w; rm -r scratch/*/*/volumes/*").succeeds();
+    cluster.wait_for_empty_queue();
+    cluster.sh("rm stay-*").succeeds();
+    let status = run(&cluster, options);
+    assert_eq!(
+        (&*cluster.text("out"), &status["reruns"]),
+        ("a\nb\nc\n", &1.into()),
+        "{}",
+        ran(&cluster)
+    );
+    assert_eq!(cluster.sh("sort ran | xargs").stdout, "a b b c w w\n");
+}
+
+#[test]
+fn recovery_repairs_the_source_of_a_job_that_waits() {
+    let mut cluster = Cluster::of_nodes(1);
+    let nginx = pipelines(&mut cluster);
+    cluster.sh("scontrol update partition=batch state=down").succeeds();
+    let coordinator =
+        cluster.spawn("restage workflow run flow --scheduler slurm --transfers here", "log");
+    wait_until("the jobs wait", || {
+        cluster.sh("grep -c submitted state/workflows/*/journal.jsonl").stdout == "4\n"
+    });
+    let data =
+        cluster.sh("f=$(echo scratch/*/*/volumes/ref.0/data/d/data); chmod u+w $f; echo $f").word();
+    corrupt(&cluster.path(data), 100, 10);
+    nginx.take_bytes_sent();
+    cluster
+        .sh("restage check --verify && scontrol update partition=batch state=up")
+        .succeeds()
+        .says("repaired");
+    succeeds(&cluster, coordinator);
+    assert_eq!((nginx.take_bytes_sent(), cluster.names("www/home").len()), (64 << 10, 4));
+}
+
+#[test]
+fn cancelling_without_a_coordinator_empties_the_queue_and_a_refused_job_is_named() {
+    let cluster = Cluster::of_nodes(1);
+    write(&cluster, CHAIN);
+    cluster
+        .sh("restage workflow run flow --scheduler slurm -- -p absent")
+        .exits(1)
+        .says("cannot start a: ")
+        .says("invalid partition");
+    run_until(&cluster, "--scheduler slurm", "a").end(Signal::TERM);
+    assert_eq!(cluster.queued().len(), 1);
+    cluster.sh("restage workflow cancel flow").succeeds();
+    assert_eq!(cluster.queued().len(), 0);
+}

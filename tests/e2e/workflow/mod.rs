@@ -1,0 +1,270 @@
+//! `restage workflow`: on the built-in scheduler here, and on clusters and pools in the modules.
+
+mod cluster;
+mod pool;
+
+use restage_testkit::{Daemon, Nginx, Sandbox, noise, wait_until};
+use rustix::process::Signal;
+use serde_json::Value;
+
+/// `step.sh COMMAND` notes its job's name in `ran`, and waits while the file `stay-NAME` exists.
+fn write(sandbox: &Sandbox, workflow: &str) {
+    let step = "#!/bin/bash\nhome=$RESTAGE_WORKFLOW_DIR name=$RESTAGE_JOB_NAME
+        echo $name >> $home/ran; echo $SLURMD_NODENAME > $home/on-$name
+        while test -e $home/stay-$name; do sleep 0.05; done; eval \"$1\"";
+    sandbox.write("step.sh", step);
+    sandbox.write("flow", workflow);
+}
+
+/// The jobs that have started, in that order.
+fn ran(sandbox: &Sandbox) -> String {
+    sandbox.sh("xargs < ran").stdout.trim().into()
+}
+
+fn run(sandbox: &Sandbox, options: &str) -> Value {
+    sandbox.sh(&format!("restage workflow run flow --json {options}")).succeeds().json()
+}
+
+/// Starts a run, and returns once `job` has started, which then waits.
+fn run_until(sandbox: &Sandbox, options: &str, job: &str) -> Daemon {
+    sandbox.write(format!("stay-{job}"), "");
+    let coordinator = sandbox.spawn(&format!("restage workflow run flow {options}"), "log");
+    wait_until(&format!("{job} has started"), || sandbox.has(format!("on-{job}")));
+    coordinator
+}
+
+#[track_caller]
+fn succeeds(sandbox: &Sandbox, mut coordinator: Daemon) {
+    sandbox.sh("rm -f stay-*").succeeds();
+    assert!(coordinator.wait().success(), "{}", sandbox.text("log"));
+}
+
+/// `a`, `b` and `c` each add their name to a volume. `w` only takes time, between `b` and `c`.
+const CHAIN: &str = "volume p scratch 1M
+    for j in a b c
+        job $j step.sh 'echo $j >> p/x'
+        mount p $j p
+    end
+    job w step.sh true
+    parent a child b\nparent b child w\nparent w child c
+    extract p x out";
+
+/// Four pipelines that share the source at `$URL`.
+const PIPELINES: &str = "volume ref $URL/ 1 MB
+    for i in 1..4
+        job a$i step.sh 'cp ref/d/data pipe/big; echo $i > pipe/n; echo litter > here'
+        job b$i step.sh 'cmp ref/d/data pipe/big && echo $$((2 * $$(cat pipe/n))) > pipe/x'
+        parent a$i child b$i
+        volume p$i scratch 1 MB
+        mount ref a$i ref\nmount ref b$i ref\nmount p$i a$i pipe\nmount p$i b$i pipe
+        extract p$i x $URL/../home/out.$i
+    end";
+
+fn pipelines(sandbox: &mut Sandbox) -> Nginx {
+    let nginx = Nginx::start(sandbox);
+    sandbox.write("www/ref/d/data", noise(1, 500_000));
+    sandbox.set("URL", format!("{}/ref", nginx.url()));
+    write(sandbox, &PIPELINES.replace("$URL/../", &format!("{}/", nginx.url())));
+    nginx
+}
+
+#[track_caller]
+fn check_pipelines(sandbox: &Sandbox, nginx: &Nginx) {
+    assert_eq!(sandbox.sh("cat www/home/* | xargs").stdout, "2 4 6 8\n");
+    let requests = nginx.take_requests();
+    let count = |method: &str, end: &str| {
+        requests.iter().filter(|line| line[0] == method && line[4].ends_with(end)).count()
+    };
+    assert_eq!((count("GET", "/data"), count("PUT", "")), (1, 4));
+    assert_eq!(sandbox.sh("find scratch state -name 'environment.json' -o -name ticket.json -o -path 'scratch/*'").stdout, "");
+}
+
+#[test]
+fn a_source_comes_once_and_only_extracts_go_home() {
+    let mut sandbox = Sandbox::new();
+    let nginx = pipelines(&mut sandbox);
+    let status = run(&sandbox, "--budget 3MB -j 4");
+    check_pipelines(&sandbox, &nginx);
+    assert!(status["peak_bytes"].as_u64() <= Some(3_000_000) && status["bytes_extracted"] == 8);
+    sandbox.sh("restage workflow run flow").succeeds().says("done already");
+    sandbox.sh("restage workflow run flow --restart -j 1 && wc -l ran").succeeds().says("16 ran");
+}
+
+#[test]
+fn a_plan_shows_jobs_and_volumes_or_draws_them_and_refuses_what_cannot_fit() {
+    let mut sandbox = Sandbox::new();
+    sandbox.set("URL", "ftp://home.example/data");
+    write(&sandbox, &PIPELINES.replace("1..4", "1..1").replace("/../", "/"));
+    insta::assert_snapshot!(
+        sandbox
+            .sh("restage workflow plan flow; restage workflow plan --dot flow")
+            .succeeds()
+            .stdout
+    );
+    for command in ["plan", "run"] {
+        let refuse = |budget| {
+            sandbox.sh(&format!("restage workflow {command} flow --budget {budget}")).exits(2)
+        };
+        refuse("900K").says("volume ref can never fit").says("flow:1");
+        refuse("1.5MB").says("while a1 runs can never fit").says("flow:3");
+    }
+    assert!(!sandbox.has("ran"));
+}
+
+#[test]
+fn a_failed_jobs_writes_never_show_and_the_same_command_goes_on() {
+    // With the smaller budget there is no room for a copy, so the volume has to be made again.
+    for (budget, expected) in [("3M", "a b b w c"), ("1M", "a b a b w c")] {
+        let sandbox = Sandbox::new();
+        write(&sandbox, &CHAIN.replace("p/x'", "p/x; ! ls $$home/break-$j'"));
+        sandbox.write("break-b", "");
+        let failed = sandbox.sh(&format!("restage workflow run flow --budget {budget}")).exits(1);
+        failed.says("b has failed: it exited with status 1: ").says("break-b (see ");
+        sandbox
+            .sh("restage workflow status flow; rm break-b")
+            .succeeds()
+            .says("failed: 1 of 4 jobs done");
+        run(&sandbox, &format!("--budget {budget}"));
+        assert_eq!((&*ran(&sandbox), &*sandbox.text("out")), (expected, "a\nb\nc\n"));
+    }
+}
+
+#[test]
+fn a_job_cannot_change_a_source_or_outgrow_its_volume_and_stops_no_other() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir d; echo 1 > d/f").succeeds();
+    write(
+        &sandbox,
+        "volume d d\nvolume p scratch 1K\nvolume q scratch 1K\nvolume large d 1
+        job vandal step.sh 'chmod u+w d/f; echo 2 > d/f'\nmount d vandal d
+        job glutton step.sh 'seq 9999 > p/x; sleep 600'\nmount p glutton p
+        job starved true\nmount large starved d
+        job reader step.sh 'cp d/f q/'\nmount d reader d\nmount q reader q\nextract q f out",
+    );
+    let ran = sandbox.sh("restage workflow run flow -j 1").exits(1).says("vandal has failed");
+    ran.says("into volume p, whose size is 1.0 KiB")
+        .says("has 2 B, and the volume's size is 1 B")
+        .says("1 of 4 jobs done");
+    assert_eq!(sandbox.text("out"), "1\n");
+}
+
+#[test]
+fn absolute_mount_points_need_a_namespace_and_leave_no_trace() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir d; echo 1 > d/f").succeeds();
+    write(
+        &sandbox,
+        "volume d d\nvolume p scratch 1K\nextract p x out
+        job a sh -c 'cat /mydata/deep/f > /tmp/x; id -u >> /tmp/x; ! touch /mydata/deep/new && ! touch /new'
+        mount d a /mydata/deep\nmount p a /tmp",
+    );
+    let as_user = "unshare --map-user 7 --map-group 7";
+    let none = format!(
+        "unshare -r sh -c 'echo 1 > /proc/sys/user/max_user_namespaces; {as_user} restage workflow run flow'"
+    );
+    sandbox.sh(&none).exits(2).says("needs a user namespace").says("flow:5");
+    sandbox.sh(&format!("{as_user} restage workflow run flow && test ! -e /mydata")).succeeds();
+    assert_eq!(sandbox.text("out"), "1\n7\n");
+}
+
+#[test]
+fn a_lost_volume_reruns_its_makers_from_the_last_replica_and_nothing_else() {
+    // The first volume gets a replica, to measure what one costs.
+    for (lost, expected) in [("volumes", "a b w b c"), ("*", "a b w a b c")] {
+        let sandbox = Sandbox::new();
+        write(&sandbox, CHAIN);
+        let coordinator = run_until(&sandbox, "", "w");
+        sandbox.sh(&format!("rm -f scratch/*/*/{lost}/p.*/data/x")).succeeds();
+        succeeds(&sandbox, coordinator);
+        assert_eq!((&*ran(&sandbox), &*sandbox.text("out")), (expected, "a\nb\nc\n"));
+    }
+}
+
+#[test]
+fn after_a_kill_it_takes_over_the_running_job_and_redoes_nothing() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, CHAIN);
+    let mut first = run_until(&sandbox, "", "b");
+    sandbox.sh("restage workflow run flow").exits(1).says("is being run already");
+    first.end(Signal::KILL);
+    sandbox
+        .sh("restage workflow status flow")
+        .succeeds()
+        .says("stopped: 1 of 4 jobs done, 1 started");
+    sandbox.sh("printf '\\n{\"event\":\"sta' | tee -a state/workflows/*/journal.jsonl").succeeds();
+    let second = run_until(&sandbox, "", "b");
+    wait_until("it has taken over", || sandbox.text("log").contains("1 taken over"));
+    succeeds(&sandbox, second);
+    assert_eq!((&*ran(&sandbox), &*sandbox.text("out")), ("a b w c", "a\nb\nc\n"));
+}
+
+#[test]
+fn however_often_it_is_killed_each_job_runs_once() {
+    for options in ["-j 3", "--pool 3"] {
+        let sandbox = Sandbox::new();
+        let step = |job| format!("job {job}$i step.sh 'echo {job} >> p/x'\nmount p$i {job}$i p\n");
+        write(
+            &sandbox,
+            &format!(
+                "for i in 1..12\nvolume p$i scratch 1K\n{}{}parent a$i child b$i\nextract p$i x out/$i\nend",
+                step("a"),
+                step("b")
+            ),
+        );
+        for lines in (1..100).step_by(7) {
+            let mut coordinator =
+                sandbox.spawn(&format!("restage workflow run flow {options}"), "log");
+            let written = || {
+                sandbox
+                    .sh("cat state/workflows/*/journal.jsonl | grep -c 'started\\|ended'")
+                    .word()
+                    .parse::<u32>()
+                    .unwrap()
+            };
+            wait_until("it has come so far", || written() >= lines || !coordinator.is_running());
+            coordinator.end(Signal::KILL);
+        }
+        run(&sandbox, options);
+        assert_eq!(
+            sandbox.sh("sort ran | uniq -d; cat out/* | sort | uniq -c | xargs").stdout,
+            "12 a 12 b\n",
+            "{options}"
+        );
+    }
+}
+
+#[test]
+fn cancelling_ends_the_jobs_and_a_changed_workflow_needs_a_restart() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, CHAIN);
+    let mut coordinator = run_until(&sandbox, "", "b");
+    sandbox
+        .sh("restage workflow cancel flow; restage workflow status flow")
+        .succeeds()
+        .says("cancelled: 1 of 4");
+    assert_eq!((coordinator.wait().code(), sandbox.processes(&["step.sh"]).len()), (Some(1), 0));
+    write(&sandbox, &CHAIN.replace("echo $j", "echo $j$j"));
+    sandbox.sh("restage workflow run flow").exits(2).says("a is done, and has been changed");
+    write(&sandbox, &format!("{CHAIN}\njob d true"));
+    sandbox.sh("restage workflow run flow").exits(2).says("--restart");
+    sandbox
+        .sh("restage workflow cancel --discard flow; find scratch state/workflows -mindepth 2")
+        .succeeds()
+        .is_silent();
+}
+
+#[test]
+fn a_run_of_version_1_goes_on() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, CHAIN);
+    run(&sandbox, "");
+    let frozen = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/frozen/1/workflow");
+    let thaw = format!(
+        "record=$(echo $PWD/state/workflows/*); rm -r ran out $record; cp -r {frozen}/record $record; cp -r {frozen}/work .
+        sed -i \"s|/frozen/record|$record|g; s|/frozen|$PWD|g\" $record/journal.jsonl $record/tasks/*.task"
+    );
+    sandbox.sh(&thaw).succeeds();
+    sandbox.sh("restage workflow task state/workflows/* 2").succeeds();
+    run(&sandbox, "");
+    assert_eq!((&*ran(&sandbox), &*sandbox.text("out")), ("b w c", "a\nb\nc\n"));
+}

@@ -1,0 +1,24 @@
+//! Runs graphs of jobs that share input and pass files along.
+//!
+//! - A [`Workflow`] is a file's jobs and volumes, checked. Inside, each state that a volume passes
+//!   through is an *item*, which one task makes and which never changes. So what is lost can be made
+//!   again, and no copy can be stale.
+//! - `flow` decides which task may take room next, and `pool::index` which worker gets it. Both are
+//!   pure.
+//! - [`run`] is the coordinator. It hands tasks to the scheduler or to a pool of workers, and keeps
+//!   a journal, from which [`status`] reads and a later run goes on.
+//! - [`perform`], [`work`] and [`enter`] are what runs elsewhere: one task, a worker, and the start
+//!   of a job in a namespace.
+
+mod flow;
+mod graph;
+mod language;
+mod picture;
+mod pool;
+mod run;
+mod task;
+
+pub use graph::Workflow;
+pub use pool::{Dispatch, PoolEviction, PoolSettings, work};
+pub use run::{Failure, Settings, State, Status, Stop, Tally, cancel, run, status};
+pub use task::{enter, perform, saved_environment};

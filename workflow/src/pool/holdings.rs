@@ -1,0 +1,217 @@
+//! The items that a worker has in its node's cache. Each file is a replica there, and so is the
+//! manifest, so a label is all that is needed to get an item from a peer and to verify it.
+
+use std::collections::HashMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use restage_lfs_ext::{Digest, Status};
+use restage_nodes::Store;
+use restage_transfer::{blocking, lock};
+
+use super::message::Wanted;
+use crate::task::manifest::{DATA, Entry, MANIFEST, Manifest};
+use crate::task::sandbox::{Harvest, Supply};
+use crate::task::spec::{Folders, ItemRef, Label};
+
+/// Its replicas are released when the last task that uses it ends.
+pub(super) struct Held {
+    pub item: ItemRef,
+    pub label: Label,
+    manifest: Manifest,
+    store: Arc<Store>,
+    replicas: Vec<Digest>,
+    is_spoiled: AtomicBool,
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.replicas.iter().for_each(|digest| self.store.release(*digest));
+    }
+}
+
+impl Supply for Held {
+    fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    fn find(&self, file: &Entry) -> PathBuf {
+        self.store.path(file.digest)
+    }
+
+    fn folder(&self) -> Option<&Path> {
+        None
+    }
+
+    fn spoil(&self) {
+        self.is_spoiled.store(true, Relaxed);
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Provenance {
+    Cache,
+    Peer,
+    Scratch,
+}
+
+impl Held {
+    fn new(store: &Arc<Store>, item: ItemRef, label: Label) -> Self {
+        Self {
+            item,
+            label,
+            manifest: Manifest::default(),
+            store: store.clone(),
+            replicas: Vec::new(),
+            is_spoiled: false.into(),
+        }
+    }
+
+    fn is_whole(&self) -> bool {
+        let is_there = |file: &Entry| {
+            Status::of(&self.find(file)).is_ok_and(|status| status.size == file.size)
+        };
+        !self.is_spoiled.load(Relaxed) && self.manifest.files.iter().all(is_there)
+    }
+
+    pub(super) fn save(&self, folder: &Path) -> io::Result<()> {
+        self.manifest.save(folder, &|file| self.find(file)).map(drop)
+    }
+
+    /// Gets each file from the node's cache, else from a peer, else from scratch, where it has the
+    /// path that is given. `None` if one is nowhere.
+    async fn gather(
+        mut self,
+        files: Vec<(Digest, u64, PathBuf)>,
+        wanted: &Wanted,
+        folders: &Folders,
+    ) -> io::Result<Option<(Self, Provenance)>> {
+        let mut missing: HashMap<_, _> =
+            files.into_iter().map(|(digest, size, path)| (digest, (size, path))).collect();
+        let mut provenance = Provenance::Cache;
+        (self, missing) = blocking(move || {
+            let found = missing.extract_if(|digest, (size, _)| self.store.take_up(*digest, *size));
+            let found: Vec<_> = found.map(|pair| pair.0).collect();
+            self.replicas.extend(found);
+            (self, missing)
+        })
+        .await;
+        for peer in &wanted.peers {
+            let mut left: Vec<_> =
+                missing.iter().map(|(digest, (size, _))| (*digest, *size)).collect();
+            provenance = if left.is_empty() { break } else { Provenance::Peer };
+            let fetched = self.store.fetch(&mut left, *peer).await;
+            let left: HashMap<_, _> = left.into_iter().collect();
+            self.replicas.extend(
+                missing.extract_if(|digest, _| !left.contains_key(digest)).map(|pair| pair.0),
+            );
+            fetched?;
+        }
+        if missing.is_empty() {
+            return Ok(Some((self, provenance)));
+        }
+        let copies = [folders.item(&wanted.item.name), folders.replica(&wanted.item.name)];
+        blocking(move || {
+            for (digest, (size, path)) in missing {
+                let mut tries =
+                    copies.iter().map(|copy| self.store.import(&copy.join(&path), digest, size));
+                match tries.find(|tried| tried.as_ref().err().is_none_or(is_local_trouble)) {
+                    Some(imported) => imported?,
+                    None => return Ok(None),
+                }
+                self.replicas.push(digest);
+            }
+            Ok(Some((self, Provenance::Scratch)))
+        })
+        .await
+    }
+}
+
+fn is_local_trouble(error: &io::Error) -> bool {
+    use io::ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
+}
+
+pub(super) struct Holdings {
+    pub store: Arc<Store>,
+    items: Mutex<HashMap<usize, Arc<Held>>>,
+    /// So that two tasks do not fetch one item.
+    turns: [tokio::sync::Mutex<()>; 64],
+}
+
+impl Holdings {
+    pub(super) fn new(store: Arc<Store>) -> Self {
+        Self { store, items: Mutex::default(), turns: std::array::from_fn(|_| Default::default()) }
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<Held>> {
+        lock(&self.items).values().cloned().collect()
+    }
+
+    pub(super) fn get(&self, item: usize) -> Option<Arc<Held>> {
+        lock(&self.items).get(&item).filter(|held| !held.is_spoiled.load(Relaxed)).cloned()
+    }
+
+    pub(super) fn remove(&self, item: usize) -> Option<Arc<Held>> {
+        lock(&self.items).remove(&item)
+    }
+
+    fn add(&self, held: Held) -> Arc<Held> {
+        let held = Arc::new(held);
+        lock(&self.items).insert(held.item.id, held.clone());
+        held
+    }
+
+    /// `None` if no whole copy is to be had.
+    pub(super) async fn obtain(
+        &self,
+        wanted: &Wanted,
+        folders: &Folders,
+    ) -> io::Result<Option<(Arc<Held>, Provenance)>> {
+        let (Wanted { item, label, .. }, _turn) =
+            (wanted, self.turns[wanted.item.id % self.turns.len()].lock().await);
+        if let Some(held) = self.get(item.id).filter(|held| held.label == *label && held.is_whole())
+        {
+            return Ok(Some((held, Provenance::Cache)));
+        }
+        self.remove(item.id);
+        let list = vec![(label.manifest, label.length, MANIFEST.into())];
+        let Some((mut held, _)) =
+            Held::new(&self.store, item.clone(), *label).gather(list, wanted, folders).await?
+        else {
+            return Ok(None);
+        };
+        held.manifest = Manifest::read(&self.store.path(label.manifest))?.0;
+        let files = held
+            .manifest
+            .files
+            .iter()
+            .map(|file| (file.digest, file.size, Path::new(DATA).join(&file.path)))
+            .collect();
+        Ok(held
+            .gather(files, wanted, folders)
+            .await?
+            .map(|(held, provenance)| (self.add(held), provenance)))
+    }
+
+    /// Moves what a job has written into the cache.
+    pub(super) fn keep(&self, item: &ItemRef, harvest: Harvest) -> io::Result<Label> {
+        let (text, label) = harvest.manifest.encode()?;
+        let mut held = Held::new(&self.store, item.clone(), label);
+        std::fs::write(harvest.folder.join(MANIFEST), text)?;
+        let files = harvest
+            .manifest
+            .files
+            .iter()
+            .map(|file| (file.digest, file.size, Path::new(DATA).join(&file.path)));
+        for (digest, size, path) in files.chain([(label.manifest, label.length, MANIFEST.into())]) {
+            self.store.insert(&harvest.folder.join(path), digest, size)?;
+            held.replicas.push(digest);
+        }
+        held.manifest = harvest.manifest;
+        self.add(held);
+        Ok(label)
+    }
+}

@@ -1,0 +1,52 @@
+//! What workers and their coordinator tell each other.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::task::spec::{Folders, ItemRef, Job, Label, Report};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Up {
+    /// Also to a coordinator that takes over, and so with all that it cannot know.
+    Hello {
+        worker: u64,
+        address: SocketAddr,
+        slots: usize,
+        items: Vec<(usize, Label)>,
+        running: Vec<u64>,
+        reports: Vec<Report>,
+    },
+    /// With those of its inputs that the worker now has.
+    Ended(Report, Vec<usize>),
+    /// The item is on scratch now, if the worker could put it there.
+    Saved(usize),
+    /// Whether it has come.
+    Taken(usize, bool),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Down {
+    Welcome(Folders),
+    Run {
+        serial: u64,
+        job: Job,
+        inputs: Vec<Wanted>,
+    },
+    /// Fetch what another worker is about to evict.
+    Take(Wanted),
+    /// With `true`, copy it to scratch first.
+    Evict(Vec<(usize, bool)>),
+    /// This report is in the journal.
+    Noted(u64),
+    /// After all that was ordered before.
+    Leave,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Wanted {
+    pub item: ItemRef,
+    pub label: Label,
+    /// To be asked in this order, and scratch last.
+    pub peers: Vec<SocketAddr>,
+}

@@ -1,0 +1,141 @@
+//! Keeps a pool's index in step with what its workers say, and with their coming and going.
+
+use std::time::Instant;
+
+use restage_nodes::HubEvent;
+
+use super::dispatch::Waiting;
+use super::message::{Down, Up};
+use super::{Member, Pool};
+use crate::task::manifest::has_item;
+use crate::task::spec::{Outcome, Report};
+
+/// What the coordinator has to act on.
+pub(crate) enum News {
+    Ended(Report),
+    /// No copy is left on a worker or on scratch.
+    Lost(usize),
+    /// With why, unless it was dismissed.
+    Gone(u64, Option<String>),
+}
+
+impl Pool<'_> {
+    /// Safe to cancel.
+    pub(crate) async fn next(&mut self) -> Vec<News> {
+        let event = self.hub.next().await;
+        let (HubEvent::Said(line, _) | HubEvent::Gone(line, _)) = event;
+        match (self.by_line.get(&line).copied(), event) {
+            (Some(worker), HubEvent::Gone(_, error)) => self.part_with(worker, error.to_string()),
+            (Some(worker), HubEvent::Said(_, message)) => self.hear(worker, message),
+            (
+                None,
+                HubEvent::Said(_, Up::Hello { worker, address, slots, items, running, reports }),
+            ) if self.awaited.remove(&worker) => {
+                let unknown = |serial| (serial, Waiting { task: 0, inputs: Vec::new(), output: 0 });
+                let running = running.into_iter().map(unknown).collect();
+                self.slots = slots.max(1);
+                let member = Member {
+                    line,
+                    address,
+                    slots: self.slots,
+                    running,
+                    idle_since: Instant::now(),
+                    is_leaving: false,
+                };
+                self.members.insert(worker, member);
+                self.by_line.insert(line, worker);
+                self.index.caches.entry(worker).or_default();
+                self.send(worker, &Down::Welcome(self.folders.clone()));
+                for (item, label) in
+                    items.into_iter().filter(|(item, _)| *item < self.workflow.items.len())
+                {
+                    self.labels.insert(item, label);
+                    self.index.add(worker, item, label.bytes).is_confirmed = true;
+                }
+                reports.into_iter().map(News::Ended).collect()
+            }
+            (None, _) => {
+                self.hub.send(line, &Down::Leave);
+                self.hub.close(line);
+                Vec::new()
+            }
+        }
+    }
+
+    fn hear(&mut self, worker: u64, message: Up) -> Vec<News> {
+        match message {
+            Up::Ended(report, held) => {
+                let member = self.members.get_mut(&worker).expect("a line belongs to a member");
+                let Some(waiting) = member.running.remove(&report.serial) else {
+                    return Vec::new();
+                };
+                member.idle_since = Instant::now();
+                self.index.give_back(worker, &waiting.inputs, waiting.output);
+                waiting
+                    .inputs
+                    .iter()
+                    .for_each(|(item, _)| self.confirm(worker, *item, held.contains(item)));
+                if let Outcome::Done(success) = &report.outcome {
+                    let is_mounted = |item: usize| {
+                        self.workflow.items[item]
+                            .users
+                            .iter()
+                            .any(|user| self.workflow.tasks[*user].is_job())
+                    };
+                    for made in success.made.iter().filter(|made| is_mounted(made.item)) {
+                        self.index.add(worker, made.item, made.label.bytes).is_confirmed = true;
+                    }
+                }
+                vec![News::Ended(report)]
+            }
+            Up::Saved(item) => {
+                self.saving.remove(&item);
+                self.on_scratch.extend(
+                    has_item(&self.folders.item(&self.workflow.item_name(item))).then_some(item),
+                );
+                self.is_lost(item).then_some(News::Lost(item)).into_iter().collect()
+            }
+            Up::Taken(item, has_come) => {
+                self.confirm(worker, item, has_come);
+                self.send_deferred(|awaited| awaited == (worker, item));
+                Vec::new()
+            }
+            Up::Hello { .. } => Vec::new(),
+        }
+    }
+
+    fn confirm(&mut self, worker: u64, item: usize, is_there: bool) {
+        match self.index.caches.get_mut(&worker).and_then(|cache| cache.items.get_mut(&item)) {
+            Some(entry) if is_there => entry.is_confirmed = true,
+            Some(entry) if entry.pins > 0 => entry.is_confirmed = false,
+            Some(_) => self.index.remove(worker, item),
+            // It was removed while it was on its way.
+            None if is_there => self.send(worker, &Down::Evict(vec![(item, false)])),
+            None => {}
+        }
+    }
+
+    /// Tells a worker that its report is in the journal. False if it is gone.
+    pub(crate) fn acknowledge(&self, worker: u64, serial: u64) -> bool {
+        self.send(worker, &Down::Noted(serial));
+        self.members.contains_key(&worker)
+    }
+
+    fn part_with(&mut self, worker: u64, reason: String) -> Vec<News> {
+        let Some(member) = self.members.remove(&worker) else { return Vec::new() };
+        self.by_line.remove(&member.line);
+        self.send_deferred(|(awaited, _)| awaited == worker);
+        let mut items = self.index.remove_worker(worker);
+        items.extend(self.saving.extract_if(|_, saver| *saver == worker).map(|pair| pair.0));
+        let interrupted =
+            |serial| Report { serial, outcome: Outcome::Interrupted("its worker was lost".into()) };
+        let lost: Vec<_> =
+            items.into_iter().filter(|item| self.is_lost(*item)).map(News::Lost).collect();
+        let tasks = member.running.into_keys().map(interrupted).map(News::Ended);
+        [News::Gone(worker, (!member.is_leaving).then_some(reason))]
+            .into_iter()
+            .chain(lost)
+            .chain(tasks)
+            .collect()
+    }
+}

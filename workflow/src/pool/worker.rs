@@ -1,0 +1,294 @@
+//! A job that runs other jobs, with their volumes in its node's cache.
+//!
+//! It outlives its coordinator: its tasks go on, and it calls whichever coordinator the ticket names
+//! next. If none comes, it leaves its volumes and its reports on scratch for a later one.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use futures::future::LocalBoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use restage_lfs_ext::Kind;
+use restage_lfs_ext::stored::{self, Durability};
+use restage_nodes::{Line, Store, Ticket};
+use restage_transfer::blocking;
+
+use super::holdings::{Holdings, Provenance};
+use super::message::{Down, Up, Wanted};
+use crate::task::claim::may_start;
+use crate::task::manifest::{DATA, has_item};
+use crate::task::sandbox::{Harvest, Sandbox};
+use crate::task::scratch::replicate;
+use crate::task::spec::{Folders, Job, Made, Outcome, Report, Success};
+
+/// How long a worker with nothing to do waits for a coordinator.
+const ORPHANED: Duration = Duration::from_secs(60);
+const TICK: Duration = Duration::from_millis(250);
+
+pub(super) fn ticket_file(record: &Path) -> PathBuf {
+    record.join("ticket.json")
+}
+
+struct Worker<'a> {
+    serial: u64,
+    slots: usize,
+    holdings: Arc<Holdings>,
+    line: Option<Line<Down>>,
+    folders: Option<Arc<Folders>>,
+    running: BTreeSet<u64>,
+    /// Until a coordinator has noted them.
+    reports: BTreeMap<u64, Report>,
+    work: FuturesUnordered<LocalBoxFuture<'a, Up>>,
+    is_stopping: &'a AtomicBool,
+}
+
+/// Returns when it is dismissed, or is asked to end, or has long had no coordinator. `node` names
+/// its cache.
+pub async fn work(
+    record: &Path,
+    (serial, is_job): (u64, bool),
+    (node, slots): (&str, usize),
+    is_cancelled: &dyn Fn() -> bool,
+) -> io::Result<()> {
+    let Ok(ticket) = Ticket::read(&ticket_file(record)) else { return Ok(()) };
+    if !may_start(record, serial, is_job)? {
+        return Ok(());
+    }
+    let (holdings, is_stopping) =
+        (Arc::new(Holdings::new(Store::open(&ticket, node)?)), AtomicBool::new(false));
+    let (line, folders, running, reports, work) = Default::default();
+    let mut worker = Worker {
+        serial,
+        slots,
+        holdings,
+        line,
+        folders,
+        running,
+        reports,
+        work,
+        is_stopping: &is_stopping,
+    };
+    let served = worker.serve(record, is_cancelled).await;
+    is_stopping.store(true, Relaxed);
+    while let Some(done) = worker.work.next().await {
+        if matches!(done, Up::Ended(Report { outcome: Outcome::Done(_), .. }, _)) {
+            worker.tell(done);
+        }
+    }
+    if !matches!(served, Ok(true)) {
+        worker.leave_all_on_scratch().await;
+    }
+    if let Some(line) = worker.line {
+        line.close().await;
+    }
+    served.map(drop)
+}
+
+impl<'a> Worker<'a> {
+    /// Tells whether it was dismissed.
+    async fn serve(&mut self, record: &Path, is_cancelled: &dyn Fn() -> bool) -> io::Result<bool> {
+        let (mut ticks, mut last_needed) = (tokio::time::interval(TICK), Instant::now());
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut complaint = None;
+        loop {
+            let heard = async {
+                match &mut self.line {
+                    Some(line) => line.receive().await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                heard = heard => match heard {
+                    Ok(Down::Leave) => return Ok(true),
+                    Ok(order) => self.obey(order).await,
+                    Err(_) => self.line = None,
+                },
+                Some(done) = self.work.next() => self.tell(done),
+                _ = ticks.tick() => {
+                    if self.line.is_none() {
+                        match Ticket::read(&ticket_file(record)) {
+                            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+                            ticket => complaint = async { self.call(&ticket?).await }.await.err(),
+                        }
+                    }
+                    if self.line.is_some() || !self.work.is_empty() {
+                        last_needed = Instant::now();
+                    }
+                    if is_cancelled() {
+                        return Ok(false);
+                    }
+                    if let Some(error) = complaint.as_ref().filter(|_| last_needed.elapsed() > ORPHANED) {
+                        return Err(io::Error::other(format!("cannot reach the coordinator: {error}")));
+                    }
+                }
+            }
+        }
+    }
+
+    async fn call(&mut self, ticket: &Ticket) -> io::Result<()> {
+        let line = Line::open(ticket).await?;
+        line.send(&Up::Hello {
+            worker: self.serial,
+            address: self.holdings.store.serve(ticket, line.address())?,
+            slots: self.slots,
+            items: self.holdings.all().iter().map(|held| (held.item.id, held.label)).collect(),
+            running: self.running.iter().copied().collect(),
+            reports: self.reports.values().cloned().collect(),
+        });
+        self.line = Some(line);
+        Ok(())
+    }
+
+    fn tell(&mut self, message: Up) {
+        if let Up::Ended(report, _) = &message {
+            self.running.remove(&report.serial);
+            self.reports.insert(report.serial, report.clone());
+        }
+        self.line.iter().for_each(|line| line.send(&message));
+    }
+
+    async fn obey(&mut self, order: Down) {
+        let holdings = self.holdings.clone();
+        match (order, self.folders.clone()) {
+            (Down::Welcome(folders), _) => self.folders = Some(folders.into()),
+            (Down::Noted(serial), _) => drop(self.reports.remove(&serial)),
+            (Down::Run { serial, job, inputs }, Some(folders)) => {
+                self.running.insert(serial);
+                let is_stopping = self.is_stopping;
+                self.work.push(Box::pin(async move {
+                    let ran = run(&holdings, &folders, (serial, job), &inputs, &|| {
+                        is_stopping.load(Relaxed)
+                    })
+                    .await;
+                    let items = inputs
+                        .iter()
+                        .map(|input| input.item.id)
+                        .filter(|item| holdings.get(*item).is_some());
+                    Up::Ended(
+                        Report {
+                            serial,
+                            outcome: ran.map_or_else(|outcome| outcome, Outcome::Done),
+                        },
+                        items.collect(),
+                    )
+                }));
+            }
+            (Down::Take(wanted), Some(folders)) => {
+                let take = async move {
+                    Up::Taken(
+                        wanted.item.id,
+                        matches!(holdings.obtain(&wanted, &folders).await, Ok(Some(_))),
+                    )
+                };
+                self.work.push(take.boxed_local());
+            }
+            // The next order may need the room.
+            (Down::Evict(victims), Some(folders)) => {
+                for (item, saves) in victims {
+                    if saves {
+                        let (held, folders) = (holdings.get(item), folders.clone());
+                        blocking(move || {
+                            held.map(|held| held.save(&folders.item(&held.item.name)))
+                        })
+                        .await;
+                        self.tell(Up::Saved(item));
+                    }
+                    holdings.remove(item);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    async fn leave_all_on_scratch(&mut self) {
+        let Some(folders) = self.folders.clone() else { return };
+        let (items, reports) = (self.holdings.all(), std::mem::take(&mut self.reports));
+        // A workflow that has been discarded gets nothing.
+        let leave = move || {
+            for held in items.iter().filter(|_| Kind::of(&folders.work).is_some()) {
+                let folder = folders.item(&held.item.name);
+                if !has_item(&folder) {
+                    let _ = held.save(&folder);
+                }
+            }
+            for (serial, report) in &reports {
+                let _ = stored::write(
+                    &folders.task_file(*serial, "result"),
+                    report,
+                    Durability::Cached,
+                );
+            }
+        };
+        blocking(leave).await;
+    }
+}
+
+async fn run(
+    holdings: &Arc<Holdings>,
+    folders: &Arc<Folders>,
+    (serial, job): (u64, Job),
+    wanted: &[Wanted],
+    is_cancelled: &(dyn Fn() -> bool + Sync),
+) -> Result<Success, Outcome> {
+    let (mut success, mut found, mut lost) = (Success::default(), Vec::new(), Vec::new());
+    for wanted in wanted {
+        let obtained = holdings.obtain(wanted, folders).await;
+        match obtained
+            .map_err(|error| Outcome::Interrupted(format!("its worker's disk fails: {error}")))?
+        {
+            Some((held, provenance)) => {
+                *match provenance {
+                    Provenance::Cache => &mut success.hits,
+                    Provenance::Peer => &mut success.from_peers,
+                    Provenance::Scratch => &mut success.from_scratch,
+                } += 1;
+                found.push(held);
+            }
+            None => lost.push(wanted.item.id),
+        }
+    }
+    if !lost.is_empty() {
+        return Err(Outcome::Lost(lost));
+    }
+    let mut found = found.into_iter();
+    let inputs =
+        job.mounts.iter().map(|mount| mount.input.as_ref().and_then(|_| found.next())).collect();
+    let folder = holdings.store.work_folder().join(serial.to_string());
+    let (holdings, shared) = (holdings.clone(), folders.clone());
+    let keep = move |job: &Job, seconds, harvests: Vec<Harvest>| {
+        for harvest in harvests {
+            success.made.extend(keep(&holdings, &shared, job, seconds, harvest)?);
+        }
+        Ok(Success { seconds, ..success })
+    };
+    Sandbox { folder, job, inputs }.run(folders, is_cancelled, keep).await
+}
+
+/// What jobs will mount stays in the cache, and what is to be extracted goes to scratch.
+fn keep(
+    holdings: &Holdings,
+    folders: &Folders,
+    job: &Job,
+    seconds: f64,
+    harvest: Harvest,
+) -> io::Result<Option<Made>> {
+    let Some(output) = &job.mounts[harvest.mount].output else { return Ok(None) };
+    let (is_on_scratch, data) = (!output.extracts.is_empty(), harvest.folder.join(DATA));
+    let (mut label, mut replica_seconds) = (None, None);
+    if is_on_scratch {
+        let whole = harvest.manifest.clone();
+        let part = if output.is_mounted { whole } else { whole.narrowed(&output.extracts) };
+        label = Some(part.save(&folders.item(&output.item.name), &|file| data.join(&file.path))?);
+    } else {
+        replica_seconds = replicate(folders, output, &harvest, seconds);
+    }
+    if output.is_mounted {
+        label = Some(holdings.keep(&output.item, harvest)?);
+    }
+    Ok(label.map(|label| Made { item: output.item.id, label, is_on_scratch, replica_seconds }))
+}

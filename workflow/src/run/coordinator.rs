@@ -1,0 +1,265 @@
+//! Admits tasks, waits for news of them, and acts on it.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use futures::future::LocalBoxFuture;
+use futures::stream::FuturesUnordered;
+use restage_lfs_ext::{HintStore, Kind, counted};
+use restage_planner::Error;
+use restage_transfer::{Engine, blocking};
+
+use super::batch::Batch;
+use super::journal::{Entry, Journal, State, Tally, What};
+use super::{Settings, Stop, cancel_mark};
+use crate::Workflow;
+use crate::flow::{Flow, Removal};
+use crate::pool::Pool;
+use crate::task::insurance::Experience;
+use crate::task::manifest::{DATA, MANIFEST, Manifest, remove_item};
+use crate::task::spec::{Folders, Report};
+
+/// That a cluster has in its queue at once, unless the user says otherwise.
+const QUEUED_JOBS: usize = 100;
+const TICK: Duration = Duration::from_millis(200);
+/// Between two lines about the progress.
+const QUIET: Duration = Duration::from_secs(10);
+
+/// What a running job was given besides its volumes' room.
+#[derive(Default)]
+pub(super) struct Loan {
+    pub bytes: u64,
+    pub has_insurance: bool,
+    pub earlier_work: f64,
+}
+
+pub(super) struct Coordinator<'a> {
+    pub workflow: &'a Workflow,
+    pub settings: &'a Settings,
+    pub engine: &'a Engine,
+    pub log: &'a dyn Fn(&str),
+    pub folders: Folders,
+    pub programs: Vec<PathBuf>,
+    pub journal: Journal,
+    pub tally: Tally,
+    pub flow: Flow<'a>,
+    pub batch: Batch<'a>,
+    pub pool: Option<Pool<'a>>,
+    /// Those that this process makes itself.
+    pub transfers: FuturesUnordered<LocalBoxFuture<'a, Report>>,
+    pub transfers_here: bool,
+    pub most_jobs: usize,
+    /// Admitted tasks, by a source that they wait for. Each of these is due or being fetched.
+    pub awaiting: HashMap<usize, Vec<usize>>,
+    pub jobs_due: VecDeque<usize>,
+    pub transfers_due: VecDeque<What>,
+    /// Jobs that are with the scheduler, and transfers that are under way.
+    pub computing: usize,
+    pub moving: usize,
+    pub failed_sources: HashSet<usize>,
+    /// By task or source: how often it has failed, and how often it was interrupted.
+    pub tries: HashMap<What, (u32, u32)>,
+    /// Workers in a row that have ended without calling.
+    pub stillborn: u32,
+    pub experience: Experience,
+    pub loans: HashMap<u64, Loan>,
+    /// By item: the seconds that it would take to make again, and its real size.
+    pub work: HashMap<usize, f64>,
+    pub sizes: HashMap<usize, u64>,
+}
+
+impl<'a> Coordinator<'a> {
+    pub(super) fn new(
+        workflow: &'a Workflow,
+        settings: &'a Settings,
+        engine: &'a Engine,
+        log: &'a dyn Fn(&str),
+        (journal, batch, folders, budget): (Journal, Batch<'a>, Folders, u64),
+    ) -> Result<Self, Error> {
+        let is_local = settings.scheduler.is_none();
+        let processors = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        let (programs, transfers, awaiting, jobs_due, transfers_due, failed_sources) =
+            Default::default();
+        let (tries, experience, loans, work, sizes) = Default::default();
+        let mut coordinator = Self {
+            pool: settings
+                .pool
+                .as_ref()
+                .map(|pool| Pool::open(workflow, pool, &folders, is_local))
+                .transpose()?,
+            flow: Flow::new(workflow, budget),
+            tally: journal.history.tally,
+            transfers_here: is_local || settings.transfers_here.unwrap_or(settings.pool.is_some()),
+            most_jobs: settings
+                .most_jobs
+                .map_or(if is_local { processors } else { QUEUED_JOBS }, NonZeroUsize::get),
+            computing: 0,
+            moving: 0,
+            stillborn: 0,
+            workflow,
+            settings,
+            engine,
+            log,
+            folders,
+            journal,
+            batch,
+            programs,
+            transfers,
+            awaiting,
+            jobs_due,
+            transfers_due,
+            failed_sources,
+            tries,
+            experience,
+            loans,
+            work,
+            sizes,
+        };
+        coordinator.prepare_programs()?;
+        Ok(coordinator)
+    }
+
+    pub(super) fn name_of(&self, what: What) -> String {
+        match what {
+            What::Task(task) => self.workflow.tasks[task].name.clone(),
+            What::Fetch(item) => format!("fetch {}", self.workflow.volume_of(item).name),
+            What::Worker => "a worker".into(),
+        }
+    }
+
+    pub(super) async fn drive(&mut self, stop: impl Future<Output = Stop>) -> Result<State, Error> {
+        let (mut stop, mut ticks) = (std::pin::pin!(stop), tokio::time::interval(TICK));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let (mut spoken, mut told) = (Instant::now(), self.journal.history.done.len());
+        loop {
+            self.advance().await?;
+            if self.flow.admitted() == 0 && self.moving == 0 {
+                self.dismiss_workers().await?;
+                return Ok(if self.flow.is_complete() { State::Done } else { State::Failed });
+            }
+            tokio::select! {
+                stop = &mut stop => return Ok(if stop == Stop::Cancel { State::Cancelled } else { State::Stopped }),
+                Some(report) = self.transfers.next() => self.settle(report)?,
+                news = news(&mut self.pool) => self.hear(news).await?,
+                () = self.batch.stirred() => self.poll().await?,
+                _ = ticks.tick() => {
+                    if Kind::of(&cancel_mark(&self.folders.record)).is_some() {
+                        return Ok(State::Cancelled);
+                    }
+                    self.poll().await?;
+                    self.pool.iter_mut().for_each(|pool| pool.dismiss_idle(false));
+                    self.save_tally()?;
+                    if spoken.elapsed() >= QUIET && told != self.journal.history.done.len() {
+                        (spoken, told) = (Instant::now(), self.journal.history.done.len());
+                        let all = counted(self.workflow.job_count() as u64, "job");
+                        (self.log)(&format!("{} of {all} done", super::jobs_done(&self.journal.history)));
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn save_tally(&mut self) -> std::io::Result<()> {
+        self.tally.peak_bytes = self.tally.peak_bytes.max(self.flow.peak);
+        if let Some(pool) = &mut self.pool {
+            self.tally.dispatches += std::mem::take(&mut pool.decisions);
+            self.tally.dispatch_seconds += std::mem::take(&mut pool.deciding).as_secs_f64();
+        }
+        // Time passes in deciding even while nothing happens.
+        let earlier =
+            Tally { dispatch_seconds: self.tally.dispatch_seconds, ..self.journal.history.tally };
+        if self.tally == earlier { Ok(()) } else { self.journal.add(Entry::Tally(self.tally)) }
+    }
+
+    pub(super) async fn poll(&mut self) -> Result<(), Error> {
+        self.batch.poll().await.into_iter().try_for_each(|report| self.settle(report))
+    }
+
+    /// More are admitted than can run, so that their sources come while others compute.
+    async fn advance(&mut self) -> Result<(), Error> {
+        let width = self.pool.as_ref().map_or(self.most_jobs.saturating_mul(2), Pool::appetite);
+        loop {
+            let task = (self.flow.admitted() < width).then(|| self.flow.admit()).flatten();
+            self.remove_freed().await;
+            let Some(task) = task else { return self.start_tasks().await };
+            self.line_up(task);
+        }
+    }
+
+    pub(super) fn line_up(&mut self, index: usize) {
+        let task = &self.workflow.tasks[index];
+        let missing: Vec<_> = task.inputs().filter(|item| !self.flow.is_present(*item)).collect();
+        if missing.iter().any(|item| self.failed_sources.contains(item)) {
+            return self.flow.fail(index);
+        }
+        for (at, &item) in missing.iter().enumerate() {
+            let waiting = self.awaiting.entry(item).or_insert_with(|| {
+                self.transfers_due.push_back(What::Fetch(item));
+                Vec::new()
+            });
+            waiting.extend((at == 0).then_some(index));
+        }
+        match &mut self.pool {
+            _ if !missing.is_empty() => {}
+            _ if !task.is_job() => self.transfers_due.push_back(What::Task(index)),
+            Some(pool) => pool.enqueue(index),
+            None => self.jobs_due.push_back(index),
+        }
+    }
+
+    async fn remove_freed(&mut self) {
+        let mut folders = Vec::new();
+        for removal in self.flow.take_removals() {
+            let (Removal::Item(item) | Removal::Replica(item)) = removal;
+            let name = self.workflow.item_name(item);
+            if removal == Removal::Item(item) {
+                self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
+                self.work.remove(&item);
+                self.sizes.remove(&item);
+                folders.push((self.folders.item(&name), self.workflow.is_source(item)));
+            }
+            // One that has stood in for its item is no replica any more.
+            if !self.flow.has_replica(item) {
+                folders.push((self.folders.replica(&name), false));
+            }
+        }
+        if !folders.is_empty() {
+            let hints = self.engine.hints().clone();
+            blocking(move || {
+                folders
+                    .iter()
+                    .for_each(|(folder, is_source)| remove(folder, is_source.then_some(&hints)))
+            })
+            .await;
+        }
+    }
+
+    /// They first save what a later run would need.
+    async fn dismiss_workers(&mut self) -> Result<(), Error> {
+        while let Some(pool) = self.pool.as_mut().filter(|pool| !pool.is_deserted()) {
+            pool.dismiss_idle(true);
+            let news = pool.next().await;
+            self.hear(news).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn news(pool: &mut Option<Pool<'_>>) -> Vec<crate::pool::News> {
+    match pool {
+        Some(pool) => pool.next().await,
+        None => std::future::pending().await,
+    }
+}
+
+fn remove(folder: &std::path::Path, hints: Option<&HintStore>) {
+    if let Some(hints) = hints {
+        let files =
+            Manifest::read(&folder.join(MANIFEST)).map(|read| read.0.files).unwrap_or_default();
+        files.iter().for_each(|file| hints.forget(&folder.join(DATA).join(&file.path)));
+    }
+    remove_item(folder);
+}

@@ -1,0 +1,216 @@
+//! What follows from a task's end, a lost volume or a lost worker.
+
+use restage_planner::Error;
+
+use super::coordinator::{Coordinator, Loan};
+use super::journal::{Entry, Failure, Out, What};
+use crate::pool::News;
+use crate::task::manifest::has_item;
+use crate::task::spec::{Outcome, Report, Success};
+
+/// How often a task may be cut short, or find its input lost, before it counts as failed.
+const MOST_INTERRUPTIONS: u32 = 5;
+const MOST_STILLBORN: u32 = 3;
+
+impl Coordinator<'_> {
+    pub(super) async fn hear(&mut self, all: Vec<News>) -> Result<(), Error> {
+        for news in all {
+            match news {
+                News::Ended(report) => self.settle(report)?,
+                News::Lost(item) => self.look_for(item),
+                News::Gone(worker, reason) => {
+                    if let Some(reason) = reason {
+                        (self.log)(&format!("worker {worker} is lost: {reason}"));
+                        self.experience.add_loss();
+                        // It may only be stuck, or cut off.
+                        let _ = self.batch.cancel(&[worker]).await;
+                    }
+                    self.stillborn = 0;
+                    self.journal.add(Entry::Ended { serial: worker, done: None })?;
+                    self.batch.forget(worker);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn settle(&mut self, Report { serial, outcome }: Report) -> Result<(), Error> {
+        let Some(Out { what, worker, .. }) = self.journal.history.out.get(&serial).cloned() else {
+            self.batch.forget(serial);
+            return Ok(());
+        };
+        let done = match (what, &outcome) {
+            (What::Task(task), Outcome::Done(_)) => Some(self.workflow.fingerprint(task)),
+            _ => None,
+        };
+        self.journal.add(Entry::Ended { serial, done })?;
+        match (worker, &self.pool) {
+            (Some(worker), Some(pool)) if pool.acknowledge(worker, serial) => {}
+            _ => self.batch.forget(serial),
+        }
+        let loan = self.loans.remove(&serial).unwrap_or_default();
+        self.flow.repay(loan.bytes);
+        match what {
+            What::Worker => return self.miss_worker(serial, outcome),
+            What::Task(task) if self.workflow.tasks[task].is_job() => {
+                self.computing -= usize::from(worker.is_none())
+            }
+            _ => self.moving -= 1,
+        }
+        match outcome {
+            Outcome::Done(success) => self.succeed(what, success, &loan),
+            Outcome::Failed(reason) => self.fail(what, reason, false)?,
+            Outcome::Interrupted(reason) => {
+                if worker.is_none() {
+                    self.experience.add_loss();
+                    restage_nodes::remove_tree(&self.folders.sandbox(serial));
+                }
+                self.fail(what, reason, true)?;
+            }
+            Outcome::Lost(items) => {
+                // Its replicas and its holders have been tried.
+                for &item in &items {
+                    self.flow.drop_replica(item);
+                    self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
+                    self.lose(item);
+                }
+                self.fail(what, "its input was lost".into(), true)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn miss_worker(&mut self, serial: u64, outcome: Outcome) -> Result<(), Error> {
+        let was_awaited = self.pool.as_mut().is_some_and(|pool| pool.awaited.remove(&serial));
+        self.stillborn += u32::from(was_awaited);
+        let most = self.settings.pool.as_ref().map_or(0, |pool| pool.most_workers.get() as u32);
+        match outcome {
+            Outcome::Interrupted(how) if self.stillborn >= MOST_STILLBORN.saturating_mul(most) => {
+                let log = restage_lfs_ext::printable(self.folders.record.join("jobs.out"));
+                Err(Error::Failed(format!(
+                    "workers keep ending before they call ({how})\nhelp: see {log}, and nodes.interface"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn succeed(&mut self, what: What, success: Success, loan: &Loan) {
+        (0..success.rescues).for_each(|_| self.experience.add_loss());
+        self.tally.cache_hits += success.hits;
+        self.tally.from_peers += success.from_peers;
+        self.tally.from_scratch += success.from_scratch;
+        for made in &success.made {
+            self.pool
+                .iter_mut()
+                .for_each(|pool| pool.add_item(made.item, made.label, made.is_on_scratch));
+            self.sizes.insert(made.item, made.label.bytes);
+            if let Some(seconds) = made.replica_seconds {
+                self.experience.add_copy(made.label.bytes, seconds);
+                self.flow.add_replica(made.item, made.label.bytes);
+                self.tally.replicas += 1;
+            } else if matches!(what, What::Task(_)) {
+                self.work.insert(made.item, loan.earlier_work + success.seconds);
+            }
+        }
+        match what {
+            What::Fetch(item) => {
+                self.tally.bytes_fetched += success.bytes;
+                self.flow.arrive(item);
+                self.awaiting
+                    .remove(&item)
+                    .into_iter()
+                    .flatten()
+                    .for_each(|task| self.line_up(task));
+            }
+            What::Task(task) => {
+                self.tally.bytes_extracted += success.bytes;
+                self.tally.reruns += u64::from(self.flow.was_done(task));
+                if self.workflow.tasks[task].is_job() {
+                    self.experience.add_job(success.seconds);
+                }
+                self.flow.finish(task);
+            }
+            What::Worker => {}
+        }
+        // The worker that has made them may have left since.
+        for made in success.made.iter().filter(|made| !made.is_on_scratch) {
+            self.look_for(made.item);
+        }
+    }
+
+    fn fail(&mut self, what: What, reason: String, is_blameless: bool) -> Result<(), Error> {
+        let name = self.name_of(what);
+        let (failures, interruptions) = self.tries.entry(what).or_default();
+        *if is_blameless { &mut *interruptions } else { &mut *failures } += 1;
+        let tries_again =
+            *failures <= self.settings.retries && *interruptions <= MOST_INTERRUPTIONS;
+        (self.log)(&match tries_again {
+            true => format!("{name} is tried again: {reason}"),
+            false => format!("{name} has failed: {reason}"),
+        });
+        if !tries_again {
+            self.journal.add(Entry::Failed(Failure { name, reason }))?;
+        }
+        match what {
+            What::Fetch(_) if tries_again => self.transfers_due.push_back(what),
+            What::Fetch(item) => {
+                self.failed_sources.insert(item);
+                self.awaiting
+                    .remove(&item)
+                    .into_iter()
+                    .flatten()
+                    .for_each(|task| self.flow.fail(task));
+            }
+            What::Task(task) => {
+                if tries_again {
+                    self.flow.withdraw(task)
+                } else {
+                    self.flow.fail(task)
+                }
+                // It may have written on them.
+                self.workflow.tasks[task].inputs().for_each(|item| self.look_for(item));
+            }
+            What::Worker => {}
+        }
+        Ok(())
+    }
+
+    fn look_for(&mut self, item: usize) {
+        let name = self.workflow.item_name(item);
+        let is_lost = match &mut self.pool {
+            Some(pool) => pool.is_lost(item),
+            None => !has_item(&self.folders.item(&name)),
+        };
+        let has_stand_in =
+            || !self.flow.has_replica(item) && has_item(&self.folders.replica(&name));
+        if is_lost && !has_stand_in() {
+            self.lose(item);
+        }
+    }
+
+    /// Tasks that have not started are taken back, as what they need and may take is now in doubt.
+    fn lose(&mut self, item: usize) {
+        if !self.flow.is_present(item) {
+            return;
+        }
+        self.flow.lose(item);
+        self.experience.add_loss();
+        let volume = &self.workflow.volume_of(item).name;
+        (self.log)(&match (self.flow.is_present(item), self.workflow.is_source(item)) {
+            (true, _) => format!("volume {volume} is lost, and its replica stands in"),
+            (_, true) => format!("volume {volume} is lost, and is fetched again"),
+            (_, false) => format!("volume {volume} is lost, and is made again if a job needs it"),
+        });
+        let mut recalled: Vec<_> = self.jobs_due.drain(..).collect();
+        recalled.extend(self.pool.iter_mut().flat_map(|pool| pool.recall()));
+        recalled.extend(self.awaiting.values_mut().flat_map(std::mem::take));
+        for what in std::mem::take(&mut self.transfers_due) {
+            match what {
+                What::Task(task) => recalled.push(task),
+                _ => self.transfers_due.push_back(what),
+            }
+        }
+        recalled.into_iter().for_each(|task| self.flow.withdraw(task));
+    }
+}

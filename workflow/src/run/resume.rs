@@ -1,0 +1,199 @@
+//! Takes over what an earlier coordinator has left: jobs, workers, reports and volumes.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use restage_lfs_ext::{Kind, counted};
+use restage_planner::Error;
+
+use super::batch::Batch;
+use super::coordinator::Coordinator;
+use super::journal::{Entry, Journal, What};
+use crate::pool::News;
+use crate::task::claim::claim;
+use crate::task::manifest::{MANIFEST, Manifest, has_item, remove_item};
+use crate::task::spec::{Folders, Outcome, Report};
+
+/// Tells `batch` of all that is out. Gives those that were about to be submitted, and now never
+/// will run.
+pub(super) fn adopt(
+    journal: &mut Journal,
+    folders: &Folders,
+    batch: &mut Batch<'_>,
+) -> Result<Vec<u64>, Error> {
+    let mut revoked = Vec::new();
+    for (serial, out) in
+        journal.history.out.clone().into_iter().filter(|(_, out)| out.worker.is_none())
+    {
+        let handle = match out.handle {
+            Some(handle) => Some(handle),
+            None => claim(&folders.record, serial, None)?,
+        };
+        match handle {
+            Some(handle) => {
+                batch.adopt(serial, handle.clone());
+                journal.add(Entry::Submitted { serial, handle })?;
+            }
+            None => revoked.push(serial),
+        }
+    }
+    Ok(revoked)
+}
+
+/// Ends on paper what has been cancelled on another scheduler. What has reported is still heard.
+pub(super) fn abandon(journal: &mut Journal) -> std::io::Result<()> {
+    let Some(folders) = journal.history.beginning.as_ref().map(|earlier| earlier.folders.clone())
+    else {
+        return Ok(());
+    };
+    for serial in journal.history.out.keys().copied().collect::<Vec<_>>() {
+        if Kind::of(&folders.task_file(serial, "result")).is_none() {
+            journal.add(Entry::Ended { serial, done: None })?;
+            let _ = std::fs::remove_file(folders.task_file(serial, "task"));
+            restage_nodes::remove_tree(&folders.sandbox(serial));
+        }
+    }
+    Ok(())
+}
+
+impl Coordinator<'_> {
+    pub(super) async fn resume(&mut self) -> Result<(), Error> {
+        let mut dropped = adopt(&mut self.journal, &self.folders, &mut self.batch)?;
+        let mut reports = self.gather_workers(&dropped).await?;
+        let is_interrupted = |report: &Report| matches!(report.outcome, Outcome::Interrupted(_));
+        dropped.extend(
+            reports.extract_if(.., |report| is_interrupted(report)).map(|report| report.serial),
+        );
+        for (&serial, _) in self.journal.history.out.iter().filter(|(_, out)| out.worker.is_some())
+        {
+            let is_known = self.pool.as_ref().is_some_and(|pool| pool.is_running(serial))
+                || reports.iter().any(|report| report.serial == serial)
+                || self.batch.has_reported(serial);
+            dropped.extend((!is_known).then_some(serial));
+        }
+        for serial in dropped {
+            self.journal.add(Entry::Ended { serial, done: None })?;
+            self.batch.forget(serial);
+            restage_nodes::remove_tree(&self.folders.sandbox(serial));
+        }
+        let mut running = Vec::new();
+        for out in self.journal.history.out.values() {
+            match out.what {
+                What::Task(task) => {
+                    running.push(task);
+                    match self.workflow.tasks[task].is_job() {
+                        true => self.computing += usize::from(out.worker.is_none()),
+                        false => self.moving += 1,
+                    }
+                }
+                What::Fetch(item) => {
+                    self.awaiting.insert(item, Vec::new());
+                    self.moving += 1;
+                }
+                What::Worker => {}
+            }
+        }
+        let present = self.take_stock(&running);
+        let (done, all) = (
+            super::jobs_done(&self.journal.history),
+            counted(self.workflow.job_count() as u64, "job"),
+        );
+        if done + running.len() > 0 {
+            (self.log)(&format!(
+                "going on with {done} of {all} done, and {} taken over",
+                running.len()
+            ));
+        }
+        self.flow.resume(self.journal.history.done.keys().copied(), &running, &present);
+        reports.into_iter().try_for_each(|report| self.settle(report))
+    }
+
+    /// Waits until each worker that has started has called or ended. Gives the reports so far.
+    async fn gather_workers(&mut self, revoked: &[u64]) -> Result<Vec<Report>, Error> {
+        let mut reports = self.batch.poll().await;
+        let (Some(pool), Some(settings)) = (&mut self.pool, &self.settings.pool) else {
+            return Ok(reports);
+        };
+        let workers = self.journal.history.out.iter().filter(|(_, out)| out.what == What::Worker);
+        pool.awaited.extend(workers.map(|pair| *pair.0).filter(|worker| !revoked.contains(worker)));
+        let deadline = Instant::now() + settings.nodes.stall_timeout;
+        loop {
+            reports.iter().for_each(|report| _ = pool.awaited.remove(&report.serial));
+            let silent: Vec<_> = pool
+                .awaited
+                .iter()
+                .copied()
+                .filter(|worker| self.batch.has_started(*worker))
+                .collect();
+            if silent.is_empty() || Instant::now() > deadline {
+                self.batch.cancel(&silent).await?;
+                pool.awaited.retain(|worker| !silent.contains(worker));
+                return Ok(reports);
+            }
+            let more = match tokio::time::timeout(Duration::from_millis(200), pool.next()).await {
+                Ok(news) => news
+                    .into_iter()
+                    .filter_map(
+                        |news| if let News::Ended(report) = news { Some(report) } else { None },
+                    )
+                    .collect(),
+                Err(_) => self.batch.poll().await,
+            };
+            for report in more {
+                if reports.iter().all(|known| known.serial != report.serial) {
+                    reports.push(report);
+                }
+            }
+        }
+    }
+
+    /// Gives the items that are there, and removes what is of no use.
+    fn take_stock(&mut self, running: &[usize]) -> Vec<usize> {
+        let names = |part| {
+            let entries =
+                std::fs::read_dir(self.folders.work.join(part)).into_iter().flatten().flatten();
+            entries.filter_map(|entry| entry.file_name().into_string().ok()).collect::<HashSet<_>>()
+        };
+        let (volumes, replicas) = (names("volumes"), names("replicas"));
+        let cached: HashSet<_> = self.pool.iter().flat_map(|pool| pool.held_items()).collect();
+        let mut present = Vec::new();
+        for (item, facts) in self
+            .workflow
+            .items
+            .iter()
+            .enumerate()
+            .filter(|_| volumes.len() + replicas.len() + cached.len() > 0)
+        {
+            let name = self.workflow.item_name(item);
+            let (own, replica) = (self.folders.item(&name), self.folders.replica(&name));
+            let is_made =
+                facts.maker.is_none_or(|maker| self.journal.history.done.contains_key(&maker));
+            let is_coming = facts
+                .maker
+                .map_or(self.awaiting.contains_key(&item), |maker| running.contains(&maker));
+            let label = |folder: &std::path::Path| {
+                Manifest::read(&folder.join(MANIFEST)).ok().map(|read| read.1)
+            };
+            let stored = volumes.contains(&name).then(|| label(&own)).flatten();
+            let spare = replicas.contains(&name).then(|| label(&replica)).flatten();
+            if is_coming {
+                continue;
+            }
+            if !is_made {
+                [own, replica]
+                    .iter()
+                    .filter(|folder| has_item(folder))
+                    .for_each(|folder| remove_item(folder));
+                self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
+                continue;
+            }
+            if let Some(label) = stored.or(spare) {
+                self.sizes.insert(item, label.bytes);
+                self.pool.iter_mut().for_each(|pool| pool.add_item(item, label, stored.is_some()));
+            }
+            spare.into_iter().for_each(|label| self.flow.add_replica(item, label.bytes));
+            present.extend((stored.is_some() || cached.contains(&item)).then_some(item));
+        }
+        present
+    }
+}

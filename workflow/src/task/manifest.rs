@@ -1,0 +1,267 @@
+//! What an item holds. On scratch an item is a folder with `data` and `manifest.json`, and exists
+//! only if it has both.
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{
+    Blocks, ByteRange, Digest, Hints, Kind, Mtime, OsText, Status, is_work_file,
+};
+use restage_lfs_ext::{open_regular, os_text, read_file, read_range, work_file};
+use serde::{Deserialize, Serialize};
+
+use super::spec::Label;
+
+pub(crate) const DATA: &str = "data";
+pub(crate) const MANIFEST: &str = "manifest.json";
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    /// Each before those within it.
+    pub folders: Vec<OsText>,
+    pub files: Vec<Entry>,
+    /// Each with its target.
+    pub links: Vec<(OsText, OsText)>,
+}
+
+impl Format for Manifest {
+    const VERSION: u32 = 1;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    #[serde(with = "os_text")]
+    pub path: PathBuf,
+    pub size: u64,
+    /// As it was made. The stored file is read-only.
+    pub mode: u32,
+    pub mtime: Mtime,
+    pub digest: Digest,
+    /// Of a source's file, for its repair.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hints: Option<Hints>,
+}
+
+/// Calls `visit` with each path below `top`, and with what is there.
+pub(crate) fn walk(
+    top: &Path,
+    visit: &mut dyn FnMut(PathBuf, Status) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut open = vec![PathBuf::new()];
+    while let Some(folder) = open.pop() {
+        let names = fs::read_dir(top.join(&folder))
+            .and_then(|all| all.map(|one| Ok(one?.file_name())).collect());
+        let mut names: Vec<_> = names.map_err(|error| stored::at(&folder, error))?;
+        names.sort_unstable();
+        for path in
+            names.into_iter().filter(|name| !is_work_file(name)).map(|name| folder.join(name))
+        {
+            let status = Status::of(&top.join(&path))?;
+            open.extend((status.kind == Kind::Folder).then(|| path.clone()));
+            visit(path, status)?;
+        }
+    }
+    Ok(())
+}
+
+fn digest_of(path: &Path) -> io::Result<Digest> {
+    open_regular(path)
+        .and_then(|(file, status)| Blocks::of_file(&file, status.size))
+        .map(|blocks| blocks.digest())
+}
+
+pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+    fs::set_permissions(path, Permissions::from_mode(mode & 0o777))
+}
+
+/// A clone, where the file system has them.
+fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> io::Result<()> {
+    let source = open_regular(from).map_err(|error| stored::at(from, error))?.0;
+    let mut copy: File = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
+    if size < 1 << 20 || rustix::fs::ioctl_ficlone(&copy, &source).is_err() {
+        let mut written = Ok(());
+        read_range(&source, ByteRange::between(0, size), &mut Vec::new(), |_, bytes| {
+            if written.is_ok() {
+                written = copy.write_all(bytes);
+            }
+        })?;
+        written.map_err(|error| stored::at(to, error))?;
+    }
+    copy.set_modified(mtime.into()).and_then(|()| set_mode(to, mode))
+}
+
+impl Manifest {
+    /// Reads all that a job has left in `data`. Devices, sockets and pipes are no part of a volume.
+    pub(crate) fn scan(data: &Path) -> io::Result<Self> {
+        let mut manifest = Self::default();
+        walk(data, &mut |path, Status { kind, size, mode, mtime, links, .. }| {
+            let place = data.join(&path);
+            match kind {
+                Kind::Folder => {
+                    set_mode(&place, mode | 0o700)?;
+                    manifest.folders.push(OsText(path.into()));
+                }
+                Kind::Link => {
+                    manifest.links.push((OsText(path.into()), OsText(fs::read_link(place)?.into())))
+                }
+                Kind::Special => {}
+                Kind::File => {
+                    // Its other name may be in an input, which a later job's write must not reach.
+                    if links > 1 {
+                        let own = work_file(&place, "own");
+                        copy_file(&place, &own, size, (mode, mtime))
+                            .and_then(|()| fs::rename(own, &place))?;
+                    }
+                    let digest = digest_of(&place).map_err(|error| stored::at(&path, error))?;
+                    manifest.files.push(Entry { path, size, mode, mtime, digest, hints: None });
+                }
+            }
+            Ok(())
+        })?;
+        Ok(manifest)
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.size).sum()
+    }
+
+    pub(crate) fn encode(&self) -> io::Result<(Vec<u8>, Label)> {
+        let text = stored::encode(self)?;
+        let label = self.label(&text);
+        Ok((text, label))
+    }
+
+    fn label(&self, text: &[u8]) -> Label {
+        Label {
+            manifest: blake3::hash(text).into(),
+            length: text.len() as u64,
+            bytes: self.bytes(),
+        }
+    }
+
+    pub(crate) fn read(file: &Path) -> io::Result<(Self, Label)> {
+        let text = read_file(file)?;
+        let manifest: Self = stored::decode(&text)?;
+        let label = manifest.label(&text);
+        Ok((manifest, label))
+    }
+
+    /// That of the item in `folder`, if all of it is there. A file whose time is off is read.
+    pub(crate) fn of_whole(folder: &Path) -> Option<Self> {
+        let (manifest, _) = Self::read(&folder.join(MANIFEST)).ok()?;
+        let is_whole = |file: &Entry| {
+            let path = folder.join(DATA).join(&file.path);
+            Status::of(&path).is_ok_and(|now| {
+                (now.kind, now.size, now.is_damaged) == (Kind::File, file.size, false)
+                    && (now.mtime.matches(file.mtime)
+                        || digest_of(&path).is_ok_and(|digest| digest == file.digest))
+            })
+        };
+        (Kind::of(&folder.join(DATA)).is_some() && manifest.files.iter().all(is_whole))
+            .then_some(manifest)
+    }
+
+    /// Makes the files in `folder` read-only, and then makes it an item.
+    pub(crate) fn seal(&self, folder: &Path) -> io::Result<Label> {
+        self.set_modes(&folder.join(DATA), !0o222)?;
+        let (text, label) = self.encode()?;
+        stored::replace(&folder.join(MANIFEST), Durability::Cached, |out| out.write_all(&text))?;
+        Ok(label)
+    }
+
+    pub(crate) fn set_modes(&self, data: &Path, mask: u32) -> io::Result<()> {
+        self.files.iter().try_for_each(|file| set_mode(&data.join(&file.path), file.mode & mask))
+    }
+
+    fn lay_out(
+        &self,
+        top: &Path,
+        mut place: impl FnMut(&Entry, &Path) -> io::Result<()>,
+    ) -> io::Result<()> {
+        fs::create_dir_all(top).map_err(|error| stored::at(top, error))?;
+        self.folders.iter().try_for_each(|folder| fs::create_dir(top.join(&folder.0)))?;
+        self.files.iter().try_for_each(|file| place(file, &top.join(&file.path)))?;
+        self.links.iter().try_for_each(|(path, target)| symlink(&target.0, top.join(&path.0)))
+    }
+
+    /// `find` tells where each file is now.
+    pub(crate) fn copy_to(&self, top: &Path, find: &dyn Fn(&Entry) -> PathBuf) -> io::Result<()> {
+        self.lay_out(top, |file, to| copy_file(&find(file), to, file.size, (file.mode, file.mtime)))
+    }
+
+    /// Read-only folders of hard links. Gives each file as it is, to tell later whether it has changed.
+    pub(crate) fn link_to(
+        &self,
+        top: &Path,
+        find: &dyn Fn(&Entry) -> PathBuf,
+    ) -> io::Result<Vec<(PathBuf, Status)>> {
+        let mut linked = Vec::new();
+        self.lay_out(top, |file, to| {
+            let (from, mode) = (find(file), file.mode & 0o555);
+            let status = Status::of(&from).map_err(|error| stored::at(&from, error))?;
+            if status.mode & 0o100 == mode & 0o100 && fs::hard_link(&from, to).is_ok() {
+                linked.push((from, status));
+                return Ok(());
+            }
+            copy_file(&from, to, file.size, (mode, file.mtime))
+        })?;
+        let folders = self.folders.iter().map(|folder| top.join(&folder.0));
+        folders.chain([top.into()]).try_for_each(|folder| set_mode(&folder, 0o555))?;
+        Ok(linked)
+    }
+
+    /// Writes a copy as the item in `folder`, which appears whole or not at all.
+    pub(crate) fn save(
+        &self,
+        folder: &Path,
+        find: &dyn Fn(&Entry) -> PathBuf,
+    ) -> io::Result<Label> {
+        let draft = work_file(folder, &format!("{:x}", fastrand::u64(..)));
+        let saved = self.copy_to(&draft.join(DATA), find).and_then(|()| self.seal(&draft));
+        let saved = saved.and_then(|label| replace_item(&draft, folder).map(|()| label));
+        restage_nodes::remove_tree(&draft);
+        saved
+    }
+
+    /// With only what `paths` can mean. One may be a glob, or lead through a link.
+    pub(crate) fn narrowed(mut self, paths: &[OsText]) -> Self {
+        let is_plain = |part: &std::ffi::OsStr| {
+            !part.as_encoded_bytes().iter().any(|byte| b"*?[".contains(byte))
+        };
+        let tops: Vec<PathBuf> = paths
+            .iter()
+            .map(|path| Path::new(&path.0).iter().take_while(|part| is_plain(part)).collect())
+            .collect();
+        if self.links.is_empty() {
+            self.files.retain(|file| tops.iter().any(|top| file.path.starts_with(top)));
+        }
+        self
+    }
+}
+
+/// An earlier try may have left one.
+pub(crate) fn replace_item(draft: &Path, folder: &Path) -> io::Result<()> {
+    match fs::rename(draft, folder) {
+        Err(error)
+            if matches!(error.kind(), ErrorKind::DirectoryNotEmpty | ErrorKind::AlreadyExists) =>
+        {
+            remove_item(folder);
+            fs::rename(draft, folder)
+        }
+        renamed => renamed,
+    }
+    .map_err(|error| stored::at(folder, error))
+}
+
+/// The manifest goes first, so that no remains pass for an item.
+pub(crate) fn remove_item(folder: &Path) {
+    let _ = fs::remove_file(folder.join(MANIFEST));
+    restage_nodes::remove_tree(folder);
+}
+
+pub(crate) fn has_item(folder: &Path) -> bool {
+    Kind::of(&folder.join(MANIFEST)).is_some()
+}

@@ -1,0 +1,94 @@
+//! A job whose volumes are on scratch.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::manifest::{DATA, Entry, MANIFEST, Manifest, replace_item};
+use super::sandbox::{Harvest, Sandbox, Supply};
+use super::spec::{Folders, ItemRef, Job, Made, Outcome, Output, Success};
+
+pub(crate) struct Stored {
+    pub folder: PathBuf,
+    pub manifest: Manifest,
+    pub is_replica: bool,
+}
+
+impl Stored {
+    /// The item, or else its replica.
+    pub(crate) fn open(folders: &Folders, item: &ItemRef) -> Option<Self> {
+        let open = |(folder, is_replica): (PathBuf, bool)| {
+            Some(Self { manifest: Manifest::of_whole(&folder)?, folder, is_replica })
+        };
+        [(folders.item(&item.name), false), (folders.replica(&item.name), true)]
+            .into_iter()
+            .find_map(open)
+    }
+}
+
+impl Supply for Stored {
+    fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    fn find(&self, file: &Entry) -> PathBuf {
+        self.folder.join(DATA).join(&file.path)
+    }
+
+    fn folder(&self) -> Option<&Path> {
+        Some(&self.folder)
+    }
+
+    fn spoil(&self) {
+        let _ = std::fs::remove_file(self.folder.join(MANIFEST));
+    }
+}
+
+/// Gives the time that it took, if one was worth making and could be made.
+pub(crate) fn replicate(
+    folders: &Folders,
+    output: &Output,
+    harvest: &Harvest,
+    seconds: f64,
+) -> Option<f64> {
+    output.insurance.filter(|insurance| insurance.pays(seconds, harvest.manifest.bytes()))?;
+    let (started, data) = (Instant::now(), harvest.folder.join(DATA));
+    harvest
+        .manifest
+        .save(&folders.replica(&output.item.name), &|file| data.join(&file.path))
+        .ok()?;
+    Some(started.elapsed().as_secs_f64())
+}
+
+pub(super) async fn run(
+    folders: &Folders,
+    serial: u64,
+    job: Job,
+    is_cancelled: &(dyn Fn() -> bool + Sync),
+) -> Result<Success, Outcome> {
+    let open = |item: &ItemRef| Stored::open(folders, item).map(Arc::new);
+    let inputs: Vec<_> = job.mounts.iter().map(|mount| open(mount.input.as_ref()?)).collect();
+    let missing = job.mounts.iter().zip(&inputs).filter(|(_, input)| input.is_none());
+    let lost: Vec<_> = missing.filter_map(|(mount, _)| Some(mount.input.as_ref()?.id)).collect();
+    if !lost.is_empty() {
+        return Err(Outcome::Lost(lost));
+    }
+    let (rescues, owned) =
+        (inputs.iter().flatten().filter(|input| input.is_replica).count() as u64, folders.clone());
+    let keep = move |job: &Job, seconds, harvests: Vec<Harvest>| {
+        let mut made = Vec::new();
+        for harvest in harvests {
+            let is_wanted = |output: &&Output| output.is_mounted || !output.extracts.is_empty();
+            let Some(output) = job.mounts[harvest.mount].output.as_ref().filter(is_wanted) else {
+                continue;
+            };
+            let replica_seconds = replicate(&owned, output, &harvest, seconds);
+            let label = harvest.manifest.seal(&harvest.folder)?;
+            replace_item(&harvest.folder, &owned.item(&output.item.name))?;
+            made.push(Made { item: output.item.id, label, is_on_scratch: true, replica_seconds });
+        }
+        io::Result::Ok(Success { seconds, made, rescues, ..Success::default() })
+    };
+    Sandbox { folder: folders.sandbox(serial), job, inputs }.run(folders, is_cancelled, keep).await
+}

@@ -1,0 +1,122 @@
+//! The only traffic with the world outside: a source comes, and an extract goes.
+
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use restage_lfs_ext::{OsText, Status, printable};
+use restage_transfer::{Arrived, Engine, Event, Purpose, Size, Summary, Transfer, blocking, lock};
+
+use super::manifest::{DATA, Entry, MANIFEST, Manifest};
+use super::scratch::Stored;
+use super::spec::{Folders, ItemRef, Made, Outcome, Success};
+use crate::graph::Extract;
+
+/// For the listing that tells whether a source is as small as it is said to be.
+const SURVEY: Duration = Duration::from_secs(300);
+
+fn bytes_of(summary: Summary) -> Result<u64, Outcome> {
+    match (summary.failures.first(), summary.failed) {
+        (None, _) => Ok(summary.bytes),
+        (Some(first), ..=1) => Err(Outcome::Failed(first.to_string())),
+        (Some(first), count) => Err(Outcome::Failed(format!("{first}, and {} more", count - 1))),
+    }
+}
+
+/// Into its final place, as hints go by a file's path. What is there from an earlier try stays.
+pub(super) async fn fetch(
+    engine: &Engine,
+    folders: &Folders,
+    item: &ItemRef,
+    transfer: Transfer,
+    limit: u64,
+) -> Result<Success, Outcome> {
+    let folder = folders.item(&item.name);
+    let data = folder.join(DATA);
+    let _ = std::fs::remove_file(folder.join(MANIFEST));
+    std::fs::create_dir_all(&data)?;
+    let transfer = transfer.with_destination(&data.join(""));
+    let check = |bytes| match bytes > limit {
+        true => Err(Outcome::Failed(format!(
+            "{} has {}, and the volume's size is {}",
+            transfer.source(),
+            Size(bytes),
+            Size(limit)
+        ))),
+        false => Ok(()),
+    };
+    check(engine.survey(&transfer, SURVEY).await.map_or(0, |survey| survey.bytes))?;
+    let manifest = Mutex::new(Manifest::default());
+    let observe = |event: Event<'_>| {
+        if let Event::Arrived(path, what) = event {
+            note(&mut lock(&manifest), &data, path, what);
+        }
+    };
+    let bytes = bytes_of(engine.copy(&transfer, Purpose::Input, &observe).await)?;
+    let mut manifest: Manifest = std::mem::take(&mut lock(&manifest));
+    check(manifest.bytes())?;
+    let inner = manifest.files.iter().flat_map(|file| file.path.ancestors().skip(1));
+    let inner: Vec<_> = inner
+        .filter(|folder| *folder != Path::new(""))
+        .map(|folder| OsText(folder.into()))
+        .collect();
+    manifest.folders.extend(inner);
+    manifest.folders.sort_by(|a, b| a.0.cmp(&b.0));
+    manifest.folders.dedup();
+    let label = blocking(move || manifest.seal(&folder)).await?;
+    let made = vec![Made { item: item.id, label, is_on_scratch: true, replica_seconds: None }];
+    Ok(Success { bytes, made, ..Success::default() })
+}
+
+fn note(manifest: &mut Manifest, data: &Path, place: &Path, what: Arrived<'_>) {
+    let Some(path) = place.strip_prefix(data).ok().filter(|path| *path != Path::new("")) else {
+        return;
+    };
+    match what {
+        Arrived::Folder => manifest.folders.push(OsText(path.into())),
+        Arrived::Link(target) => manifest.links.push((OsText(path.into()), OsText(target.clone()))),
+        Arrived::File(hints) => {
+            manifest.files.extend(hints.arrival.as_ref().map(|arrival| Entry {
+                path: path.into(),
+                size: arrival.size,
+                mode: Status::of(place).map_or(0o444, |status| status.mode),
+                mtime: arrival.mtime,
+                digest: arrival.digest,
+                hints: Some(hints.clone()),
+            }))
+        }
+    }
+}
+
+/// No job uses the item any more, so its files get their own modes back.
+pub(super) async fn extract(
+    engine: &Engine,
+    folders: &Folders,
+    item: ItemRef,
+    extracts: &[Extract],
+) -> Result<Success, Outcome> {
+    let owned = folders.clone();
+    let open = move || {
+        let stored = Stored::open(&owned, &item).ok_or(Outcome::Lost(vec![item.id]))?;
+        stored.manifest.set_modes(&stored.folder.join(DATA), !0)?;
+        Ok::<_, Outcome>(stored.folder.join(DATA))
+    };
+    let (data, mut bytes, mut failures) = (blocking(open).await?, 0, Vec::new());
+    for extract in extracts {
+        let transfer = extract
+            .transfer(&data, &folders.home)
+            .map_err(|error| Outcome::Failed(error.to_string()))?;
+        match bytes_of(engine.copy(&transfer, Purpose::Output, &|_| {}).await) {
+            Ok(sent) => bytes += sent,
+            Err(Outcome::Failed(reason)) => {
+                failures.push(reason.replace(&printable(data.join("")), ""))
+            }
+            Err(other) => return Err(other),
+        }
+    }
+    if failures.is_empty() {
+        Ok(Success { bytes, ..Success::default() })
+    } else {
+        Err(Outcome::Failed(failures.join("; ")))
+    }
+}
