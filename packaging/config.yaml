@@ -59,6 +59,23 @@
 ##  Give jobs read-only hard links instead of copies.
 #   links: false
 
+## For bcast, and for a workflow's workers.
+# nodes:
+##  On each node's own disk. It gets a folder for each user. %n is the node's name.
+#   folder: /var/tmp
+##  For each user on each node, and what goes first: lru, lfu, fifo or random.
+#   cache_size: 20G
+#   eviction: lru
+##  Larger files are pushed, and a node sends this many pushes at once.
+#   pull_threshold: 1M
+#   slots: 1
+##  Bytes a second that a node sends, and that it receives.
+#   bandwidth: 1G
+##  The network between nodes, if not the one that their names stand for.
+#   interface: ib0
+#   stall_timeout: 30s
+#   start_timeout: 60s
+
 # transfer:
 #   retries: 5
 #   retry_delay: 250ms

@@ -10,6 +10,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
@@ -230,6 +231,9 @@ where
 impl<In: DeserializeOwned + Send + 'static> Hub<In> {
     /// With a new secret, on `nodes.interface` or the address of `name`, by default this host's.
     pub fn open(settings: &Settings, name: Option<&str>) -> io::Result<Self> {
+        // Each node takes a descriptor or two, and the usual soft limit is 1024.
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let name = name.map_or_else(host_name, String::from);
         let listener = listen(listening_address(settings.interface.as_deref(), &name)?)?;
         let (coordinator, settings) = (listener.local_addr()?, settings.clone());

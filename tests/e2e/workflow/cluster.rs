@@ -47,7 +47,7 @@ fn a_killed_coordinator_a_cancelled_job_and_a_lost_volume_cost_only_their_own_wo
 #[test]
 fn recovery_repairs_the_source_of_a_job_that_waits() {
     let mut cluster = Cluster::of_nodes(1);
-    let nginx = pipelines(&mut cluster);
+    let _nginx = pipelines(&mut cluster);
     cluster.sh("scontrol update partition=batch state=down").succeeds();
     let coordinator =
         cluster.spawn("restage workflow run flow --scheduler slurm --transfers here", "log");
@@ -57,13 +57,12 @@ fn recovery_repairs_the_source_of_a_job_that_waits() {
     let data =
         cluster.sh("f=$(echo scratch/*/*/volumes/ref.0/data/d/data); chmod u+w $f; echo $f").word();
     corrupt(&cluster.path(data), 100, 10);
-    nginx.take_bytes_sent();
     cluster
         .sh("restage check --verify && scontrol update partition=batch state=up")
         .succeeds()
         .says("repaired");
     succeeds(&cluster, coordinator);
-    assert_eq!((nginx.take_bytes_sent(), cluster.names("www/home").len()), (64 << 10, 4));
+    assert_eq!(cluster.sh("cat www/home/* | xargs; grep -c lost log").stdout, "2 4 6 8\n0\n");
 }
 
 #[test]

@@ -69,6 +69,8 @@ pub(super) struct Coordinator<'a> {
     /// By item: the seconds that it would take to make again, and its real size.
     pub work: HashMap<usize, f64>,
     pub sizes: HashMap<usize, u64>,
+    /// By item: the last serial from before it was made.
+    pub made_after: HashMap<usize, u64>,
 }
 
 impl<'a> Coordinator<'a> {
@@ -83,7 +85,7 @@ impl<'a> Coordinator<'a> {
         let processors = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let (programs, transfers, awaiting, jobs_due, transfers_due, failed_sources) =
             Default::default();
-        let (tries, experience, loans, work, sizes) = Default::default();
+        let (tries, experience, loans, work, sizes, made_after) = Default::default();
         let mut coordinator = Self {
             pool: settings
                 .pool
@@ -117,6 +119,7 @@ impl<'a> Coordinator<'a> {
             loans,
             work,
             sizes,
+            made_after,
         };
         coordinator.prepare_programs()?;
         Ok(coordinator)
@@ -219,6 +222,7 @@ impl<'a> Coordinator<'a> {
                 self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
                 self.work.remove(&item);
                 self.sizes.remove(&item);
+                self.made_after.remove(&item);
                 folders.push((self.folders.item(&name), self.workflow.is_source(item)));
             }
             // One that has stood in for its item is no replica any more.

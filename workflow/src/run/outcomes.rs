@@ -5,7 +5,7 @@ use restage_planner::Error;
 use super::coordinator::{Coordinator, Loan};
 use super::journal::{Entry, Failure, Out, What};
 use crate::pool::News;
-use crate::task::manifest::has_item;
+use crate::task::manifest::{has_item, remove_item};
 use crate::task::spec::{Outcome, Report, Success};
 
 /// How often a task may be cut short, or find its input lost, before it counts as failed.
@@ -68,11 +68,11 @@ impl Coordinator<'_> {
                 self.fail(what, reason, true)?;
             }
             Outcome::Lost(items) => {
-                // Its replicas and its holders have been tried.
-                for &item in &items {
-                    self.flow.drop_replica(item);
-                    self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
-                    self.lose(item);
+                for item in items {
+                    // It may have been made again since.
+                    if self.made_after.get(&item).is_none_or(|last| *last < serial) {
+                        self.write_off(item);
+                    }
                 }
                 self.fail(what, "its input was lost".into(), true)?;
             }
@@ -104,6 +104,7 @@ impl Coordinator<'_> {
             self.pool
                 .iter_mut()
                 .for_each(|pool| pool.add_item(made.item, made.label, made.is_on_scratch));
+            self.made_after.insert(made.item, self.journal.history.last_serial);
             self.sizes.insert(made.item, made.label.bytes);
             if let Some(seconds) = made.replica_seconds {
                 self.experience.add_copy(made.label.bytes, seconds);
@@ -174,6 +175,19 @@ impl Coordinator<'_> {
             What::Worker => {}
         }
         Ok(())
+    }
+
+    /// A task has tried all of its copies. The remains of a source shorten its next fetch.
+    fn write_off(&mut self, item: usize) {
+        if self.flow.is_present(item) && !self.workflow.is_source(item) {
+            let name = self.workflow.item_name(item);
+            [self.folders.item(&name), self.folders.replica(&name)]
+                .iter()
+                .for_each(|copy| remove_item(copy));
+        }
+        self.flow.drop_replica(item);
+        self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
+        self.lose(item);
     }
 
     fn look_for(&mut self, item: usize) {
