@@ -1,6 +1,6 @@
 //! Distribution to eight nodes of a real Slurm, with Confuga's three workflows scaled down.
 
-use restage_testkit::{Cluster, Nginx, noise};
+use restage_testkit::{Cluster, Link, Nginx, Protocol, Sandbox, Server, noise};
 
 use crate::measure::{at_most, medians, seconds};
 
@@ -67,10 +67,13 @@ pub(crate) fn capped() {
     let (one, all) = (bench.bcast(1, CAP), bench.bcast(0, CAP));
     bench.traffic("A", size);
     at_most("A: all nodes / one node", all, one, "s", 2.0);
-    // The one holder has the file already, so that its own copy does not count against the others.
-    bench.bcast(1, "");
-    let line = format!("{} restage bcast {pull} {}/ out/%n", bench.jobs[0], bench.nginx.url());
-    let herd = seconds(|| drop(bench.cluster.sh(&line).succeeds()));
+    let mut alone = Sandbox::new();
+    let link = Link { total_rate: f64::from(10 << 20), ..Link::NEAR };
+    let holder = Server::behind(&mut alone, Protocol::Http, link, "");
+    alone.write("www/0", noise(0, size as usize));
+    let others =
+        format!("srun -N{} sh -c 'restage cp {}/0 out/$SLURMD_NODENAME'", NODES - 1, holder.url);
+    let herd = bench.time(0, &others);
     at_most("A: pushed / all pull from one holder", all, herd, "s", 0.23);
 
     let size = bench.provide([8 << 20; NODES].into_iter());

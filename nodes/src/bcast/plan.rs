@@ -1,12 +1,14 @@
 //! Who asks whom for what. Nothing here does I/O or reads a clock.
 //!
-//! A pushed parcel may be sent on by a node that is still receiving it. With one slot, the nodes so
-//! form a chain in which every link is busy at once, and with more a tree. Pulls run beside pushes.
+//! A parcel may be sent on by a node that is still receiving it. Pushes go in a fixed order, so that
+//! with one slot the nodes form a chain in which every link is busy at once, and with more a tree.
+//! Pulls run beside them, in slots of their own, and chance picks their order and their holders.
 
 use fastrand::Rng;
 
-/// How many parcels a node pulls at once.
-pub(super) const PULLS: usize = 4;
+/// How many pulls a node makes at once, and how many it serves. With more, nodes that are drawn
+/// often hold all the others up.
+const PULLS: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Holder {
@@ -116,63 +118,52 @@ impl Board {
 
 /// The transfers to begin now. The origin is asked only for what no node can supply.
 pub(super) fn plan(board: &Board, seed: u64) -> Vec<Order> {
-    [pushes(board), pulls(board, &mut Rng::with_seed(seed))].concat()
+    let (pushed, mut pulled): (Vec<_>, Vec<_>) =
+        (0..board.parcels.len()).partition(|at| board.parcels[*at].is_pushed);
+    let mut chance = Rng::with_seed(seed);
+    chance.shuffle(&mut pulled);
+    // Everything has to leave the origin once, so it must never idle.
+    pulled.sort_by_cached_key(|at| {
+        board.parcels[*at].stock.iter().any(|stock| *stock != Stock::Wanted)
+    });
+    let pushes = assign(board, &pushed, (Load::of(board, true), board.slots), None);
+    [pushes, assign(board, &pulled, (Load::of(board, false), PULLS), Some(&mut chance))].concat()
 }
 
-fn pushes(board: &Board) -> Vec<Order> {
-    let (mut load, mut orders) = (Load::of(board, true), Vec::new());
-    for (parcel, row) in board.parcels.iter().enumerate().filter(|(_, row)| row.is_pushed) {
-        let is_free =
-            |to: &usize| row.stock[*to] == Stock::Wanted && load.receiving[*to] < board.slots;
-        let mut takers: Vec<_> = board.present().filter(is_free).collect();
+fn assign(
+    board: &Board,
+    parcels: &[usize],
+    (mut load, slots): (Load, usize),
+    mut chance: Option<&mut Rng>,
+) -> Vec<Order> {
+    let (mut orders, mut free) = (Vec::new(), board.present().collect::<Vec<_>>());
+    for &parcel in parcels {
+        let row = &board.parcels[parcel];
+        free.retain(|node| load.receiving[*node] < slots);
+        let mut takers: Vec<_> =
+            free.iter().copied().filter(|node| row.stock[*node] == Stock::Wanted).collect();
+        let mut senders = if takers.is_empty() { continue } else { board.supplied(row) };
+        let mut is_supplied = !senders.is_empty();
+        chance.iter_mut().for_each(|chance| chance.shuffle(&mut takers));
         // One that nobody asks would end the chain.
         takers.sort_by_key(|node| board.nodes[*node].is_dropped);
-        let mut senders = if takers.is_empty() { continue } else { board.supplied(row) };
-        let mut next = 0;
         for to in takers {
-            while senders.get(next).is_some_and(|node| load.sending[*node] >= board.slots) {
-                next += 1;
-            }
-            let from = match senders.get(next) {
-                _ if senders.is_empty() || board.nodes[to].is_cut_off => Holder::Origin,
+            senders.retain(|node| load.sending[*node] < slots);
+            let sender = match &mut chance {
+                Some(chance) => chance.choice(&senders),
+                None => senders.first(),
+            };
+            let from = match sender {
+                _ if !is_supplied || board.nodes[to].is_cut_off => Holder::Origin,
                 Some(node) => Holder::Node(*node),
                 None => continue,
             };
-            if *load.sending(from) < board.slots {
+            if *load.sending(from) < slots {
                 load.add(to, from);
+                is_supplied |= board.serves(to);
                 senders.extend(board.serves(to).then_some(to));
                 orders.push(Order { parcel, to, from });
             }
-        }
-    }
-    orders
-}
-
-fn pulls(board: &Board, chance: &mut Rng) -> Vec<Order> {
-    let (mut load, mut orders) = (Load::of(board, false), Vec::new());
-    let mut parcels: Vec<_> =
-        (0..board.parcels.len()).filter(|at| !board.parcels[*at].is_pushed).collect();
-    let mut takers: Vec<_> = board.present().collect();
-    chance.shuffle(&mut parcels);
-    for parcel in parcels {
-        let stock = &board.parcels[parcel].stock;
-        takers.retain(|to| load.receiving[*to] < PULLS);
-        chance.shuffle(&mut takers);
-        let servers = || board.present().filter(|node| board.serves(*node));
-        let holders: Vec<_> = servers().filter(|node| stock[*node] == Stock::Held).collect();
-        let mut is_coming = servers().any(|node| matches!(stock[node], Stock::Coming(_)));
-        for &to in takers.iter().filter(|to| stock[**to] == Stock::Wanted) {
-            // The less busy of two that are drawn by chance.
-            let drawn = [chance.choice(&holders), chance.choice(&holders)].into_iter().flatten();
-            let from = match drawn.min_by_key(|node| load.sending[**node]) {
-                _ if board.nodes[to].is_cut_off => Holder::Origin,
-                Some(node) => Holder::Node(*node),
-                None if is_coming => continue,
-                None => Holder::Origin,
-            };
-            is_coming = true;
-            load.add(to, from);
-            orders.push(Order { parcel, to, from });
         }
     }
     orders
@@ -217,8 +208,10 @@ mod tests {
         board.parcels[1..].iter_mut().for_each(|row| row.stock[1..].fill(Stock::Held));
         let [first, second] = [1, 2].map(|seed| plan(&board, seed));
         assert_eq!((first.len(), &first[..4]), (4 + PULLS, &second[..4]));
+        let pulls = || (0..9).map(|seed| plan(&board, seed)[4]);
         assert!(
-            first[4..] != second[4..] && first[4..].iter().any(|order| order.from != first[4].from)
+            pulls().any(|order| order.parcel != first[4].parcel)
+                && pulls().any(|order| order.from != first[4].from)
         );
     }
 

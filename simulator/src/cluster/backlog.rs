@@ -20,23 +20,39 @@ impl Backlog {
         *self.places.get(place.0)?
     }
 
-    pub(super) fn set(&mut self, place: Place, shape: Option<Shape>) {
+    pub(super) fn insert(&mut self, place: Place, shape: Shape) {
         self.extend_to(place.0);
-        self.places[place.0] = shape;
-        let (mut at, mut best) = (place.0, Vec::<Shape>::new());
-        for level in 0..self.levels.len() {
+        self.places[place.0] = Some(shape);
+        let mut at = place.0;
+        for level in &mut self.levels {
             at /= FAN;
-            best.clear();
-            match level.checked_sub(1) {
-                None => best.extend(children(&self.places, at).iter().flatten()),
-                Some(below) => best.extend(children(&self.levels[below], at).iter().flatten()),
-            }
-            best.sort_unstable();
-            best.dedup_by(|wider, narrower| wider.limit >= narrower.limit);
-            if self.levels[level][at] == best {
+            if !admit(&mut level[at], shape) {
                 break;
             }
-            self.levels[level][at] = best.clone();
+        }
+    }
+
+    pub(super) fn remove(&mut self, place: Place) {
+        let Some(shape) = self.places.get_mut(place.0).and_then(Option::take) else { return };
+        let mut at = place.0;
+        for level in 0..self.levels.len() {
+            at /= FAN;
+            let Ok(rank) = self.levels[level][at].binary_search(&shape) else { break };
+            let mut best = std::mem::take(&mut self.levels[level][at]);
+            best.remove(rank);
+            // Only what it alone has beaten can take its place.
+            let next = best.get(rank).map_or(u32::MAX, |wider| wider.width);
+            let is_near = |other: &&Shape| (shape.width..=next).contains(&other.width);
+            let offer = |other: &Shape| _ = admit(&mut best, *other);
+            match level.checked_sub(1) {
+                None => children(&self.places, at).iter().flatten().filter(is_near).for_each(offer),
+                Some(below) => children(&self.levels[below], at)
+                    .iter()
+                    .flatten()
+                    .filter(is_near)
+                    .for_each(offer),
+            }
+            self.levels[level][at] = best;
         }
     }
 
@@ -66,6 +82,17 @@ impl Backlog {
             level += 1;
         }
     }
+}
+
+/// `best` goes from narrow and long to wide and short. False if one of them is as good already.
+fn admit(best: &mut Vec<Shape>, shape: Shape) -> bool {
+    let rank = best.partition_point(|other| *other <= shape);
+    let is_new = rank == 0 || best[rank - 1].limit > shape.limit;
+    if is_new {
+        best.retain(|other| other.width < shape.width || other.limit < shape.limit);
+        best.insert(rank, shape);
+    }
+    is_new
 }
 
 fn children<T>(nodes: &[T], parent: usize) -> &[T] {

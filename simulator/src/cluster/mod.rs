@@ -46,11 +46,11 @@ impl Cluster {
     }
 
     pub(crate) fn release(&mut self, place: Place, shape: Shape) {
-        self.backlog.set(place, Some(shape));
+        self.backlog.insert(place, shape);
     }
 
     pub(crate) fn hold(&mut self, place: Place) {
-        self.backlog.set(place, None);
+        self.backlog.remove(place);
     }
 
     /// The next job that starts now.
@@ -66,7 +66,7 @@ impl Cluster {
         }
         let Shape { width, limit } = self.backlog.get(place)?;
         let until = now + Seconds::from(limit);
-        self.backlog.set(place, None);
+        self.backlog.remove(place);
         self.machine.take(width, until);
         Some((self.jobs[place.0] as usize, Allocation { width, until }))
     }

@@ -105,7 +105,9 @@ impl Replay<'_> {
         if condition == Condition::Whole {
             self.close_case(id);
         } else if self.case(id).order.is_none() {
-            self.plan_pass(id, 1);
+            // The passes until the grace time ends would all decide the same.
+            let since = self.case(id).memory.map_or(self.now, |memory| memory.since.timestamp());
+            self.plan_pass(id, (since + whole_seconds(policy.grace) - self.now).max(1));
         }
     }
 

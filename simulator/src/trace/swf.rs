@@ -48,9 +48,14 @@ impl Header {
 
 /// A spreadsheet saves other separators, and with `;` its decimal mark is a comma.
 fn fields(line: &str) -> Vec<Cow<'_, str>> {
-    match [';', ','].into_iter().find(|mark| line.matches(*mark).count() >= FIELDS - 1) {
+    match [';', ','].into_iter().find(|mark| line.matches(*mark).nth(FIELDS - 2).is_some()) {
         Some(mark) => cells(line, mark),
-        None => line.split_whitespace().map(|field| field.trim_matches('"').into()).collect(),
+        None => {
+            let mut fields = Vec::with_capacity(FIELDS);
+            fields
+                .extend(line.split_ascii_whitespace().map(|field| field.trim_matches('"').into()));
+            fields
+        }
     }
 }
 
@@ -65,9 +70,11 @@ pub(super) fn read(line: &str) -> Reading {
         return Err(format!("fewer than {FIELDS} fields"));
     }
     // `None` if it is unknown.
-    let field = |at: usize, name: &str| match fields[at].parse::<f64>() {
-        Ok(value) if value < 0.0 => Ok(None),
-        _ => seconds(&fields[at]).map(Some).ok_or_else(|| format!("the {name} is not a number")),
+    let field = |at: usize, name: &str| match seconds(&fields[at]) {
+        None if !fields[at].parse().is_ok_and(|value: f64| value < 0.0) => {
+            Err(format!("the {name} is not a number"))
+        }
+        value => Ok(value),
     };
     if matches!(field(10, "status"), Ok(Some(2..=4))) {
         return Err("a part of a job that has a row of its own".into());
@@ -80,7 +87,7 @@ pub(super) fn read(line: &str) -> Reading {
         Some(count) => count,
     };
     Ok(Some(Row {
-        identity: Some(identity(&fields)),
+        identity: Some(identity((&fields[0], submit, time, processors))),
         submit,
         start: field(2, "wait time").ok().flatten().map(|wait| submit + wait),
         time,
