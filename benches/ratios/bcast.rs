@@ -102,7 +102,7 @@ pub(crate) fn against_sbcast() {
     let time = |line: &str| {
         let time = bench.time(0, line);
         assert_eq!(
-            bench.cluster.sh("for f in out/*; do cmp www/0 $f && echo; done | wc -l").word(),
+            bench.cluster.sh("for f in out/* slurm/node*/copy; do cmp www/0 $f && rm $f && echo; done | wc -l").word(),
             "8"
         );
         time
@@ -110,7 +110,8 @@ pub(crate) fn against_sbcast() {
     let [sbcast, copied, linked] = medians(
         3,
         [
-            &mut || time("sbcast www/0 $HOME/out/%n"),
+            // It knows no %n, but each slurmd has a working folder of its own.
+            &mut || time("sbcast www/0 /proc/self/cwd/copy"),
             &mut || time("restage bcast www/0 out/%n"),
             &mut || time("restage bcast --link www/0 out/%n"),
         ],

@@ -121,35 +121,47 @@ pub(crate) fn capacity() {
     }
 }
 
-/// Jobs that each read one of `files`, drawn by chance.
-fn readers(cluster: &Cluster, (jobs, files): (usize, usize), size: usize, command: &str) {
+/// Jobs that each read one of `files`, drawn by chance. With `is_staged`, all files are on scratch
+/// before the first of them is ready. Otherwise the order of admission alone groups them by file.
+fn readers(
+    cluster: &Cluster,
+    (jobs, files): (usize, usize),
+    size: usize,
+    command: &str,
+    is_staged: bool,
+) {
     let mut chance = fastrand::Rng::with_seed(1);
     (0..files)
         .for_each(|file| drop(cluster.write(format!("www/{file}/f"), noise(file as u64, size))));
     let job = |job| format!("job j{job} {command}\nmount v{} j{job} in\n", chance.usize(..files));
-    let jobs: String = (0..jobs).map(job).collect();
-    cluster.write("flow", format!("for f in 0..{}\nvolume v$f $URL/$f/f\nend\n{jobs}", files - 1));
+    let (last, mut text) = (files - 1, (0..jobs).map(job).collect::<String>());
+    text += &format!("for f in 0..{last}\nvolume v$f $URL/$f/f\nend\n");
+    if is_staged {
+        text += &format!(
+            "for f in 0..{last}\njob first$f true\nmount v$f first$f in\nparent first$f child all\nend\n"
+        );
+        text += &format!("job all true\nfor j in 0..{}\nparent all child j$j\nend", jobs - 1);
+    }
+    cluster.write("flow", text);
 }
 
 pub(crate) fn hits() {
     let (cluster, _server) = cluster();
-    readers(&cluster, (4000, 40), MIB, "cksum in/f");
+    readers(&cluster, (2000, 20), MIB, "cksum in/f", true);
     let policies = ["good-cache-compute", "max-cache-hit", "max-compute-util", "first-available"];
-    let cases = policies
-        .map(|policy| (policy, "12M", "lru"))
-        .into_iter()
-        .chain(["lru", "2mark"].map(|eviction| (policies[3], "10M", eviction)));
-    for (policy, cache, eviction) in cases {
+    let cases = policies.map(|policy| (policy, "lru")).into_iter().chain([(policies[3], "2mark")]);
+    for (policy, eviction) in cases {
         let (status, time) = run(
             &cluster,
             &format!(
-                "{POOL} --dispatch {policy} --cache-size {cache} --eviction {eviction} -- --exclusive"
+                "{POOL} --dispatch {policy} --cache-size 6M --eviction {eviction} -- --exclusive"
             ),
         );
-        let [hits, peers, scratch] = ["cache_hits", "from_peers", "from_scratch"]
-            .map(|name| status[name].as_f64().unwrap() / 40.0);
+        let counts =
+            ["cache_hits", "from_peers", "from_scratch"].map(|name| status[name].as_f64().unwrap());
+        let [hits, peers, scratch] = counts.map(|count| 100.0 * count / counts.iter().sum::<f64>());
         println!(
-            "  {policy}, {eviction}, {cache} each: {hits:.1}% hits, {peers:.1}% from peers, {scratch:.1}% from scratch, {time:.1} s"
+            "  {policy}, {eviction}: {hits:.1}% hits, {peers:.1}% from peers, {scratch:.1}% from scratch, {time:.1} s"
         );
         if policy == policies[0] {
             at_most("misses / jobs", 100.0 - hits, 100.0, "%", 0.05);
@@ -159,11 +171,17 @@ pub(crate) fn hits() {
 
 pub(crate) fn dispatch() {
     let (cluster, _server) = cluster();
-    readers(&cluster, (100_000, 1000), 1024, "true");
+    readers(&cluster, (105_000, 1000), 1024, "true", false);
     let line = format!(
-        "/usr/bin/time -f '%M %e %U %S' -o used restage workflow run flow --json {POOL} -- --exclusive"
+        "/usr/bin/time -q -f '%M %e %U %S' -o used restage workflow run flow {POOL} -- --exclusive"
     );
-    let status = cluster.sh(&line).succeeds().json();
+    let mut coordinator = cluster.spawn(&line, "log");
+    let status = || cluster.sh("sleep 2; restage workflow status flow --json || echo {}").json();
+    while status()["dispatches"].as_u64() < Some(5000) {
+        assert!(coordinator.is_running(), "{}", cluster.text("log"));
+    }
+    cluster.sh("restage workflow cancel flow").succeeds();
+    let (_, status) = (coordinator.wait(), status());
     let used: Vec<f64> =
         cluster.text("used").split_whitespace().map(|word| word.parse().unwrap()).collect();
     let (jobs, deciding) =

@@ -102,6 +102,9 @@ impl FailureLog {
             let (node, outage) = read.map_err(|reason| format!("line {number}: {reason}"))?;
             named.entry(node.into()).or_default().push(outage);
         }
+        if named.is_empty() {
+            return Err("it has no failure".into());
+        }
         let numbers: Option<Vec<u16>> = named.keys().map(|name| name.parse().ok()).collect();
         let mut nodes: Vec<Vec<Outage>> = Vec::new();
         for (at, outages) in named.into_values().enumerate() {
@@ -138,12 +141,14 @@ impl Columns {
         else {
             return Err("expected a node, a start, and an end or a duration".into());
         };
+        // `9.900` may be nine thousand.
+        let seconds = |text: &str| seconds(text).filter(|_| !text.contains('.'));
         let moment = |text: &str| match (seconds(text), date(text), origin) {
             (Some(seconds), ..) => Ok(seconds),
             (_, Some(date), Some(origin)) => Ok(date - origin),
             (_, Some(_), None) => Err("the job log has no UnixStartTime, so give seconds".into()),
             _ => Err(format!(
-                "`{}` is neither seconds nor like 2025-01-31T12:00:00",
+                "`{}` is neither whole seconds nor like 2025-01-31T12:00:00",
                 printable(text)
             )),
         };
@@ -190,6 +195,7 @@ mod tests {
     #[test]
     fn what_is_unclear_is_refused_with_its_line() {
         assert!(parse("\n0 10 20").unwrap_err().starts_with("line 2: is the last number"));
+        assert!(parse("0;9.900;1h").is_err() && parse("node,start,end").is_err());
         assert!(parse("node start end\n0 10 5").unwrap_err().contains("ends before"));
         assert!(parse("0,01/02/2024 10:00,1h").unwrap_err().contains("`01/02/2024 10:00`"));
     }

@@ -42,8 +42,11 @@ pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Dae
     );
     let start_node = |(number, port): (usize, u16)| {
         let name = format!("node{number}");
+        std::fs::create_dir(home.join(&name)).unwrap();
         Daemon::serve(
-            on_loopback(sandbox, "slurmd").args(["-D", "-c", "-N", &name]),
+            on_loopback(sandbox, "slurmd")
+                .args(["-D", "-c", "-N", &name])
+                .current_dir(home.join(&name)),
             &home.join(format!("{name}.log")),
             port,
         )

@@ -92,7 +92,7 @@ impl Columns {
         }
         let moment = |name: &str| {
             let unreadable = || format!("the {name} time is not like 2025-01-31T12:00:00");
-            cell(name).map(|cell| date(cell).or(seconds(cell)).ok_or_else(unreadable)).transpose()
+            cell(name).map(|cell| date(cell).or_else(|| epoch(cell)).ok_or_else(unreadable)).transpose()
         };
         let (start, end, state) = (moment("start")?, moment("end")?, cell("state").unwrap_or(""));
         let time = match (cell("elapsedraw"), cell("elapsed")) {
@@ -131,6 +131,11 @@ impl Columns {
             nodes,
         }))
     }
+}
+
+/// As with `SLURM_TIME_FORMAT=%s`. A small number is a spreadsheet's count of days.
+fn epoch(text: &str) -> Option<Seconds> {
+    seconds(text).filter(|time| *time > 1_000_000)
 }
 
 /// sacct shortens 1536 to `1.50K`.

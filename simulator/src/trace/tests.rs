@@ -96,6 +96,7 @@ fn what_is_no_usable_log_is_refused_with_the_way_to_get_one() {
         (b"Dear diary\n".into(), "it is not the Standard Workload Format"),
         (b"\x7fELF\x02\x01\x01\0".into(), "it is not text"),
         (b"".into(), "no job to replay"),
+        (b"Submit|Elapsed|NCPUS\n46375.79|1:00|1".into(), "the submit time is not like"),
         (b"Submit|Elapsed|NCPUS\n01/02/2025 10:00|1:00|1".into(), "the submit time is not like"),
     ] {
         let error = parse(text).unwrap_err();
