@@ -92,7 +92,9 @@ impl Columns {
         }
         let moment = |name: &str| {
             let unreadable = || format!("the {name} time is not like 2025-01-31T12:00:00");
-            cell(name).map(|cell| date(cell).or_else(|| epoch(cell)).ok_or_else(unreadable)).transpose()
+            cell(name)
+                .map(|cell| date(cell).or_else(|| epoch(cell)).ok_or_else(unreadable))
+                .transpose()
         };
         let (start, end, state) = (moment("start")?, moment("end")?, cell("state").unwrap_or(""));
         let time = match (cell("elapsedraw"), cell("elapsed")) {

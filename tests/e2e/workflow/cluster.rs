@@ -79,3 +79,15 @@ fn cancelling_without_a_coordinator_empties_the_queue_and_a_refused_job_is_named
     cluster.sh("restage workflow cancel flow").succeeds();
     assert_eq!(cluster.queued().len(), 0);
 }
+
+#[test]
+fn a_scheduler_that_refuses_for_a_while_only_delays_the_run() {
+    let mut cluster = Cluster::of_nodes(1);
+    write(&cluster, CHAIN);
+    let limited = "echo >> $HOME/calls; case $(wc -l < $HOME/calls) in 2 | 3 | 7) echo too many jobs >&2; exit 1; esac";
+    cluster.write_program("bin/sbatch", &format!("{limited}; exec /usr/bin/sbatch \"$@\""));
+    let folder = cluster.path("bin");
+    cluster.add_to_path(&folder);
+    cluster.sh("restage workflow run flow --scheduler slurm").succeeds().says("too many jobs");
+    assert_eq!((&*ran(&cluster), &*cluster.text("out")), ("a b w c", "a\nb\nc\n"));
+}

@@ -67,6 +67,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Runs `restage workflow VERB RECORD SERIAL MORE...`. Queued jobs hold this command line.
+    /// What it gives is still to be [adopted](Self::adopt).
     pub(super) async fn start(
         &mut self,
         serial: u64,
@@ -78,7 +79,7 @@ impl<'a> Batch<'a> {
             vec![self.program.clone().into(), "workflow".into(), verb.into()];
         command.extend([self.record.clone().into(), serial.to_string().into()]);
         command.extend(more.iter().map(Into::into));
-        let handle = match &self.cluster {
+        Ok(match &self.cluster {
             None => Handle::Process(self.spawn(&command)?),
             Some(cluster) => {
                 command.push("--job".into());
@@ -97,9 +98,7 @@ impl<'a> Batch<'a> {
                     Queue::Data(bytes) => cluster.data(&task, bytes).await?,
                 })
             }
-        };
-        self.adopt(serial, handle.clone());
-        Ok(handle)
+        })
     }
 
     fn spawn(&mut self, words: &[OsString]) -> Result<ProcessId, Error> {

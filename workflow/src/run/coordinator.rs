@@ -14,6 +14,7 @@ use restage_transfer::{Engine, blocking};
 
 use super::batch::Batch;
 use super::journal::{Entry, Journal, State, Tally, What};
+use super::refusals::Refusals;
 use super::{Settings, Stop, cancel_mark};
 use crate::Workflow;
 use crate::flow::{Flow, Removal};
@@ -64,6 +65,7 @@ pub(super) struct Coordinator<'a> {
     pub tries: HashMap<What, (u32, u32)>,
     /// Workers in a row that have ended without calling.
     pub stillborn: u32,
+    pub refusals: Refusals,
     pub experience: Experience,
     pub loans: HashMap<u64, Loan>,
     /// By item: the seconds that it would take to make again, and its real size.
@@ -101,6 +103,7 @@ impl<'a> Coordinator<'a> {
             computing: 0,
             moving: 0,
             stillborn: 0,
+            refusals: Refusals::default(),
             workflow,
             settings,
             engine,

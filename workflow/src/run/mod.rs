@@ -6,6 +6,7 @@ mod journal;
 mod orders;
 mod outcomes;
 mod preflight;
+mod refusals;
 mod resume;
 
 use std::ffi::OsString;

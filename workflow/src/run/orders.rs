@@ -8,7 +8,7 @@ use restage_planner::{Error, Input, InputKind};
 
 use super::batch::Queue;
 use super::coordinator::{Coordinator, Loan};
-use super::journal::{Entry, What};
+use super::journal::What;
 use crate::graph::{Mount, Work};
 use crate::task::carry_out;
 use crate::task::manifest::{DATA, MANIFEST, Manifest};
@@ -39,11 +39,13 @@ impl<'a> Coordinator<'a> {
 
     pub(super) async fn start_tasks(&mut self) -> Result<(), Error> {
         while self.moving < TRANSFERS
+            && (self.transfers_here || self.may_submit())
             && let Some(what) = self.transfers_due.pop_front()
         {
             self.start_transfer(what).await?;
         }
         while self.computing < self.most_jobs
+            && self.may_submit()
             && let Some(task) = self.jobs_due.pop_front()
         {
             self.start_job(task).await?;
@@ -54,7 +56,7 @@ impl<'a> Coordinator<'a> {
             let job = self.job(placement.task(), serial);
             self.pool.as_mut().expect("it has made the placement").start(placement, serial, job);
         }
-        for _ in 0..self.pool.as_ref().map_or(0, |pool| pool.shortage()) {
+        while self.may_submit() && self.pool.as_ref().is_some_and(|pool| pool.shortage() > 0) {
             self.start_worker().await?;
         }
         Ok(())
@@ -70,9 +72,7 @@ impl<'a> Coordinator<'a> {
         let spec = Spec { folders: self.folders.clone(), action };
         stored::write(&self.folders.task_file(serial, "task"), &spec, Durability::Cached)?;
         let started = self.batch.start(serial, ("task", &[]), name, queue).await;
-        let handle =
-            started.map_err(|error| Error::Failed(format!("cannot start {name}: {error}")))?;
-        Ok(self.journal.add(Entry::Submitted { serial, handle })?)
+        self.note_submission(serial, started).map(drop)
     }
 
     async fn start_transfer(&mut self, what: What) -> Result<(), Error> {
@@ -161,11 +161,11 @@ impl<'a> Coordinator<'a> {
             .batch
             .start(serial, ("worker", &options), "worker", Queue::Compute(None, Vec::new()))
             .await;
-        let handle =
-            started.map_err(|error| Error::Failed(format!("cannot start a worker: {error}")))?;
-        self.pool.iter_mut().for_each(|pool| _ = pool.awaited.insert(serial));
-        self.tally.workers += 1;
-        Ok(self.journal.add(Entry::Submitted { serial, handle })?)
+        if self.note_submission(serial, started)? {
+            self.pool.iter_mut().for_each(|pool| _ = pool.awaited.insert(serial));
+            self.tally.workers += 1;
+        }
+        Ok(())
     }
 
     fn job(&mut self, index: usize, serial: u64) -> Job {
