@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
-use restage_lfs_ext::{ByteRange, Digest, open_regular, printable, read_range};
+use restage_lfs_ext::{ByteRange, Digest, Kind, Mtime, open_regular, printable, read_range};
 use restage_transfer::{blocking, lock};
 
 use crate::Ticket;
@@ -60,7 +60,7 @@ impl Store {
     /// Whether the node has it already.
     pub fn take_up(&self, digest: Digest, size: u64) -> bool {
         let mut counts = lock(&self.counts);
-        let is_there = counts.contains_key(&digest) || self.cache.take_up(digest, size).is_some();
+        let is_there = self.cache.take_up(digest, size).is_some();
         if is_there {
             self.count(&mut counts, digest, size);
         }
@@ -76,7 +76,7 @@ impl Store {
     /// for this one alone.
     pub fn insert(&self, file: &Path, digest: Digest, size: u64) -> io::Result<()> {
         let mut counts = lock(&self.counts);
-        match (!counts.contains_key(&digest)).then(|| self.cache.reserve(&[size])[0]) {
+        match Kind::of(&self.path(digest)).is_none().then(|| self.cache.reserve(&[size])[0]) {
             None => {}
             Some(true) => drop(self.cache.publish(file, digest, size, None)?),
             Some(false) => {
@@ -154,6 +154,22 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Gives a replica a time, unless it has another user who might take that for a change.
+    pub fn date(&self, digest: Digest, mtime: Mtime) {
+        if lock(&self.counts).get(&digest) == Some(&1)
+            && let Ok((file, status)) = open_regular(&self.path(digest))
+            && status.links <= 2
+        {
+            let _ = file.set_modified(mtime.into());
+        }
+    }
+
+    /// Removes a replica that is no longer what its name says. It is still to be released.
+    pub fn condemn(&self, digest: Digest) {
+        self.shelf.remove(&digest.to_hex());
+        self.cache.condemn(digest);
     }
 
     /// After its last release, a replica leaves the node unless another process uses it.

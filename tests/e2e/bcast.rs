@@ -41,7 +41,9 @@ fn outside_a_job_it_serves_this_machine_and_knows_when_a_source_has_changed() {
         assert_eq!(tree(&sandbox.path(to)), tree(&sandbox.path("www")));
         report["origin_bytes"].as_u64().unwrap()
     };
+    sandbox.sh("chmod 700 www www/2").succeeds();
     assert_eq!(moved("a"), size);
+    assert_eq!(sandbox.sh("stat -c %a a a/2").stdout, "700\n700\n");
     sandbox.sh("echo mine >> 'a/1/f 1'").succeeds();
     assert_eq!(moved("b"), 0);
     sandbox.write("www/1/f 1", noise(999, LARGE));

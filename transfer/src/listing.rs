@@ -16,7 +16,8 @@ use crate::{Engine, Source, Transfer};
 pub enum Listed {
     /// Its size is unknown only if the server does not tell it before a read.
     File(Source),
-    Folder,
+    /// With its mode, if the protocol has them.
+    Folder(Option<u32>),
     Link(OsString),
     /// A device, socket or pipe.
     Special,
@@ -24,7 +25,8 @@ pub enum Listed {
 
 pub enum Listing {
     File(Source),
-    /// Each with its path below the destination. A folder comes before what is in it.
+    /// Each with its path below the destination. A folder comes before what is in it, and
+    /// the source itself has an empty path.
     Tree(Vec<(PathBuf, Listed)>),
 }
 
@@ -42,18 +44,17 @@ impl Engine {
             let path = visit.item.path.clone();
             let listed = match visit.item.entry.kind {
                 EntryKind::File => Listed::File(self.described(visit.item).await?),
-                EntryKind::Folder => Listed::Folder,
+                EntryKind::Folder => Listed::Folder(visit.item.entry.mode),
                 EntryKind::Link(target) => Listed::Link(target),
                 EntryKind::Special => Listed::Special,
             };
             Ok((path, listed))
         });
-        let mut entries: Vec<_> = tokio::select! {
+        let mut entries: Vec<(PathBuf, _)> = tokio::select! {
             biased;
             entries = entries.try_buffer_unordered(32).boxed_local().try_collect() => entries?,
             never = async { walk.await; std::future::pending().await } => never,
         };
-        entries.retain(|(path, _): &(PathBuf, _)| !path.as_os_str().is_empty());
         entries.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(Listing::Tree(entries))
     }

@@ -20,7 +20,8 @@ pub(super) struct Manifest {
     /// The one file becomes the destination, unless that is a folder.
     pub may_rename: bool,
     pub may_link: bool,
-    pub folders: Vec<OsText>,
+    /// Each with its mode. An empty path is the destination's.
+    pub folders: Vec<(OsText, Option<u32>)>,
     pub files: Vec<File>,
     /// Each with its target.
     pub links: Vec<(OsText, OsText)>,
@@ -53,10 +54,10 @@ pub(super) fn merge(
     path: PathBuf,
     entry: Listed,
 ) -> Result<(), Error> {
-    let is_folder = matches!(entry, Listed::Folder);
+    let is_folder = matches!(entry, Listed::Folder(_));
     match all.insert(path.clone(), entry) {
         None => Ok(()),
-        Some(Listed::Folder) if is_folder => Ok(()),
+        Some(Listed::Folder(_)) if is_folder => Ok(()),
         Some(_) => Err(Error::Usage(format!("two sources would be put at {}", printable(path)))),
     }
 }

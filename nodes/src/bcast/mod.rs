@@ -144,7 +144,7 @@ impl Broadcast<'_> {
         let mut sources = Vec::new();
         for (path, entry) in entries {
             match entry {
-                Listed::Folder => manifest.folders.push(OsText(path.into())),
+                Listed::Folder(mode) => manifest.folders.push((OsText(path.into()), mode)),
                 Listed::Link(target) => manifest.links.push((OsText(path.into()), OsText(target))),
                 Listed::Special => {
                     (self.warn)(&format!(

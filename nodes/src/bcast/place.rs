@@ -1,8 +1,8 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
-use std::fs::{self, File, OpenOptions, Permissions};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::{Kind, Status, stored, umask, work_file};
@@ -30,9 +30,17 @@ impl Destination {
             }
             _ => (path, None),
         };
+        let create = |path: &Path, mode: Option<u32>| {
+            DirBuilder::new().mode(mode.unwrap_or(0o777) & 0o777 | 0o700).create(path)
+        };
+        let (top, inner): (Vec<_>, Vec<_>) =
+            manifest.folders.iter().partition(|(path, _)| path.0.is_empty());
+        if let (Some((_, mode)), Some(parent)) = (top.first(), folder.parent()) {
+            let _ = fs::create_dir_all(parent).and_then(|()| create(&folder, *mode));
+        }
         fs::create_dir_all(&folder).map_err(|error| stored::at(&folder, error))?;
-        for inner in manifest.folders.iter().map(|inner| folder.join(&inner.0)) {
-            match (fs::create_dir(&inner), Status::of(&inner).map(|status| status.kind)) {
+        for (inner, mode) in inner.into_iter().map(|(path, mode)| (folder.join(&path.0), *mode)) {
+            match (create(&inner, mode), Status::of(&inner).map(|status| status.kind)) {
                 (_, Ok(Kind::Folder)) => {}
                 (_, Ok(_)) => {
                     return Err(stored::at(

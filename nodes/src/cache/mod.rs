@@ -115,12 +115,16 @@ impl Cache {
         let read =
             open_regular(&pin).and_then(|(file, status)| Blocks::of_file(&file, status.size));
         if !read.is_ok_and(|found| (found.digest(), found.size()) == (digest, size)) {
-            let _ = [object, pin].map(fs::remove_file);
+            self.condemn(digest);
             return None;
         }
         let uses = self.folder.join("uses").join(digest.to_hex());
         let _ = OpenOptions::new().create(true).append(true).open(uses).map(|mut f| f.write(b"."));
         Some(pin)
+    }
+
+    pub(crate) fn condemn(&self, digest: Digest) {
+        let _ = [self.object(digest), self.pin(digest)].map(fs::remove_file);
     }
 
     /// Makes a verified draft, for which there is room, an object in use.

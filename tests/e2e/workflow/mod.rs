@@ -268,3 +268,47 @@ fn a_run_of_version_1_goes_on() {
     run(&sandbox, "");
     assert_eq!((&*ran(&sandbox), &*sandbox.text("out")), ("b w c", "a\nb\nc\n"));
 }
+
+#[test]
+fn the_next_run_sees_a_mended_source_and_a_mended_extract() {
+    for options in ["", "--pool 1"] {
+        let sandbox = Sandbox::new();
+        sandbox.sh("mkdir in; echo bad > in/x; touch in/gone").succeeds();
+        let flow = "volume s in\nvolume v scratch 1K\njob a step.sh 'grep good s/x && mkdir -m 700 v/d && cp s/* v/d'
+            mount s a s\nmount v a v\nextract v typo out";
+        write(&sandbox, flow);
+        let attempt = || sandbox.sh(&format!("restage workflow run flow {options}"));
+        attempt().exits(1).says("a has failed");
+        sandbox.sh("echo good > in/x; rm in/gone").succeeds();
+        attempt().exits(1).says("extract v has failed: typo: No such file");
+        write(&sandbox, &flow.replace("typo", "."));
+        attempt().succeeds();
+        assert_eq!(
+            sandbox.sh("stat -c %a out/d; ls out/d; cat out/d/x ran").stdout,
+            "700\nx\ngood\na\na\n"
+        );
+    }
+}
+
+#[test]
+fn files_that_share_a_content_share_neither_a_time_nor_a_jobs_damage() {
+    for options in ["-j 1", "--pool 1"] {
+        let sandbox = Sandbox::new();
+        write(
+            &sandbox,
+            "volume u scratch 1K\nvolume v scratch 1K\nvolume w scratch 1K\nextract w f out
+            job a step.sh 'echo 1 | tee u/f v/f v/old; touch -d 2001-01-01 v/old'\nmount u a u\nmount v a v
+            job bad step.sh 'chmod u+w u/f; echo 2 > u/f'\nmount u bad u ro
+            job rude chmod 000 v/f v/old\nmount v rude v ro
+            job good step.sh 'test v/f -nt v/old && cp v/f w/'\nmount v good v ro\nmount w good w
+            parent a child bad rude\nparent rude child good",
+        );
+        // Root's jobs get read-only mounts, and could do none of this.
+        let ran = sandbox
+            .sh(&format!("unshare --map-user 7 --map-group 7 restage workflow run flow {options}"));
+        ran.exits(1)
+            .says("bad has failed: the read-only volume u was written to")
+            .says("3 of 4 jobs done");
+        assert_eq!(sandbox.text("out"), "1\n");
+    }
+}

@@ -38,6 +38,8 @@ pub(crate) struct Flow<'a> {
     lent: u64,
     removals: Vec<Removal>,
     pub peak: u64,
+    /// Scratch items that have had to make way, since this was last emptied.
+    pub given_up: Vec<usize>,
 }
 
 /// The most room that the workflow takes one task at a time, and whether sources are then fetched
@@ -94,20 +96,24 @@ impl<'a> Flow<'a> {
             lent: 0,
             removals: Vec::new(),
             peak: 0,
+            given_up: Vec::new(),
         }
     }
 
     /// Takes up an earlier run: its finished tasks, those that still run, and what is left of items.
+    /// A `stale` source takes its room, but is fetched before its next use.
     pub(crate) fn resume(
         &mut self,
         done: impl Iterator<Item = usize>,
         running: &[usize],
         present: &[usize],
+        stale: &[usize],
     ) {
         for task in done {
             (self.progress.stages[task], self.progress.was_done[task]) = (Stage::Done, true);
         }
         present.iter().for_each(|item| self.progress.is_present[*item] = true);
+        stale.iter().for_each(|source| self.progress.is_held[*source] = true);
         for &task in running {
             self.progress.stages[task] = Stage::Admitted;
             for item in self.progress.workflow.tasks[task].outputs() {
@@ -173,6 +179,7 @@ impl<'a> Flow<'a> {
                     if self.progress.is_held[item]
                         && (is_thorough || is_stranded(&self.progress, item))
                     {
+                        self.given_up.extend((!workflow.is_source(item)).then_some(item));
                         self.progress.free(item);
                         self.drop_replica(item);
                     }

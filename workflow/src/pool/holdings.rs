@@ -45,8 +45,11 @@ impl Supply for Held {
         None
     }
 
-    fn spoil(&self) {
+    /// Other items may have the same replica, and find it missing from now on.
+    fn spoil(&self, path: &Path) {
         self.is_spoiled.store(true, Relaxed);
+        let files = self.manifest.files.iter().filter(|file| self.find(file) == path);
+        files.for_each(|file| self.store.condemn(file.digest));
     }
 }
 
@@ -159,6 +162,7 @@ impl Holdings {
     }
 
     fn add(&self, held: Held) -> Arc<Held> {
+        held.manifest.files.iter().for_each(|file| self.store.date(file.digest, file.mtime));
         let held = Arc::new(held);
         lock(&self.items).insert(held.item.id, held.clone());
         held

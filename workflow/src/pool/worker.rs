@@ -278,12 +278,11 @@ fn keep(
     harvest: Harvest,
 ) -> io::Result<Option<Made>> {
     let Some(output) = &job.mounts[harvest.mount].output else { return Ok(None) };
-    let (is_on_scratch, data) = (!output.extracts.is_empty(), harvest.folder.join(DATA));
+    let (is_on_scratch, data) = (output.is_extracted, harvest.folder.join(DATA));
     let (mut label, mut replica_seconds) = (None, None);
     if is_on_scratch {
-        let whole = harvest.manifest.clone();
-        let part = if output.is_mounted { whole } else { whole.narrowed(&output.extracts) };
-        label = Some(part.save(&folders.item(&output.item.name), &|file| data.join(&file.path))?);
+        let folder = folders.item(&output.item.name);
+        label = Some(harvest.manifest.save(&folder, &|file| data.join(&file.path))?);
     } else {
         replica_seconds = replicate(folders, output, &harvest, seconds);
     }

@@ -217,6 +217,12 @@ impl<'a> Coordinator<'a> {
     }
 
     async fn remove_freed(&mut self) {
+        for item in std::mem::take(&mut self.flow.given_up) {
+            let volume = &self.workflow.volume_of(item).name;
+            (self.log)(&format!(
+                "volume {volume} makes way for other jobs, and is made again when it is needed"
+            ));
+        }
         let mut folders = Vec::new();
         for removal in self.flow.take_removals() {
             let (Removal::Item(item) | Removal::Replica(item)) = removal;

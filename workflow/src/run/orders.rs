@@ -138,7 +138,7 @@ impl<'a> Coordinator<'a> {
             Manifest::read(&folder.join(MANIFEST)).map(|read| read.0).unwrap_or_default(),
             folder.join(DATA),
         );
-        let folders = manifest.folders.iter().map(|inner| data.join(&inner.0));
+        let folders = manifest.folders.iter().map(|(inner, _)| data.join(&inner.0));
         let folders = [data.clone()]
             .into_iter()
             .chain(folders)
@@ -201,12 +201,7 @@ impl<'a> Coordinator<'a> {
         let is_mounted = is_wanted
             && workflow.items[item].users.iter().any(|user| workflow.tasks[*user].is_job());
         let is_last = is_wanted && workflow.volume_of(item).items.last() == Some(&item);
-        let extracts = workflow
-            .volume_of(item)
-            .extracts
-            .iter()
-            .filter(|_| is_last)
-            .map(|extract| extract.path.clone());
+        let is_extracted = is_last && !workflow.volume_of(item).extracts.is_empty();
         let base = mount
             .input
             .filter(|_| self.pool.is_none())
@@ -224,7 +219,7 @@ impl<'a> Coordinator<'a> {
             limit,
             is_in_place,
             is_mounted,
-            extracts: extracts.collect(),
+            is_extracted,
             insurance,
         }
     }

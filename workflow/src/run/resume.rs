@@ -11,7 +11,7 @@ use super::coordinator::Coordinator;
 use super::journal::{Entry, Journal, What};
 use crate::pool::News;
 use crate::task::claim::claim;
-use crate::task::manifest::{MANIFEST, Manifest, has_item, remove_item};
+use crate::task::manifest::{MANIFEST, Manifest, remove_item};
 use crate::task::spec::{Folders, Outcome, Report};
 
 /// Tells `batch` of all that is out. Gives those that were about to be submitted, and now never
@@ -93,7 +93,7 @@ impl Coordinator<'_> {
                 What::Worker => {}
             }
         }
-        let present = self.take_stock(&running);
+        let (present, stale) = self.take_stock(&running);
         let (done, all) = (
             super::jobs_done(&self.journal.history),
             counted(self.workflow.job_count() as u64, "job"),
@@ -104,7 +104,7 @@ impl Coordinator<'_> {
                 running.len()
             ));
         }
-        self.flow.resume(self.journal.history.done.keys().copied(), &running, &present);
+        self.flow.resume(self.journal.history.done.keys().copied(), &running, &present, &stale);
         reports.into_iter().try_for_each(|report| self.settle(report))
     }
 
@@ -147,8 +147,9 @@ impl Coordinator<'_> {
         }
     }
 
-    /// Gives the items that are there, and removes what is of no use.
-    fn take_stock(&mut self, running: &[usize]) -> Vec<usize> {
+    /// Gives the items that are there, and the sources that are to be brought up to date: between two
+    /// runs, a user mends input. What is of no use is removed.
+    fn take_stock(&mut self, running: &[usize]) -> (Vec<usize>, Vec<usize>) {
         let names = |part| {
             let entries =
                 std::fs::read_dir(self.folders.work.join(part)).into_iter().flatten().flatten();
@@ -156,7 +157,7 @@ impl Coordinator<'_> {
         };
         let (volumes, replicas) = (names("volumes"), names("replicas"));
         let cached: HashSet<_> = self.pool.iter().flat_map(|pool| pool.held_items()).collect();
-        let mut present = Vec::new();
+        let (mut present, mut stale) = (Vec::new(), Vec::new());
         for (item, facts) in self
             .workflow
             .items
@@ -166,8 +167,8 @@ impl Coordinator<'_> {
         {
             let name = self.workflow.item_name(item);
             let (own, replica) = (self.folders.item(&name), self.folders.replica(&name));
-            let is_made =
-                facts.maker.is_none_or(|maker| self.journal.history.done.contains_key(&maker));
+            let is_done = |task: &usize| self.journal.history.done.contains_key(task);
+            let is_of_use = facts.maker.as_ref().map_or(!facts.users.iter().all(is_done), is_done);
             let is_coming = facts
                 .maker
                 .map_or(self.awaiting.contains_key(&item), |maker| running.contains(&maker));
@@ -179,12 +180,19 @@ impl Coordinator<'_> {
             if is_coming {
                 continue;
             }
-            if !is_made {
-                [own, replica]
+            let is_too_large =
+                stored.or(spare).is_some_and(|label| label.bytes > self.workflow.size(item));
+            if !is_of_use || is_too_large {
+                let copies = [(own, &volumes), (replica, &replicas)];
+                copies
                     .iter()
-                    .filter(|folder| has_item(folder))
-                    .for_each(|folder| remove_item(folder));
+                    .filter(|copy| copy.1.contains(&name))
+                    .for_each(|copy| remove_item(&copy.0));
                 self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
+                continue;
+            }
+            if facts.maker.is_none() && !facts.users.iter().any(|user| running.contains(user)) {
+                stale.extend(volumes.contains(&name).then_some(item));
                 continue;
             }
             if let Some(label) = stored.or(spare) {
@@ -194,6 +202,6 @@ impl Coordinator<'_> {
             spare.into_iter().for_each(|label| self.flow.add_replica(item, label.bytes));
             present.extend((stored.is_some() || cached.contains(&item)).then_some(item));
         }
-        present
+        (present, stale)
     }
 }

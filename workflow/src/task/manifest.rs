@@ -20,8 +20,8 @@ pub(crate) const MANIFEST: &str = "manifest.json";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
-    /// Each before those within it.
-    pub folders: Vec<OsText>,
+    /// Each with its mode, and before those within it.
+    pub folders: Vec<(OsText, u32)>,
     pub files: Vec<Entry>,
     /// Each with its target.
     pub links: Vec<(OsText, OsText)>,
@@ -102,7 +102,7 @@ impl Manifest {
             match kind {
                 Kind::Folder => {
                     set_mode(&place, mode | 0o700)?;
-                    manifest.folders.push(OsText(path.into()));
+                    manifest.folders.push((OsText(path.into()), mode | 0o700));
                 }
                 Kind::Link => {
                     manifest.links.push((OsText(path.into()), OsText(fs::read_link(place)?.into())))
@@ -182,7 +182,10 @@ impl Manifest {
         mut place: impl FnMut(&Entry, &Path) -> io::Result<()>,
     ) -> io::Result<()> {
         fs::create_dir_all(top).map_err(|error| stored::at(top, error))?;
-        self.folders.iter().try_for_each(|folder| fs::create_dir(top.join(&folder.0)))?;
+        for (folder, mode) in &self.folders {
+            let folder = top.join(&folder.0);
+            fs::create_dir(&folder).and_then(|()| set_mode(&folder, *mode))?;
+        }
         self.files.iter().try_for_each(|file| place(file, &top.join(&file.path)))?;
         self.links.iter().try_for_each(|(path, target)| symlink(&target.0, top.join(&path.0)))
     }
@@ -202,13 +205,15 @@ impl Manifest {
         self.lay_out(top, |file, to| {
             let (from, mode) = (find(file), file.mode & 0o555);
             let status = Status::of(&from).map_err(|error| stored::at(&from, error))?;
-            if status.mode & 0o100 == mode & 0o100 && fs::hard_link(&from, to).is_ok() {
+            // In a cache, files with one content share a mode and a time.
+            let is_alike = status.mode & 0o100 == mode & 0o100 && status.mtime.matches(file.mtime);
+            if is_alike && fs::hard_link(&from, to).is_ok() {
                 linked.push((from, status));
                 return Ok(());
             }
             copy_file(&from, to, file.size, (mode, file.mtime))
         })?;
-        let folders = self.folders.iter().map(|folder| top.join(&folder.0));
+        let folders = self.folders.iter().map(|(folder, _)| top.join(&folder.0));
         folders.chain([top.into()]).try_for_each(|folder| set_mode(&folder, 0o555))?;
         Ok(linked)
     }
@@ -224,21 +229,6 @@ impl Manifest {
         let saved = saved.and_then(|label| replace_item(&draft, folder).map(|()| label));
         restage_nodes::remove_tree(&draft);
         saved
-    }
-
-    /// With only what `paths` can mean. One may be a glob, or lead through a link.
-    pub(crate) fn narrowed(mut self, paths: &[OsText]) -> Self {
-        let is_plain = |part: &std::ffi::OsStr| {
-            !part.as_encoded_bytes().iter().any(|byte| b"*?[".contains(byte))
-        };
-        let tops: Vec<PathBuf> = paths
-            .iter()
-            .map(|path| Path::new(&path.0).iter().take_while(|part| is_plain(part)).collect())
-            .collect();
-        if self.links.is_empty() {
-            self.files.retain(|file| tops.iter().any(|top| file.path.starts_with(top)));
-        }
-        self
     }
 }
 

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use restage_lfs_ext::{Kind, Status, open_regular, printable, redact, stored};
+use restage_lfs_ext::{Kind, Status, open_regular, printable, redact, stored, umask};
 use restage_nodes::remove_tree;
 use restage_planner::{Failure, supervise};
 use restage_transfer::{Size, blocking};
 use tokio::process::Command;
 
-use super::manifest::{DATA, Entry, MANIFEST, Manifest, walk};
+use super::manifest::{DATA, Entry, MANIFEST, Manifest, set_mode, walk};
 use super::namespace::{Binding, View};
 use super::spec::{Folders, Job, MountSpec, Outcome};
 
@@ -26,8 +26,8 @@ pub(crate) trait Supply: Send + Sync + 'static {
     /// The item's folder, if a job may take it away and write on it.
     fn folder(&self) -> Option<&Path>;
 
-    /// A job has written through its links.
-    fn spoil(&self);
+    /// A job has written to the file that was found at `path`.
+    fn spoil(&self, path: &Path);
 }
 
 /// What a job has left in a volume.
@@ -201,13 +201,19 @@ impl<S: Supply> Sandbox<S> {
     fn check_inputs(&self, linked: Linked) -> Result<(), Outcome> {
         let mut result = Ok(());
         for ((files, input), mount) in linked.iter().zip(&self.inputs).zip(&self.job.mounts) {
-            // A file that is gone or has been repaired is another one, which the job has not touched.
-            let is_changed = |(path, before): &(PathBuf, Status)| {
-                Status::of(path)
-                    .is_ok_and(|now| now.inode == before.inode && !now.is_unchanged_since(before))
-            };
-            if files.iter().any(is_changed) {
-                input.iter().for_each(|input| input.spoil());
+            for (path, before) in files {
+                // A file that is gone or has been repaired is another one, which the job has not touched.
+                let Some(now) = Status::of(path).ok().filter(|now| now.inode == before.inode)
+                else {
+                    continue;
+                };
+                if now.mode != before.mode {
+                    set_mode(path, before.mode)?;
+                }
+                if now.is_unchanged_since(before) {
+                    continue;
+                }
+                input.iter().for_each(|input| input.spoil(path));
                 result = Err(Outcome::Failed(format!(
                     "the read-only volume {} was written to while it ran",
                     mount.volume
@@ -229,7 +235,7 @@ impl<S: Supply> Sandbox<S> {
                     printable(&spec.path)
                 )));
             }
-            super::manifest::set_mode(&place, 0o755)?;
+            set_mode(&place, 0o777 & !umask())?;
             fs::create_dir(&folder).and_then(|()| fs::rename(place, folder.join(DATA)))?;
             let manifest = Manifest::scan(&folder.join(DATA));
             let manifest = manifest

@@ -40,7 +40,7 @@ impl Supply for Stored {
         Some(&self.folder)
     }
 
-    fn spoil(&self) {
+    fn spoil(&self, _: &Path) {
         let _ = std::fs::remove_file(self.folder.join(MANIFEST));
     }
 }
@@ -79,7 +79,7 @@ pub(super) async fn run(
     let keep = move |job: &Job, seconds, harvests: Vec<Harvest>| {
         let mut made = Vec::new();
         for harvest in harvests {
-            let is_wanted = |output: &&Output| output.is_mounted || !output.extracts.is_empty();
+            let is_wanted = |output: &&Output| output.is_mounted || output.is_extracted;
             let Some(output) = job.mounts[harvest.mount].output.as_ref().filter(is_wanted) else {
                 continue;
             };

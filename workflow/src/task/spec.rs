@@ -99,8 +99,7 @@ pub(crate) struct Output {
     pub is_in_place: bool,
     /// A later job mounts it.
     pub is_mounted: bool,
-    /// Paths in it, or globs, that are to be extracted.
-    pub extracts: Vec<OsText>,
+    pub is_extracted: bool,
     pub insurance: Option<Insurance>,
 }
 

@@ -1,15 +1,16 @@
 //! The only traffic with the world outside: a source comes, and an extract goes.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use restage_lfs_ext::{OsText, Status, printable};
+use restage_lfs_ext::{Kind, OsText, Status, printable};
 use restage_transfer::{Arrived, Engine, Event, Purpose, Size, Summary, Transfer, blocking, lock};
 
-use super::manifest::{DATA, Entry, MANIFEST, Manifest};
+use super::manifest::{DATA, Entry, MANIFEST, Manifest, walk};
 use super::scratch::Stored;
-use super::spec::{Folders, ItemRef, Made, Outcome, Success};
+use super::spec::{Folders, ItemRef, Label, Made, Outcome, Success};
 use crate::graph::Extract;
 
 /// For the listing that tells whether a source is as small as it is said to be.
@@ -53,19 +54,38 @@ pub(super) async fn fetch(
         }
     };
     let bytes = bytes_of(engine.copy(&transfer, Purpose::Input, &observe).await)?;
-    let mut manifest: Manifest = std::mem::take(&mut lock(&manifest));
+    let manifest: Manifest = std::mem::take(&mut lock(&manifest));
     check(manifest.bytes())?;
-    let inner = manifest.files.iter().flat_map(|file| file.path.ancestors().skip(1));
-    let inner: Vec<_> = inner
-        .filter(|folder| *folder != Path::new(""))
-        .map(|folder| OsText(folder.into()))
-        .collect();
-    manifest.folders.extend(inner);
-    manifest.folders.sort_by(|a, b| a.0.cmp(&b.0));
-    manifest.folders.dedup();
-    let label = blocking(move || manifest.seal(&folder)).await?;
+    let label = blocking(move || settle(manifest, &folder)).await?;
     let made = vec![Made { item: item.id, label, is_on_scratch: true, replica_seconds: None }];
     Ok(Success { bytes, made, ..Success::default() })
+}
+
+/// Removes what an earlier fetch has brought and this one has not, and makes the rest an item.
+fn settle(mut manifest: Manifest, folder: &Path) -> std::io::Result<Label> {
+    let data = folder.join(DATA);
+    let others = manifest
+        .folders
+        .iter()
+        .map(|pair| &pair.0)
+        .chain(manifest.links.iter().map(|pair| &pair.0));
+    let paths =
+        manifest.files.iter().map(|file| &*file.path).chain(others.map(|path| Path::new(&path.0)));
+    let wanted: HashSet<_> = paths.flat_map(Path::ancestors).collect();
+    let (mut folders, mut strays) = (Vec::new(), Vec::new());
+    walk(&data, &mut |path, status| {
+        match (wanted.contains(&*path), status.kind) {
+            (true, Kind::Folder) => folders.push((OsText(path.into()), status.mode)),
+            (true, _) => {}
+            (false, _) => strays.push(data.join(path)),
+        }
+        Ok(())
+    })?;
+    for stray in strays.iter().rev() {
+        std::fs::remove_file(stray).or_else(|_| std::fs::remove_dir_all(stray))?;
+    }
+    manifest.folders = folders;
+    manifest.seal(folder)
 }
 
 fn note(manifest: &mut Manifest, data: &Path, place: &Path, what: Arrived<'_>) {
@@ -73,7 +93,7 @@ fn note(manifest: &mut Manifest, data: &Path, place: &Path, what: Arrived<'_>) {
         return;
     };
     match what {
-        Arrived::Folder => manifest.folders.push(OsText(path.into())),
+        Arrived::Folder => manifest.folders.push((OsText(path.into()), 0)),
         Arrived::Link(target) => manifest.links.push((OsText(path.into()), OsText(target.clone()))),
         Arrived::File(hints) => {
             manifest.files.extend(hints.arrival.as_ref().map(|arrival| Entry {
