@@ -17,6 +17,8 @@ pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Dae
         )
     };
     let (node_port, descriptions) = (ports[0], (1..).zip(&ports).map(describe).collect::<String>());
+    // A worker that is cancelled needs the time to save its volumes.
+    let kill_wait = if nodes > 1 { 15 } else { 2 };
     let configuration = format!(
         "ClusterName=test\nSlurmctldHost=localhost(127.0.0.1)\nSlurmctldPort={controller_port}\nSlurmdPort={node_port}\n\
          CommunicationParameters=NoCtldInAddrAny,NoInAddrAny\nSlurmUser={user}\nSlurmdUser={user}\n\
@@ -24,7 +26,7 @@ pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Dae
          SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd-%n.pid\nPlugStackConfig={folder}/plugstack.conf\n\
          ProctrackType=proctrack/linuxproc\nTaskPlugin=task/none\nJobAcctGatherType=jobacct_gather/none\n\
          MpiDefault=none\nMailProg=/bin/true\nSelectType=select/cons_tres\nSelectTypeParameters=CR_CPU\n\
-         SlurmdParameters=config_overrides\nReturnToService=2\nKillWait=2\n\
+         SlurmdParameters=config_overrides\nReturnToService=2\nKillWait={kill_wait}\n\
          SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0,bf_interval=1\n\
          {descriptions}\
          PartitionName=batch Nodes=ALL Default=YES MaxTime=INFINITE State=UP\n\
