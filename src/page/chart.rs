@@ -1,6 +1,8 @@
 //! Charts as SVG, which need no script and no font file.
 
+use plotters::chart::MeshStyle;
 use plotters::coord::Shift;
+use plotters::coord::types::RangedCoordf64 as Axis;
 use plotters::prelude::*;
 
 const SIZE: (u32, u32) = (560, 320);
@@ -24,6 +26,18 @@ pub(crate) struct Chart {
 
 fn font(size: u32) -> TextStyle<'static> {
     ("sans-serif", size).into_font().color(&INK)
+}
+
+fn grid<'a, 'b, B: DrawingBackend>(
+    chart: &'b mut ChartContext<'a, B, Cartesian2d<Axis, Axis>>,
+) -> MeshStyle<'a, 'b, Axis, Axis, B> {
+    let mut mesh = chart.configure_mesh();
+    mesh.disable_x_mesh()
+        .max_light_lines(0)
+        .bold_line_style(GRID)
+        .axis_style(GRID)
+        .label_style(font(14));
+    mesh
 }
 
 /// Short, and without needless zeros.
@@ -54,13 +68,7 @@ impl Chart {
                     self.across(),
                     0.0..if highest > 0.0 { highest * 1.05 } else { 1.0 },
                 )?;
-            chart
-                .configure_mesh()
-                .disable_x_mesh()
-                .max_light_lines(0)
-                .bold_line_style(GRID)
-                .axis_style(GRID)
-                .label_style(font(14))
+            grid(&mut chart)
                 .y_desc(&self.unit)
                 .x_labels(self.labels.len() + 1)
                 .y_labels(if is_count { (highest as usize + 1).clamp(2, 6) } else { 6 })
@@ -100,13 +108,7 @@ impl Chart {
                 .y_label_area_size(64)
                 .build_cartesian_2d(self.across(), bottom..top)?;
             let step = self.labels.len().div_ceil(MOST_LABELS);
-            chart
-                .configure_mesh()
-                .disable_x_mesh()
-                .max_light_lines(0)
-                .bold_line_style(GRID)
-                .axis_style(GRID)
-                .label_style(font(14))
+            grid(&mut chart)
                 .x_desc(across)
                 .y_desc(format!(
                     "{}{}",
