@@ -110,6 +110,11 @@ impl Workflow {
         self.items[item].maker.is_none()
     }
 
+    /// Whether a job reads it, and not only an extraction.
+    pub(crate) fn is_mounted(&self, item: usize) -> bool {
+        self.items[item].users.iter().any(|user| self.tasks[*user].is_job())
+    }
+
     /// Fit for a file's name.
     pub(crate) fn item_name(&self, item: usize) -> String {
         format!("{}.{}", self.volume_of(item).name, self.items[item].version)

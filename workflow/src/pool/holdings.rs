@@ -53,7 +53,6 @@ impl Supply for Held {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Provenance {
     Cache,
     Peer,
@@ -132,6 +131,11 @@ impl Held {
     }
 }
 
+/// Each file's digest, size, and path in the item's folder.
+fn contents(manifest: &Manifest) -> impl Iterator<Item = (Digest, u64, PathBuf)> {
+    manifest.files.iter().map(|file| (file.digest, file.size, Path::new(DATA).join(&file.path)))
+}
+
 fn is_local_trouble(error: &io::Error) -> bool {
     use io::ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
     matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
@@ -188,12 +192,7 @@ impl Holdings {
             return Ok(None);
         };
         held.manifest = Manifest::read(&self.store.path(label.manifest))?.0;
-        let files = held
-            .manifest
-            .files
-            .iter()
-            .map(|file| (file.digest, file.size, Path::new(DATA).join(&file.path)))
-            .collect();
+        let files = contents(&held.manifest).collect();
         Ok(held
             .gather(files, wanted, folders)
             .await?
@@ -205,11 +204,7 @@ impl Holdings {
         let (text, label) = harvest.manifest.encode()?;
         let mut held = Held::new(&self.store, item.clone(), label);
         std::fs::write(harvest.folder.join(MANIFEST), text)?;
-        let files = harvest
-            .manifest
-            .files
-            .iter()
-            .map(|file| (file.digest, file.size, Path::new(DATA).join(&file.path)));
+        let files = contents(&harvest.manifest);
         for (digest, size, path) in files.chain([(label.manifest, label.length, MANIFEST.into())]) {
             self.store.insert(&harvest.folder.join(path), digest, size)?;
             held.replicas.push(digest);

@@ -302,6 +302,10 @@ impl<'a> Pool<'a> {
 
     /// Those that have been idle for too long, or with `all` each that is idle.
     pub(crate) fn dismiss_idle(&mut self, all: bool) {
+        // While tasks wait, another would only be asked for in its place.
+        if !all && !self.queue.is_empty() {
+            return;
+        }
         let is_due = |member: &Member| {
             !member.is_leaving
                 && member.running.is_empty()
@@ -309,8 +313,7 @@ impl<'a> Pool<'a> {
         };
         let due: Vec<_> =
             self.members.iter().filter(|(_, member)| is_due(member)).map(|pair| *pair.0).collect();
-        // While tasks wait, another would only be asked for in its place.
-        for worker in due.into_iter().filter(|_| all || self.queue.is_empty()).collect::<Vec<_>>() {
+        for worker in due {
             let victims: Vec<_> = self.index.caches[&worker]
                 .items
                 .keys()

@@ -76,13 +76,9 @@ impl Pool<'_> {
                     .iter()
                     .for_each(|(item, _)| self.confirm(worker, *item, held.contains(item)));
                 if let Outcome::Done(success) = &report.outcome {
-                    let is_mounted = |item: usize| {
-                        self.workflow.items[item]
-                            .users
-                            .iter()
-                            .any(|user| self.workflow.tasks[*user].is_job())
-                    };
-                    for made in success.made.iter().filter(|made| is_mounted(made.item)) {
+                    for made in
+                        success.made.iter().filter(|made| self.workflow.is_mounted(made.item))
+                    {
                         self.index.add(worker, made.item, made.label.bytes).is_confirmed = true;
                     }
                 }

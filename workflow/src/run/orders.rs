@@ -198,8 +198,7 @@ impl<'a> Coordinator<'a> {
     fn output(&mut self, mount: &Mount, item: usize, loan: &mut Loan) -> Output {
         let (workflow, limit, is_wanted) =
             (self.workflow, self.workflow.size(item), self.flow.wants(item));
-        let is_mounted = is_wanted
-            && workflow.items[item].users.iter().any(|user| workflow.tasks[*user].is_job());
+        let is_mounted = is_wanted && workflow.is_mounted(item);
         let is_last = is_wanted && workflow.volume_of(item).items.last() == Some(&item);
         let is_extracted = is_last && !workflow.volume_of(item).extracts.is_empty();
         let base = mount

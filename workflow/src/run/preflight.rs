@@ -37,10 +37,7 @@ pub(super) async fn check(
     if settings.scheduler.is_none() {
         check_namespaces(workflow, site).await?;
     }
-    let is_mounted = |workflow: &Workflow, volume: usize| {
-        workflow.volumes[volume].items.iter().any(|item| !workflow.items[*item].users.is_empty())
-    };
-    measure(workflow, engine, is_mounted).await?;
+    measure(workflow, engine).await?;
     settings.pool.iter().try_for_each(|pool| pool.check(workflow))?;
     if workflow.least_room(Some(Size(budget)))?.1 {
         log(
@@ -51,18 +48,15 @@ pub(super) async fn check(
     Ok(budget)
 }
 
-/// Gives a size to each source that has none and that `is_needed`.
-async fn measure(
-    workflow: &mut Workflow,
-    engine: &Engine,
-    is_needed: impl Fn(&Workflow, usize) -> bool,
-) -> Result<(), Error> {
+/// Gives a size to each source that has none and that some task uses.
+async fn measure(workflow: &mut Workflow, engine: &Engine) -> Result<(), Error> {
     let shared = &*workflow;
+    let is_used = |item: &usize| !shared.items[*item].users.is_empty();
     let unsized_sources = shared
         .volumes
         .iter()
         .enumerate()
-        .filter(|(at, volume)| volume.size.is_none() && is_needed(shared, *at));
+        .filter(|(_, volume)| volume.size.is_none() && volume.items.iter().any(is_used));
     let sources =
         unsized_sources.filter_map(|(at, volume)| Some((at, volume, volume.source.as_ref()?)));
     let measured = futures::stream::iter(sources).map(async |(at, volume, transfer)| {
