@@ -63,6 +63,9 @@ impl Claim {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 Err(error) => return Err(error),
             }
+            if clear_leftover(&link)? {
+                continue;
+            }
             match is_abandoned(&link, silence) {
                 Ok(false) => return Ok(None),
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
@@ -96,12 +99,11 @@ impl Claim {
 
     /// Ends the claim while a thread that shares it is stuck, and makes that thread fail to confirm.
     pub fn release(&self) {
-        let is_ours = self.confirm().is_ok();
         if !self.is_released.swap(true, Ordering::SeqCst) {
             held().remove(&self.link);
-        }
-        if is_ours {
-            let _ = remove(&self.link);
+            if remove_own(&self.link).or_else(|_| remove_own(&self.link)).is_err() {
+                leftovers().insert(self.link.clone());
+            }
         }
     }
 
@@ -113,6 +115,8 @@ impl Claim {
                     std::thread::sleep(HEARTBEAT);
                     let links = held().clone();
                     links.iter().for_each(|link| touch(link));
+                    // One that still cannot be removed is tried again with the next beat.
+                    leftovers().retain(|link| remove_own(link).is_err());
                 }
             });
         });
@@ -130,6 +134,31 @@ impl Drop for Claim {
 fn held() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     static HELD: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
     HELD.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The claims that this process has released and failed to remove. They name a living holder, so
+/// nobody else would ever take them over.
+fn leftovers() -> MutexGuard<'static, BTreeSet<PathBuf>> {
+    static LEFTOVERS: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+    LEFTOVERS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Removes `link` if it is one of the leftovers, and tells whether it was.
+fn clear_leftover(link: &Path) -> io::Result<bool> {
+    let mut leftovers = leftovers();
+    if leftovers.contains(link) {
+        remove_own(link)?;
+    }
+    Ok(leftovers.remove(link))
+}
+
+/// Leaves a claim alone that has passed to another process.
+fn remove_own(link: &Path) -> io::Result<()> {
+    match holder(link) {
+        Ok(Some(holder)) if holder == *ProcessId::current() => remove(link),
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
 }
 
 /// Where it can, as one more name for a claim that this process holds already. Allocating and
@@ -208,6 +237,15 @@ mod tests {
         assert!(Claim::try_take(&file).unwrap().is_none());
         drop(first);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+        assert!(Claim::try_take(&file).unwrap().is_some());
+    }
+
+    #[test]
+    fn a_claim_that_could_not_be_removed_does_not_stop_its_own_process() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("data");
+        create(&work_file(&file, "lock"), ProcessId::current()).unwrap();
+        leftovers().insert(work_file(&file, "lock"));
         assert!(Claim::try_take(&file).unwrap().is_some());
     }
 

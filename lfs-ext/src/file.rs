@@ -97,6 +97,48 @@ pub fn touch(path: &Path) {
     let _ = rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW);
 }
 
+/// Fails if closing `file` would. Network file systems may report a full disk or quota only then,
+/// and dropping a `File` discards that error.
+pub fn check_close(file: &File) -> io::Result<()> {
+    // Each close of a descriptor flushes the file, so a duplicate tells what the original would.
+    Ok(nix::unistd::close(file.try_clone()?)?)
+}
+
+/// Makes what was written to `file` durable. Only after this may it replace another file.
+pub fn commit(file: &File) -> io::Result<()> {
+    file.sync_all()?;
+    check_close(file)
+}
+
+/// Whether a process is known to have `file` open for writing. Only this host's are seen.
+pub fn has_writer(file: &File) -> bool {
+    use nix::libc::{EAGAIN, F_RDLCK, F_SETLEASE, F_UNLCK, SIGURG, c_int, fcntl};
+    const F_SETSIG: c_int = 10;
+    // NFS and SMB refuse a lease for reasons of their own.
+    const REFUSING: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
+    if rustix::fs::fstatfs(file).is_ok_and(|system| REFUSING.contains(&(system.f_type as u32))) {
+        return false;
+    }
+    // SAFETY: these commands take a number and touch no memory, and `file` stays open.
+    #[allow(unsafe_code)]
+    let control = |command, value: c_int| unsafe { fcntl(file.as_raw_fd(), command, value) };
+    // A writer that came during the lease would end this process with SIGIO. SIGURG is ignored.
+    if control(F_SETSIG, SIGURG) != 0 {
+        return false;
+    }
+    // The kernel grants a read lease only on a file that has no writer.
+    let is_refused = control(F_SETLEASE, F_RDLCK) != 0
+        && io::Error::last_os_error().raw_os_error() == Some(EAGAIN);
+    control(F_SETLEASE, F_UNLCK);
+    is_refused
+}
+
+/// `path` without links, as far as it exists. The rest is appended as it is written.
+pub fn real_prefix(path: &Path) -> PathBuf {
+    let real = |start: &Path| Some(real_path(start).ok()?.join(path.strip_prefix(start).ok()?));
+    path.ancestors().find_map(real).unwrap_or_else(|| path.into()).components().collect()
+}
+
 /// Starts freshly written bytes on their way to the disk, without waiting for them.
 pub fn start_write_back(file: &File, range: ByteRange) {
     // Linux answers this advice by writing dirty pages, and keeps them until they are clean.

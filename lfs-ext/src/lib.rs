@@ -36,3 +36,10 @@ pub use range::ByteRange;
 pub use secret::redact;
 pub use status::{Kind, Mtime, Status};
 pub use text::{OsText, counted, os_text, printable};
+
+/// What restage's other crates need of this one. It is no interface, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::file::{check_close, commit, has_writer, real_prefix};
+    pub use crate::secret::is_secret;
+}

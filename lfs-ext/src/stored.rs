@@ -93,6 +93,7 @@ fn replace_as(
         if durability == Durability::Synced {
             file.sync_data()?;
         }
+        crate::file::check_close(&file)?;
         fs::rename(&draft, path)
     })();
     written.map_err(|error| {

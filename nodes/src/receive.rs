@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
+use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Digest, stored};
 use restage_transfer::{Peers, blocking};
 
@@ -50,6 +51,7 @@ impl Draft {
         self.length += bytes.len() as u64;
         shelf.inspect(|shelf| shelf.offer(&self.name, self.path.clone(), self.length, self.size));
         if self.length == self.size {
+            check_close(&open.0)?;
             self.digest = Some(open.1.finalize().into());
         } else {
             self.open = Some(open);

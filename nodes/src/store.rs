@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
+use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{ByteRange, Digest, Kind, Mtime, open_regular, printable, read_range};
 use restage_transfer::{blocking, lock};
 
@@ -104,7 +105,7 @@ impl Store {
                 }
             },
         )?;
-        written?;
+        written.and_then(|()| check_close(&copy))?;
         if digest != hasher.finalize().into() {
             let reason = format!("{} has changed", printable(file));
             return Err(io::Error::new(io::ErrorKind::InvalidData, reason));

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use restage_lfs_ext::internal::commit;
 use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{
     Arrival, BlockHasher, Blocks, ByteRange, Claim, HintStore, Hints, Status, read_range, work_file,
@@ -198,7 +199,7 @@ impl Landing {
         if site.mode.is_some_and(|mode| mode & 0o200 == 0) {
             file.set_permissions(Permissions::from_mode(Status::of_open(file)?.mode & !0o200))?;
         }
-        file.sync_all()?;
+        commit(file)?;
         site.claim.confirm()?;
         let [part, journal] = work_files(&site.path);
         fs::rename(part, &site.path)?;

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Kind, Status, stored, umask, work_file};
 
 use super::manifest::{self, Manifest};
@@ -105,6 +106,7 @@ impl Destination {
             if io::copy(&mut File::open(replica)?.take(file.size), &mut copy)? < file.size {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
+            check_close(&copy)?;
             self.dress(&copy, file)
         })
     }

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::open_regular;
 use restage_lfs_ext::stored::{self, Format};
 use serde::de::DeserializeOwned;
@@ -49,6 +50,12 @@ impl Lines {
             _ => Ok(Self(BufWriter::new(file))),
         }
     }
+
+    /// Afterwards, other hosts can read all that was added.
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()?;
+        check_close(self.0.get_ref())
+    }
 }
 
 impl<W: Write> Lines<W> {
@@ -60,9 +67,5 @@ impl<W: Write> Lines<W> {
     pub(crate) fn add(&mut self, item: &impl Serialize) -> io::Result<()> {
         self.0.write_all(b"\n")?;
         Ok(serde_json::to_writer(&mut self.0, item)?)
-    }
-
-    pub(crate) fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
     }
 }

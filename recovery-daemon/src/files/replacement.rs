@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use restage_lfs_ext::internal::commit;
 use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
 use restage_lfs_ext::{
     Arrival, ByteRange, Claim, HintStore, Hints, Status, freshen, start_write_back, stored,
@@ -120,7 +121,7 @@ impl Replacement {
         }
         let arrival = Some(Arrival { mtime, ..damage.arrival.clone() });
         store.write(file, &self.path, &Hints { sources: damage.sources.clone(), arrival })?;
-        file.sync_all()?;
+        commit(file)?;
         let is_as_found = match old {
             Some(old) => old.is_still_at(&self.path),
             None => Status::of(&self.path).is_err_and(|error| error.kind() == ErrorKind::NotFound),

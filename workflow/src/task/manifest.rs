@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
     Blocks, ByteRange, Digest, Hints, Kind, Mtime, OsText, Status, is_work_file,
@@ -90,6 +91,7 @@ fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> 
         })?;
         written.map_err(|error| stored::at(to, error))?;
     }
+    check_close(&copy).map_err(|error| stored::at(to, error))?;
     copy.set_modified(mtime.into()).and_then(|()| set_mode(to, mode))
 }
 
