@@ -260,6 +260,7 @@ impl<'a> DataJob<'a> {
             Event::Arrived(path, Arrived::Link(target)) => {
                 self.arrived(path, InputKind::Link { target: OsText(target.clone()) })
             }
+            Event::Linked(..) => {}
             Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
             Event::Departed(path, to, what) => self.list(
                 |lists| &mut lists.written,

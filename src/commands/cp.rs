@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::time::Instant;
 
 use restage_planner::Error;
+use restage_transfer::internal::{ByHints, Safeguard, Unguarded};
 use restage_transfer::{Event, Operand, Purpose, Size, Transfer};
 use serde_json::json;
 
@@ -25,10 +26,13 @@ pub(crate) struct Arguments {
     /// Copy as a stage-out does: keep the files' times, and record no hints
     #[arg(long)]
     keep_times: bool,
+    /// Let an unchanged copy replace the file that it was made of, even if that has been edited since
+    #[arg(long)]
+    force: bool,
     /// The most bytes a second, such as 50M
     #[arg(long, value_name = "SIZE")]
     bandwidth: Option<Size>,
-    /// Print nothing but errors
+    /// Print nothing but errors and warnings
     #[arg(short, long)]
     quiet: bool,
     /// Print the summary as JSON
@@ -37,7 +41,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let Arguments { source, destination, keys, keep_times, bandwidth, quiet, json } = arguments;
+    let Arguments { source, destination, keys, keep_times, force, bandwidth, quiet, json } =
+        arguments;
     let engine = Context::limited(bandwidth)?.engine;
     let keys: Vec<Operand> = keys.into_iter().map(Operand::from).collect();
     let transfer =
@@ -48,12 +53,14 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     }
     let (bar, started) = (Bar::new(!quiet), Instant::now());
     let observe = |event: Event<'_>| match event {
-        Event::Failed(_) => bar.note(event),
+        Event::Failed(_) | Event::Warning(_) => bar.note(event),
         _ if quiet || event.is_routine() => {}
         _ => bar.note(event),
     };
-    let copy =
-        engine.copy(&transfer, if keep_times { Purpose::Output } else { Purpose::Input }, &observe);
+    let by_hints = ByHints(engine.hints().clone());
+    let safeguard: &dyn Safeguard = if force { &Unguarded } else { &by_hints };
+    let purpose = if keep_times { Purpose::Output } else { Purpose::Input };
+    let copy = engine.copy_guarded(&transfer, purpose, safeguard, &observe);
     let summary = bar.during(engine.meter(), signals::unless_stopped(copy)).await;
     let summary = summary.map_err(|signal| {
         Error::Failed(format!("stopped by {signal}; the same command goes on from here"))
@@ -64,12 +71,13 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
             "copied": summary.copied,
             "cached": summary.cached,
             "unchanged": summary.unchanged,
+            "kept": summary.kept,
             "failed": summary.failed,
             "bytes": summary.bytes,
             "seconds": seconds,
             "errors": summary.failures.iter().map(ToString::to_string).collect::<Vec<_>>(),
         }))?;
-    } else if !quiet && summary.copied + summary.unchanged > 0 {
+    } else if !quiet && summary.copied + summary.unchanged + summary.kept > 0 {
         terminal::note(format_args!(
             "{summary} ({seconds:.1} s, {}/s)",
             Size((summary.bytes as f64 / seconds) as u64)

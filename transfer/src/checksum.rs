@@ -125,10 +125,19 @@ impl Verifier {
 
 /// Reads the first `size` bytes of `file`, unless there is no checksum to compare.
 pub(crate) fn verify_file(file: &File, size: u64, checksums: &[Checksum]) -> io::Result<()> {
+    read_into_verifier(file, size, checksums)?.verify("").map_err(io::Error::other)
+}
+
+/// As [`verify_file`], for a caller to whom a mismatch is an answer and no error.
+pub(crate) fn has_checksum(file: &File, size: u64, checksum: &Checksum) -> io::Result<bool> {
+    Ok(read_into_verifier(file, size, std::slice::from_ref(checksum))?.verify("").is_ok())
+}
+
+fn read_into_verifier(file: &File, size: u64, checksums: &[Checksum]) -> io::Result<Verifier> {
     let mut verifier = Verifier::new(checksums);
     if !verifier.is_idle() {
         let whole = ByteRange::between(0, size);
         read_range(file, whole, &mut Vec::new(), |_, bytes| verifier.update(bytes))?;
     }
-    verifier.verify("").map_err(io::Error::other)
+    Ok(verifier)
 }

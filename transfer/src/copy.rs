@@ -1,22 +1,26 @@
 //! Runs one transfer: decides where each file goes, makes the folders, and sums up.
 
-use std::path::{Path, PathBuf};
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use futures::{FutureExt, StreamExt};
+use restage_lfs_ext::Hints;
 use restage_lfs_ext::lustre::Striping;
-use restage_lfs_ext::{Hints, real_path};
 use tokio::sync::OnceCell;
 
-use crate::blocking::{blocking, lock};
+use crate::blocking::lock;
 use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
 use crate::event::{Arrived, Departed, Event, Observer, Summary};
 use crate::filter::Filter;
 use crate::host::Host;
+use crate::link::Stranded;
 use crate::meter::FileMeter;
+use crate::overlap::{Overlap, inside, lands_on_source};
 use crate::protocol::{Entry, EntryKind, Version};
+use crate::safeguard::{Safeguard, Unguarded};
 use crate::walk::{Found, Item, Visit};
 use crate::{Engine, Location, Pace, Transfer};
 
@@ -37,12 +41,15 @@ pub(crate) enum Outcome {
     /// Copied from the cache, which had it already.
     Cached(Option<Hints>),
     Unchanged(Option<Hints>),
+    /// The destination holds something newer, as this says.
+    Kept(Error),
 }
 
 /// One file of a transfer.
 pub(crate) struct FileCopy<'a> {
     pub engine: &'a Engine,
     pub observer: Observer<'a>,
+    pub safeguard: &'a dyn Safeguard,
     pub purpose: Purpose,
     pub sources: Vec<Location>,
     pub entry: Entry,
@@ -54,6 +61,13 @@ pub(crate) struct FileCopy<'a> {
 }
 
 impl FileCopy<'_> {
+    async fn run(&self, to: &Location, is_folder_new: bool) -> Result<Outcome> {
+        match to.local_path() {
+            Some(path) => self.download(path).await,
+            None => self.upload(to, is_folder_new).await,
+        }
+    }
+
     /// True once: later, what the listing said of the file may be out of date.
     pub(crate) fn is_first_try(&self) -> bool {
         !self.tried.swap(true, Relaxed)
@@ -70,15 +84,21 @@ struct Folder {
     made: OnceCell<Result<bool>>,
 }
 
-struct Copy<'a> {
-    engine: &'a Engine,
-    transfer: &'a Transfer,
-    purpose: Purpose,
-    observer: Observer<'a>,
-    target: Arc<Host>,
+pub(crate) struct Copy<'a> {
+    pub engine: &'a Engine,
+    pub transfer: &'a Transfer,
+    pub purpose: Purpose,
+    pub observer: Observer<'a>,
+    pub safeguard: &'a dyn Safeguard,
+    pub target: Arc<Host>,
+    pub stranded: Mutex<Stranded>,
+    /// Whether two folders on two hosts are one.
+    pub aliases: Mutex<HashMap<(Location, Location), SharedAnswer>>,
     folders: Mutex<Vec<Arc<Folder>>>,
     summary: &'a Mutex<Summary>,
 }
+
+type SharedAnswer = Arc<OnceCell<bool>>;
 
 impl Engine {
     /// One file's failure does not stop the others. All that the summary counts is durable.
@@ -88,28 +108,58 @@ impl Engine {
         purpose: Purpose,
         observer: Observer<'_>,
     ) -> Summary {
+        self.copy_guarded(transfer, purpose, &Unguarded, observer).await
+    }
+
+    /// As [`copy`](Self::copy), and `safeguard` has a say in what is replaced.
+    #[doc(hidden)]
+    pub async fn copy_guarded(
+        &self,
+        transfer: &Transfer,
+        purpose: Purpose,
+        safeguard: &dyn Safeguard,
+        observer: Observer<'_>,
+    ) -> Summary {
         let (summary, started) = (Mutex::default(), std::time::Instant::now());
         let copied = async {
             let found = match self.find(transfer).await {
                 Err(error) if error.class() == Class::Missing && transfer.optional => {
+                    for source in transfer.reads() {
+                        // Where a glob matches nothing, its folder may be there.
+                        if transfer.glob.is_none()
+                            || self.host(&source)?.stat(&source).await.is_err()
+                        {
+                            self.confirm_absence(&source).await?;
+                        }
+                    }
                     observer(Event::Skipped(&error));
                     return Ok(());
                 }
                 found => found?,
             };
-            let (target, folders) = (self.host(&transfer.destination)?, Mutex::default());
             let copy = Copy {
                 engine: self,
                 transfer,
                 purpose,
                 observer,
-                target,
-                folders,
+                safeguard,
+                target: self.host(&transfer.destination)?,
+                stranded: Mutex::default(),
+                aliases: Mutex::default(),
+                folders: Mutex::default(),
                 summary: &summary,
             };
             match found {
                 Found::File(item) => copy.one(item).await?,
-                Found::Many { top, items } => copy.many(top, items).await?,
+                Found::Many { top, items, unmatched } => {
+                    for (error, is_name) in unmatched {
+                        match is_name && !transfer.optional {
+                            true => fail(&summary, observer, error),
+                            false => observer(Event::Warning(&error)),
+                        }
+                    }
+                    copy.many(top, items).await?
+                }
             }
             copy.finish_folders().await;
             Ok(())
@@ -123,6 +173,30 @@ impl Engine {
             Pace::learn(state, &transfer.source, summary.bytes, files, started.elapsed());
         }
         summary
+    }
+
+    /// Copies the file `from`, which `entry` describes, and counts it nowhere.
+    pub(crate) async fn copy_plainly(
+        &self,
+        from: &Location,
+        entry: Entry,
+        to: &Location,
+        observer: Observer<'_>,
+    ) -> Result<()> {
+        let file = FileCopy {
+            engine: self,
+            observer,
+            safeguard: &Unguarded,
+            purpose: Purpose::Output,
+            sources: vec![from.clone()],
+            entry,
+            checksums: &[],
+            striping: Striping::default(),
+            is_cached: false,
+            meter: Arc::new(FileMeter::new(Arc::default(), 0)),
+            tried: AtomicBool::new(false),
+        };
+        file.run(to, false).await.map(drop)
     }
 
     /// Where a transfer's single file goes.
@@ -149,13 +223,24 @@ impl Engine {
 impl Copy<'_> {
     async fn one(&self, item: Item) -> Result<()> {
         let to = self.engine.file_destination(self.transfer).await?;
-        refuse_overlap(&item.sources[0], &to).await?;
+        match self.engine.overlap(&item.sources[0], &to).await {
+            Overlap::Inside => return Err(inside(&item.sources[0], &to)),
+            // A checksum is still to be verified.
+            Overlap::Alias if self.transfer.checksums.is_empty() => {
+                self.report_alias(&item.sources[0], &to);
+                return Ok(());
+            }
+            _ => {}
+        }
+        let is_opaque = self.engine.host(&item.sources[0])?.endpoint.abilities().is_opaque;
         let folder = Folder::top(to.parent().unwrap_or_else(|| to.clone()), None);
         self.count(&item);
         let is_new = self.make(&folder).await?;
         match self.file(item, &to, is_new).await {
             // A site's tool cannot tell before it tries.
-            Err(error) if error.class() == Class::Missing && self.transfer.optional => {
+            Err(error)
+                if error.class() == Class::Missing && self.transfer.optional && is_opaque =>
+            {
                 (self.observer)(Event::Skipped(&error))
             }
             result => result?,
@@ -170,16 +255,11 @@ impl Copy<'_> {
                 format!("{}= describes one file, not a folder or a glob", checksum.algorithm);
             return Err(Error::new(Class::Unusable, source, reason));
         }
-        for item in &items {
-            if top.is_some() || item.entry.kind == EntryKind::Folder || items.len() == 1 {
-                refuse_overlap(&item.sources[0], &destination.join(&item.path)).await?;
-            }
-        }
-        if let Some(parent) = items[0].sources[0].parent().filter(|_| top.is_none()) {
-            refuse_same(&parent, destination).await?;
-        }
         let filter =
             Filter::new(include, exclude).map_err(|e| Error::new(Class::Unusable, source, e))?;
+        if self.is_in_place(top.is_some(), &items, &filter).await? {
+            return Ok(());
+        }
         let top = Folder::top(destination.clone(), top);
         self.make(&top).await?;
         let enter = |parent: &Arc<Folder>, item: &Item| {
@@ -199,15 +279,72 @@ impl Copy<'_> {
             self.target.capacity().max(self.engine.host(&items[0].sources[0])?.capacity())
                 + FILES_AT_ONCE;
         let visits = visits.for_each_concurrent(at_once, async |visit| {
-            if let Err(error) = async { self.visit(visit?).await }.await {
+            if let Err(error) = async { self.visit(visit?, &filter).await }.await {
                 fail(self.summary, self.observer, error);
             }
         });
         tokio::join!(self.engine.walk(items, top, &filter, enter, sender), visits);
+        for reason in filter.unmatched() {
+            (self.observer)(Event::Warning(&Error::new(Class::Missing, source, reason)));
+        }
+        self.report_stranded_links();
         Ok(())
     }
 
-    async fn visit(&self, Visit { item, folder }: Visit<Folder>) -> Result<()> {
+    /// Fails if copying `items` would write into them. Tells whether the destination is only
+    /// another host's name for their folder, so that there is nothing to do.
+    async fn is_in_place(&self, is_folder: bool, items: &[Item], filter: &Filter) -> Result<bool> {
+        let (first, destination) = (&items[0].sources[0], &self.transfer.destination);
+        let folder = if is_folder { Some(first.clone()) } else { first.parent() };
+        let folder = folder.unwrap_or_else(|| first.clone());
+        let is_flat = is_folder
+            || items.iter().all(|item| item.sources[0].parent().as_ref() == Some(&folder));
+        match self.engine.overlap(&folder, destination).await {
+            Overlap::Alias if is_flat => {
+                self.report_alias(&folder, destination);
+                return Ok(true);
+            }
+            overlap if is_folder => {
+                return self
+                    .engine
+                    .refuse_folder_overlap(&items[0], destination, overlap, filter)
+                    .await
+                    .map(|()| false);
+            }
+            Overlap::Inside
+                if self.engine.overlap(destination, &folder).await == Overlap::Inside =>
+            {
+                return Err(inside(&folder, destination));
+            }
+            Overlap::Around(below) => {
+                if let Some(item) = items.iter().find(|item| below.starts_with(&item.path)) {
+                    return Err(lands_on_source(&item.sources[0], &folder));
+                }
+            }
+            _ => {}
+        }
+        for item in
+            items.iter().filter(|item| item.entry.kind == EntryKind::Folder || items.len() == 1)
+        {
+            let to = destination.join(&item.path);
+            let overlap = self.engine.overlap(&item.sources[0], &to).await;
+            self.engine.refuse_folder_overlap(item, &to, overlap, filter).await?;
+        }
+        Ok(false)
+    }
+
+    fn report_alias(&self, source: &Location, destination: &Location) {
+        let reason = format!("nothing was copied, as {destination} is the same place");
+        (self.observer)(Event::Warning(&Error::new(Class::Unusable, source, reason)));
+    }
+
+    /// Counts and reports something at the destination that was not replaced.
+    pub(crate) fn keep(&self, reason: &Error) {
+        lock(self.summary).kept += 1;
+        (self.observer)(Event::Warning(reason));
+    }
+
+    async fn visit(&self, Visit { item, folder }: Visit<Folder>, filter: &Filter) -> Result<()> {
         let to = self.transfer.destination.join(&item.path);
         if item.entry.kind == EntryKind::File {
             self.count(&item);
@@ -219,14 +356,15 @@ impl Copy<'_> {
                 self.written(&item.sources[0], &to, Some(Departed::Folder))
             }
             EntryKind::Folder => {}
-            EntryKind::Link(target) => {
-                let path = to.local_path().filter(|_| self.purpose == Purpose::Input && !is_new);
-                let present = blocking(move || std::fs::read_link(path?).ok()).await;
-                self.target.patiently(|| self.target.endpoint.create_link(&to, target)).await?;
-                if present.is_none_or(|present| present != *target) {
-                    self.written(&item.sources[0], &to, Some(Departed::Link));
-                }
-                self.announce(&to, Arrived::Link(target));
+            EntryKind::Link(target) => self.link(&item, target, &to, is_new, filter).await?,
+            EntryKind::Unclear => {
+                let reason =
+                    "left out, as its index page links to it only with a query or further down";
+                (self.observer)(Event::Warning(&Error::new(
+                    Class::Unusable,
+                    &item.sources[0],
+                    reason,
+                )));
             }
             EntryKind::Special => {
                 let reason = "left out, as it is a device, socket or pipe";
@@ -253,9 +391,11 @@ impl Copy<'_> {
             item.entry.version.size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
         let _memory = self.engine.memory.acquire_many(kibibytes as u32).await;
         let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
+        let settled = if is_folder_new { None } else { self.round_trip(&item, to).await? };
         let file = FileCopy {
             engine: self.engine,
             observer: self.observer,
+            safeguard: self.safeguard,
             purpose: self.purpose,
             sources: item.sources,
             entry: item.entry,
@@ -265,9 +405,13 @@ impl Copy<'_> {
             meter: Arc::new(meter),
             tried: AtomicBool::new(false),
         };
-        let outcome = match to.local_path() {
-            Some(path) => file.download(path).await,
-            None => file.upload(to, is_folder_new).await,
+        let outcome = match settled {
+            Some(outcome) => {
+                let size = file.entry.version.size.unwrap_or(0);
+                file.meter.set(size, size);
+                Ok(outcome)
+            }
+            None => file.run(to, is_folder_new).await,
         };
         let mut summary = lock(self.summary);
         summary.bytes += file.meter.moved();
@@ -297,12 +441,17 @@ impl Copy<'_> {
                 summary.unchanged += 1;
                 hints
             }
+            Outcome::Kept(reason) => {
+                drop(summary);
+                self.keep(&reason);
+                None
+            }
         };
         hints.iter().for_each(|hints| self.announce(to, Arrived::File(hints)));
         Ok(())
     }
 
-    fn written(&self, from: &Location, to: &Location, what: Option<Departed>) {
+    pub(crate) fn written(&self, from: &Location, to: &Location, what: Option<Departed>) {
         let path =
             |at: &Location| at.local_path().map(|path| path.components().collect::<PathBuf>());
         match (self.purpose, path(from).zip(what), path(to)) {
@@ -315,9 +464,15 @@ impl Copy<'_> {
     }
 
     fn announce(&self, at: &Location, what: Arrived<'_>) {
-        if let (Purpose::Input, Some(path)) = (self.purpose, at.local_path()) {
-            (self.observer)(Event::Arrived(&path.components().collect::<PathBuf>(), what));
+        if let Some(path) = self.input_path(at) {
+            (self.observer)(Event::Arrived(&path, what));
         }
+    }
+
+    /// The path of `at`, if this transfer brings input to this host.
+    pub(crate) fn input_path(&self, at: &Location) -> Option<PathBuf> {
+        let path = at.local_path().filter(|_| self.purpose == Purpose::Input)?;
+        Some(path.components().collect())
     }
 
     fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> futures::future::BoxFuture<'a, Result<bool>> {
@@ -389,30 +544,4 @@ fn fail(summary: &Mutex<Summary>, observer: Observer<'_>, error: Error) {
     if summary.failures.len() < FAILURES_KEPT {
         summary.failures.push(error);
     }
-}
-
-/// A copy into itself would never end, and one onto itself would change the original.
-async fn refuse_overlap(source: &Location, destination: &Location) -> Result<()> {
-    if resolved(source).await.contains(&resolved(destination).await) {
-        let reason = format!("the destination {destination} is the source, or lies inside it");
-        return Err(Error::new(Class::Unusable, source, reason));
-    }
-    Ok(())
-}
-
-async fn refuse_same(source: &Location, destination: &Location) -> Result<()> {
-    if resolved(destination).await.contains(&resolved(source).await) {
-        refuse_overlap(source, destination).await?;
-    }
-    Ok(())
-}
-
-/// Without links, as far as it exists on this host.
-async fn resolved(location: &Location) -> Location {
-    let Some(path) = location.local_path() else { return location.clone() };
-    blocking(move || {
-        let real = |start: &Path| Some(real_path(start).ok()?.join(path.strip_prefix(start).ok()?));
-        Location::local(&path.ancestors().find_map(real).unwrap_or_else(|| path.clone()))
-    })
-    .await
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use restage_lfs_ext::{Claim, HintStore, Hints, Kind, Status, open_regular};
+use restage_lfs_ext::{Arrival, Claim, HintStore, Hints, Kind, Status, open_regular};
 
 use crate::Location;
 use crate::blocking::blocking;
@@ -19,6 +19,7 @@ use crate::landing::{Finish, Landing, Site};
 use crate::protocol::Version;
 use crate::reader::Reader;
 use crate::retry::{Rotation, Turn};
+use crate::safeguard::{Content, Protection};
 
 /// A smaller file is sent too quickly for a second question about its version to tell much.
 pub(crate) const CONFIRM_FROM: u64 = 1 << 20;
@@ -29,10 +30,26 @@ impl FileCopy<'_> {
     pub(crate) async fn download(&self, path: PathBuf) -> Result<Outcome> {
         let (claim, present) = self.claim(&path).await?;
         if let Some(present) = present
-            && let Some(outcome) = self.reuse(&path, present).await?
+            && let Some(outcome) = self.reuse(&path, present).await
         {
             return Ok(outcome);
         }
+        let refusal = |reason| Error::new(Class::Destination, Location::local(&path), reason);
+        let protection = match self.purpose {
+            Purpose::Input => self.safeguard.before_input(&path).await,
+            Purpose::Output => Protection::None,
+        };
+        let reserved = match protection {
+            Protection::None => None,
+            Protection::Keep(reason) => return Ok(Outcome::Kept(refusal(reason))),
+            // Only its digest can show that it is the same content.
+            Protection::Reserved(Content::File(size, digest), reason)
+                if self.entry.version.size.is_none_or(|ours| ours == size) =>
+            {
+                Some((digest, reason))
+            }
+            Protection::Reserved(_, reason) => return Err(refusal(reason)),
+        };
         let (mode, checksums) = (self.entry.mode, self.checksums.to_vec());
         let site = Arc::new(Site {
             path,
@@ -41,6 +58,7 @@ impl FileCopy<'_> {
             checksums,
             meter: self.meter.clone(),
             claim: claim.into(),
+            reserved,
         });
         if self.is_cached
             && let Some(outcome) = self.through(&self.engine.cache, &site).await
@@ -117,47 +135,51 @@ impl FileCopy<'_> {
         }
     }
 
-    /// Leaves the file that is there if it is what the source has.
-    async fn reuse(&self, path: &Path, present: Status) -> Result<Option<Outcome>> {
+    /// Leaves the file that is there if it is known to be what the source has. In doubt it is copied.
+    async fn reuse(&self, path: &Path, present: Status) -> Option<Outcome> {
         let hints = match self.purpose {
-            Purpose::Input => {
-                let (store, path) = (self.engine.hints.clone(), path.to_owned());
-                let Ok(Some(hints)) = blocking(move || store.read(&path)).await else {
-                    return Ok(None);
-                };
-                Some(hints)
+            Purpose::Input => Some(self.current_hints(path, &present).await?),
+            Purpose::Output => {
+                let now = self.version_of(&self.sources[0]).await?;
+                let is_alike = now.size == Some(present.size) && present.mtime.matches(now.mtime?);
+                (is_alike && self.has_content_of(&self.sources[0], path, present.size).await)
+                    .then_some(None)?
             }
-            Purpose::Output => None,
         };
-        let is_current = match &hints {
-            Some(Hints { sources, arrival: Some(arrival) }) if arrival.describes(&present) => {
-                let is_ours = |source: &&Location| sources.first() == Some(&source.uri());
-                let Some(source) = self.sources.iter().find(is_ours) else { return Ok(None) };
-                self.version_of(source).await.is_some_and(|now| {
-                    now.validator.is_some()
-                        && now.validator == arrival.validator
-                        && now.size.is_none_or(|size| size == arrival.size)
-                })
-            }
-            Some(_) => false,
-            None => self.version_of(&self.sources[0]).await.is_some_and(|now| {
-                now.size == Some(present.size)
-                    && now.mtime.is_some_and(|t| present.mtime.matches(t))
-            }),
-        };
-        if !is_current {
-            return Ok(None);
-        }
-        let first = hints.as_ref().and_then(|hints| hints.sources.first());
-        let first = self.sources.iter().position(|source| Some(&source.uri()) == first);
-        let sources = self.uris_from(first.unwrap_or(0));
         let (store, path, checksums) =
             (self.engine.hints.clone(), path.to_owned(), self.checksums.to_vec());
-        let kept = blocking(move || keep(&store, &path, &checksums, hints, sources)).await;
-        Ok(kept.ok().map(|hints| {
-            self.meter.set(present.size, present.size);
-            Outcome::Unchanged(hints)
-        }))
+        let hints = blocking(move || keep(&store, &path, &checksums, hints)).await.ok()?;
+        self.meter.set(present.size, present.size);
+        Some(Outcome::Unchanged(hints))
+    }
+
+    /// The hints that the input at `path` has and those that it should have, if it is up to date.
+    async fn current_hints(&self, path: &Path, present: &Status) -> Option<[Hints; 2]> {
+        let (store, owned) = (self.engine.hints.clone(), path.to_owned());
+        let hints = blocking(move || store.read(&owned)).await.ok()??;
+        let arrival = hints.arrival.as_ref().filter(|arrival| arrival.describes(present))?;
+        let first = self.sources.iter().position(|at| hints.sources.first() == Some(&at.uri()))?;
+        let source = &self.sources[first];
+        let now = self.version_of(source).await?;
+        let is_alike = now.has_validator_of(arrival.validator.as_deref()?)
+            && now.size.is_none_or(|size| size == arrival.size);
+        let is_identical = self.engine.host(source).ok()?.identity(&now) == arrival.validator;
+        if !is_alike || !(is_identical || self.has_content_of(source, path, arrival.size).await) {
+            return None;
+        }
+        let arrival = Some(Arrival { validator: now.label(), ..arrival.clone() });
+        let current = Hints { sources: self.uris_from(first), arrival };
+        Some([hints, current])
+    }
+
+    /// A checksum is verified in any case, and then says more than a comparison would.
+    async fn has_content_of(&self, source: &Location, path: &Path, size: u64) -> bool {
+        !self.checksums.is_empty()
+            || self
+                .engine
+                .is_same_content(source, &Location::local(path), size)
+                .await
+                .unwrap_or(false)
     }
 
     pub(crate) async fn version_of(&self, source: &Location) -> Option<Version> {
@@ -184,12 +206,13 @@ impl FileCopy<'_> {
             }
             _ => None,
         };
-        let mut reader = match known
-            .filter(|known| known.size > Some(CONFIRM_FROM) || landing.is_some())
-        {
-            Some(version) if version.size.is_some() => Reader::new(host, source.clone(), version),
-            _ => Reader::open(host, source.clone()).await?,
-        };
+        let mut reader =
+            match known.filter(|known| known.size > Some(CONFIRM_FROM) || landing.is_some()) {
+                Some(version) if version.size.is_some() && version.strong_validator().is_some() => {
+                    Reader::new(host, source.clone(), version)
+                }
+                _ => Reader::open(host, source.clone(), self.entry.version.size).await?,
+            };
         let origin = Origin::new(&source, reader.version());
         let landing = match landing {
             Some(landing) if landing.takes(&origin) => landing.clone(),
@@ -206,11 +229,19 @@ impl FileCopy<'_> {
         if self.meter.done() > CONFIRM_FROM {
             reader.confirm_version().await?;
         }
+        // Two versions with one size and time would not have been told apart.
+        if landing.is_unchecked_patchwork()
+            && turn.host.identity(reader.version()).is_none()
+            && let Some(checksum) = turn.host.endpoint.checksum(&source).await
+        {
+            let landing = landing.clone();
+            blocking(move || landing.check_against(&source, &checksum)).await?;
+        }
         let finish = match self.purpose {
             Purpose::Input => Finish::Input {
                 store: store.cloned(),
                 sources: self.uris_from(turn.index),
-                validator: reader.version().validator.clone(),
+                validator: reader.version().label(),
             },
             Purpose::Output => Finish::Output,
         };
@@ -225,18 +256,16 @@ impl FileCopy<'_> {
     }
 }
 
-/// Checks a file that is to stay, and brings an input's time and sources up to date.
+/// Checks a file that is to stay, and brings an input's time and hints up to date.
 fn keep(
     store: &HintStore,
     path: &Path,
     checksums: &[Checksum],
-    hints: Option<Hints>,
-    sources: Vec<String>,
+    hints: Option<[Hints; 2]>,
 ) -> io::Result<Option<Hints>> {
     let (file, status) = open_regular(path)?;
     verify_file(&file, status.size, checksums)?;
-    let Some(earlier) = hints else { return Ok(None) };
-    let mut hints = Hints { sources, ..earlier.clone() };
+    let Some([earlier, mut hints]) = hints else { return Ok(None) };
     // Other jobs go by the time of a file that they have links to.
     if let Some(arrival) = &mut hints.arrival
         && status.links == 1

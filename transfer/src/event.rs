@@ -16,6 +16,9 @@ pub enum Event<'a> {
     Arrived(&'a Path, Arrived<'a>),
     /// This file, link or folder of an input was written now, and not found in place.
     Made(&'a Path),
+    /// A link of an input is in place. It comes from this location, and has this target.
+    #[doc(hidden)]
+    Linked(&'a Path, &'a Location, &'a OsString),
     /// An output that is on this host has been written to its destination.
     Departed(&'a Path, &'a Location, Departed),
     Retrying(&'a Error),
@@ -27,6 +30,8 @@ pub enum Event<'a> {
     Waiting(&'a Path),
     /// Something was left out, and that is no failure.
     Skipped(&'a Error),
+    /// Something went otherwise than its user may expect, and that is no failure.
+    Warning(&'a Error),
     Failed(&'a Error),
 }
 
@@ -57,6 +62,8 @@ pub struct Summary {
     pub cached: u64,
     /// Files that the destination had already.
     pub unchanged: u64,
+    /// Files at the destination that were not replaced, as they hold something newer.
+    pub kept: u64,
     /// What was read from sources.
     pub bytes: u64,
     pub failed: u64,
@@ -69,7 +76,7 @@ pub(crate) type Observer<'a> = &'a (dyn Fn(Event<'_>) + Sync);
 impl Event<'_> {
     /// Whether it only says that a file went as planned.
     pub fn is_routine(&self) -> bool {
-        matches!(self, Self::Arrived(..) | Self::Made(_) | Self::Departed(..))
+        matches!(self, Self::Arrived(..) | Self::Made(_) | Self::Linked(..) | Self::Departed(..))
     }
 }
 
@@ -81,7 +88,7 @@ impl fmt::Display for Event<'_> {
                 write!(out, "waiting for another process that fetches {source}")
             }
             Self::Uncached(error) => write!(out, "not cached: {error}"),
-            Self::Arrived(path, _) | Self::Made(path) => {
+            Self::Arrived(path, _) | Self::Made(path) | Self::Linked(path, ..) => {
                 write!(out, "{} is in place", printable(path))
             }
             Self::Retrying(error) => write!(out, "warning: {error}; trying on"),
@@ -89,6 +96,7 @@ impl fmt::Display for Event<'_> {
                 write!(out, "waiting for another process that writes {}", printable(path))
             }
             Self::Skipped(error) => write!(out, "skipped {error}"),
+            Self::Warning(error) => write!(out, "warning: {error}"),
             Self::Failed(error) => write!(out, "error: {error}"),
         }
     }
@@ -100,6 +108,7 @@ impl fmt::Display for Summary {
         for (count, what) in [
             (self.cached, "from the cache"),
             (self.unchanged, "unchanged"),
+            (self.kept, "kept"),
             (self.failed, "failed"),
         ] {
             if count > 0 {

@@ -105,7 +105,7 @@ pub(crate) async fn fetch(
         received: AtomicU64::new(0),
     };
     let mut may_grow = reader.host().endpoint.abilities().gains_from_streams
-        && reader.version().validator.is_some()
+        && reader.version().strong_validator().is_some()
         && (ranges.len() > 1 || work.remaining() > 2 * BATCH);
     let template = reader.sibling();
     let mut helpers = FuturesUnordered::new();

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use glob::{MatchOptions, Pattern};
 
@@ -12,14 +13,14 @@ pub(crate) fn glob_matches(pattern: &Pattern, name: &OsStr) -> bool {
 }
 
 #[derive(Debug)]
-struct Rule {
+struct Choice {
     pattern: Pattern,
     /// It holds a slash, so it is matched against the whole path and not just the name.
     anchored: bool,
     folders_only: bool,
 }
 
-impl Rule {
+impl Choice {
     fn new(text: &str) -> Result<Self, String> {
         let trimmed = text.trim_end_matches('/');
         let pattern = Pattern::new(trimmed.trim_start_matches("./").trim_start_matches('/'));
@@ -39,6 +40,37 @@ impl Rule {
     }
 }
 
+/// One `include=` or `exclude=`.
+#[derive(Debug)]
+struct Rule {
+    text: String,
+    /// One for each choice of its braces, and one for a name that has these very braces.
+    choices: Vec<Choice>,
+    has_matched: AtomicBool,
+}
+
+impl Rule {
+    fn new(text: &str) -> Result<Self, String> {
+        let mut texts = crate::braces::expand(text)?;
+        if texts != [text] {
+            texts.push(text.into());
+        }
+        let choices = texts.iter().map(|text| Choice::new(text)).collect::<Result<_, _>>()?;
+        Ok(Self { text: text.into(), choices, has_matched: false.into() })
+    }
+
+    fn matches(&self, path: &Path, is_folder: bool) -> bool {
+        let matches = self.choices.iter().any(|choice| choice.matches(path, is_folder));
+        self.has_matched.fetch_or(matches, Relaxed);
+        matches
+    }
+}
+
+/// Every rule is tried, so that each learns whether it has matched anything.
+fn any_matches(rules: &[Rule], path: &Path, is_folder: bool) -> bool {
+    rules.iter().filter(|rule| rule.matches(path, is_folder)).count() > 0
+}
+
 #[derive(Debug)]
 pub(crate) struct Filter {
     include: Vec<Rule>,
@@ -53,15 +85,35 @@ impl Filter {
 
     /// An excluded folder is not entered.
     pub(crate) fn excludes(&self, path: &Path, is_folder: bool) -> bool {
-        self.exclude.iter().any(|rule| rule.matches(path, is_folder))
+        any_matches(&self.exclude, path, is_folder)
     }
 
     /// A folder that is not included is still entered, and made if something in it is.
     pub(crate) fn includes(&self, path: &Path, is_folder: bool) -> bool {
+        let heights = path.ancestors().enumerate();
         self.include.is_empty()
-            || path.ancestors().enumerate().any(|(height, path)| {
-                self.include.iter().any(|rule| rule.matches(path, is_folder || height > 0))
-            })
+            || heights
+                .filter(|(height, path)| any_matches(&self.include, path, is_folder || *height > 0))
+                .count()
+                > 0
+    }
+
+    /// Whether it lets `path` through, if that is a file or a folder.
+    pub(crate) fn may_send(&self, path: &Path) -> bool {
+        let mut heights = path.ancestors().enumerate();
+        !heights.any(|(height, path)| self.excludes(path, height > 0)) && self.includes(path, true)
+    }
+
+    /// A sentence for each pattern that nothing has matched so far.
+    pub(crate) fn unmatched(&self) -> impl Iterator<Item = String> {
+        let rules = [("include", &self.include), ("exclude", &self.exclude)].into_iter();
+        let rules = rules.flat_map(|(key, rules)| rules.iter().map(move |rule| (key, rule)));
+        rules.filter(|(_, rule)| !rule.has_matched.load(Relaxed)).map(|(key, Rule { text, .. })| {
+            match text.contains(',') && !text.contains('{') {
+                true => format!("{key}={text} matches nothing; a list is written {key}={{{text}}}"),
+                false => format!("{key}={text} matches nothing"),
+            }
+        })
     }
 }
 

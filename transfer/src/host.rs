@@ -9,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::blocking::lock;
 use crate::error::{Class, Error, Result};
-use crate::protocol::{Endpoint, Entry};
+use crate::protocol::{Endpoint, Entry, Version};
 use crate::retry::Backoff;
 use crate::throttle::Throttle;
 use crate::{Location, Settings};
@@ -129,6 +129,12 @@ impl Host {
                 Err(error) => tokio::time::sleep(backoff.after(&error, self).ok_or(error)?).await,
             }
         }
+    }
+
+    /// The label of `version`, if any change of the content is sure to change it.
+    pub(crate) fn identity(&self, version: &Version) -> Option<String> {
+        let is_exact = version.stamp.is_some() || !self.endpoint.abilities().has_rough_versions;
+        version.strong_validator().filter(|_| is_exact).and_then(|_| version.label())
     }
 
     pub(crate) async fn stat(&self, at: &Location) -> Result<Entry> {

@@ -39,12 +39,22 @@ impl Origin {
     pub(crate) fn is_same_content(&self, other: &Self) -> bool {
         let (this, that) = (&self.file, &other.file);
         let seconds = |version: &Version| version.mtime.map(|time| time.0);
+        let (Some(ours), Some(theirs)) = (this.strong_validator(), that.strong_validator()) else {
+            return false;
+        };
+        let stamps_agree = this.stamp.is_none() || that.stamp.is_none() || this.stamp == that.stamp;
         this.size == that.size
             && if self.source == other.source {
-                this.validator.is_some() && this.validator == that.validator
+                ours == theirs && stamps_agree
             } else {
                 this.mtime.is_some() && seconds(this) == seconds(that)
             }
+    }
+
+    /// Whether it is the same source with the same size and validator, whatever their stamps.
+    pub(crate) fn is_alike(&self, other: &Self) -> bool {
+        let (this, that) = (&self.file, &other.file);
+        self.is_same_source(other) && (this.size, &this.validator) == (that.size, &that.validator)
     }
 
     pub(crate) fn is_same_source(&self, other: &Self) -> bool {
@@ -97,6 +107,7 @@ mod tests {
             size: Some(3 << 20),
             mtime: Some(Mtime(7, 0)),
             validator: Some("\"e\"".into()),
+            stamp: None,
         };
         assert_eq!(origin, Origin::new(&"http://h/f".parse().unwrap(), &file));
         assert_eq!(table, [[0; 32], [b'x'; 32]]);

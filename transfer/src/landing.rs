@@ -11,12 +11,13 @@ use bytes::Bytes;
 use restage_lfs_ext::internal::commit;
 use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{
-    Arrival, BlockHasher, Blocks, ByteRange, Claim, HintStore, Hints, Status, read_range, work_file,
+    Arrival, BlockHasher, Blocks, ByteRange, Claim, Digest, HintStore, Hints, Status, read_range,
+    work_file,
 };
 
 use crate::Location;
 use crate::blocking::lock;
-use crate::checksum::{Algorithm, Checksum, Verifier};
+use crate::checksum::{Algorithm, Checksum, Verifier, has_checksum};
 use crate::error::{Class, Error, Result};
 use crate::fetch::Sink;
 use crate::journal::{Journal, Origin};
@@ -31,6 +32,20 @@ pub(crate) struct Site {
     pub checksums: Vec<Checksum>,
     pub meter: Arc<FileMeter>,
     pub claim: Arc<Claim>,
+    /// The only digest that the file may have, and the reason.
+    pub reserved: Option<(Digest, String)>,
+}
+
+impl Site {
+    /// Fails if the path is reserved for other content than this.
+    pub(crate) fn admit(&self, digest: Digest) -> Result<()> {
+        match &self.reserved {
+            Some((reserved, reason)) if *reserved != digest => {
+                Err(Error::new(Class::Destination, Location::local(&self.path), reason))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 pub(crate) struct Landing {
@@ -134,6 +149,21 @@ impl Landing {
         copied.inspect_err(|_| self.discard())
     }
 
+    /// Whether it holds bytes of an earlier process or of another source, and no checksum will tell
+    /// whether they belong together.
+    pub(crate) fn is_unchecked_patchwork(&self) -> bool {
+        self.is_patchwork.load(Relaxed) && self.site.checksums.is_empty()
+    }
+
+    /// Fails, so that the download starts over, unless it has the `checksum` that `source` gives.
+    pub(crate) fn check_against(&self, source: &Location, checksum: &Checksum) -> Result<()> {
+        match has_checksum(&self.file, self.origin.file.size.unwrap_or(0), checksum) {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(Error::changed(source)),
+            Err(error) => Err(Error::writing(&self.site.path, &error)),
+        }
+    }
+
     /// Has its files removed when it is dropped.
     pub(crate) fn discard(&self) {
         self.keep.store(false, Relaxed);
@@ -152,6 +182,7 @@ impl Landing {
             // The mismatch may lie in the older bytes, so this source deserves a try of its own.
             if self.is_patchwork.load(Relaxed) { error.with_class(Class::Changed) } else { error }
         })?;
+        self.site.admit(blocks.digest()).inspect_err(|_| self.discard())?;
         self.site.meter.set(blocks.size(), blocks.size());
         self.seal(&blocks, finish).map_err(writing)
     }

@@ -9,11 +9,13 @@
 //! - A [`Source`] is one version of one file, to be read in ranges or as a stream. A [`Listing`] has
 //!   one for each file of a transfer, and [`Peers`] are the nodes that pass such files on.
 //! - An [`Error`] has a [`Class`], which says what to do next.
+//! - A file is skipped, replaced or removed only on the grounds that `evidence.rs` establishes.
 //!
 //! A protocol is one module under `protocol/` that implements `Endpoint`. It knows nothing of
 //! retries, mirrors, digests or hints.
 
 mod blocking;
+mod braces;
 mod cache;
 mod checksum;
 mod copy;
@@ -21,20 +23,27 @@ mod download;
 mod engine;
 mod error;
 mod event;
+mod evidence;
 mod fetch;
 mod filter;
 mod host;
 mod journal;
 mod landing;
+mod link;
 mod listing;
 mod location;
+mod matches;
 mod meter;
+mod overlap;
 mod pace;
 mod peers;
 mod protocol;
 mod reader;
 mod receipt;
+mod removal;
 mod retry;
+mod round_trip;
+mod safeguard;
 mod size;
 mod source;
 mod survey;
@@ -60,3 +69,11 @@ pub use source::{Bytestream, Source};
 pub use survey::Survey;
 pub use syntax::{Operand, SyntaxError, Transfer, closest};
 pub use throttle::Throttle;
+
+/// What restage's other crates need of this one. It is no interface, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::evidence::local_view;
+    pub use crate::removal::{Duplicate, Remover, undo_removal};
+    pub use crate::safeguard::{ByHints, Content, Protection, Safeguard, Staged, Unguarded};
+}

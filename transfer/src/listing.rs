@@ -8,6 +8,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use crate::error::{Class, Error, Result};
 use crate::filter::Filter;
+use crate::matches::require_names;
 use crate::protocol::EntryKind;
 use crate::walk::{Found, Item};
 use crate::{Engine, Source, Transfer};
@@ -19,7 +20,7 @@ pub enum Listed {
     /// With its mode, if the protocol has them.
     Folder(Option<u32>),
     Link(OsString),
-    /// A device, socket or pipe.
+    /// A device, socket or pipe, or a link of an index page that names no file.
     Special,
 }
 
@@ -34,7 +35,10 @@ impl Engine {
     pub async fn list(&self, transfer: &Transfer) -> Result<Listing> {
         let items = match self.find(transfer).await? {
             Found::File(item) => return self.described(item).await.map(Listing::File),
-            Found::Many { items, .. } => items,
+            Found::Many { items, unmatched, .. } => {
+                require_names(unmatched, transfer)?;
+                items
+            }
         };
         let filter = Filter::new(&transfer.include, &transfer.exclude)
             .map_err(|reason| Error::new(Class::Unusable, &transfer.source, reason))?;
@@ -46,7 +50,7 @@ impl Engine {
                 EntryKind::File => Listed::File(self.described(visit.item).await?),
                 EntryKind::Folder => Listed::Folder(visit.item.entry.mode),
                 EntryKind::Link(target) => Listed::Link(target),
-                EntryKind::Special => Listed::Special,
+                EntryKind::Special | EntryKind::Unclear => Listed::Special,
             };
             Ok((path, listed))
         });

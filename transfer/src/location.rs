@@ -161,6 +161,19 @@ impl Location {
         self.host() == other.host() && other.segments().starts_with(&self.segments())
     }
 
+    /// Whether both are on one server, by their names. `scp://` and `sftp://` reach the same one.
+    pub(crate) fn is_on_host_of(&self, other: &Self) -> bool {
+        let is_ssh = |at: &Self| matches!(at.scheme(), "scp" | "sftp");
+        self.authority == other.authority
+            && (self.scheme == other.scheme || (is_ssh(self) && is_ssh(other)))
+    }
+
+    /// The path from the server's root, without `.` and `..`.
+    pub(crate) fn plain_path(&self) -> PathBuf {
+        let segments = self.segments().into_iter().map(OsString::from_vec);
+        std::iter::once("/".into()).chain(segments).collect()
+    }
+
     pub(crate) fn scheme(&self) -> &str {
         &self.scheme
     }

@@ -19,6 +19,8 @@ pub(crate) struct Reader {
     version: Version,
     open: Option<Open>,
     ignores_ranges: bool,
+    /// The size that a listing or an earlier answer gave.
+    announced: Option<u64>,
 }
 
 /// An answer that is being read.
@@ -32,14 +34,37 @@ struct Open {
 impl Reader {
     /// Of the version of `file` that is known already. Asks for nothing yet.
     pub(crate) fn new(host: Arc<Host>, file: Location, version: Version) -> Self {
-        Self { host, file, version, open: None, ignores_ranges: false }
+        Self { host, file, version, open: None, ignores_ranges: false, announced: None }
     }
 
-    /// Of whichever version the source has now, from its start.
-    pub(crate) async fn open(host: Arc<Host>, file: Location) -> Result<Self> {
+    /// Of whichever version the source has now, from its start. It must not fall short of the size
+    /// that was `announced`, unless the file has changed since.
+    pub(crate) async fn open(
+        host: Arc<Host>,
+        file: Location,
+        announced: Option<u64>,
+    ) -> Result<Self> {
         let Reading { version, range, body } = host.endpoint.read(&file, WHOLE).await?;
         let open = Some(Open { rest: range, pending: Bytes::new(), body });
-        Ok(Self { host, file, version, open, ignores_ranges: false })
+        let mut reader = Self { host, file, version, open, ignores_ranges: false, announced };
+        if let Some(size) = reader.version.size {
+            reader.check_length(size).await?;
+        }
+        Ok(reader)
+    }
+
+    async fn check_length(&mut self, length: u64) -> Result<()> {
+        let Some(announced) = self.announced.filter(|announced| *announced > length) else {
+            return Ok(());
+        };
+        let now = self.host.endpoint.stat(&self.file).await?.version;
+        let is_other_version =
+            self.version.size.is_some() && now.validator != self.version.validator;
+        if now.size == Some(length) || (is_other_version && self.version.validator.is_some()) {
+            return Ok(());
+        }
+        let reason = format!("it ends after {length} bytes, but {announced} were announced");
+        Err(Error::new(Class::Interrupted, &self.file, reason))
     }
 
     /// Another reader of the same version.
@@ -75,6 +100,7 @@ impl Reader {
             return Ok(());
         }
         self.open = None;
+
         let reading = self.host.endpoint.read(&self.file, range).await?;
         let sent = reading.range;
         if !reading.version.agrees_with(&self.version) || sent.end() <= range.offset {
@@ -125,7 +151,7 @@ impl Reader {
                     chunk
                 }
                 Ok(None) if self.version.size.is_none() && open.rest.end() == u64::MAX => {
-                    return Ok(Bytes::new());
+                    return self.check_length(open.rest.offset).await.map(|()| Bytes::new());
                 }
                 Ok(None) => {
                     return Err(Error::new(Class::Interrupted, &self.file, "it ends early"));
@@ -133,6 +159,18 @@ impl Reader {
                 Err(_) => return Err(Error::stalled(&self.file, patience)),
             };
         }
+    }
+
+    /// Hashes the first `length` bytes, or all there are if its size is unknown and `length` is larger.
+    pub(crate) async fn hash(&mut self, length: u64) -> Result<blake3::Hasher> {
+        let mut hasher = blake3::Hasher::new();
+        while hasher.count() < length {
+            match self.next(ByteRange::between(hasher.count(), length)).await? {
+                bytes if bytes.is_empty() => break,
+                bytes => hasher.update(&bytes),
+            };
+        }
+        Ok(hasher)
     }
 
     /// Fails if the source has moved on to another version, as a file that is written in place does
@@ -144,6 +182,8 @@ impl Reader {
         }
         match self.host.endpoint.stat(&self.file).await {
             Ok(now) if !now.version.agrees_with(&self.version) => Err(Error::changed(&self.file)),
+            Err(error) if error.is_temporary() => Err(error),
+            // A link that is good for one download has nothing to say afterwards.
             _ => Ok(()),
         }
     }

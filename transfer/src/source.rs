@@ -77,32 +77,27 @@ impl Source {
     pub fn stream(&self, offset: u64) -> Bytestream {
         let reader = Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
         let rest = ByteRange::between(offset, self.version.size.unwrap_or(u64::MAX));
-        let next = async |(mut reader, rest, slot): (Reader, ByteRange, Option<Slot>)| {
-            if rest.length == 0 {
-                return Ok(None);
-            }
-            let (host, mut backoff) = (reader.host().clone(), Backoff::default());
-            let slot = match slot {
-                Some(slot) => slot,
-                None => host.slot().await,
-            };
-            let bytes = loop {
-                match reader.next(rest).await {
-                    Ok(bytes) => break bytes,
-                    Err(error) if error.class() == Class::Changed => return Err(error),
-                    Err(error) => {
-                        tokio::time::sleep(backoff.after(&error, &host).ok_or(error)?).await
-                    }
-                }
-            };
-            let rest = ByteRange::between(rest.offset + bytes.len() as u64, rest.end());
-            if rest.length == 0 && rest.offset > CONFIRM_FROM && host.settings.peer.is_none() {
-                reader.confirm_version().await?;
-            }
-            Ok((!bytes.is_empty())
-                .then(|| (bytes, (reader, rest, (rest.length > 0).then_some(slot)))))
-        };
-        Box::pin(futures::stream::try_unfold((reader, rest, None), next))
+        let delivered = (offset == 0 && !self.is_resumable()).then(Box::default);
+        let stream = Stream { reader, file: self.location.clone(), rest, slot: None, delivered };
+        Box::pin(futures::stream::try_unfold(stream, Stream::next))
+    }
+
+    /// Whether the bytes of two requests are known to be of one version.
+    #[doc(hidden)]
+    pub fn is_resumable(&self) -> bool {
+        self.version.strong_validator().is_some() || self.host.settings.peer.is_some()
+    }
+
+    /// A name for this version that any change of the content would change, if the source gives one.
+    #[doc(hidden)]
+    pub fn identity(&self) -> Option<String> {
+        self.host.identity(&self.version)
+    }
+
+    /// Whether `validator`, from a file's hints, was recorded of this version or of one like it.
+    #[doc(hidden)]
+    pub fn has_validator(&self, validator: &str) -> bool {
+        self.version.has_validator_of(validator)
     }
 
     /// The permission bits, if the protocol has them.
@@ -177,6 +172,57 @@ impl Source {
             }
             tokio::time::sleep(backoff.after(&error, &self.host).ok_or(error)?).await;
         }
+    }
+}
+
+struct Stream {
+    reader: Reader,
+    file: Location,
+    rest: ByteRange,
+    slot: Option<Slot>,
+    /// The hash of the bytes so far, where no validator tells whether a new answer continues them.
+    delivered: Option<Box<blake3::Hasher>>,
+}
+
+impl Stream {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
+        if self.rest.length == 0 {
+            return Ok(None);
+        }
+        let (host, mut backoff) = (self.reader.host().clone(), Backoff::default());
+        if self.slot.is_none() {
+            self.slot = Some(host.slot().await);
+        }
+        let mut read = self.reader.next(self.rest).await;
+        let bytes = loop {
+            match read {
+                Ok(bytes) => break bytes,
+                Err(error) if error.class() == Class::Changed => return Err(error),
+                Err(error) => tokio::time::sleep(backoff.after(&error, &host).ok_or(error)?).await,
+            }
+            read = self.resume().await;
+        };
+        if let Some(delivered) = &mut self.delivered {
+            delivered.update(&bytes);
+        }
+        self.rest = ByteRange::between(self.rest.offset + bytes.len() as u64, self.rest.end());
+        if self.rest.length == 0 {
+            if self.rest.offset > CONFIRM_FROM && host.settings.peer.is_none() {
+                self.reader.confirm_version().await?;
+            }
+            self.slot = None;
+        }
+        Ok((!bytes.is_empty()).then_some((bytes, self)))
+    }
+
+    async fn resume(&mut self) -> Result<Bytes> {
+        if let Some(delivered) = &self.delivered {
+            self.reader.request(ByteRange::between(0, self.rest.end())).await?;
+            if self.reader.hash(self.rest.offset).await?.finalize() != delivered.finalize() {
+                return Err(Error::changed(&self.file));
+            }
+        }
+        self.reader.next(self.rest).await
     }
 }
 

@@ -9,6 +9,7 @@ use restage_lfs_ext::Status;
 use crate::blocking::{blocking, lock};
 use crate::error::{Class, Error, Result};
 use crate::filter::Filter;
+use crate::matches::require_names;
 use crate::protocol::EntryKind;
 use crate::walk::{Found, Item};
 use crate::{Engine, Location, Transfer};
@@ -54,7 +55,10 @@ impl Engine {
                     add(item, self.file_destination(transfer).await?).await;
                     return Ok(());
                 }
-                Found::Many { items, .. } => items,
+                Found::Many { items, unmatched, .. } => {
+                    require_names(unmatched, transfer)?;
+                    items
+                }
             };
             let filter = Filter::new(&transfer.include, &transfer.exclude)
                 .map_err(|reason| Error::new(Class::Unusable, &transfer.source, reason))?;

@@ -14,9 +14,9 @@ use serde::{Deserialize, Serialize};
 use crate::checksum::{Algorithm, Checksum};
 use crate::filter::Filter;
 use crate::location::{Location, split_scheme};
-use crate::{Size, protocol};
+use crate::{Size, braces, protocol};
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 11] = [
     "sha256",
     "md5",
     "blake3",
@@ -27,6 +27,7 @@ const KEYS: [&str; 10] = [
     "exclude",
     "optional",
     "cache",
+    "when",
 ];
 
 /// A word that remembers which of its bytes were quoted, as only the others can make a glob.
@@ -57,18 +58,34 @@ impl Operand {
             }
         };
         let end = self.bytes.find_byte(b'?').filter(|_| location.has_query());
+        let range = start..end.unwrap_or(self.bytes.len());
+        // Braces make a pattern only if they hold a choice.
+        let bare: Vec<u8> =
+            range.clone().map(|at| if self.quoted[at] { b'_' } else { self.bytes[at] }).collect();
+        let has_choices = braces::expand(&bare.to_str_lossy())
+            .ok()
+            .is_none_or(|all| all != [bare.to_str_lossy()]);
         let mut pattern = Vec::new();
         let mut first = None;
-        for at in start..end.unwrap_or(self.bytes.len()) {
+        for at in range {
+            let is_bare = !self.quoted[at];
             // A URL is quoted for the sake of its `?` and `&`, and a literal star is `%2A`.
+            let is_wildcard = match self.bytes[at] {
+                b'*' => is_bare || is_uri,
+                b'?' | b'[' => is_bare,
+                byte => byte == b'{' && is_bare && has_choices,
+            };
             match self.bytes[at] {
-                byte @ (b'*' | b'?' | b'[') if !self.quoted[at] || (is_uri && byte == b'*') => {
+                byte if is_wildcard => {
                     first.get_or_insert(pattern.rfind_byte(b'/').map_or(0, |slash| slash + 1));
                     if !(byte == b'*' && pattern.ends_with(b"*")) {
                         pattern.push(byte);
                     }
                 }
-                byte @ (b'*' | b'?' | b'[') => pattern.extend([b'[', byte, b']']),
+                byte @ (b'*' | b'?' | b'[' | b'{') => pattern.extend([b'[', byte, b']']),
+                byte @ (b',' | b'}') if !is_bare && has_choices => {
+                    pattern.extend([b'[', byte, b']'])
+                }
                 b'^' if pattern.ends_with(b"[") => pattern.push(b'!'),
                 byte => pattern.push(byte),
             }
@@ -143,6 +160,10 @@ impl Transfer {
         let location = reachable(source.text(), folder).map_err(at(0))?;
         let (glob, destination) =
             (source.glob(&location), reachable(destination.text(), folder).map_err(at(1))?);
+        glob.as_deref()
+            .map(braces::expand)
+            .transpose()
+            .map_err(|message| at(0)((message, None)))?;
         let mut transfer = Self { glob, ..Self::plain(location, destination) };
         if transfer.source.as_folder() == transfer.destination.as_folder() {
             return Err(at(1)(("the source and the destination are the same".into(), None)));
@@ -185,6 +206,7 @@ impl Transfer {
                 self.optional = yes_or_no(&key, &text)?;
                 return Ok(());
             }
+            "when" => return Err(plain("when= is for #STAGEOUT only".into())),
             "stripes" | "stripe-size" if self.destination.local_path().is_none() => {
                 return Err(plain(format!("{key}= is for a destination on this host")));
             }

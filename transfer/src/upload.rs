@@ -1,7 +1,6 @@
 //! One file from any of its sources to another host.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures::StreamExt;
@@ -55,34 +54,50 @@ impl FileCopy<'_> {
         }
     }
 
-    /// The size, if the destination holds this very version already.
+    /// The size, if the destination is known to hold this very version already. In doubt it is sent.
     async fn is_there(&self, target: &Host, to: &Location) -> Option<u64> {
+        let source = &self.sources[0];
         // A checksum asks for proof, which only sending it gives.
-        let ours = self
-            .version_of(&self.sources[0])
-            .await
-            .filter(|ours| ours.validator.is_some() && self.checksums.is_empty())?;
-        let theirs = async || Some(target.once(target.endpoint.stat(to)).await.ok()?.version);
-        let is_same = if target.endpoint.abilities().keeps_times {
-            let (theirs, seconds) =
-                (theirs().await?, |version: &Version| version.mtime.map(|time| time.0));
-            // An edit within the second of the upload would not show there.
-            theirs.size == ours.size
-                && seconds(&theirs).is_some()
-                && seconds(&theirs) == seconds(&ours)
-                && self.receipt(to).await.is_none_or(|r| r.sent.file == ours)
-        } else {
-            let receipt =
-                self.receipt(to).await.filter(|receipt| receipt.stored.validator.is_some())?;
-            receipt
-                == Receipt { sent: Origin::new(&self.sources[0], &ours), stored: theirs().await? }
+        let ours = self.version_of(source).await.filter(|_| self.checksums.is_empty())?;
+        let (size, sent) = (ours.size?, Origin::new(source, &ours));
+        let receipt = match target.endpoint.abilities().keeps_times {
+            true => None,
+            false => Some(self.receipt(to).await.filter(|receipt| receipt.sent.is_alike(&sent))?),
         };
-        ours.size.filter(|_| is_same)
+        let theirs = target.once(target.endpoint.stat(to)).await.ok()?.version;
+        let second = |version: &Version| version.mtime.map(|time| time.0);
+        let is_alike = match &receipt {
+            Some(receipt) => receipt.stored == theirs,
+            // A link there may lead to a file that is about to be purged.
+            None => {
+                theirs.size == ours.size
+                    && second(&theirs) == second(&ours)
+                    && self.engine.read_link(to).await.ok()?.is_none()
+            }
+        };
+        if !is_alike || theirs.size != Some(size) {
+            return None;
+        }
+        let is_exact = self.engine.host(source).ok()?.identity(&ours).is_some()
+            && target.identity(&theirs).is_some();
+        if is_exact && receipt.as_ref().is_some_and(|receipt| receipt.sent == sent) {
+            return Some(size);
+        }
+        self.engine.is_same_content(source, to, size).await.ok()?.then_some(())?;
+        if is_exact {
+            self.keep_receipt(to, Receipt { sent, stored: theirs }).await;
+        }
+        Some(size)
     }
 
     async fn receipt(&self, to: &Location) -> Option<Receipt> {
         let path = Receipt::path(self.engine.hints.state_folder(), to);
         blocking(move || stored::read(&path).ok().flatten()).await
+    }
+
+    async fn keep_receipt(&self, to: &Location, receipt: Receipt) {
+        let path = Receipt::path(self.engine.hints.state_folder(), to);
+        blocking(move || receipt.keep(&path)).await;
     }
 
     /// Straight from one server to the other, where they can. `None` leaves it to us.
@@ -101,7 +116,9 @@ impl FileCopy<'_> {
     async fn try_upload(&self, turn: &Turn<'_>, target: &Host, to: &Location) -> Result<(), Fault> {
         let slot = target.slot().await;
         let reader =
-            Reader::open(turn.host.clone(), turn.location.clone()).await.map_err(Fault::Source)?;
+            Reader::open(turn.host.clone(), turn.location.clone(), self.entry.version.size)
+                .await
+                .map_err(Fault::Source)?;
         let version = reader.version().clone();
         self.meter.set(0, version.size.unwrap_or(0));
         let verifier = Verifier::new(self.checksums);
@@ -129,18 +146,14 @@ impl FileCopy<'_> {
             stored: written.map_err(Fault::Target)?,
             sent: Origin::new(turn.location, &entry.version),
         };
-        let is_recent = entry
-            .version
-            .mtime
-            .is_some_and(|time| SystemTime::from(time).elapsed().unwrap_or_default().as_secs() < 2);
-        let (path, is_needed) = (
-            Receipt::path(self.engine.hints.state_folder(), to),
-            is_recent || !target.endpoint.abilities().keeps_times,
-        );
-        blocking(
-            move || if is_needed { receipt.keep(&path) } else { _ = std::fs::remove_file(path) },
-        )
-        .await;
+        let abilities = target.endpoint.abilities();
+        if receipt.stored.size.is_none() && !abilities.is_opaque {
+            let reason = "the server has accepted it, but does not show what it has stored";
+            (self.observer)(Event::Warning(&Error::new(Class::Unusable, to, reason)));
+        }
+        if !abilities.keeps_times {
+            self.keep_receipt(to, receipt).await;
+        }
         Ok(())
     }
 }

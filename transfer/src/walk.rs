@@ -1,24 +1,23 @@
 //! Finds what a transfer's source stands for: one file, a folder's tree, or a glob's matches.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::channel::mpsc::Sender;
 use futures::stream::FuturesUnordered;
-use futures::{SinkExt, StreamExt, TryStreamExt};
-use glob::Pattern;
+use futures::{SinkExt, StreamExt};
+
 use restage_lfs_ext::{is_work_file, printable};
 
 use crate::error::{Class, Error, Result};
-use crate::filter::{Filter, glob_matches};
+use crate::filter::Filter;
 use crate::location::is_name;
 use crate::protocol::{Entry, EntryKind};
 use crate::retry::Rotation;
 use crate::{Engine, Location, Transfer};
 
-const LISTINGS_AT_ONCE: usize = 16;
+pub(crate) const LISTINGS_AT_ONCE: usize = 16;
 /// Where listings don't show links, a tree this deep is taken for a loop.
 const DEEPEST: usize = 32;
 
@@ -38,6 +37,9 @@ pub(crate) enum Found {
     Many {
         top: Option<Entry>,
         items: Vec<Item>,
+        /// The choices of a glob's braces that have found nothing, each with whether it was a
+        /// plain name.
+        unmatched: Vec<(Error, bool)>,
     },
 }
 
@@ -54,19 +56,21 @@ impl Engine {
         let entry = match (self.stat_any(&mut sources).await, &transfer.glob) {
             // A name that exists as written is no pattern.
             (Ok(_), Some(glob)) if self.host(&sources[0])?.endpoint.abilities().is_opaque => {
-                return Ok(Found::Many { top: None, items: self.expand(transfer, glob).await? });
+                return self.expand(transfer, glob).await;
             }
             (Ok(entry), _) => entry,
             (Err(error), Some(glob)) if !error.is_temporary() => {
-                return Ok(Found::Many { top: None, items: self.expand(transfer, glob).await? });
+                return self.expand(transfer, glob).await;
             }
             (Err(error), _) => return Err(error),
         };
         let item = Item { sources, path: PathBuf::new(), entry };
         match item.entry.kind {
-            EntryKind::Folder => {
-                Ok(Found::Many { top: Some(item.entry.clone()), items: vec![item] })
-            }
+            EntryKind::Folder => Ok(Found::Many {
+                top: Some(item.entry.clone()),
+                items: vec![item],
+                unmatched: Vec::new(),
+            }),
             EntryKind::Special => {
                 Err(Error::new(Class::Unusable, &item.sources[0], "not a regular file"))
             }
@@ -84,7 +88,7 @@ impl Engine {
     }
 
     /// Moves the source that answers to the front.
-    async fn stat_any(&self, sources: &mut [Location]) -> Result<Entry> {
+    pub(crate) async fn stat_any(&self, sources: &mut [Location]) -> Result<Entry> {
         let mut rotation = Rotation::new(self, sources);
         let (index, entry) = loop {
             let turn = rotation.turn().await?;
@@ -98,9 +102,18 @@ impl Engine {
     }
 
     /// The entries of `folder`, sorted, with names that are safe to join to a path.
-    async fn children(&self, folder: &Item) -> Result<Vec<Item>> {
+    pub(crate) async fn children(&self, folder: &Item) -> Result<Vec<Item>> {
         let source = &folder.sources[0];
-        let mut entries = self.host(source)?.list(source).await?;
+        // The folder has just been seen, so this is no absence that `optional=yes` could skip.
+        let unlisted = |error: Error| match error.class() {
+            Class::Missing
+                if !self.host(source).is_ok_and(|host| host.endpoint.abilities().is_opaque) =>
+            {
+                error.with_class(Class::Unusable)
+            }
+            _ => error,
+        };
+        let mut entries = self.host(source)?.list(source).await.map_err(unlisted)?;
         entries.retain(|(name, _)| name != "." && name != ".." && !is_work_file(name));
         entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let twice = entries.windows(2).find(|pair| pair[0].0 == pair[1].0).map(|pair| &pair[0].0);
@@ -114,57 +127,6 @@ impl Engine {
             entry,
         };
         Ok(entries.into_iter().map(child).collect())
-    }
-
-    /// The matches, each with its own name as its path. Links among them are followed.
-    async fn expand(&self, transfer: &Transfer, glob: &str) -> Result<Vec<Item>> {
-        let base = |source: &Location| match source.name() == transfer.source.name() {
-            true => {
-                (0..transfer.glob_depth()).fold(source.clone(), |at, _| at.parent().unwrap_or(at))
-            }
-            false => source.clone(),
-        };
-        let all = std::iter::once(&transfer.source).chain(&transfer.mirrors);
-        let mut sources: Vec<_> = all.map(base).collect();
-        let entry = self.stat_any(&mut sources).await?;
-        let mut level = vec![Item { sources, path: PathBuf::new(), entry }];
-        for part in glob.split('/') {
-            let invalid = |error| Error::new(Class::Unusable, &transfer.source, error);
-            let pattern = Pattern::new(part).map_err(invalid)?;
-            level.retain(|item| item.entry.kind == EntryKind::Folder);
-            let listings =
-                futures::stream::iter(level).map(async |folder| self.children(&folder).await);
-            let listings: Vec<_> = listings.buffered(LISTINGS_AT_ONCE).try_collect().await?;
-            let matches = listings.into_iter().flatten().filter(|item| {
-                item.path.file_name().is_some_and(|name| glob_matches(&pattern, name))
-            });
-            let followed = futures::stream::iter(matches).map(|item| self.follow(item));
-            level = followed.buffered(LISTINGS_AT_ONCE).collect().await;
-        }
-        level
-            .retain(|item| item.entry.kind == EntryKind::Folder || !transfer.source.names_folder());
-        let mut by_name = BTreeMap::new();
-        for mut item in level {
-            item.path = item.path.file_name().unwrap_or_default().into();
-            let source = item.sources[0].clone();
-            if let Some(Item { sources, .. }) = by_name.insert(item.path.clone(), item) {
-                let reason = format!("{} and {source} would get the same name", sources[0]);
-                return Err(Error::new(Class::Unusable, &transfer.source, reason));
-            }
-        }
-        if by_name.is_empty() {
-            return Err(Error::new(Class::Missing, &transfer.source, "nothing matches"));
-        }
-        Ok(by_name.into_values().collect())
-    }
-
-    async fn follow(&self, mut item: Item) -> Item {
-        if let (EntryKind::Link(_), Ok(host)) = (&item.entry.kind, self.host(&item.sources[0]))
-            && let Ok(entry) = host.stat(&item.sources[0]).await
-        {
-            item.entry = entry;
-        }
-        item
     }
 
     /// Sends all that `filter` lets through of `items` and what lies below them, while further

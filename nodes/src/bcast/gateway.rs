@@ -73,6 +73,14 @@ impl Catalogue for Gateway {
 
     fn read(self: Arc<Self>, name: &str, mut offset: u64) -> Body {
         let file = name.parse().unwrap_or(0);
+        if offset > 0 && !self.sources[file].is_resumable() && self.digest(file).is_none() {
+            let source = self.sources[file].location();
+            let reason = format!(
+                "{source}: it broke off, and its server cannot show that the rest is of the same version"
+            );
+            lock(&self.knowledge).failures.push((file, reason.clone()));
+            return futures::stream::iter([Err(io::Error::other(reason))]).boxed();
+        }
         let chunks = self.sources[file].stream(offset);
         let pass = move |chunk: Result<Bytes, restage_transfer::Error>| match chunk {
             Ok(bytes) => {

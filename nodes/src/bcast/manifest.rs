@@ -35,7 +35,7 @@ pub(super) struct File {
     pub size: u64,
     pub mode: Option<u32>,
     pub mtime: Option<Mtime>,
-    /// Names this version of its source, if the source tells versions apart.
+    /// Names this version of its source, if the source is sure to tell versions apart.
     pub key: Option<String>,
     /// If it is known without reading the file.
     pub digest: Option<Digest>,
@@ -70,7 +70,7 @@ pub(super) fn key(source: &Source) -> Option<String> {
     if source.mtime().is_some_and(|mtime| mtime.1 == 0 && is_recent(mtime)) {
         return None;
     }
-    let version = serde_json::json!([source.location().uri(), source.validator()?, source.size()]);
+    let version = serde_json::json!([source.location().uri(), source.identity()?, source.size()]);
     Some(blake3::hash(version.to_string().as_bytes()).to_hex()[..40].into())
 }
 

@@ -169,7 +169,7 @@ impl Repair<'_> {
             answers = futures::future::join_all(uris.iter().map(|uri| ask(uri, true))).await;
         }
         let is_suspect = |source: &Source| {
-            arrival.validator.is_some() && source.validator() != arrival.validator.as_deref()
+            arrival.validator.as_deref().is_some_and(|recorded| !source.has_validator(recorded))
         };
         if matches!(answers.first(), Some(Ok(first)) if is_suspect(first)) {
             answers.rotate_left(1);

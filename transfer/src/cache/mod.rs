@@ -71,6 +71,9 @@ struct Record {
     size: u64,
     digest: Digest,
     fetched: DateTime<Utc>,
+    /// What the file's hints record of the source's version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    label: Option<String>,
 }
 
 impl Format for Record {
@@ -177,12 +180,12 @@ impl Cache {
     }
 
     /// Counts as a use. Whatever is wrong with an entry makes a miss.
-    fn look_up(&self, key: &str) -> Option<Object> {
+    fn look_up(&self, key: &str) -> Option<(Object, Record)> {
         let path = self.record_path(key).ok()?;
         let record: Record = stored::read(&path).ok()??;
         let object = self.open(record.digest, record.size).ok()?;
         touch(&path);
-        Some(object)
+        Some((object, record))
     }
 
     /// The record comes first, so that a kill leaves no object that nothing leads to.

@@ -18,10 +18,11 @@ use crate::checksum::{Algorithm, Checksum, verify_file};
 use crate::copy::{FileCopy, Outcome};
 use crate::error::{Class, Error, without_number};
 use crate::event::Event;
+use crate::evidence::SMALL;
 use crate::journal::Origin;
 use crate::landing::{Finish, Landing, Site};
 use crate::meter::FileMeter;
-use crate::protocol::Version;
+use crate::protocol::{Version, validator_in};
 
 /// What is copied between two chances to stop.
 const PIECE: u64 = 64 << 20;
@@ -64,7 +65,7 @@ impl FileCopy<'_> {
             return Err(Trouble::Cache("only its owner may read it".into()));
         }
         let version = self.version_of(&self.sources[0]).await.unwrap_or_default();
-        let key = self.key(&self.sources[0], version.validator.as_deref(), version.size);
+        let key = self.key(&self.sources[0], version.strong_validator(), version.size);
         let key = key.ok_or_else(|| {
             Trouble::Cache("the source does not tell when it changes; give a checksum".into())
         })?;
@@ -73,7 +74,7 @@ impl FileCopy<'_> {
             let (object, fetched) = self.obtain(cache, &key, &version).await?;
             let (object, is_hit) = (Arc::new(object), fetched.is_none());
             let (sources, validator) =
-                fetched.unwrap_or_else(|| (self.uris_from(0), version.validator.clone()));
+                fetched.unwrap_or_else(|| (self.uris_from(0), version.label()));
             self.meter.set_cached(true);
             let delivered = self.deliver(cache, &object, site, (sources, validator), is_hit).await;
             self.meter.set_cached(false);
@@ -118,6 +119,7 @@ impl FileCopy<'_> {
         version: &Version,
     ) -> Result<(Object, Option<Provenance>), Trouble> {
         let mut is_waiting = false;
+        let mut was_stale = false;
         loop {
             let (shared, name) = (cache.clone(), key.to_owned());
             let look = move || {
@@ -131,7 +133,19 @@ impl FileCopy<'_> {
                 io::Result::Ok((path, shared.look_up(&name).ok_or(claim)))
             };
             match blocking(look).await? {
-                (_, Ok(object)) => return Ok((object, None)),
+                (_, Ok((object, record))) => {
+                    if self.is_current(cache, key, &object, record, version).await? {
+                        return Ok((object, None));
+                    }
+                    if std::mem::replace(&mut was_stale, true) {
+                        return Err(Trouble::Cache(
+                            "it changes, and keeps its size and time".into(),
+                        ));
+                    }
+                    let stale = cache.record_path(key)?;
+                    blocking(move || fs::remove_file(stale)).await?;
+                    continue;
+                }
                 (path, Err(Some(claim))) => {
                     return self.fetch_into(cache, path, claim, key, version).await;
                 }
@@ -140,6 +154,41 @@ impl FileCopy<'_> {
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
+    }
+
+    /// Whether an entry whose source has the same size and time still has its content. A large file
+    /// on a server that cannot hash is believed, as comparing it would mean fetching it again.
+    async fn is_current(
+        &self,
+        cache: &Arc<Cache>,
+        key: &str,
+        object: &Object,
+        record: Record,
+        version: &Version,
+    ) -> Result<bool, Trouble> {
+        let (source, ours) = (&self.sources[0], Location::local(&object.path));
+        let host = self.engine.host(source).map_err(Trouble::Transfer)?;
+        let identity = host.identity(version);
+        let is_known = !host.endpoint.abilities().has_rough_versions
+            || (identity.is_some() && identity == record.label);
+        // The delivery verifies a checksum.
+        if is_known || !self.checksums.is_empty() {
+            return Ok(true);
+        }
+        let compared = match source.local_path().is_some() || object.size <= SMALL {
+            true => self.engine.is_same_content(source, &ours, object.size).await,
+            false => self
+                .engine
+                .compare_on_server(source, &ours, object.size)
+                .await
+                .map(|is_same| is_same.unwrap_or(true)),
+        };
+        let is_same = compared.map_err(|error| Trouble::Cache(error.to_string()))?;
+        if is_same && identity.is_some() {
+            let (cache, path) = (cache.clone(), cache.record_path(key)?);
+            blocking(move || cache.write(&path, &Record { label: identity, ..record })).await?;
+        }
+        Ok(is_same)
     }
 
     async fn fetch_into(
@@ -165,6 +214,7 @@ impl FileCopy<'_> {
             checksums: self.checksums.to_vec(),
             meter: self.meter.clone(),
             claim: claim.into(),
+            reserved: None,
         });
         let (sources, arrival) = match self.land(&site, None).await {
             Ok(Some(Hints { sources, arrival: Some(arrival) })) => (sources, arrival),
@@ -179,12 +229,17 @@ impl FileCopy<'_> {
         // A mirror may have served, or the source may have changed since it was asked.
         let source = self.sources.iter().find(|source| sources.first() == Some(&source.uri()));
         let source = source.unwrap_or(&self.sources[0]);
-        let key = match (&version.validator, &validator) {
+        let key = match (version.strong_validator(), validator.as_deref().map(validator_in)) {
             (None, _) => Some(key.to_owned()),
-            (_, validator) => self.key(source, validator.as_deref(), version.size.and(Some(size))),
+            (_, validator) => self.key(source, validator, version.size.and(Some(size))),
         };
-        let record =
-            Record { source: without_secrets(source), size, digest, fetched: chrono::Utc::now() };
+        let record = Record {
+            source: without_secrets(source),
+            size,
+            digest,
+            fetched: chrono::Utc::now(),
+            label: validator.clone(),
+        };
         let cache = cache.clone();
         let keep = move || {
             let (file, _) = open_regular(&site.path)?;
@@ -211,6 +266,7 @@ impl FileCopy<'_> {
         (sources, validator): Provenance,
         is_hit: bool,
     ) -> Result<Option<Hints>, Error> {
+        site.admit(object.digest)?;
         let mut site = Site { meter: Arc::new(FileMeter::new(Arc::default(), 0)), ..site.clone() };
         if is_hit {
             site.meter = self.meter.clone();
@@ -229,6 +285,7 @@ impl FileCopy<'_> {
             size: Some(object.size),
             mtime: None,
             validator: Some(object.digest.to_hex()),
+            stamp: None,
         };
         let (origin, shared) = (Origin::new(&from, &version), object.clone());
         let begin = move || {

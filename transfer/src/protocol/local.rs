@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -66,6 +67,14 @@ impl Endpoint for Local {
         Ok(Reading { version: version(&status), range, body: body.boxed() })
     }
 
+    async fn read_link(&self, at: &Location) -> Result<Option<OsString>> {
+        reading(at, |path| match fs::read_link(path) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(None),
+            target => Ok(Some(target?.into())),
+        })
+        .await
+    }
+
     async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<bool> {
         let path: PathBuf = path_of(folder).components().collect();
         blocking(move || {
@@ -114,6 +123,7 @@ impl Endpoint for Local {
     fn abilities(&self) -> Abilities {
         Abilities {
             sees_links: true,
+            has_rough_versions: true,
             notices_changes: true,
             keeps_times: true,
             ..Abilities::default()
@@ -147,7 +157,16 @@ fn version(status: &Status) -> Version {
         size: Some(status.size),
         mtime: Some(status.mtime),
         validator: Some(format!("{seconds}.{nanos:09}")),
+        stamp: stamp(status),
     }
+}
+
+fn stamp(status: &Status) -> Option<String> {
+    let Mtime(seconds, nanos) = status.ctime;
+    // Lustre counts whole seconds, and the kernel's clock for files moves in steps of up to 10 ms.
+    let tick = Duration::from_millis(if nanos == 0 { 2000 } else { 20 });
+    let is_settled = SystemTime::from(status.ctime).elapsed().is_ok_and(|age| age > tick);
+    is_settled.then(|| format!("{}-{seconds}.{nanos:09}", status.inode))
 }
 
 fn entry(path: &Path, status: Status) -> io::Result<Entry> {

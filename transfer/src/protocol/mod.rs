@@ -26,6 +26,7 @@ use serde::{Deserialize, Serialize};
 use self::session::Pipelined;
 pub(crate) use self::sftp::Carrier;
 pub(crate) use self::tool::Tool;
+use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
@@ -48,14 +49,15 @@ pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<d
         ("ftp" | "ftps", _) => Box::new(ftp::Ftp::new(settings)),
         ("http" | "https", _) => Box::new(http::Http::new(settings)),
         ("s3", _) => Box::new(s3::S3::new(settings)),
-        ("scp" | "sftp", _) => {
-            Box::new(Pipelined::new(sftp::Dialer { host, settings: settings.clone() }))
-        }
+        ("scp" | "sftp", _) => Box::new(Pipelined::new(sftp::Dialer::new(host, settings))),
         _ => return Err(unsupported(location, &format!("{scheme}://"))),
     })
 }
 
 pub(crate) type Body = BoxStream<'static, Result<Bytes>>;
+
+/// No entity tag, date or time holds these characters.
+const STAMP_MARK: &str = " #";
 
 /// What a source says about a file's content. Any part may be unknown.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +66,10 @@ pub(crate) struct Version {
     pub mtime: Option<Mtime>,
     /// Differs between two versions of the file on this source.
     pub validator: Option<String>,
+    /// A local file's inode and change time, which no program can set back. A file has none while
+    /// it is so fresh that another write could get the same time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stamp: Option<String>,
 }
 
 impl Version {
@@ -73,7 +79,27 @@ impl Version {
             size,
             mtime: seconds.map(|seconds| Mtime(seconds, 0)),
             validator: seconds.map(|seconds| seconds.to_string()),
+            stamp: None,
         }
+    }
+
+    /// The validator, unless it is a weak entity tag, which different bytes may share.
+    pub(crate) fn strong_validator(&self) -> Option<&str> {
+        self.validator.as_deref().filter(|validator| !validator.starts_with("W/"))
+    }
+
+    /// What a file's hints keep of it: the validator, then the stamp if there is one.
+    pub(crate) fn label(&self) -> Option<String> {
+        let validator = self.validator.as_ref()?;
+        Some(match &self.stamp {
+            Some(stamp) => format!("{validator}{STAMP_MARK}{stamp}"),
+            None => validator.clone(),
+        })
+    }
+
+    /// Whether `label` was made of a version with the same strong validator, whatever its stamp.
+    pub(crate) fn has_validator_of(&self, label: &str) -> bool {
+        self.strong_validator() == Some(validator_in(label))
     }
 
     /// Whether nothing that both know differs.
@@ -92,6 +118,8 @@ pub(crate) enum EntryKind {
     Link(OsString),
     /// A device, socket or pipe.
     Special,
+    /// An index page points at something under this name, in a way that a copy cannot follow.
+    Unclear,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -128,6 +156,16 @@ pub(crate) trait Endpoint: Send + Sync {
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>>;
 
     async fn read(&self, file: &Location, range: ByteRange) -> Result<Reading>;
+
+    /// Has the server hash `file`, which spares reading it. `None` if the server cannot.
+    async fn checksum(&self, _file: &Location) -> Option<Checksum> {
+        None
+    }
+
+    /// The target, or `None` if something other than a link has this name.
+    async fn read_link(&self, at: &Location) -> Result<Option<OsString>> {
+        self.stat(at).await.map(|_| None)
+    }
 
     /// Writes `ranges` to the same offsets in the local `scratch` file, if it has that ability.
     async fn read_into(
@@ -185,6 +223,10 @@ pub(crate) struct Abilities {
     pub connections: Option<usize>,
     /// An upload keeps the file's time.
     pub keeps_times: bool,
+    /// Its validators are modification times, which different content may share.
+    pub has_rough_versions: bool,
+    /// It refuses a file that may not be read in the same words as one that is missing.
+    pub has_vague_refusals: bool,
     /// Ranges come by way of [`Endpoint::read_into`].
     pub reads_into_files: bool,
     /// It knows nothing of a file before reading it, and may then be silent while a tape is fetched.
@@ -195,6 +237,11 @@ pub(crate) struct Abilities {
     pub notices_changes: bool,
     /// Several reads of one file can be faster than one.
     pub gains_from_streams: bool,
+}
+
+/// The validator with which a version's label begins.
+pub(crate) fn validator_in(label: &str) -> &str {
+    label.split_once(STAMP_MARK).map_or(label, |(validator, _)| validator)
 }
 
 fn unsupported(location: &Location, what: &str) -> Error {

@@ -76,6 +76,11 @@ pub(super) trait Connector: Send + Sync {
     type Session: Session;
 
     async fn connect(&self) -> Result<Self::Session, Refusal>;
+
+    /// Has the host hash `file` by other means than the session, if it has any.
+    async fn checksum(&self, _file: &Location) -> Option<Checksum> {
+        None
+    }
 }
 
 /// Connects when it is first needed, and again after the connection has broken.
@@ -265,6 +270,21 @@ impl<C: Connector> Endpoint for Pipelined<C> {
         })
     }
 
+    async fn checksum(&self, file: &Location) -> Option<Checksum> {
+        match self.session(file).await.ok()?.md5(file) {
+            Some(md5) => Some(Checksum { algorithm: Algorithm::Md5, hex: md5.await.ok()? }),
+            None => self.connector.checksum(file).await,
+        }
+    }
+
+    async fn read_link(&self, at: &Location) -> Result<Option<OsString>> {
+        let session = self.session(at).await?;
+        match session.stat(at, false).await.about(at)?.kind {
+            EntryKind::Link(_) => session.read_link(at).await.about(at).map(Some),
+            _ => Ok(None),
+        }
+    }
+
     async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
         let draft = Draft::new(self.session(at).await?, draft_of(at)?);
         let written = send(&draft, at, entry, body).await;
@@ -336,6 +356,7 @@ impl<C: Connector> Endpoint for Pipelined<C> {
     fn abilities(&self) -> Abilities {
         Abilities {
             sees_links: true,
+            has_rough_versions: true,
             keeps_times: true,
             notices_changes: true,
             requests: Some(400),

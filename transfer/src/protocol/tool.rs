@@ -120,12 +120,7 @@ impl Running {
             .map(|word| word.to_str_lossy())
             .collect::<Vec<_>>()
             .join(" ");
-        let has = |words: &[&str]| words.iter().any(|words| said.to_lowercase().contains(words));
-        let class = match () {
-            () if has(&["no such file", "enoent", "not found"]) => Class::Missing,
-            () if has(&["permission denied", "credential", "authenticat"]) => Class::Denied,
-            () => Class::Interrupted,
-        };
+        let class = failure_class(status.code(), &said.to_lowercase());
         Err(Error::new(
             class,
             &self.at,
@@ -142,6 +137,20 @@ impl Running {
             Ok(_) => Ok(Some((buffer.freeze(), (running, output)))),
             Err(error) => Err(Error::new(Class::Interrupted, &running.at, error)),
         }
+    }
+}
+
+/// A tool also says "not found" of a host, a library or a key, and none of these means that the
+/// file is absent.
+fn failure_class(code: Option<i32>, said: &str) -> Class {
+    let has = |words: &[&str]| words.iter().any(|words| said.contains(words));
+    let is_about_login = has(&["credential", "authenticat", "keytab", "x509", "certificate"]);
+    let is_about_tool = has(&["command not found", "shared object", "host not found"]);
+    match code {
+        _ if is_about_login || has(&["permission denied"]) => Class::Denied,
+        Some(126 | 127) => Class::Unusable,
+        _ if !is_about_tool && has(&["no such file", "enoent", "not found"]) => Class::Missing,
+        _ => Class::Interrupted,
     }
 }
 

@@ -11,6 +11,24 @@ use crate::protocol::{Entry, EntryKind, Version};
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
+/// Why a listing is incomplete, if its closing reply says so although its code means success.
+/// Pure-FTPd stops at 10,000 names in this way, and vsftpd sends a folder that it cannot open as empty.
+pub(super) fn shortfall(reply: &[u8]) -> Option<String> {
+    // The reply may quote the folder's name, so single words would be too little.
+    const SIGNS: [&str; 5] = [
+        "output truncated",
+        "listing truncated",
+        "failed to open",
+        "could not open",
+        "permission denied",
+    ];
+    let line = reply.lines().map(ByteSlice::to_str_lossy).find(|line| {
+        let line = line.to_lowercase();
+        SIGNS.iter().any(|sign| line.contains(sign))
+    })?;
+    Some(format!("the server has not listed all of it: {}", line.trim()))
+}
+
 /// `YYYYMMDDHHMMSS[.sss]` in UTC.
 pub(super) fn time(text: &[u8]) -> Option<i64> {
     let text = text.trim_ascii().get(..14)?.to_str().ok()?;

@@ -22,7 +22,7 @@ use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result, without_number};
 use crate::{Location, Settings};
 
-const LARGEST_LISTING: u64 = 256 << 20;
+const LARGEST_LISTING: usize = 256 << 20;
 /// For the server to work through a whole file.
 const SLOW: std::time::Duration = std::time::Duration::from_secs(3600);
 
@@ -79,6 +79,42 @@ impl Errand {
         result
     }
 
+    /// All of a listing. The inner error is the server's refusal to begin one.
+    async fn listing(&mut self, passive: &Reply, command: Vec<u8>) -> Result<Result<Vec<u8>>> {
+        let mut data = match self.open_data(passive, command).await {
+            Err(error) if !error.is_temporary() => return Ok(Err(error)),
+            data => data?,
+        };
+        let (mut text, patience) = (Vec::new(), self.pool.settings.stall_timeout);
+        loop {
+            text.reserve(64 << 10);
+            match within(patience, data.read_buf(&mut text)).await {
+                Ok(0) => break,
+                // Many servers end TLS without a word. The reply tells whether all is there.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
+                Err(error) => return Err(self.broken(error)),
+                Ok(_) if text.len() > LARGEST_LISTING => {
+                    return Err(Error::new(Class::Unusable, &self.at, "its listing does not end"));
+                }
+                Ok(_) => {}
+            }
+        }
+        // The server waits for the end of TLS at most, so its reply matters and this result does not.
+        let _ = within(patience, data.shutdown()).await;
+        drop(data);
+        let reply = self.control.reply().await.map_err(|error| self.broken(error))?;
+        self.accept(&reply)?;
+        match listing::shortfall(&reply.text) {
+            Some(reason) => Err(Error::new(Class::Unusable, &self.at, reason)),
+            None => Ok(Ok(text)),
+        }
+    }
+
+    async fn plain_listing(&mut self) -> Result<Vec<u8>> {
+        let [passive] = self.ask([self.control.passive()]).await?;
+        self.listing(&passive, "LIST".into()).await?
+    }
+
     async fn send(&mut self, draft: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
         let [passive] = self.ask([self.control.passive()]).await?;
         let mut data = self.open_data(&passive, self.command("STOR", draft)).await?;
@@ -118,6 +154,10 @@ impl Errand {
         let [_, _, stored, time] = self
             .ask([time, mode, self.command("SIZE", draft), self.command("MDTM", draft)])
             .await?;
+        // Only a server that does not know SIZE, or hides its uploads, leaves the size unknown.
+        if stored.code < 500 {
+            self.accept(&stored)?;
+        }
         let version = super::check_size(&self.at, version(&stored, &time), size)?;
         if let Some(md5) = md5 {
             self.control
@@ -236,28 +276,14 @@ impl Endpoint for Ftp {
             errand.ask([errand.on_it("CWD"), errand.control.passive()]).await?;
         errand.accept(&entered)?;
         let has_facts = errand.control.has("MLST");
-        let data = match errand
-            .open_data(&passive, if has_facts { errand.on_it("MLSD") } else { "LIST -a".into() })
-            .await
-        {
-            Err(error) if !has_facts && !error.is_temporary() => {
-                let [passive] = errand.ask([errand.control.passive()]).await?;
-                errand.open_data(&passive, "LIST".into()).await
-            }
-            data => data,
+        let command = if has_facts { errand.on_it("MLSD") } else { "LIST -a".into() };
+        let text = match errand.listing(&passive, command).await {
+            // A server that does not know the option refuses it, or looks for a file of that name.
+            Ok(Err(_)) if !has_facts => errand.plain_listing().await?,
+            Ok(Ok(text)) if !has_facts && text.is_empty() => errand.plain_listing().await?,
+            text => text??,
         };
-        let (mut download, mut text) = (
-            Some(Download { errand, data: data?, left: LARGEST_LISTING, is_cut: false }),
-            Vec::new(),
-        );
-        let patience = self.0.settings.stall_timeout;
-        while let Some((bytes, rest)) = tokio::time::timeout(patience, Download::next(download))
-            .await
-            .map_err(|_| Error::stalled(folder, patience))??
-        {
-            text.extend_from_slice(&bytes);
-            download = rest;
-        }
+        errand.finish(Ok(()))?;
         let entry = |line: &[u8]| {
             let unreadable = || {
                 Error::new(
@@ -331,6 +357,12 @@ impl Endpoint for Ftp {
     }
 
     fn abilities(&self) -> Abilities {
-        Abilities { gains_from_streams: true, connections: Some(16), ..Abilities::default() }
+        Abilities {
+            gains_from_streams: true,
+            has_rough_versions: true,
+            has_vague_refusals: true,
+            connections: Some(16),
+            ..Abilities::default()
+        }
     }
 }

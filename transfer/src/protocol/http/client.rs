@@ -175,6 +175,8 @@ pub(in crate::protocol) fn build(
         reqwest::Client::builder().user_agent(concat!("restage/", env!("CARGO_PKG_VERSION")));
     let builder = if settings.peer.is_some() { builder.no_proxy() } else { builder };
     builder
+        // XRootD 5.5 overlooks `content-length`, and then stores an empty file.
+        .http1_title_case_headers()
         .redirect(redirect::Policy::none())
         .tls_backend_preconfigured(trust)
         .build()

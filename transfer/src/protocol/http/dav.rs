@@ -4,55 +4,73 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use percent_encoding::percent_decode_str;
-use restage_lfs_ext::Mtime;
+use restage_lfs_ext::{Mtime, printable};
 use roxmltree::{Document, Node};
 use url::Url;
 
 use crate::location::is_name;
 use crate::protocol::{Entry, EntryKind, Version};
 
-/// What lies directly below `folder`, and the folder itself as `.`. `None` if it is no such answer.
-pub(super) fn entries(answer: &[u8], folder: &Url) -> Option<Vec<(OsString, Entry)>> {
+/// What lies directly below `folder`, and the folder itself as `.`. An error is the reason why the
+/// answer cannot be taken for complete.
+pub(super) fn entries(answer: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)>, String> {
     let text = String::from_utf8_lossy(answer);
-    let document = Document::parse(&text)
-        .ok()
-        .filter(|document| document.root_element().has_tag_name(("DAV:", "multistatus")))?;
-    let decoded =
-        |url: &Url| percent_decode_str(url.path().trim_end_matches('/')).collect::<Vec<u8>>();
-    let parent = decoded(folder);
-    let entry = |response: Node<'_, '_>| {
-        let find = |name| response.descendants().find(|node| node.has_tag_name(("DAV:", name)));
-        let value = |name| find(name)?.text().map(str::trim).filter(|text| !text.is_empty());
-        let name = match decoded(&folder.join(value("href")?).ok()?).strip_prefix(&parent[..])? {
-            [] => ".".into(),
-            [b'/', name @ ..] => {
-                Some(OsString::from_vec(name.to_vec())).filter(|name| is_name(name))?
-            }
-            _ => return None,
-        };
-        let mtime = value("getlastmodified")
-            .and_then(super::response::date)
-            .map(|time| Mtime(time.timestamp(), 0));
-        // Its entity tag need not be spelled as that of a GET, so it is not taken.
-        let version = Version {
-            size: value("getcontentlength").and_then(|size| size.parse().ok()),
-            mtime,
-            validator: None,
-        };
-        Some((
-            name,
-            Entry {
-                kind: if find("collection").is_some() {
-                    EntryKind::Folder
-                } else {
-                    EntryKind::File
-                },
-                version,
-                mode: None,
-            },
-        ))
+    let document = Document::parse(&text).map_err(|error| error.to_string())?;
+    let root = document.root_element();
+    if !root.has_tag_name(("DAV:", "multistatus")) {
+        return Err("it is no multistatus".into());
+    }
+    let responses = root.children().filter(|node| node.has_tag_name(("DAV:", "response")));
+    let responses: Vec<_> = responses.map(|node| read(node, folder)).collect::<Result<_, _>>()?;
+    let asked = segments(folder);
+    // Behind a proxy, the server names the folder by another path. Its own entry is then the shortest.
+    let shortest = responses.iter().min_by_key(|(path, _)| path.len());
+    let parent = match shortest.ok_or("it is empty")? {
+        _ if responses.iter().all(|(path, _)| path.starts_with(&asked)) => &asked,
+        (path, entry) if entry.kind == EntryKind::Folder || responses.len() == 1 => path,
+        _ => return Err("it describes another folder".into()),
     };
-    Some(document.root_element().children().filter_map(entry).collect())
+    let mut entries = Vec::new();
+    for (path, entry) in &responses {
+        match path.strip_prefix(&parent[..]) {
+            Some([]) => entries.push((".".into(), entry.clone())),
+            Some([name]) if is_name(name) => entries.push((name.clone(), entry.clone())),
+            // Some servers ignore the depth that was asked for.
+            Some([_, _, ..]) => {}
+            _ => return Err(format!("it names {}", printable(path.join("/".as_ref())))),
+        }
+    }
+    Ok(entries)
+}
+
+fn segments(url: &Url) -> Vec<OsString> {
+    let parts = url.path().split('/').filter(|part| !part.is_empty());
+    parts.map(|part| OsString::from_vec(percent_decode_str(part).collect())).collect()
+}
+
+/// One `response` element: the path that it describes, and what is there.
+fn read(response: Node<'_, '_>, folder: &Url) -> Result<(Vec<OsString>, Entry), String> {
+    let find = |name| response.descendants().find(|node| node.has_tag_name(("DAV:", name)));
+    let value = |name| find(name)?.text().map(str::trim).filter(|text| !text.is_empty());
+    let address = value("href").ok_or("one of its entries has no address")?;
+    // Some servers leave these characters of a name as they are.
+    let url = folder.join(&address.replace('#', "%23").replace('?', "%3F"));
+    let path = segments(&url.map_err(|error| error.to_string())?);
+    // A status outside `propstat` is about the entry as a whole. 507 marks a listing that was cut.
+    let own_status = response.children().find(|node| node.has_tag_name(("DAV:", "status")));
+    let own_status = own_status.and_then(|node| node.text()).map(str::trim);
+    if let Some(status) = own_status.filter(|status| !status.contains(" 2")) {
+        return Err(format!("it has {status} for {}", printable(address)));
+    }
+    let mtime = value("getlastmodified").and_then(super::response::date);
+    // Its entity tag need not be spelled as that of a GET, so it is not taken.
+    let version = Version {
+        size: value("getcontentlength").and_then(|size| size.parse().ok()),
+        mtime: mtime.map(|time| Mtime(time.timestamp(), 0)),
+        ..Version::default()
+    };
+    let kind = if find("collection").is_some() { EntryKind::Folder } else { EntryKind::File };
+    Ok((path, Entry { kind, version, mode: None }))
 }
 
 #[cfg(test)]
@@ -62,14 +80,47 @@ mod tests {
 
     use super::*;
 
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+    fn names(responses: &[(&str, &str)]) -> Result<Vec<OsString>, String> {
+        let response =
+            |(href, rest): &(&str, &str)| format!("<response><href>{href}</href>{rest}</response>");
+        let body: String = responses.iter().map(response).collect();
+        let answer = format!(r#"<multistatus xmlns="DAV:">{body}</multistatus>"#);
+        let entries = entries(answer.as_bytes(), &Url::parse("http://h/store/run/").unwrap())?;
+        Ok(entries.into_iter().map(|(name, _)| name).collect())
+    }
 
-        #[test]
-        fn no_answer_yields_a_name_that_leaves_the_folder(href in r"(/d|/|\.\.|%2[eEfF]|%00|x|http://o){0,8}") {
-            let answer = format!(r#"<multistatus xmlns="DAV:"><response><href>{href}</href></response><response><href>/d/ok</href></response></multistatus>"#);
-            let names = entries(answer.as_bytes(), &Url::parse("http://h/d/").unwrap()).unwrap();
-            prop_assert!(names.iter().all(|(name, _)| name == "." || is_name(name)) && names.last().unwrap().0 == "ok");
+    const FOLDER: &str = "<collection/>";
+
+    #[test]
+    fn a_folder_is_found_under_any_prefix() {
+        for top in ["/store/run", "/run", "", "http://inner:81/a/b/store/run"] {
+            let found = names(&[(&format!("{top}/a"), ""), (&format!("{top}/"), FOLDER)]);
+            assert_eq!(found.unwrap(), ["a", "."], "{top}");
         }
     }
+
+    #[test]
+    fn an_answer_that_leaves_something_out_is_refused() {
+        let cut = "<status>HTTP/1.1 507 Insufficient Storage</status>";
+        for responses in [
+            &[][..],
+            &[("/store/run/", cut), ("/store/run/a", "")],
+            &[("/store/run/", FOLDER), ("/other/run/a", "")],
+            &[("/store/run/", FOLDER), ("/store/run/a%2Fb", "")],
+            &[("/run/a", ""), ("/run/b", "")],
+        ] {
+            assert!(names(responses).is_err(), "{responses:?}");
+        }
+    }
+
+    proptest! {
+            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+            #[test]
+            fn no_answer_yields_a_name_that_leaves_the_folder(href in r"(/d|/|\.\.|%2[eEfF]|%00|x|http://o){0,8}") {
+                let answer = format!(r#"<multistatus xmlns="DAV:"><response><href>{href}</href></response><response><href>/d/ok</href></response></multistatus>"#);
+                let Ok(names) = entries(answer.as_bytes(), &Url::parse("http://h/d/").unwrap()) else { return Ok(()) };
+    prop_assert!(names.iter().all(|(name, _)| name == "." || is_name(name)) && names.last().unwrap().0 == "ok");
+            }
+        }
 }

@@ -11,26 +11,62 @@ use url::Url;
 use crate::location::is_name;
 use crate::protocol::{Entry, EntryKind};
 
+/// How the pages that servers make of a folder begin. They give each subfolder a final slash.
+const TITLES: [&str; 4] = ["index of", "directory listing", "to parent directory", "listing of"];
+/// A link to the same folder with one of these parameters leads to more of it.
+const PAGING: [&str; 8] =
+    ["page", "offset", "start", "marker", "cursor", "after", "skip", "continuation-token"];
+
+/// Whether a web server has made `page` of a folder. Other pages follow no rules.
+pub(super) fn is_automatic(page: &[u8]) -> bool {
+    let start = page[..page.len().min(8 << 10)].to_ascii_lowercase();
+    // Go's file server sends nothing but the links.
+    TITLES.iter().any(|title| start.contains_str(title)) || start.contains_str("<pre>\n</pre>")
+}
+
 /// The links of `page` that lead directly below `folder`. Parents, sort orders and other sites
-/// are not among them.
-pub(super) fn entries(page: &[u8], folder: &Url) -> Vec<(OsString, Entry)> {
-    let decode = |path| percent_decode_str(path).collect::<Vec<u8>>();
-    let parent = decode(folder.path());
-    let child = |link: &[u8]| {
+/// are not among them. An error is the reason why the page cannot be taken for a complete listing.
+pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)>, &'static str> {
+    let parent: Vec<u8> = percent_decode_str(folder.path()).collect();
+    let mut found = BTreeMap::new();
+    for link in links(page) {
         let link = percent_encode(link, &AsciiSet::EMPTY).to_string();
-        let url = folder.join(&html_escape::decode_html_entities(&link)).ok()?;
-        if url.origin() != folder.origin() || url.query().is_some() {
-            return None;
-        }
+        let Ok(url) = folder.join(&html_escape::decode_html_entities(&link)) else { continue };
         let path: Vec<u8> = percent_decode_str(url.path()).collect();
-        let (name, kind) = match path.strip_prefix(&parent[..])? {
-            [name @ .., b'/'] => (name, EntryKind::Folder),
-            name => (name, EntryKind::File),
+        let below = path.strip_prefix(&parent[..]).filter(|_| url.origin() == folder.origin());
+        let Some(below) = below else { continue };
+        let (name, kind) = match below.split_once_str("/") {
+            _ if below.is_empty() && leads_to_more(&url) => {
+                return Err("it is one of several pages");
+            }
+            Some((name, b"")) => (name, EntryKind::Folder),
+            None if url.query().is_none() || url.query() == folder.query() => {
+                (below, EntryKind::File)
+            }
+            split => (split.map_or(below, |(name, _)| name), EntryKind::Unclear),
         };
-        Some((OsString::from_vec(name.to_vec()), Entry::bare(kind)))
-            .filter(|(name, _)| is_name(name))
-    };
-    links(page).filter_map(child).collect::<BTreeMap<_, _>>().into_iter().collect()
+        let name = OsString::from_vec(name.to_vec());
+        if is_name(&name) && (kind != EntryKind::Unclear || !found.contains_key(&name)) {
+            found.insert(name, Entry::bare(kind));
+        }
+    }
+    let has_entries = found.values().any(|entry| entry.kind != EntryKind::Unclear);
+    match has_entries || (found.is_empty() && is_automatic(page)) {
+        true => Ok(found.into_iter().collect()),
+        false => Err("it has no link to a file in this folder"),
+    }
+}
+
+fn leads_to_more(url: &Url) -> bool {
+    url.query_pairs().any(|(name, value)| {
+        PAGING.contains(&&*name.to_lowercase()) && !matches!(&*value, "" | "0" | "1")
+    })
+}
+
+/// Whether `page` was begun as a document, and not ended as one.
+pub(super) fn is_unfinished(page: &[u8]) -> bool {
+    let page = page.to_ascii_lowercase();
+    page.contains_str("<html") && !page.contains_str("</html")
 }
 
 /// The `href` of each `<a>`.
@@ -62,8 +98,13 @@ mod tests {
 
     use super::*;
 
+    fn read(page: &str) -> Result<Vec<(OsString, Entry)>, &'static str> {
+        entries(page.as_bytes(), &Url::parse("http://h/d%20x/").unwrap())
+    }
+
     fn names(page: &str) -> Vec<String> {
-        let entries = entries(page.as_bytes(), &Url::parse("http://h/d%20x/").unwrap());
+        let mut entries = read(page).unwrap_or_default();
+        entries.retain(|(_, entry)| entry.kind != EntryKind::Unclear);
         let mark = |entry: &Entry| if entry.kind == EntryKind::Folder { "/" } else { "" };
         entries.iter().map(|(name, entry)| format!("{}{}", name.display(), mark(entry))).collect()
     }
@@ -74,6 +115,18 @@ mod tests {
             <a href="sub/"><a href="sub/"> <a href=/d%20x/abs> <a href="http://other/d%20x/y">
             <a href="/etc/passwd"> <a href="..%2Fz"> <a href="sub/deep"> <a download href="%23c">"#;
         assert_eq!(names(page), ["#c", "a&b", "abs", "sub/"]);
+    }
+
+    #[test]
+    fn only_a_servers_own_index_may_be_empty() {
+        assert_eq!(read("<h1>Index of /d x/</h1> <a href='../'>../</a>"), Ok(Vec::new()));
+        for page in [
+            "<form>Please log in</form>",
+            "<h1>Index of /</h1> <a href='catalog.html?dataset=a'> <a href='sub/catalog.html'>",
+            "<h1>Index of /</h1> <a href='a'> <a href='?page=2'>",
+        ] {
+            assert!(read(page).is_err(), "{page}");
+        }
     }
 
     proptest! {

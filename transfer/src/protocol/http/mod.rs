@@ -4,27 +4,29 @@ mod client;
 mod dav;
 mod index;
 mod response;
+mod upload;
 
 use std::ffi::OsString;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
-use reqwest::header::{CONTENT_LENGTH, RANGE};
+use reqwest::header::RANGE;
 use reqwest::{Method, Response, StatusCode};
 use restage_lfs_ext::ByteRange;
 use tokio::sync::OnceCell;
 
 pub(super) use self::client::build as client;
 use self::client::{Client, failure};
-use self::response::{accept, content_range, is_html, version};
-use super::{
-    Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE, check_size, draft_of,
+use self::response::{
+    accept, content_range, has_framing, has_type, is_declared_html, is_html, version,
 };
+use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
 const LARGEST_INDEX: usize = 256 << 20;
+const LOOKS_AT_ONCE: usize = 8;
 
 pub(super) struct Http {
     client: Client,
@@ -46,22 +48,6 @@ impl Http {
         let header = format!("bytes={}-{}", range.offset, range.end().saturating_sub(1));
         let ranged = |request: reqwest::RequestBuilder| request.header(RANGE, &header);
         self.client.send(Method::GET, at, |r| if range == WHOLE { r } else { ranged(r) }).await
-    }
-
-    async fn put(&self, at: &Location, size: Option<u64>, body: Body) -> Result<Version> {
-        let response = self.client.upload(at, body, |request| match size {
-            Some(size) => request.header(CONTENT_LENGTH, size),
-            None => request,
-        });
-        accept(at, response.await?)?;
-        // Some servers take what they will not show.
-        let stored = self.client.send(Method::HEAD, at, |request| request).await;
-        let stored = stored
-            .ok()
-            .filter(|response| response.status() == StatusCode::OK)
-            .map(|response| version(&response))
-            .unwrap_or_default();
-        size.map_or(Ok(stored.clone()), |size| check_size(at, stored, size))
     }
 
     async fn text(&self, at: &Location, response: &mut Response) -> Result<Vec<u8>> {
@@ -90,9 +76,14 @@ impl Http {
             .await?;
         match response.status().as_u16() {
             207 => {
-                return Ok(dav::entries(&self.text(folder, &mut response).await?, response.url()));
+                let entries =
+                    dav::entries(&self.text(folder, &mut response).await?, response.url());
+                let unreadable = |reason| format!("its WebDAV listing cannot be trusted: {reason}");
+                return entries
+                    .map(Some)
+                    .map_err(|e| Error::new(Class::Unusable, folder, unreadable(e)));
             }
-            429 | 503 => return accept(folder, response).map(|_| None),
+            429 | 502..=504 => return accept(folder, response).map(|_| None),
             200 | 400 | 405 | 501 => self.may_list.store(false, Relaxed),
             _ => {}
         }
@@ -101,19 +92,62 @@ impl Http {
         Ok(None)
     }
 
-    async fn rename(&self, from: &Location, to: &Location) -> Result<Response> {
-        let mut to = client::url(to)?;
-        let _ = to.set_username("");
-        let headers = |request: reqwest::RequestBuilder| {
-            request.header("Destination", to.as_str()).header("Overwrite", "T")
-        };
-        self.client.send(dav("MOVE"), from, headers).await
+    /// The entry of `at`, if WebDAV calls it a folder.
+    async fn collection(&self, at: &Location) -> Result<Option<Entry>> {
+        Ok(match self.properties(at, 0).await?.as_deref() {
+            Some([(_, entry @ Entry { kind: EntryKind::Folder, .. })]) => Some(entry.clone()),
+            _ => None,
+        })
     }
 
-    /// A WebDAV server answers that there is nothing to move; a plain one refuses the method.
-    async fn can_move(&self, absent: &Location, to: &Location) -> Result<bool> {
-        let probe = async || Ok(self.rename(absent, to).await?.status() == StatusCode::NOT_FOUND);
-        self.can_move.get_or_try_init(probe).await.copied()
+    async fn index(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
+        let mut response = accept(folder, self.get(&folder.as_folder(), WHOLE).await?)?;
+        if !is_html(&response) || !response.url().path().ends_with('/') {
+            let reason = "the server gives no index page for it";
+            return Err(Error::new(Class::Unusable, folder, reason));
+        }
+        let page = self.text(folder, &mut response).await?;
+        if !has_framing(&response) && index::is_unfinished(&page) {
+            return Err(Error::new(Class::Interrupted, folder, "its index page ends early"));
+        }
+        let mut entries = index::entries(&page, response.url()).map_err(|reason| {
+            Error::new(Class::Unusable, folder, format!("its page is no listing: {reason}"))
+        })?;
+        if !index::is_automatic(&page) {
+            let files = entries.iter_mut().filter(|(_, entry)| entry.kind == EntryKind::File);
+            let looks: Vec<_> =
+                files.map(|(name, entry)| self.look_closer(folder, name, entry)).collect();
+            futures::stream::iter(looks)
+                .buffer_unordered(LOOKS_AT_ONCE)
+                .try_collect::<()>()
+                .await?;
+        }
+        Ok(entries)
+    }
+
+    /// A page that somebody has written may link to a subfolder without its slash.
+    async fn look_closer(
+        &self,
+        folder: &Location,
+        name: &OsString,
+        entry: &mut Entry,
+    ) -> Result<()> {
+        let at = folder.join(name.as_ref());
+        // Where the server refuses, reading the file gives the reason and the others still come.
+        let head = async |at: &Location| {
+            let response = self.client.send(Method::HEAD, at, |request| request).await?;
+            let is_page = response.status().is_success() && is_declared_html(&response);
+            Ok::<_, Error>(is_page.then(|| response.url().path().ends_with('/')))
+        };
+        let is_named_as_page = name.to_string_lossy().to_lowercase().contains(".htm");
+        let is_folder = match head(&at).await? {
+            Some(false) if !is_named_as_page => head(&at.as_folder()).await? == Some(true),
+            has_gained_slash => has_gained_slash == Some(true),
+        };
+        if is_folder {
+            entry.kind = EntryKind::Folder;
+        }
+        Ok(())
     }
 }
 
@@ -128,13 +162,14 @@ impl Endpoint for Http {
         if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
             response = self.get(at, WHOLE).await?;
         }
-        // A WebDAV folder need not have a page.
-        if (matches!(response.status().as_u16(), 403 | 405)
-            || (at.names_folder() && !(response.status().is_success() && is_html(&response))))
-            && let Some([(_, entry @ Entry { kind: EntryKind::Folder, .. })]) =
-                self.properties(at, 0).await?.as_deref()
-        {
-            return Ok(entry.clone());
+        // A WebDAV folder need not have a page, and XRootD describes one as a file without a type.
+        let is_success = response.status().is_success();
+        let is_bare = !has_type(&response) && version(&response).validator.is_none();
+        let may_be_collection = matches!(response.status().as_u16(), 403 | 405)
+            || (at.names_folder() && !(is_success && is_html(&response)))
+            || (!at.names_folder() && is_success && is_bare && !at.has_query());
+        if may_be_collection && let Some(entry) = self.collection(at).await? {
+            return Ok(entry);
         }
         let response = accept(at, response)?;
         let gained_slash = response.url().path() == client::url(&at.as_folder())?.path();
@@ -146,18 +181,10 @@ impl Endpoint for Http {
     }
 
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
-        if let Some(entries) = self.properties(folder, 1).await? {
-            return Ok(entries);
+        match self.properties(folder, 1).await? {
+            Some(entries) => Ok(entries),
+            None => self.index(folder).await,
         }
-        let mut response = accept(folder, self.get(&folder.as_folder(), WHOLE).await?)?;
-        if !is_html(&response) || !response.url().path().ends_with('/') {
-            return Err(Error::new(
-                Class::Unusable,
-                folder,
-                "the server gives no index page for it",
-            ));
-        }
-        Ok(index::entries(&self.text(folder, &mut response).await?, response.url()))
     }
 
     async fn read(&self, file: &Location, range: ByteRange) -> Result<Reading> {
@@ -171,6 +198,15 @@ impl Endpoint for Http {
             response = self.get(file, WHOLE).await?;
         }
         let response = accept(file, response)?;
+        let has_gained_slash =
+            !file.names_folder() && response.url().path() == client::url(&file.as_folder())?.path();
+        if has_gained_slash && is_html(&response) {
+            return Err(Error::new(
+                Class::Unusable,
+                file,
+                "it was listed as a file, but is a folder",
+            ));
+        }
         let version = version(&response);
         let range = match (response.status(), content_range(&response)) {
             (StatusCode::PARTIAL_CONTENT, Some((sent, _))) if is_useful(&response) => sent,
@@ -188,24 +224,7 @@ impl Endpoint for Http {
     }
 
     async fn write(&self, file: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        let size = entry.version.size;
-        // A signed URL is good for one name.
-        let draft = draft_of(file).ok().filter(|_| !file.has_query());
-        match draft {
-            Some(draft) if self.can_move(&draft, file).await? => {
-                let published = async {
-                    let stored =
-                        self.put(&draft, size, body).await.map_err(|e| e.renamed(&draft, file))?;
-                    accept(file, self.rename(&draft, file).await?).map(|_| stored)
-                };
-                let published = published.await;
-                if published.is_err() {
-                    let _ = self.client.send(Method::DELETE, &draft, |request| request).await;
-                }
-                published
-            }
-            _ => self.put(file, size, body).await,
-        }
+        self.upload(file, entry.version.size, body).await
     }
 
     async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
@@ -217,7 +236,8 @@ impl Endpoint for Http {
             409 => Err(Error::new(Class::Missing, folder, "its parent folder is missing")),
             401 | 429 | 502..=504 => accept(folder, response).map(|_| false),
             // It exists, or the server makes folders as files arrive. The upload will tell.
-            status => Ok(status == 201),
+            // Even 201 does not mean that it is new: rclone says so of any folder.
+            _ => Ok(false),
         }
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use chrono::{DateTime, FixedOffset, Utc};
 use reqwest::header::{
     CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, HeaderName, LAST_MODIFIED, RETRY_AFTER,
+    TRANSFER_ENCODING,
 };
 use reqwest::{Response, StatusCode};
 use restage_lfs_ext::{ByteRange, Mtime};
@@ -39,6 +40,7 @@ pub(super) fn version(response: &Response) -> Version {
         size,
         mtime: modified.and_then(date).map(|time| Mtime(time.timestamp(), 0)),
         validator: header(response, ETAG).or(modified).map(String::from),
+        stamp: None,
     }
 }
 
@@ -53,6 +55,20 @@ pub(super) fn content_range(response: &Response) -> Option<(ByteRange, Option<u6
 
 pub(super) fn is_html(response: &Response) -> bool {
     header(response, CONTENT_TYPE).is_none_or(|kind| kind.to_ascii_lowercase().contains("html"))
+}
+
+/// Whether it says that it is a page. [`is_html`] also takes one that says nothing.
+pub(super) fn is_declared_html(response: &Response) -> bool {
+    is_html(response) && has_type(response)
+}
+
+pub(super) fn has_type(response: &Response) -> bool {
+    header(response, CONTENT_TYPE).is_some()
+}
+
+/// Whether a cut connection can be told from the end of the body.
+pub(super) fn has_framing(response: &Response) -> bool {
+    header(response, CONTENT_LENGTH).or(header(response, TRANSFER_ENCODING)).is_some()
 }
 
 fn retry_after(response: &Response) -> Option<Duration> {

@@ -130,6 +130,7 @@ fn version(object: &ObjectMeta) -> Version {
         size: Some(object.size),
         mtime: Some(Mtime(object.last_modified.timestamp(), 0)),
         validator,
+        stamp: None,
     }
 }
 
@@ -241,12 +242,11 @@ impl Endpoint for S3 {
             }
             self.sending(at, upload.finish()).await?;
         }
-        // Some users may write what they may not read.
-        let stored = self
-            .patiently(at, store.head(&key))
-            .await
-            .map(|object| version(&object))
-            .unwrap_or_default();
+        let stored = match self.patiently(at, store.head(&key)).await {
+            // Some users may write what they may not read.
+            Err(error) if error.class() == Class::Denied => Version::default(),
+            object => version(&object?),
+        };
         super::check_size(at, stored, size)
     }
 

@@ -2,6 +2,7 @@
 
 mod libssh2;
 mod packet;
+mod shell;
 mod system;
 
 use std::ffi::OsString;
@@ -23,6 +24,7 @@ use self::packet::{Field, HAS_MODE, HAS_TIMES, Kind, Reply};
 use super::Entry;
 use super::session::{Answer, Connector, Handle, Refusal, Session};
 use super::wire::{Inbox, Wire};
+use crate::checksum::Checksum;
 use crate::error::Class;
 use crate::{Location, Settings};
 
@@ -51,21 +53,38 @@ struct Carried {
 }
 
 pub(super) struct Dialer {
-    pub host: Location,
-    pub settings: Settings,
+    host: Location,
+    settings: Settings,
+    shells: shell::Shells,
+}
+
+impl Dialer {
+    pub(super) fn new(host: Location, settings: &Settings) -> Self {
+        Self { host, settings: settings.clone(), shells: shell::Shells::default() }
+    }
+
+    fn uses_system_ssh(&self) -> bool {
+        match self.settings.ssh {
+            Carrier::Auto => system::is_installed(),
+            carrier => carrier == Carrier::System,
+        }
+    }
 }
 
 #[async_trait]
 impl Connector for Dialer {
     type Session = Sftp;
 
+    async fn checksum(&self, file: &Location) -> Option<Checksum> {
+        self.uses_system_ssh().then_some(())?;
+        self.shells.sha256(file, self.settings.stall_timeout).await
+    }
+
     async fn connect(&self) -> Result<Sftp, Refusal> {
         let patience = self.settings.stall_timeout;
-        let Carried { stream, cause } = match (self.settings.ssh, system::is_installed()) {
-            (Carrier::System, _) | (Carrier::Auto, true) => {
-                system::connect(&self.host, patience).await
-            }
-            _ => libssh2::connect(&self.host, patience),
+        let Carried { stream, cause } = match self.uses_system_ssh() {
+            true => system::connect(&self.host, patience).await,
+            false => libssh2::connect(&self.host, patience),
         }
         .map_err(|error| Refusal(Class::Unusable, format!("cannot start ssh: {error}")))?;
         let (mut input, mut output) = stream.into_split();

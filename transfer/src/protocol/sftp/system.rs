@@ -23,7 +23,7 @@ pub(super) fn is_installed() -> bool {
         .any(|folder| Kind::of(&folder.join("ssh")) == Some(Kind::File))
 }
 
-fn ssh(host: &Location, options: &[String]) -> Command {
+pub(super) fn ssh(host: &Location, options: &[String]) -> Command {
     let (user, name, port) = host.address();
     let mut command = Command::new("ssh");
     // As sftp does: none of what a login session's configuration may ask for.

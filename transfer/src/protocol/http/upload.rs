@@ -1,0 +1,122 @@
+//! Uploads with `PUT`, under a hidden name first where the server has `MOVE`.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use futures::{StreamExt, TryStreamExt};
+use reqwest::header::{ALLOW, CONTENT_LENGTH};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
+
+use super::response::accept;
+use super::{Http, client, dav};
+use crate::Location;
+use crate::error::{Class, Error, Result};
+use crate::protocol::{Body, Endpoint, EntryKind, Version, check_size, draft_of};
+
+impl Http {
+    /// Tells what was stored, which has no size if the server does not show it.
+    pub(super) async fn upload(
+        &self,
+        file: &Location,
+        size: Option<u64>,
+        body: Body,
+    ) -> Result<Version> {
+        // A signed URL is good for one name.
+        let draft = match draft_of(file).ok().filter(|_| !file.has_query()) {
+            Some(draft) if self.can_move(&draft).await? => draft,
+            _ => return self.put(file, size, body).await,
+        };
+        let published = async {
+            let stored = self.put(&draft, size, body).await?;
+            self.publish(&draft, file).await.map(|()| stored)
+        };
+        let published = published.await.map_err(|error| error.renamed(&draft, file));
+        if published.is_err() {
+            // A draft that stays does no harm, and the first error is the one to report.
+            let _ = self.client.send(Method::DELETE, &draft, |request| request).await;
+        }
+        published
+    }
+
+    async fn put(&self, at: &Location, size: Option<u64>, body: Body) -> Result<Version> {
+        let sent = Arc::new(AtomicU64::new(0));
+        let counter = sent.clone();
+        let body = body.inspect_ok(move |bytes| _ = counter.fetch_add(bytes.len() as u64, Relaxed));
+        let response = self.client.upload(at, body.boxed(), |request| match size {
+            Some(size) => request.header(CONTENT_LENGTH, size),
+            None => request,
+        });
+        accept(at, response.await?)?;
+        let stored = match self.stat(at).await {
+            Ok(entry) => entry.version,
+            // Some servers take what they will not show. A signed URL is good for one method.
+            Err(error)
+                if matches!(error.class(), Class::Denied | Class::Login | Class::Unusable) =>
+            {
+                Version::default()
+            }
+            Err(error) if error.class() == Class::Missing && at.has_query() => Version::default(),
+            Err(error) => {
+                let reason = format!("the upload cannot be confirmed ({error})");
+                return Err(Error::new(Class::Interrupted, at, reason));
+            }
+        };
+        check_size(at, stored, size.unwrap_or(sent.load(Relaxed)))
+    }
+
+    /// With `Overwrite: T`, WebDAV deletes whatever has the name, a whole folder included. So that
+    /// is asked for only when the name is known to be a file's.
+    async fn publish(&self, draft: &Location, file: &Location) -> Result<()> {
+        let mut response = self.rename(draft, file, "F").await?;
+        if response.status() == StatusCode::PRECONDITION_FAILED
+            || response.status() == StatusCode::CONFLICT
+        {
+            // A folder may answer HEAD as a file would, with its index page.
+            let is_folder = self.collection(file).await?.is_some()
+                || self.stat(file).await?.kind != EntryKind::File;
+            if is_folder {
+                return Err(Error::new(Class::Destination, file, "a folder has this name"));
+            }
+            response = self.rename(draft, file, "T").await?;
+        }
+        match accept(file, response)?.status() {
+            StatusCode::MULTI_STATUS => {
+                Err(Error::new(Class::Destination, file, "the server could not move it into place"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn rename(&self, from: &Location, to: &Location, overwrite: &str) -> Result<Response> {
+        let mut to = client::url(to)?;
+        // This fails only for a URL without a host, which has no user name either.
+        let _ = to.set_username("");
+        let headers = |request: RequestBuilder| {
+            request.header("Destination", to.as_str()).header("Overwrite", overwrite)
+        };
+        self.client.send(dav("MOVE"), from, headers).await
+    }
+
+    /// Asks the server to move one unused name to another. Some delete the destination before they
+    /// look for the source, so neither may be a name of the user's.
+    async fn can_move(&self, absent: &Location) -> Result<bool> {
+        let probe = async || {
+            let response = self.rename(absent, &draft_of(absent)?, "F").await?;
+            match response.status().as_u16() {
+                404 => Ok(true),
+                405 | 501 => Ok(false),
+                429 | 502..=504 => accept(absent, response).map(|_| false),
+                // rclone answers 403 for a source that is missing, as others do for the method.
+                _ => self.advertises_move(absent).await,
+            }
+        };
+        self.can_move.get_or_try_init(probe).await.copied()
+    }
+
+    async fn advertises_move(&self, absent: &Location) -> Result<bool> {
+        let folder = absent.parent().unwrap_or_else(|| absent.clone());
+        let response = self.client.send(Method::OPTIONS, &folder, |request| request).await?;
+        let allowed = response.headers().get_all(ALLOW);
+        Ok(allowed.iter().any(|methods| methods.to_str().is_ok_and(|text| text.contains("MOVE"))))
+    }
+}

@@ -1,0 +1,130 @@
+//! Input that goes back to where it came from, as with `project/ -> work/` and then
+//! `work/ -> project/`. An edit that was made in `project/` meanwhile must survive.
+
+use restage_lfs_ext::{Arrival, Digest};
+
+use crate::blocking::{blocking, lock};
+use crate::copy::{Copy, Outcome};
+use crate::error::{Class, Error, Result};
+use crate::event::Event;
+use crate::overlap::Overlap;
+use crate::protocol::{Entry, EntryKind};
+use crate::safeguard::Staged;
+use crate::walk::Item;
+use crate::{Location, Purpose};
+
+const EDITED: &str = "kept, as it has changed since its copy was staged in, and the copy has not";
+
+impl Copy<'_> {
+    /// `None` if the file is to be copied to `to` as usual. If both sides have changed, the
+    /// destination's version is first saved under another name.
+    pub(crate) async fn round_trip(&self, item: &Item, to: &Location) -> Result<Option<Outcome>> {
+        let ours = &item.sources[0];
+        let Some(path) = ours.local_path() else { return Ok(None) };
+        let Some(Staged { source, arrival: Some(arrival), returned }) =
+            self.safeguard.origin(&path).await
+        else {
+            return Ok(None);
+        };
+        let Some(present) = self.source_at(&source, to).await? else { return Ok(None) };
+        let version = &item.entry.version;
+        let is_as_staged = version.size == Some(arrival.size)
+            && version.mtime.is_some_and(|time| time.matches(arrival.mtime));
+        let identity = self.target.identity(&present.version);
+        let is_source_unchanged = identity.is_some() && identity == arrival.validator;
+        // An input is wanted with its hints, so only an output may be left as it is.
+        let unchanged = || (self.purpose == Purpose::Output).then_some(Outcome::Unchanged(None));
+        if is_as_staged && is_source_unchanged {
+            return Ok(unchanged());
+        }
+        let size = version.size.unwrap_or(0);
+        if present.version.size == version.size
+            && self.engine.is_same_content(ours, to, size).await?
+        {
+            return Ok(unchanged());
+        }
+        // The job may only have touched it.
+        let content = self.engine.digest_of(ours).await?;
+        if content == content_of(&arrival) {
+            return Ok(Some(Outcome::Kept(Error::new(Class::Destination, to, EDITED))));
+        }
+        if !is_source_unchanged {
+            let theirs = self.engine.digest_of(to).await?;
+            if theirs != content_of(&arrival) && !returned.contains(&theirs) {
+                self.save_conflict(to, present, theirs.1).await?;
+            }
+        }
+        self.safeguard.returning(&path, content);
+        Ok(None)
+    }
+
+    /// The file at `to`, if there is one and it is `source` under this name or another.
+    async fn source_at(&self, source: &Location, to: &Location) -> Result<Option<Entry>> {
+        let is_named_so = self.is_same_place(source, to).await;
+        if (!is_named_so && source.name() != to.name())
+            || self.target.endpoint.abilities().is_opaque
+        {
+            return Ok(None);
+        }
+        let present = match self.target.stat(to).await {
+            Ok(entry) if entry.kind == EntryKind::File => entry,
+            Err(error) if is_named_so && error.class() != Class::Missing => return Err(error),
+            _ => return Ok(None),
+        };
+        if is_named_so {
+            return Ok(Some(present));
+        }
+        // A server's name for a file may tell nothing of its path. So a destination that has the
+        // source's present size, time and content is taken for the source.
+        let Ok(Entry { version, .. }) =
+            async { self.engine.host(source)?.stat(source).await }.await
+        else {
+            return Ok(None);
+        };
+        let second = |time: Option<restage_lfs_ext::Mtime>| time.map(|time| time.0);
+        let looks_alike = version.mtime.is_some()
+            && (version.size, second(version.mtime))
+                == (present.version.size, second(present.version.mtime));
+        let size = version.size.unwrap_or(0);
+        Ok((looks_alike && self.engine.is_same_content(source, to, size).await?).then_some(present))
+    }
+
+    /// Whether two names lead to one place, as far as links and shared file systems show.
+    pub(crate) async fn is_same_place(&self, a: &Location, b: &Location) -> bool {
+        if a.is_on_host_of(b) && a.plain_path() == b.plain_path() {
+            return true;
+        }
+        let both = [a.clone(), b.clone()];
+        let [here, there] = blocking(move || both.map(|at| crate::evidence::local_view(&at))).await;
+        // Two files of one folder share the answer, which costs a probe.
+        let folders = a.parent().zip(b.parent()).filter(|_| here.is_some() && here == there);
+        let Some(folders) = folders else { return false };
+        if a.local_path().is_some() && b.local_path().is_some() {
+            return true;
+        }
+        let answer = lock(&self.aliases).entry(folders.clone()).or_default().clone();
+        let ask = async || self.engine.overlap(&folders.0, &folders.1).await == Overlap::Alias;
+        *answer.get_or_init(ask).await
+    }
+
+    async fn save_conflict(&self, to: &Location, present: Entry, digest: Digest) -> Result<()> {
+        let (Some(folder), Some(mut name)) = (to.parent(), to.name()) else {
+            return Err(Error::new(
+                Class::Destination,
+                to,
+                "it has changed since it was staged in",
+            ));
+        };
+        name.push(format!(".conflict-{}", &digest.to_hex()[..8]));
+        let saved = folder.join(name.as_ref());
+        self.engine.copy_plainly(to, present, &saved, self.observer).await?;
+        let reason =
+            format!("both it and its staged copy have changed; its own version is now {saved}");
+        (self.observer)(Event::Warning(&Error::new(Class::Destination, to, reason)));
+        Ok(())
+    }
+}
+
+fn content_of(arrival: &Arrival) -> (u64, Digest) {
+    (arrival.size, arrival.digest)
+}

@@ -1,0 +1,82 @@
+//! What a caller knows about the files that a transfer would replace.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use async_trait::async_trait;
+use restage_lfs_ext::{Arrival, Digest, HintStore, Status};
+
+use crate::Location;
+use crate::blocking::blocking;
+
+/// The engine asks before it replaces anything. Without answers it acts as `cp` does.
+#[async_trait]
+pub trait Safeguard: Sync {
+    /// Asked before an input is written to `path`, which may not exist. For a file, no other
+    /// transfer can touch the path until this one has finished with it.
+    async fn before_input(&self, _path: &Path) -> Protection {
+        Protection::None
+    }
+
+    /// How this host's file or link `path` came here, if it was staged in.
+    async fn origin(&self, _path: &Path) -> Option<Staged> {
+        None
+    }
+
+    /// Told before a changed input goes back to where it came from, with its size and digest.
+    fn returning(&self, _path: &Path, _content: (u64, Digest)) {}
+}
+
+/// Why a path may not simply be replaced.
+#[derive(Clone, Debug)]
+pub enum Protection {
+    None,
+    /// What is there stays for this reason, and that is no failure.
+    Keep(String),
+    /// Anything but this content is refused for this reason.
+    Reserved(Content, String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// With its size and digest.
+    File(u64, Digest),
+    Link(OsString),
+    /// Nothing can be shown to equal it.
+    Unknown,
+}
+
+/// An input as it arrived.
+#[derive(Clone, Debug)]
+pub struct Staged {
+    pub source: Location,
+    /// A link has none.
+    pub arrival: Option<Arrival>,
+    /// The size and digest of each version that has been sent back to the source since.
+    pub returned: Vec<(u64, Digest)>,
+}
+
+/// Protects nothing.
+pub struct Unguarded;
+
+impl Safeguard for Unguarded {}
+
+/// Goes by the files' own hints, which show only whether an input is still as it arrived.
+pub struct ByHints(pub HintStore);
+
+#[async_trait]
+impl Safeguard for ByHints {
+    async fn origin(&self, path: &Path) -> Option<Staged> {
+        let (store, path) = (self.0.clone(), path.to_owned());
+        blocking(move || {
+            let status = Status::of(&path).ok()?;
+            // Hints are followed only for their owner.
+            (status.uid == rustix::process::geteuid().as_raw()).then_some(())?;
+            let hints = store.read(&path).ok()??;
+            let arrival = hints.arrival.filter(|arrival| arrival.describes(&status))?;
+            let source = hints.sources.first()?.parse().ok()?;
+            Some(Staged { source, arrival: Some(arrival), returned: Vec::new() })
+        })
+        .await
+    }
+}
