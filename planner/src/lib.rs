@@ -57,3 +57,9 @@ pub use supervise::{Failure, supervise};
 pub use tasks::{Task, Tasks};
 pub use timing::{TimingSettings, just_in_time};
 pub use watch::{Hold, JobFacts, JobRef, Outlook, Snapshot, Watched};
+
+/// What restage's other crates need of this one. It is no interface, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::plan::variables::UsedVariable;
+}

@@ -1,13 +1,15 @@
 //! A script together with what its submitter asks of the scheduler.
 
 use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use restage_lfs_ext::{Kind, real_path};
 
 use crate::error::{Error, Result};
-use crate::plan::variables::Environment;
+use crate::plan::scope::{Scope, Start};
+use crate::plan::variables::{Environment, Variables};
 use crate::plan::{self, Plan, Work};
 use crate::run::{Input, Run};
 use crate::scheduler::{Backend, CommandLine, Dialect, JobId, Opt, Traits};
@@ -173,7 +175,9 @@ impl Request {
     /// With `JOBID` for the compute job's id. Fails for a bad script, and contacts nothing.
     pub fn plan(&self) -> Result<Plan> {
         let plan = self.plan_for(&JobId::placeholder())?;
-        let variables = plan::variables::Variables::new(&self.environment, Environment::new(), b"");
+        let (job, no_script) = (Environment::new(), Scope::default());
+        let start = Start { submitter: &self.environment, job: &job, is_array: false };
+        let variables = Variables::new(start, &no_script);
         let mut checked = std::collections::HashSet::new();
         for step in plan
             .stages()
@@ -257,6 +261,17 @@ impl Request {
 
     pub(crate) fn script_arguments(&self) -> &[OsString] {
         &self.script_arguments
+    }
+
+    /// What the script sees as its arguments. Torque takes them from `-F`.
+    pub(crate) fn arguments_in_job(&self) -> Vec<OsString> {
+        let listed = self.scripted.iter().chain(&self.given).rfind(|option| option.name == "F");
+        let words = listed
+            .and_then(|option| shlex::bytes::split(option.value.as_ref()?.as_encoded_bytes()));
+        match words.filter(|_| self.dialect == Dialect::Pbs) {
+            Some(words) => words.into_iter().map(OsString::from_vec).collect(),
+            None => self.script_arguments.clone(),
+        }
     }
 
     pub(crate) fn is_array(&self) -> bool {

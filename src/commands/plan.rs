@@ -1,9 +1,11 @@
 //! `restage plan`
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use restage_lfs_ext::{printable, redact};
+use restage_planner::internal::UsedVariable;
 use restage_planner::{Phase, Plan, Protection, Request, Stage, Step, When, Work};
 use restage_transfer::Size;
 use serde::Serialize;
@@ -18,6 +20,9 @@ const INDEXES_SHOWN: usize = 4;
 pub(crate) struct Arguments {
     /// The job script, or - for standard input
     script: PathBuf,
+    /// The script's arguments. Put -- before the first one that starts with a dash
+    #[arg(value_name = "ARGS")]
+    arguments: Vec<OsString>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -30,6 +35,7 @@ struct PlanView {
     folder: String,
     stage_in: Option<StageView>,
     stage_out: Option<StageView>,
+    variables: Vec<UsedVariable>,
 }
 
 #[derive(Serialize)]
@@ -49,6 +55,8 @@ struct StageView {
 struct StepView {
     line: usize,
     index: Option<u64>,
+    /// A transfer's own condition.
+    when: Option<When>,
     /// Steps of one group run together.
     group: usize,
     #[serde(flatten)]
@@ -71,7 +79,7 @@ struct HintView {
 
 pub(crate) fn main(arguments: Arguments) -> Outcome {
     let site = Context::load()?.site;
-    let request = Request::for_script(&arguments.script, Vec::new())?;
+    let request = Request::for_script(&arguments.script, arguments.arguments)?;
     let plan = site.plan(&request)?;
     plan.warnings().iter().for_each(terminal::warn);
     let view = PlanView::new(&request, &plan, &site.settings().data_jobs.queue);
@@ -89,6 +97,7 @@ impl PlanView {
             folder: printable(plan.folder()),
             stage_in,
             stage_out,
+            variables: plan.variables().into(),
         }
     }
 
@@ -97,15 +106,36 @@ impl PlanView {
         let compute = format!("compute: {} as job {}{after}", self.script, self.name);
         let stage_out = self.stage_out.as_ref().map(|stage| {
             let when = match stage.when {
+                _ if stage.has_own_conditions() && stage.when == When::Ok => {
+                    "if the compute job succeeds, or as a transfer's when= says"
+                }
+                _ if stage.has_own_conditions() && stage.when == When::Failed => {
+                    "if the compute job fails, or as a transfer's when= says"
+                }
                 When::Ok => "if the compute job succeeds",
                 When::Always => "when the compute job has ended",
                 When::Failed => "if the compute job fails",
             };
             stage.text(&format!("stage-out: {when},"))
         });
-        let parts =
-            [self.stage_in.as_ref().map(|stage| stage.text("stage-in:")), Some(compute), stage_out];
+        let parts = [
+            self.stage_in.as_ref().map(|stage| stage.text("stage-in:")),
+            Some(compute),
+            stage_out,
+            self.variables_text(),
+        ];
         parts.into_iter().flatten().collect::<Vec<_>>().join("\n")
+    }
+
+    fn variables_text(&self) -> Option<String> {
+        let line = |UsedVariable { name, line, origin, value }: &UsedVariable| match (line, *origin)
+        {
+            (Some(line), _) => format!("\n      {name}={value} (from line {line})"),
+            (_, "argument") => format!("\n      ${name}={value} (from the script's arguments)"),
+            (_, origin) => format!("\n      {name}={value} (from the {origin})"),
+        };
+        let lines: String = self.variables.iter().map(line).collect();
+        (!lines.is_empty()).then(|| format!("variables:{lines}"))
     }
 }
 
@@ -126,6 +156,10 @@ impl StageView {
             scheduler_options: stage.scheduler_options().iter().map(printable).collect(),
             steps: steps.collect(),
         }
+    }
+
+    fn has_own_conditions(&self) -> bool {
+        self.steps.iter().any(|step| step.when.is_some_and(|when| when != self.when))
     }
 
     fn text(&self, title: &str) -> String {
@@ -165,7 +199,7 @@ impl StageView {
 }
 
 fn step_views(step: &Step, group: usize) -> Vec<StepView> {
-    let view = |line, work| StepView { line, index: step.index, group, work };
+    let view = |line, work| StepView { line, index: step.index, when: step.when, group, work };
     let command = |(line, text, protections): (usize, String, &[Protection])| {
         let (mut hints, mut unprotected) = (Vec::new(), Vec::new());
         for protection in protections {
@@ -186,7 +220,12 @@ fn step_views(step: &Step, group: usize) -> Vec<StepView> {
         Work::Transfer(transfer) => {
             let (source, destination) =
                 (transfer.source().to_string(), transfer.destination().to_string());
-            vec![view(step.line, WorkView::Transfer { source, destination, keys: transfer.keys() })]
+            let keys = transfer
+                .keys()
+                .into_iter()
+                .chain(step.when.map(|when| format!("when={when}")))
+                .collect();
+            vec![view(step.line, WorkView::Transfer { source, destination, keys })]
         }
         Work::Commands(commands) => commands.lines().map(command).collect(),
     }

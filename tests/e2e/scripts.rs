@@ -52,7 +52,15 @@ fn a_bad_directive_is_pointed_at_with_its_mend() {
     let mut shown = String::new();
     for line in [
         "#STAGEIN https://data.example/ref.fa -> $SCRACH/ref.fa",
-        "#STAGEIN a -> $LATE/b\nLATE=/x",
+        "#STAGEIN a -> $LATE/b\nLATE=/x\nLATE=/y",
+        "RUN=$(date +%F)\n#STAGEOUT rm -rf $SCRATCH/$RUN",
+        "#STAGEIN data/$1 -> b",
+        "#STAGEIN a -> $TMPDIR/b",
+        "#STAGEOUT $SCRATCH/table.csv > kept.csv",
+        "#STAGEOUT -when ok\n#STAGEOUT -when always",
+        "#STAGEOUT a -> b when=never",
+        "#STAGEIN a -> b when=ok",
+        "#SBATCH -a 1-2\n#STAGEIN $SLURM_ARRAY_TASK_ID/in.txt -> b/",
         "#STAGEIN a$SLURM_ARRAY_TASK_ID -> b/",
         "#STAGEIN a -> b/$(date)",
         "#STAGEIN a->b",

@@ -5,12 +5,17 @@
 //! bash expands them. The data job looks at the destination before and after, so hints go only on
 //! files that this very command produced.
 
+mod bindings;
+mod mentions;
 mod outline;
+mod paths;
 mod produced;
 mod shell;
 mod tools;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
@@ -19,12 +24,14 @@ use restage_lfs_ext::{os_text, printable, redact};
 use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
+use self::bindings::{Binding, Given, Text};
 use self::outline::{Outline, Simple};
 pub(crate) use self::shell::Shell;
-use crate::plan::Phase;
+use crate::plan::scope::{self, Scope};
 use crate::plan::variables::{Environment, Variables};
-use crate::script::Directive;
+use crate::script::statements::{Language, statements};
 use crate::script::words::{self, Grammar, Word};
+use crate::script::{Diagnostic, Directive};
 
 /// Commands that bring no input.
 const HARMLESS: [&str; 22] = [
@@ -42,9 +49,20 @@ struct Line {
     number: usize,
     #[serde(with = "os_text")]
     text: OsString,
+    #[serde(flatten)]
+    given: Given,
     /// A forecast, for `restage plan`.
     #[serde(skip)]
     protection: Vec<Protection>,
+}
+
+/// What reading a step's commands has shown. The spans are in the job script.
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub errors: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
+    /// The submitter's variables without which the commands would mean something else.
+    pub required: BTreeSet<String>,
 }
 
 /// Whether what a stage-in command brings can be repaired.
@@ -64,26 +82,96 @@ pub enum Protection {
 impl Commands {
     pub(crate) fn new(
         directives: &[&Directive],
-        phase: Phase,
-        variables: &Variables<'_>,
+        variables: &mut Variables<'_>,
         folder: &Path,
-    ) -> Self {
-        let line = |directive: &&Directive| {
-            // Only the blank after the keyword goes: a here-document may need its indentation.
-            let text = directive.text.strip_prefix(b" ").or(directive.text.strip_prefix(b"\t"));
-            let text = OsString::from_vec(text.unwrap_or(&directive.text).to_vec());
-            Line { number: directive.line, text, protection: Vec::new() }
+    ) -> (Self, Findings) {
+        // Only the blank after the keyword goes: a here-document may need its indentation.
+        let indent =
+            |directive: &Directive| usize::from(matches!(directive.text[..], [b' ' | b'\t', ..]));
+        let texts: Vec<_> =
+            directives.iter().map(|directive| &directive.text[indent(directive)..]).collect();
+        let bytes = &bstr::join("\n", &texts);
+        let mut lines: Vec<(Range<usize>, usize)> = Vec::new();
+        for (text, directive) in texts.iter().zip(directives) {
+            let start = lines.last().map_or(0, |(range, _)| range.end + 1);
+            lines.push((start..start + text.len(), directive.start()));
+        }
+        let line_of = |at: usize| lines.partition_point(|(range, _)| range.start <= at) - 1;
+        let statements = &statements(bytes, Language::Sh);
+        let mut bound = bindings::bind(&Text { bytes, statements, lines: &lines }, variables);
+        let mut has_own_folder = false;
+        for statement in statements {
+            let Some(first) = statement.words.first() else { continue };
+            variables.at = lines[line_of(first.span.start)].1;
+            bound
+                .errors
+                .extend(paths::refuse_dashless_arrow(statement, bytes, variables, folder).err());
+            paths::advise(statement, has_own_folder, variables, folder);
+            has_own_folder |= matches!(first.plain(), Some(b"cd" | b"pushd"));
+        }
+        let locate = |found: Diagnostic| {
+            let line = line_of(found.span.start);
+            let (range, directive) = (&lines[line].0, directives[line]);
+            let [start, end] = [found.span.start, found.span.end]
+                .map(|at| at.min(range.end) - range.start + indent(directive));
+            Diagnostic { span: directive.locate(&(start..end)), ..found }
         };
-        let mut commands = Self { lines: directives.iter().map(line).collect() };
-        if phase == Phase::In {
-            let outlines = commands.outlines();
-            let mut forecast =
-                Forecast { variables, assigned: Environment::new(), folder: Some(folder.into()) };
-            for (line, outline) in commands.lines.iter_mut().zip(outlines) {
-                line.protection = forecast.line(line.text.as_bytes(), &outline);
-            }
+        let findings = Findings {
+            errors: bound.errors.into_iter().map(locate).collect(),
+            warnings: variables.warnings.take().into_iter().map(locate).collect(),
+            required: bound.required,
+        };
+        let line = |((directive, text), given): ((&&Directive, &[u8]), Given)| Line {
+            number: directive.line,
+            text: OsString::from_vec(text.to_vec()),
+            given,
+            protection: Vec::new(),
+        };
+        (
+            Self { lines: directives.iter().zip(texts).zip(bound.given).map(line).collect() },
+            findings,
+        )
+    }
+
+    /// Whether each task of an array needs the commands run for itself.
+    pub(crate) fn uses_index(&self) -> bool {
+        crate::plan::variables::INDEX_NAMES.iter().any(|name| self.mentions(name))
+    }
+
+    /// As they run for the task that `variables` has selected, or for the job as a whole.
+    pub(crate) fn for_task(&self, variables: &Variables<'_>) -> Self {
+        let mut commands = self.clone();
+        for line in commands.lines.iter_mut().filter(|_| variables.task.is_empty()) {
+            line.given.bindings.retain(|binding| !variables.start.varies(&binding.value));
         }
         commands
+    }
+
+    /// Works out what `restage plan` says of the input that each line brings.
+    pub(crate) fn forecast(&mut self, variables: &Variables<'_>, folder: &Path) {
+        let outlines = self.outlines();
+        let mut known = variables.start.job.clone();
+        known.extend(variables.task.clone());
+        let mut forecast =
+            Forecast { submitter: variables.start.submitter, known, folder: Some(folder.into()) };
+        for (line, outline) in self.lines.iter_mut().zip(outlines) {
+            let value = |binding: &Binding| {
+                (binding.name.clone().into(), variables.start.text(&binding.value, &variables.task))
+            };
+            forecast.known.extend(line.given.bindings.iter().map(value));
+            line.protection = forecast.line(line.text.as_bytes(), &outline);
+        }
+    }
+
+    /// Takes from `followed`, the same commands read with the script's assignments, the values of
+    /// the variables that would otherwise be empty.
+    pub(crate) fn fill_gaps(&mut self, followed: Self, submitter: &Environment) {
+        for (line, mut followed) in self.lines.iter_mut().zip(followed.lines) {
+            let is_gap =
+                |binding: &Binding| !submitter.contains_key(std::ffi::OsStr::new(&binding.name));
+            followed.given.bindings.retain(|binding| binding.is_mentioned && is_gap(binding));
+            line.given = followed.given;
+        }
     }
 
     /// Each line's number, its text fit for a terminal, and what becomes of the input it brings.
@@ -93,8 +181,13 @@ impl Commands {
             .map(|line| (line.number, redact(&printable(&line.text)), &line.protection[..]))
     }
 
+    /// Whether `word` is in the commands, or in the name of a variable that their values come from.
     pub(crate) fn mentions(&self, word: &str) -> bool {
-        self.lines.iter().any(|line| line.text.as_bytes().contains_str(word))
+        self.lines.iter().any(|line| {
+            let bindings = line.given.bindings.iter().filter(|binding| binding.is_mentioned);
+            let mut sources = bindings.flat_map(|binding| scope::names(&binding.value));
+            line.text.as_bytes().contains_str(word) || sources.any(|name| name.contains(word))
+        })
     }
 
     /// The line that starts with the name of a file that is data, not a program.
@@ -119,8 +212,9 @@ impl Commands {
 
 /// Follows the lines as far as that is possible without running them.
 struct Forecast<'a> {
-    variables: &'a Variables<'a>,
-    assigned: Environment,
+    submitter: &'a Environment,
+    /// The job's variables, the script's, and those that the commands have assigned.
+    known: Environment,
     folder: Option<PathBuf>,
 }
 
@@ -154,7 +248,7 @@ impl Forecast<'_> {
                     let pair = assignment
                         .split_once_str("=")
                         .map(|pair| <[&[u8]; 2]>::from(pair).map(<[u8]>::to_vec));
-                    self.assigned.extend(pair.map(|pair| pair.map(OsString::from_vec).into()));
+                    self.known.extend(pair.map(|pair| pair.map(OsString::from_vec).into()));
                 }
             }
             (name, None) if HARMLESS.contains(&name) && command.output.is_none() => {}
@@ -187,10 +281,9 @@ impl Forecast<'_> {
     }
 
     fn expand(&self, word: &Word) -> Option<OsString> {
-        let mut variables =
-            Variables::new(self.variables.submitter(), self.variables.job.clone(), b"");
-        variables.task =
-            self.variables.task.clone().into_iter().chain(self.assigned.clone()).collect();
+        let start = scope::Start { submitter: self.submitter, job: &self.known, is_array: false };
+        let no_script = Scope::default();
+        let variables = Variables::new(start, &no_script);
         variables.expand(word).ok().map(|operand| operand.text().into())
     }
 }

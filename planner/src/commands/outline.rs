@@ -17,6 +17,10 @@ pub(super) struct Outline {
 pub(super) struct Simple {
     /// Where it starts in its line.
     pub start: usize,
+    /// How many words it has. A redirection counts as one.
+    pub length: usize,
+    /// Where the name of its output ends.
+    pub end: usize,
     /// Whether `&&` precedes it.
     pub is_chained: bool,
     pub assignments: Vec<Word>,
@@ -32,6 +36,15 @@ impl Simple {
         Tool::named(program.rsplit_str("/").next()?)
     }
 
+    /// Whether it is `A > B` and nothing else, as a transfer is whose arrow has lost its dash.
+    pub(super) fn is_bare_redirection(&self, text: &[u8]) -> bool {
+        let [program] = &self.words[..] else { return false };
+        self.length == 2
+            && self.output.is_some()
+            && program.span.start == self.start
+            && !matches!(&text[program.span.clone()], b"exec" | b":")
+    }
+
     /// Whether expanding its words a second time is sure to give the same and to run nothing.
     pub(super) fn is_plain(&self) -> bool {
         fn is_plain(part: &Part) -> bool {
@@ -39,7 +52,7 @@ impl Simple {
                 Part::Opaque { .. } => false,
                 Part::Variable { name, default, .. } => {
                     !["RANDOM", "SRANDOM", "SECONDS", "_"].contains(&&**name)
-                        && default.iter().flatten().all(is_plain)
+                        && default.iter().flat_map(|default| &default.parts).all(is_plain)
                 }
                 _ => true,
             }
@@ -122,10 +135,14 @@ fn simple_commands(text: &[u8], words: Vec<Word>) -> Result<Vec<Simple>, &'stati
             is_chained,
             ..Simple::default()
         });
+        command.length += 1;
         match written {
             b"||" | b"&" | b";;" => return Err("it may fail or go on in the background"),
             b"|" | b"|&" => command.obstacle = Some("it is a pipeline"),
-            b">" | b"1>" | b">|" => command.output = words.next(),
+            b">" | b"1>" | b">|" => {
+                command.output = words.next();
+                command.end = command.output.as_ref().map_or(word.span.end, |file| file.span.end);
+            }
             b">>" | b"1>>" | b"&>" | b"&>>" | b">&" | b"1>&" => {
                 (command.output, _) = (None, words.next())
             }

@@ -16,17 +16,32 @@ use restage_lfs_ext::{HintStore, Hints, printable};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use super::Commands;
+use super::bindings::{Binding, Given};
+use super::outline::Simple;
 use super::produced::Watch;
 use super::tools::{self, Tool};
 use crate::plan::Phase;
+use crate::plan::scope::render;
 use crate::plan::variables::Environment;
+use crate::script::words::Word;
 
 /// `__restage STATUS LINE [OUTPUT PROGRAM ARGUMENT...]` ends the script if the command before it
 /// failed, as `set -e` alone does not after `a && b`. Else it reports, and waits for the answer.
 /// Its trace would show the arguments, so it runs with standard error closed off.
 const PRELUDE: &str = "set -e -o pipefail; exec {__restage_fd}<&0 </dev/null; \
     __restage() { [ \"$1\" = 0 ] || exit \"$1\"; shift; \
-    printf '%s\\0' $# \"$PWD\" \"$@\" >&$__restage_fd; IFS= read -r _ <&$__restage_fd; } 2>/dev/null; ";
+    printf '%s\\0' $# \"$PWD\" \"$@\" >&$__restage_fd; IFS= read -r _ <&$__restage_fd; } 2>/dev/null; \
+    set --; ";
+
+/// bash empties the file after `>` before it looks for the program. `__restage_find PROGRAM` fails
+/// first if there is none. `__restage_into FILE PROGRAM` replaces FILE only if PROGRAM succeeds.
+const REDIRECTION: &str = "__restage_find() { case $1 in */*) [ -f \"$1\" ] && [ -x \"$1\" ];; \
+    *) type -- \"$1\" >/dev/null 2>&1;; esac || \
+    { echo \"$1 is no program; the arrow of a transfer is ->\" >&2; return 127; }; }; \
+    __restage_into() { local to=$1 draft status=0; shift; __restage_find \"$1\" || return; \
+    if [ -f \"$to\" ] && [ -s \"$to\" ]; then draft=$(mktemp -- \"$to.XXXXXX\" 2>/dev/null || mktemp) || return; \
+    \"$@\" > \"$draft\" && cat -- \"$draft\" > \"$to\" || status=$?; rm -f -- \"$draft\"; return $status; \
+    else \"$@\" > \"$to\"; fi; }; ";
 
 /// `scp FOLDER/ HOST:` fails without `-r`, yet is clear about what it wants.
 const SCP_FOLDERS: &str = "scp() { local a; for a in \"${@:1:$#-1}\"; do case $a in */) \
@@ -45,50 +60,40 @@ pub(crate) struct Shell<'a> {
 }
 
 impl Commands {
-    /// With each line at its number in the job script.
-    fn script(&self, phase: Phase) -> Vec<u8> {
-        let mut script = Vec::from(PRELUDE);
+    /// The script for bash, with each line at its number in the job script.
+    /// The values that it assigns are in the variables that come with it, and not in its text.
+    fn script(&self, phase: Phase, variables: &Environment) -> (Vec<u8>, Environment) {
+        let mut script = [PRELUDE, REDIRECTION].concat().into_bytes();
         if self.mentions("scp") {
             script.extend(SCP_FOLDERS.as_bytes());
         }
-        let mut number = 1;
-        for (line, outline) in self.lines.iter().zip(self.outlines()) {
+        let (outlines, mut values, mut number) = (self.outlines(), Environment::new(), 1);
+        for (at, (line, outline)) in self.lines.iter().zip(&outlines).enumerate() {
             let (text, mut copied) = (line.text.as_bytes(), 0);
             // Blank lines would end up in a here-document.
             let gap = if outline.starts_afresh { line.number.saturating_sub(number) } else { 1 };
             script.resize(script.len() + gap, b'\n');
             number += gap;
-            match &outline.commands {
-                Ok(commands) => {
-                    for command in commands {
-                        let (status, joint) =
-                            if command.is_chained { ("0", " &&") } else { ("$?", ";") };
-                        script.extend(&text[copied..command.start]);
-                        script.extend(format!("__restage {status} {}", line.number).as_bytes());
-                        if phase == Phase::In && command.tool(text).is_some() && command.is_plain()
-                        {
-                            let output = command
-                                .output
-                                .as_ref()
-                                .map_or(&b"''"[..], |word| &text[word.span.clone()]);
-                            let words = command.words.iter().map(|word| &text[word.span.clone()]);
-                            std::iter::once(output)
-                                .chain(words)
-                                .for_each(|word| script.extend([b" ", word].concat()));
-                        }
-                        script.extend(format!("{joint} ").as_bytes());
-                        copied = command.start;
-                    }
+            if outline.starts_afresh {
+                // Nothing can be inserted in the lines that continue this one, so it assigns for them.
+                let continued =
+                    outlines[at + 1..].iter().take_while(|next| !next.starts_afresh).count();
+                let given = self.lines[at..=at + continued].iter().map(|line| &line.given);
+                let assignments: String =
+                    given.map(|given| assignments(given, variables, &mut values)).collect();
+                if !assignments.is_empty() || outline.commands.is_err() {
+                    script
+                        .extend(format!("__restage $? {}; {assignments}", line.number).as_bytes());
                 }
-                Err(_) if outline.starts_afresh => {
-                    script.extend(format!("__restage $? {}; ", line.number).as_bytes())
-                }
-                Err(_) => {}
+            }
+            for command in outline.commands.iter().flatten() {
+                script.extend(&text[copied..command.start]);
+                copied = instrument(command, text, line.number, phase, &mut script);
             }
             script.extend(&text[copied..]);
         }
         script.extend(b"\n__restage $? 0\n");
-        script
+        (script, values)
     }
 
     /// The line and the complaint, if bash cannot parse the commands.
@@ -146,9 +151,8 @@ impl Commands {
         arrived: &(dyn Fn(&Path, &Hints, bool) + Sync),
         line: &mut usize,
     ) -> io::Result<ExitStatus> {
-        stored::replace(shell.script_file, Durability::Cached, |out| {
-            out.write_all(&self.script(shell.phase))
-        })?;
+        let (script, values) = self.script(shell.phase, &shell.variables);
+        stored::replace(shell.script_file, Durability::Cached, |out| out.write_all(&script))?;
         std::fs::create_dir_all(shell.folder).map_err(|error| stored::at(shell.folder, error))?;
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true)?;
@@ -158,6 +162,7 @@ impl Commands {
             .current_dir(shell.folder)
             .env("PWD", shell.folder)
             .envs(&shell.variables)
+            .envs(values)
             .stdin(OwnedFd::from(theirs))
             .stdout(shell.output.try_clone()?)
             .stderr(shell.output)
@@ -189,6 +194,64 @@ impl Commands {
             let _ = reports.get_mut().write_all(b"\n").await;
         }
     }
+}
+
+/// The commands that set what a line is `given`. They take it from variables that are added to `values`.
+fn assignments(given: &Given, variables: &Environment, values: &mut Environment) -> String {
+    let mut pass = |value: OsString| {
+        let name = format!("__restage_{}", values.len());
+        values.insert(name.clone().into(), value);
+        format!("\"${name}\"")
+    };
+    let mut commands = String::new();
+    for Binding { name, value, is_exported, .. } in &given.bindings {
+        let value =
+            render(value, |name| variables.get(name).cloned().or_else(|| std::env::var_os(name)));
+        commands +=
+            &format!("{}{name}={}; ", if *is_exported { "export " } else { "" }, pass(value));
+    }
+    if let Some(arguments) = &given.arguments {
+        let words: Vec<_> = arguments.iter().map(|argument| pass(argument.0.clone())).collect();
+        commands += &format!("set -- {}; ", words.join(" "));
+    }
+    commands
+}
+
+/// Adds what is to run before `command`, and tells from where on `text` is still to be added.
+fn instrument(
+    command: &Simple,
+    text: &[u8],
+    line: usize,
+    phase: Phase,
+    script: &mut Vec<u8>,
+) -> usize {
+    let written = |word: &Word| &text[word.span.clone()];
+    let (status, joint) = if command.is_chained { ("0", " && ") } else { ("$?", "; ") };
+    script.extend(format!("__restage {status} {line}").as_bytes());
+    if phase == Phase::In && command.tool(text).is_some() && command.is_plain() {
+        let output = command.output.as_ref().map_or(&b"''"[..], written);
+        for word in std::iter::once(output).chain(command.words.iter().map(written)) {
+            script.extend([b" ", word].concat());
+        }
+    }
+    script.extend(joint.as_bytes());
+    let (Some(program), Some(output)) = (command.words.first(), &command.output) else {
+        return command.start;
+    };
+    if command.is_bare_redirection(text) {
+        script.extend([b"__restage_into ", written(output), b" ", written(program)].concat());
+        return command.end;
+    }
+    // An assignment before it may set PATH, and a keyword is no program.
+    let is_keyword = matches!(written(program), b"!" | b"time");
+    if command.is_plain()
+        && command.assignments.is_empty()
+        && command.obstacle.is_none()
+        && !is_keyword
+    {
+        script.extend([b"__restage_find ", written(program), joint.as_bytes()].concat());
+    }
+    command.start
 }
 
 /// The folder, the line, and perhaps the output file and a command.

@@ -1,16 +1,19 @@
 //! Turns a request's directives into a plan.
 
-use std::collections::HashSet;
+use std::cell::Cell;
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_lfs_ext::OsText;
-use restage_transfer::Transfer;
+use restage_transfer::{Location, Transfer};
 
 use super::mistakes::{self, is_arrow};
-use super::variables::{Environment, INDEX_NAMES, Variables, task_variables};
-use super::{Phase, Plan, Stage, Step, Work, options};
+use super::scope::{Scope, Start};
+use super::variables::{Environment, Variables, task_variables};
+use super::{Phase, Plan, Stage, Step, When, Work, advice, fingerprint, options};
 use crate::commands::Commands;
 use crate::error::Result;
 use crate::request::Request;
@@ -26,6 +29,10 @@ struct Builder<'a> {
     variables: Variables<'a>,
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
+    /// What `-when` has said.
+    when: Cell<Option<When>>,
+    /// The submitter's variables that commands use.
+    required: BTreeSet<String>,
 }
 
 pub(crate) fn build(
@@ -36,11 +43,28 @@ pub(crate) fn build(
 ) -> Result<Plan> {
     let script = request.script();
     let directives = script.directives()?;
-    let variables = Variables::new(environment, request.job_variables(job), script.text());
-    let (folder, errors, warnings) = (request.working_folder(), Vec::new(), Vec::new());
-    let mut builder = Builder { request, job, now, folder, variables, errors, warnings };
+    let job_variables = request.job_variables(job);
+    let start = Start { submitter: environment, job: &job_variables, is_array: request.is_array() };
+    let scope = Scope::of(request, start);
+    let mut builder = Builder {
+        request,
+        job,
+        now,
+        folder: request.working_folder(),
+        variables: Variables::new(start, &scope),
+        errors: Vec::new(),
+        warnings: Vec::new(),
+        when: Cell::new(None),
+        required: BTreeSet::new(),
+    };
     let [stage_in, stage_out] = Phase::ALL.map(|phase| builder.stage(phase, directives));
-    let Builder { folder, variables, mut errors, warnings, .. } = builder;
+    let Builder { folder, variables, mut errors, mut warnings, required, .. } = builder;
+    warnings.sort_by_key(|warning| warning.span.start);
+    let mut said = HashSet::new();
+    warnings.retain(|warning| said.insert(warning.message.clone()));
+    let shown: BTreeSet<_> = variables.shown.take().into_iter().collect();
+    let hashed =
+        |name: String| Some((name.clone(), fingerprint(environment.get(OsStr::new(&name))?)));
     if !errors.is_empty() {
         errors.sort_by_key(|error| error.span.start);
         return Err(script.reject(&errors));
@@ -52,13 +76,50 @@ pub(crate) fn build(
         folder,
         stage_in,
         stage_out,
-        job_variables: pairs(variables.job),
-        used_variables: pairs(variables.used.into_inner()),
+        used_variables: pairs(variables.used.take()),
+        job_variables: pairs(job_variables.clone()),
+        command_variables: required.into_iter().filter_map(hashed).collect(),
+        follows_script: true,
+        variables: shown.into_iter().collect(),
         warnings: script
             .warnings()
             .chain(warnings.iter().take(10).map(|w| w.render(script)))
             .collect(),
     })
+}
+
+/// Gives the commands of a plan of version 1 those of the script's variables that would otherwise be
+/// empty. Its transfers and all other values stay as they were submitted.
+pub(crate) fn follow_script(
+    plan: &mut Plan,
+    phase: Phase,
+    request: &Request,
+    job: &JobId,
+) -> Result<()> {
+    let (script, job_variables) = (request.script(), request.job_variables(job));
+    let start = Start {
+        submitter: request.environment(),
+        job: &job_variables,
+        is_array: request.is_array(),
+    };
+    let (scope, directives) = (Scope::of(request, start), script.directives()?);
+    let stage = if phase == Phase::In { &mut plan.stage_in } else { &mut plan.stage_out };
+    for step in stage.iter_mut().flat_map(|stage| &mut stage.steps) {
+        let Work::Commands(commands) = &mut step.work else { continue };
+        let numbers: HashSet<_> = commands.lines().map(|(number, ..)| number).collect();
+        let lines: Vec<_> = directives.iter().filter(|line| numbers.contains(&line.line)).collect();
+        let (followed, findings) =
+            Commands::new(&lines, &mut Variables::new(start, &scope), &plan.folder);
+        if !findings.errors.is_empty() {
+            return Err(script.reject(&findings.errors));
+        } else if followed.uses_index() && request.is_array() && step.index.is_none() {
+            let message = "these commands use a value that differs between the array's tasks";
+            let error = Diagnostic::new(message, script.line_span(step.line));
+            return Err(script.reject(&[error.mend("submit the script again")]));
+        }
+        commands.fill_gaps(followed, request.environment());
+    }
+    Ok(())
 }
 
 impl Builder<'_> {
@@ -85,15 +146,19 @@ impl Builder<'_> {
                     lines.push(directive);
                     Ok(())
                 }
-                Kind::Options(words) => self.options(&words, phase, &mut stage),
+                Kind::Options(words) => {
+                    self.variables.at = directive.start();
+                    self.options(&words, phase, &mut stage)
+                }
                 Kind::Transfer(words) => {
                     self.commands(&std::mem::take(&mut lines), phase, &mut stage);
                     self.transfer(&words, directive, &mut stage)
                 }
             });
-            if let Err(error) = result {
-                self.errors.push(Diagnostic { span: directive.locate(&error.span), ..error });
-            }
+            let located =
+                |found: Diagnostic| Diagnostic { span: directive.locate(&found.span), ..found };
+            self.warnings.extend(self.variables.warnings.take().into_iter().map(located));
+            self.errors.extend(result.err().map(located));
         }
         self.commands(&lines, phase, &mut stage);
         let has_work = !stage.steps.is_empty() || stage.cleans_up;
@@ -110,14 +175,28 @@ impl Builder<'_> {
         phase: Phase,
         stage: &mut Stage,
     ) -> Result<(), Diagnostic> {
-        self.variables.task.clear();
+        self.select_task(None);
+        self.variables.is_repeat = false;
+        self.variables.used_index.set(false);
         let expand =
             |word: &Word| Ok((self.variables.expand(word)?.text().into(), word.span.clone()));
-        let words = words.iter().map(expand).collect::<Result<_, _>>()?;
+        let expanded = words.iter().map(expand).collect::<Result<_, _>>()?;
+        if self.variables.used_index.get() {
+            let message = "an array has one data job, so its options cannot use the index";
+            return Err(Diagnostic::new(
+                message,
+                words[0].span.start..words[words.len() - 1].span.end,
+            ));
+        }
         options::apply(
-            words,
+            expanded,
             stage,
-            &options::Context { phase, dialect: self.request.dialect(), now: self.now },
+            &options::Context {
+                phase,
+                dialect: self.request.dialect(),
+                now: self.now,
+                when: &self.when,
+            },
         )
     }
 
@@ -127,13 +206,19 @@ impl Builder<'_> {
         directive: &Directive,
         stage: &mut Stage,
     ) -> Result<(), Diagnostic> {
-        let words: Vec<_> = words.iter().filter(|word| !is_arrow(word)).collect();
+        let mut words: Vec<_> = words.iter().filter(|word| !is_arrow(word)).collect();
         let line = directive.line;
+        (self.variables.at, self.variables.is_repeat) = (directive.start(), false);
         // A trial with the first index tells whether there is one transfer or one for each.
         self.variables.used_index.set(false);
         self.variables.used_job_id.take();
         let indexes = self.request.indexes();
         self.select_task(indexes.as_ref().map_or(Some(0), |indexes| indexes.first().copied()));
+        let when = self.take_when(&mut words, directive.phase)?;
+        for word in &words[..2] {
+            let text = self.variables.expand(word)?;
+            advice::on_location(&self.variables, text.text(), true, &self.folder, &word.span);
+        }
         if self.parse_transfer(&words)?.asks_for_cache() && directive.phase == Phase::Out {
             let key = words
                 .iter()
@@ -141,28 +226,29 @@ impl Builder<'_> {
                 .unwrap_or(&words[0]);
             return Err(Diagnostic::new("cache= is for #STAGEIN only", key.span.clone()));
         }
+        self.variables.is_repeat = true;
         if self.variables.used_index.get() {
-            let mut destinations = HashSet::new();
+            let mut destinations = HashMap::new();
             for &index in
                 indexes.map_err(|message| Diagnostic::new(message, words[0].span.clone()))?
             {
                 self.select_task(Some(index));
                 let transfer = self.parse_transfer(&words)?;
-                if !destinations.insert(transfer.destination().clone())
-                    && destinations.len() == 1
-                    && index_clash(&transfer)
-                {
+                let file = sure_file(&transfer)
+                    .filter(|_| !transfer.is_optional() || !transfer.destination().names_folder());
+                let earlier =
+                    file.and_then(|file| destinations.insert(file, transfer.source().clone()));
+                if earlier.is_some_and(|source| source != *transfer.source()) {
                     let error = Diagnostic::new(
                         "each index would overwrite the same file",
                         words[1].span.clone(),
                     );
-                    return Err(
-                        error.mend("use the index here too, or end it with / to make it a folder")
-                    );
+                    return Err(error.mend("use the index here too"));
                 }
                 stage.steps.push(Step {
                     line,
                     index: Some(index),
+                    when,
                     work: Work::Transfer(transfer.into()),
                 });
             }
@@ -171,6 +257,7 @@ impl Builder<'_> {
             stage.steps.push(Step {
                 line,
                 index: None,
+                when,
                 work: Work::Transfer(self.parse_transfer(&words)?.into()),
             });
         }
@@ -187,6 +274,30 @@ impl Builder<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Removes the key `when=` from a transfer's words. The engine knows nothing of it.
+    fn take_when(&self, words: &mut Vec<&Word>, phase: Phase) -> Result<Option<When>, Diagnostic> {
+        let mut when = None;
+        for word in words.split_off(2) {
+            let key = self.variables.expand(word)?;
+            let Some(value) = key
+                .text()
+                .as_encoded_bytes()
+                .strip_prefix(b"when=")
+                .filter(|_| phase == Phase::Out)
+            else {
+                words.push(word);
+                continue;
+            };
+            let refusal = |message| Diagnostic::new(message, word.span.clone());
+            let named = When::named(&value.to_str_lossy())
+                .ok_or_else(|| refusal("when= takes ok, always or failed"))?;
+            if when.replace(named).is_some_and(|earlier| earlier != named) {
+                return Err(refusal("when= is given twice"));
+            }
+        }
+        Ok(when)
     }
 
     fn select_task(&mut self, index: Option<u64>) {
@@ -208,10 +319,14 @@ impl Builder<'_> {
 
     fn commands(&mut self, lines: &[&Directive], phase: Phase, stage: &mut Stage) {
         let Some(first) = lines.first() else { return };
-        let names_index =
-            |line: &&Directive| INDEX_NAMES.iter().any(|name| line.text.contains_str(name));
+        self.select_task(None);
+        self.variables.is_repeat = false;
+        let (commands, findings) = Commands::new(lines, &mut self.variables, &self.folder);
+        self.errors.extend(findings.errors);
+        self.warnings.extend(findings.warnings);
+        self.required.extend(findings.required);
         let indexes = match self.request.indexes() {
-            _ if !lines.iter().any(names_index) || !self.request.is_array() => vec![None],
+            _ if !commands.uses_index() || !self.request.is_array() => vec![None],
             Ok(indexes) => indexes.iter().copied().map(Some).collect(),
             Err(message) => {
                 return self
@@ -221,19 +336,32 @@ impl Builder<'_> {
         };
         for index in indexes {
             self.select_task(index);
-            let commands = Commands::new(lines, phase, &self.variables, &self.folder);
-            stage.steps.push(Step { line: first.line, index, work: Work::Commands(commands) });
+            let mut commands = commands.for_task(&self.variables);
+            if phase == Phase::In {
+                commands.forecast(&self.variables, &self.folder);
+            }
+            stage.steps.push(Step {
+                line: first.line,
+                index,
+                when: None,
+                work: Work::Commands(commands),
+            });
         }
     }
 }
 
-/// Whether a destination that all indexes share is surely one file.
-fn index_clash(transfer: &Transfer) -> bool {
+/// The file that `transfer` writes, if its names show that it writes just one.
+fn sure_file(transfer: &Transfer) -> Option<Location> {
+    let (source, destination) = (transfer.source(), transfer.destination());
     let has_extension =
-        |name: std::ffi::OsString| std::path::Path::new(&name).extension().is_some();
-    !transfer.destination().names_folder()
-        && !transfer.source().names_folder()
-        && transfer.destination().name().is_some_and(has_extension)
+        |at: &Location| at.name().filter(|name| std::path::Path::new(name).extension().is_some());
+    if source.names_folder() || transfer.reads().next().as_ref() != Some(source) {
+        return None;
+    }
+    match destination.names_folder() {
+        true => has_extension(source).map(|name| destination.join(name.as_ref())),
+        false => has_extension(destination).map(|_| destination.clone()),
+    }
 }
 
 enum Kind {

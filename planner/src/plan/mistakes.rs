@@ -68,6 +68,11 @@ pub(crate) fn missing_arrow(span: Range<usize>) -> Diagnostic {
     Diagnostic::new("this is no command, and a transfer needs an arrow", span).mend(FORM)
 }
 
+pub(crate) fn dashless_arrow(span: Range<usize>) -> Diagnostic {
+    Diagnostic::new("this would run the source as a program, and empty the destination", span)
+        .mend("the arrow of a transfer is ->")
+}
+
 /// For a line whose arrow is the word at `arrow`.
 pub(super) fn misshapen_transfer(words: &[Word], arrow: usize) -> Result<(), Diagnostic> {
     let span = words[arrow].span.clone();

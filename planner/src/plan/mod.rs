@@ -1,12 +1,15 @@
 //! What a run's data jobs are to do.
 
+pub(crate) mod advice;
 mod build;
 mod mistakes;
 mod options;
 #[cfg(test)]
 mod properties;
+pub(crate) mod scope;
 pub(crate) mod variables;
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fmt;
 use std::ops::Range;
@@ -18,14 +21,20 @@ use restage_lfs_ext::{OsText, os_text};
 use restage_transfer::{Size, Transfer};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::build::build;
-pub(crate) use self::mistakes::missing_arrow;
+pub(crate) use self::build::{build, follow_script};
+pub(crate) use self::mistakes::{dashless_arrow, missing_arrow};
+use self::variables::UsedVariable;
 use crate::commands::Commands;
 
 /// Stands for the compute job's id until there is one.
 pub(crate) const NO_ID_YET: &str = "JOBID";
 /// Bounds the comparisons between transfers, and the work that a failure interrupts.
 const LARGEST_BATCH: usize = 256;
+
+/// Enough of a hash to notice that a value has changed, and too little to tell what it was.
+pub(crate) fn fingerprint(value: &std::ffi::OsStr) -> String {
+    blake3::hash(value.as_encoded_bytes()).to_hex()[..4].to_owned()
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
@@ -69,6 +78,27 @@ pub enum When {
     Failed,
 }
 
+impl When {
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        [Self::Ok, Self::Always, Self::Failed].into_iter().find(|when| when.to_string() == name)
+    }
+
+    /// Whether a step with this condition is due in a job that runs after `end`.
+    pub(crate) fn is_due_after(self, end: Self) -> bool {
+        self == end || self == Self::Always || end == Self::Always
+    }
+}
+
+impl fmt::Display for When {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Ok => "ok",
+            Self::Always => "always",
+            Self::Failed => "failed",
+        })
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Plan {
     /// Where relative paths start and commands run.
@@ -80,12 +110,21 @@ pub struct Plan {
     pub(crate) job_variables: Vec<(OsText, OsText)>,
     /// The submitter's variables that transfers use, so that a retry means the same files.
     pub(crate) used_variables: Vec<(OsText, OsText)>,
+    /// The submitter's variables that commands use. A retry takes their values from its own
+    /// environment, as they may be secrets, so only a hash of each is kept.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) command_variables: BTreeMap<String, String>,
+    /// Plans of version 1 were made without regard to the script's own assignments.
+    #[serde(default)]
+    pub(crate) follows_script: bool,
+    #[serde(skip)]
+    pub(crate) variables: Vec<UsedVariable>,
     #[serde(skip)]
     pub(crate) warnings: Vec<String>,
 }
 
 impl Format for Plan {
-    const VERSION: u32 = 1;
+    const VERSION: u32 = 2;
 }
 
 impl Plan {
@@ -102,6 +141,12 @@ impl Plan {
 
     pub fn stages(&self) -> impl Iterator<Item = (Phase, &Stage)> {
         Phase::ALL.into_iter().filter_map(|phase| Some((phase, self.stage(phase)?)))
+    }
+
+    /// The values that the directives use. A plan that was read from a record has none.
+    #[doc(hidden)]
+    pub fn variables(&self) -> &[UsedVariable] {
+        &self.variables
     }
 
     /// Ready to print.
@@ -135,6 +180,9 @@ pub struct Step {
     /// The array index that it was made for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub index: Option<u64>,
+    /// The transfer's own `when=`, which takes the place of the stage's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub when: Option<When>,
     #[serde(flatten)]
     pub work: Work,
 }
@@ -162,6 +210,14 @@ impl Stage {
 
     pub(crate) fn transfers(&self) -> impl Iterator<Item = &Transfer> {
         self.steps.iter().filter_map(Step::transfer)
+    }
+
+    /// The one condition of all that the stage does. `None` if its steps have different ones.
+    pub(crate) fn condition(&self) -> Option<When> {
+        let steps = self.steps.iter().map(|step| step.when.unwrap_or(self.when));
+        let mut all = steps.chain(self.cleans_up.then_some(self.when));
+        let first = all.next().unwrap_or(self.when);
+        all.all(|when| when == first).then_some(first)
     }
 
     /// The steps in groups that run one after the other. A group's steps run together.

@@ -1,5 +1,6 @@
 //! Directives that start with a dash.
 
+use std::cell::Cell;
 use std::ffi::OsString;
 use std::ops::Range;
 
@@ -14,16 +15,18 @@ use crate::script::Diagnostic;
 const OURS: [&str; 5] = ["retry", "when", "size", "begin", "cleanup"];
 const MOST_RETRIES: u32 = 1000;
 
-pub(super) struct Context {
+pub(super) struct Context<'a> {
     pub phase: Phase,
     pub dialect: Dialect,
     pub now: DateTime<Utc>,
+    /// What an earlier `-when` has said.
+    pub when: &'a Cell<Option<When>>,
 }
 
 pub(super) fn apply(
     words: Vec<(OsString, Range<usize>)>,
     stage: &mut Stage,
-    context: &Context,
+    context: &Context<'_>,
 ) -> Result<(), Diagnostic> {
     let mut theirs = Vec::new();
     let mut words = words.into_iter();
@@ -75,7 +78,7 @@ pub(super) fn apply(
     Ok(())
 }
 
-fn set(name: &str, value: &str, stage: &mut Stage, context: &Context) -> Result<(), String> {
+fn set(name: &str, value: &str, stage: &mut Stage, context: &Context<'_>) -> Result<(), String> {
     match (name, value) {
         ("retry", _) => {
             let retries = value.parse().ok().filter(|retries| *retries <= MOST_RETRIES);
@@ -85,10 +88,16 @@ fn set(name: &str, value: &str, stage: &mut Stage, context: &Context) -> Result<
         ("when", _) if context.phase == Phase::In => {
             return Err("-when is for #STAGEOUT only".into());
         }
-        ("when", "ok") => stage.when = When::Ok,
-        ("when", "always") => stage.when = When::Always,
-        ("when", "failed") => stage.when = When::Failed,
-        ("when", _) => return Err("-when takes ok, always or failed".into()),
+        ("when", _) => {
+            stage.when = When::named(value).ok_or("-when takes ok, always or failed")?;
+            if context.when.replace(Some(stage.when)).is_some_and(|earlier| earlier != stage.when) {
+                return Err(
+                    "-when is for the whole stage-out, and an earlier one says otherwise; \
+                give each transfer its own when=ok, when=failed or when=always"
+                        .into(),
+                );
+            }
+        }
         ("size", _) => stage.size = Some(value.parse()?),
         (_, "auto") if context.phase == Phase::Out => {
             return Err("-begin auto is for #STAGEIN only".into());

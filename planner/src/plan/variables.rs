@@ -1,4 +1,4 @@
-//! The values of variables and of `~` in directives.
+//! Expands variables and `~` in directives, and notes which values were used.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -6,16 +6,24 @@ use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
-use bstr::ByteSlice;
+use restage_lfs_ext::internal::is_secret;
+use restage_lfs_ext::{printable, redact};
 use restage_transfer::{Operand, closest};
+use serde::Serialize;
 
+use super::advice::{self, NODE_LOCAL};
+use super::scope::{self, Lack, Origin, Scope, Start, Value};
 use crate::scheduler::JobId;
 use crate::script::Diagnostic;
+use crate::script::effects::with_csh_arguments;
 use crate::script::words::{Part, Word};
 
 pub(crate) type Environment = BTreeMap<OsString, OsString>;
 
 pub(crate) const INDEX_NAMES: [&str; 3] = ["SLURM_ARRAY_TASK_ID", "PBS_ARRAY_INDEX", "PBS_ARRAYID"];
+/// How to make a value known that the script alone does not give.
+pub(crate) const SET_IT_PLAINLY: &str =
+    "assign it plainly above this line, or export it before you submit";
 
 /// What one task of an array sees differently from the array as a whole.
 pub(crate) fn task_variables(job: &JobId, index: u64) -> Vec<(OsString, OsString)> {
@@ -24,42 +32,55 @@ pub(crate) fn task_variables(job: &JobId, index: u64) -> Vec<(OsString, OsString
     indexes.into_iter().chain([("PBS_JOBID".into(), task.into())]).collect()
 }
 
+/// One value that directives use, as `restage plan` shows it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct UsedVariable {
+    pub name: String,
+    /// The line of the script that assigns it.
+    pub line: Option<usize>,
+    /// `submitter`, `job`, `argument` or `script`.
+    pub origin: &'static str,
+    /// Fit for a terminal, and without secrets. An array's index stands as its variable.
+    pub value: String,
+}
+
 pub(crate) struct Variables<'a> {
-    submitter: &'a Environment,
-    /// The job's own, which hide the submitter's.
-    pub job: Environment,
-    /// One array task's, which hide both.
+    pub start: Start<'a>,
+    pub scope: &'a Scope,
+    /// One array task's, which hide the job's and the submitter's.
     pub task: Environment,
-    /// The script, in which a missing variable may be set too late.
-    script: &'a [u8],
+    /// The position in the script of the directive that is being expanded.
+    pub at: usize,
+    /// The submitter's variables that were used.
     pub used: RefCell<Environment>,
     pub used_index: Cell<bool>,
     pub used_job_id: RefCell<Option<Range<usize>>>,
+    /// With spans in the directive. Only one task of an array adds to them.
+    pub warnings: RefCell<Vec<Diagnostic>>,
+    pub shown: RefCell<Vec<UsedVariable>>,
+    pub is_repeat: bool,
 }
 
 impl<'a> Variables<'a> {
-    pub(crate) fn new(submitter: &'a Environment, job: Environment, script: &'a [u8]) -> Self {
-        let (task, used, used_index, used_job_id) = Default::default();
-        Self { submitter, job, task, script, used, used_index, used_job_id }
-    }
-
-    pub(crate) fn submitter(&self) -> &'a Environment {
-        self.submitter
-    }
-
-    fn get(&self, name: &str) -> Option<&OsStr> {
-        let name = OsStr::new(name);
-        self.task
-            .get(name)
-            .or(self.job.get(name))
-            .or(self.submitter.get(name))
-            .map(|value| &**value)
+    pub(crate) fn new(start: Start<'a>, scope: &'a Scope) -> Self {
+        Self {
+            start,
+            scope,
+            task: Environment::new(),
+            at: 0,
+            used: RefCell::default(),
+            used_index: Cell::default(),
+            used_job_id: RefCell::default(),
+            warnings: RefCell::default(),
+            shown: RefCell::default(),
+            is_repeat: false,
+        }
     }
 
     /// A variable's value is never split at blanks.
     pub(crate) fn expand(&self, word: &Word) -> Result<Operand, Diagnostic> {
         let mut operand = Operand::default();
-        self.append(&word.parts, &mut operand)?;
+        self.append(&with_csh_arguments(&word.parts), &mut operand)?;
         Ok(operand)
     }
 
@@ -70,16 +91,31 @@ impl<'a> Variables<'a> {
                 Part::Text { bytes, quoted } => operand.push(bytes, *quoted),
                 Part::Home { user, span } => operand.push(self.home(user, span)?.as_bytes(), true),
                 Part::Variable { name, default, quoted, span } => {
-                    let value = self.note_use(name, span);
-                    match (value.filter(|value| !value.is_empty()), default) {
-                        // The brackets in an array's id are no pattern.
-                        (Some(value), _) => {
-                            operand.push(value.as_bytes(), *quoted || name.starts_with("PBS_"))
+                    match (self.get(name, span), default) {
+                        (Ok((text, _)), Some(default))
+                            if text.is_empty() && default.replaces_empty =>
+                        {
+                            self.append(&default.parts, operand)?
                         }
-                        (None, Some(default)) => self.append(default, operand)?,
-                        (None, None) if value.is_none() => return Err(self.unset(name, span)),
-                        (None, None) if operand.text().is_empty() => vanished = Some((name, span)),
-                        (None, None) => {}
+                        (Ok((text, _)), _) if text.is_empty() && operand.text().is_empty() => {
+                            vanished = Some((name, span))
+                        }
+                        (Ok((text, is_literal)), _) => {
+                            operand.push(text.as_bytes(), *quoted || is_literal)
+                        }
+                        (Err(Lack::Unknown(reason)), Some(default))
+                            if !default.parts.is_empty() =>
+                        {
+                            self.warn(Diagnostic::new(
+                                format!("{reason}, so the default is used"),
+                                span.clone(),
+                            ));
+                            self.append(&default.parts, operand)?
+                        }
+                        (Err(Lack::NeverSet | Lack::Unset(_)), Some(default)) => {
+                            self.append(&default.parts, operand)?
+                        }
+                        (Err(lack), _) => return Err(self.lacking(name, lack, span.clone())),
                     }
                 }
                 Part::Opaque { span } => {
@@ -98,48 +134,106 @@ impl<'a> Variables<'a> {
         }
     }
 
-    fn note_use(&self, name: &str, span: &Range<usize>) -> Option<&OsStr> {
-        let (key, value) = (OsStr::new(name), self.get(name));
-        if INDEX_NAMES.contains(&name) && self.task.contains_key(key) {
-            self.used_index.set(true);
-        } else if ["SLURM_JOB_ID", "SLURM_JOBID", "PBS_JOBID"].contains(&name) {
-            self.used_job_id.replace(Some(span.clone()));
-        } else if let Some(value) = value.filter(|_| !self.job.contains_key(key)) {
-            self.used.borrow_mut().insert(key.into(), value.into());
+    /// The text, and whether it can hold no pattern.
+    fn get(&self, name: &str, span: &Range<usize>) -> Result<(OsString, bool), Lack> {
+        let value = self.scope.lookup(name, self.at, self.start)?;
+        self.note(name, &value, span);
+        for name in scope::names(&value.pieces) {
+            let key = OsStr::new(name);
+            if INDEX_NAMES.contains(&name) && self.start.is_array {
+                self.used_index.set(true);
+            } else if ["SLURM_JOB_ID", "SLURM_JOBID", "PBS_JOBID"].contains(&name) {
+                self.used_job_id.replace(Some(span.clone()));
+            } else if let Some(text) =
+                self.start.submitter.get(key).filter(|_| !self.start.job.contains_key(key))
+            {
+                self.used.borrow_mut().insert(key.into(), text.clone());
+            }
         }
-        value
+        // The brackets in an array's id are no pattern.
+        let is_literal = scope::names(&value.pieces)
+            .any(|name| name.starts_with("PBS_") && name.ends_with("ID"));
+        Ok((self.start.text(&value.pieces, &self.task), is_literal || name.starts_with("PBS_")))
+    }
+
+    /// Records a value for `restage plan`, and warns of what is doubtful about it.
+    pub(crate) fn note(&self, name: &str, value: &Value, span: &Range<usize>) {
+        if self.is_repeat {
+            return;
+        }
+        if let Some(doubt) = &value.doubt {
+            self.warn(Diagnostic::new(doubt, span.clone()));
+        }
+        if let Some(local) = scope::names(&value.pieces).find(|name| NODE_LOCAL.contains(name)) {
+            self.warn(advice::node_local(&format!("${local}"), span.clone()));
+        }
+        let indexes = INDEX_NAMES.iter().filter(|_| self.start.is_array);
+        let indexes = indexes.map(|name| (name.into(), format!("${name}").into())).collect();
+        let text = printable(self.start.text(&value.pieces, &indexes));
+        let mut sources = scope::names(&value.pieces).chain([name]);
+        let is_hidden = !text.contains('/') && sources.any(|name| is_secret(name, &text));
+        let (origin, line) = match value.origin {
+            Origin::Submitter => ("submitter", None),
+            Origin::Job => ("job", None),
+            Origin::Argument => ("argument", None),
+            Origin::Script(line) => ("script", Some(line)),
+        };
+        let value = if is_hidden || (is_secret(name, "") && !text.starts_with('/')) {
+            "*".repeat(8)
+        } else {
+            redact(&text)
+        };
+        self.shown.borrow_mut().push(UsedVariable { name: name.into(), line, origin, value });
+    }
+
+    pub(crate) fn warn(&self, warning: Diagnostic) {
+        if !self.is_repeat {
+            self.warnings.borrow_mut().push(warning);
+        }
     }
 
     fn home(&self, user: &str, span: &Range<usize>) -> Result<OsString, Diagnostic> {
         let home = match user {
-            "" => self
-                .note_use("HOME", span)
-                .map(OsString::from)
-                .or(std::env::home_dir().map(Into::into)),
-            user => nix::unistd::User::from_name(user).ok().flatten().map(|user| user.dir.into()),
+            "" => self.get("HOME", span).ok().map(|(text, _)| text.into()).or(std::env::home_dir()),
+            user => scope::home_of(user),
         };
-        home.ok_or_else(|| Diagnostic::new(format!("~{user} has no home folder"), span.clone()))
+        home.map(Into::into)
+            .ok_or_else(|| Diagnostic::new(format!("~{user} has no home folder"), span.clone()))
     }
 
-    fn unset(&self, name: &str, span: &Range<usize>) -> Diagnostic {
-        let is_set_in_script = self.script.lines().any(|line| {
-            let line = line.trim_ascii_start();
-            let line = ["export ", "setenv ", "set "]
-                .iter()
-                .find_map(|p| line.strip_prefix(p.as_bytes()))
-                .unwrap_or(line);
-            line.strip_prefix(name.as_bytes()).is_some_and(|rest| matches!(rest, [b'=' | b' ', ..]))
-        });
-        let known = self.submitter.keys().chain(self.job.keys()).chain(self.task.keys());
-        let mend = if INDEX_NAMES.contains(&name) {
-            "this job is not an array".into()
-        } else if is_set_in_script {
-            "the script sets it only when it runs: export it before you submit".into()
-        } else if let Some(known) = closest(name, known.filter_map(|name| name.to_str())) {
-            format!("did you mean {known}?")
-        } else {
-            "export it before you submit".into()
+    /// The error for a variable that has no value.
+    pub(crate) fn lacking(&self, name: &str, lack: Lack, span: Range<usize>) -> Diagnostic {
+        let known = self
+            .start
+            .submitter
+            .keys()
+            .chain(self.start.job.keys())
+            .filter_map(|name| name.to_str());
+        let unset = format!("no variable {name} is set");
+        let (message, mend) = match lack {
+            Lack::Unset(reason) if scope::is_argument(name) => {
+                (reason, "give it after the script's name".into())
+            }
+            Lack::Unknown(reason) if scope::is_argument(name) => {
+                (reason, "assign it to a variable before that line".into())
+            }
+            Lack::Unknown(reason)
+                if NODE_LOCAL.iter().any(|local| reason.contains(&format!("${local},"))) =>
+            {
+                (format!("{reason}; {}", advice::OTHER_NODE), advice::USE_BCAST.into())
+            }
+            Lack::Unknown(reason) | Lack::Unset(reason) => (reason, SET_IT_PLAINLY.into()),
+            Lack::NeverSet if NODE_LOCAL.contains(&name) => {
+                return advice::node_local(&format!("${name}"), span);
+            }
+            Lack::NeverSet if INDEX_NAMES.contains(&name) => {
+                (unset, "this job is not an array".into())
+            }
+            Lack::NeverSet => match closest(name, known.chain(self.scope.names())) {
+                Some(known) => (unset, format!("did you mean {known}?")),
+                None => (unset, "export it before you submit".into()),
+            },
         };
-        Diagnostic::new(format!("no variable {name} is set"), span.clone()).mend(mend)
+        Diagnostic::new(message, span).mend(mend)
     }
 }

@@ -1,9 +1,11 @@
 //! A job script as bytes, and where its directives are.
 
 mod diagnostic;
+pub(crate) mod effects;
 mod encoding;
 mod quotation;
 mod scan;
+pub(crate) mod statements;
 pub(crate) mod words;
 
 use std::ffi::OsString;
@@ -19,7 +21,8 @@ use restage_lfs_ext::{Kind, open_regular, printable};
 
 pub(crate) use self::diagnostic::Diagnostic;
 pub use self::encoding::normalise;
-pub(crate) use self::quotation::here_document_end;
+pub(crate) use self::quotation::{here_document_end, quoted_lines};
+use self::statements::{Language, Statement};
 use crate::error::{Error, Result};
 use crate::plan::Phase;
 
@@ -46,6 +49,11 @@ pub(crate) struct Directive {
 }
 
 impl Directive {
+    /// Where its text starts in the script.
+    pub(crate) fn start(&self) -> usize {
+        self.pieces[0].1
+    }
+
     /// The place in the script of `span` in the directive's text.
     pub(crate) fn locate(&self, span: &Range<usize>) -> Range<usize> {
         let piece = self.pieces.partition_point(|&(start, _)| start <= span.start);
@@ -107,6 +115,36 @@ impl Script {
             .filter(|word| !word.is_empty())
             .map(|word| OsString::from_vec(word.into()))
             .collect()
+    }
+
+    /// `None` for a script in another language than a shell's.
+    pub(crate) fn language(&self) -> Option<Language> {
+        let named = self.text.starts_with(b"#!").then(|| self.interpreter().join(" ".as_ref()));
+        let Some(named) = named.as_ref().map(|line| line.as_encoded_bytes()) else {
+            // PBS runs it in the login shell, so only its text can tell.
+            let is_csh = |(_, line): (_, &[u8])| {
+                line.starts_with(b"setenv ") || (line.starts_with(b"set ") && line.contains(&b'='))
+            };
+            return Some(if self.lines().any(is_csh) { Language::Csh } else { Language::Sh });
+        };
+        named.fields().find_map(|word| match word.rsplit_str("/").next()? {
+            b"csh" | b"tcsh" | b"bsd-csh" => Some(Language::Csh),
+            b"sh" | b"bash" | b"dash" | b"ash" | b"ksh" | b"ksh93" | b"mksh" | b"zsh" => {
+                Some(Language::Sh)
+            }
+            _ => None,
+        })
+    }
+
+    /// Its own commands, if it is a shell script.
+    pub(crate) fn statements(&self) -> Vec<Statement> {
+        let read = |language| statements::statements(&self.for_scheduler(&[]), language);
+        self.language().map(read).unwrap_or_default()
+    }
+
+    /// The number of the line that holds `position`, counted from 1.
+    pub(crate) fn line_at(&self, position: usize) -> usize {
+        self.line_starts.partition_point(|&start| start <= position)
     }
 
     /// Its text as an interpreter needs it, if the file is otherwise.

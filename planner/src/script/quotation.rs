@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bstr::ByteSlice;
 
 /// For each line, whether it is quoted.
-pub(super) fn quoted_lines(lines: &[&[u8]]) -> Vec<bool> {
+pub(crate) fn quoted_lines(lines: &[&[u8]]) -> Vec<bool> {
     let is_python = lines.first().is_some_and(|l| l.starts_with(b"#!") && l.contains_str("python"));
     if is_python { long_strings(lines) } else { here_documents(lines) }
 }

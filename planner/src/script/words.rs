@@ -27,9 +27,10 @@ pub(crate) enum Part {
         bytes: Vec<u8>,
         quoted: bool,
     },
+    /// The name of one of the script's arguments is its number.
     Variable {
         name: String,
-        default: Option<Vec<Part>>,
+        default: Option<Fallback>,
         quoted: bool,
         span: Range<usize>,
     },
@@ -44,6 +45,16 @@ pub(crate) enum Part {
     },
 }
 
+/// What follows the name in `${name:-word}` and its kin.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Fallback {
+    pub parts: Vec<Part>,
+    /// It has the colon, so it also stands in for an empty value.
+    pub replaces_empty: bool,
+    /// It is written with `=`, so the variable keeps the result.
+    pub assigns: bool,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Word {
     /// None for an operator.
@@ -54,6 +65,14 @@ pub(crate) struct Word {
 impl Word {
     pub(crate) fn is_operator(&self) -> bool {
         self.parts.is_empty()
+    }
+
+    /// Its text, if it has neither quotes nor expansions.
+    pub(crate) fn plain(&self) -> Option<&[u8]> {
+        match &self.parts[..] {
+            [Part::Text { bytes, quoted: false }] => Some(bytes),
+            _ => None,
+        }
     }
 
     /// The unquoted pieces.
@@ -87,6 +106,47 @@ pub(crate) fn split(text: &[u8], grammar: Grammar) -> Result<Vec<Word>, Diagnost
         rest = after.trim_ascii_start();
     }
     Ok(words)
+}
+
+/// The words and operators of a whole shell script, with each line end as an operator. Also gives
+/// the position of the first quotation that is never closed. From there on, lines stand alone.
+pub(crate) fn tokens(text: &[u8]) -> (Vec<Word>, Option<usize>) {
+    let (mut words, mut at, mut lost) = (Vec::new(), 0, None);
+    let mut line_end = 0;
+    while at < text.len() {
+        if line_end <= at {
+            line_end =
+                at + text[at..].iter().position(|byte| *byte == b'\n').unwrap_or(text.len() - at);
+        }
+        let length = if lost.is_some() { line_end } else { text.len() };
+        at = match &text[at..] {
+            [b'\n', ..] => {
+                words.push(Word { parts: Vec::new(), span: at..at + 1 });
+                at + 1
+            }
+            [b'\\', b'\n', ..] => at + 2,
+            [b'#', ..] => line_end,
+            [blank, ..] if blank.is_ascii_whitespace() => at + 1,
+            _ => {
+                match (Lexer { length, grammar: Grammar::Shell, depth: 0 }).word(&text[at..length])
+                {
+                    Ok((rest, parts)) if length - rest.len() > at => {
+                        words.push(Word { parts, span: at..length - rest.len() });
+                        length - rest.len()
+                    }
+                    _ => {
+                        lost.get_or_insert(at);
+                        words.push(Word {
+                            parts: vec![Part::Opaque { span: at..line_end }],
+                            span: at..line_end,
+                        });
+                        line_end
+                    }
+                }
+            }
+        };
+    }
+    (words, lost)
 }
 
 type Parsed<'a, T> = IResult<&'a [u8], T>;
@@ -139,6 +199,7 @@ impl Lexer {
         let one = alt((
             plain.map(|bytes| text(bytes, false)),
             single.map(|bytes| text(bytes, true)),
+            tag("\\\n").map(|_| text(b"", true)),
             preceded(tag("\\"), take(1usize)).map(|bytes| text(bytes, true)),
             escapes,
             |input| self.expansion(input, false),
@@ -149,7 +210,9 @@ impl Lexer {
 
     fn double_quoted(self, input: &[u8]) -> Parsed<'_, Vec<Part>> {
         let escaped = preceded(tag("\\"), alt((tag("\""), tag("\\"), tag("$"), tag("`"))));
-        let literal = alt((is_not("\"\\$`"), escaped, tag("\\"))).map(|bytes| text(bytes, true));
+        let joined = value(&b""[..], tag("\\\n"));
+        let literal =
+            alt((is_not("\"\\$`"), escaped, joined, tag("\\"))).map(|bytes| text(bytes, true));
         let inside = many0(alt((literal, |input| self.expansion(input, true))));
         let (rest, mut parts) = enclosed(input, "\"", inside, "\"")?;
         if parts.is_empty() {
@@ -164,30 +227,40 @@ impl Lexer {
             let name = String::from_utf8_lossy(name).into();
             Ok((rest, Part::Variable { name, default, quoted, span: span(rest) }))
         };
-        if let Ok((rest, name)) = preceded(tag("$"), name).parse(input) {
+        let digit = take_while_m_n(1, 1, |byte| matches!(byte, b'1'..=b'9'));
+        if let Ok((rest, name)) = preceded(tag("$"), alt((name, digit))).parse(input) {
             return variable(name, None, rest);
         }
-        if let Ok((rest, name)) = preceded(tag("${"), name).parse(input) {
+        let number = verify(take_while1(|byte: u8| byte.is_ascii_digit()), |digits: &[u8]| {
+            digits[0] != b'0'
+        });
+        if let Ok((rest, name)) = preceded(tag("${"), alt((name, number))).parse(input) {
             if let Some(rest) = rest.strip_prefix(b"}") {
                 return variable(name, None, rest);
             }
-            if let Some(rest) = rest.strip_prefix(b":-").filter(|_| self.depth < DEEPEST_DEFAULT) {
+            let replaces_empty = rest.starts_with(b":");
+            if let [sign @ (b'-' | b'=' | b'?'), rest @ ..] = &rest[usize::from(replaces_empty)..]
+                && self.depth < DEEPEST_DEFAULT
+            {
                 let inner = Self { depth: self.depth + 1, ..self };
                 let parts = many0(|input| inner.part(input, |byte| byte == b'}'));
                 let (rest, (home, parts)) = (opt(|input| inner.home(input)), parts).parse(rest)?;
                 let rest = rest.strip_prefix(b"}").ok_or_else(|| unclosed(input))?;
-                return variable(
-                    name,
-                    Some(home.into_iter().chain(parts.concat()).collect()),
-                    rest,
-                );
+                let parts = home.into_iter().chain(parts.concat()).collect();
+                // After `?` stands an error message, and no value.
+                let default = (*sign != b'?').then_some(Fallback {
+                    parts,
+                    replaces_empty,
+                    assigns: *sign == b'=',
+                });
+                return variable(name, default, rest);
             }
         }
         let rest = match input {
             [b'$', open @ b'(', rest @ ..] => after_pair(rest, *open, b')'),
             [b'$', open @ b'{', rest @ ..] => after_pair(rest, *open, b'}'),
             [b'`', rest @ ..] => after_pair(rest, 0, b'`'),
-            [b'$', b'0'..=b'9' | b'?' | b'$' | b'!' | b'#' | b'*' | b'@', rest @ ..] => Some(rest),
+            [b'$', b'0' | b'?' | b'$' | b'!' | b'#' | b'*' | b'@', rest @ ..] => Some(rest),
             _ => return tag("$").map(|bytes| text(bytes, true)).parse(input),
         };
         let rest = rest.ok_or_else(|| unclosed(input))?;
@@ -270,7 +343,8 @@ mod tests {
             match part {
                 Part::Text { bytes, .. } => bytes.clone(),
                 Part::Variable { name, default, .. } => {
-                    let default: Vec<u8> = default.iter().flatten().flat_map(show).collect();
+                    let default: Vec<u8> =
+                        default.iter().flat_map(|d| &d.parts).flat_map(show).collect();
                     [b"<", name.as_bytes(), &default, b">"].concat()
                 }
                 Part::Home { user, .. } => format!("<~{user}>").into(),
@@ -294,7 +368,8 @@ mod tests {
             (r#"a\ b 'c $d' "e $f\$ \n" '' x#y # z"#, r"a b|c $d|e <f>$ \n||x#y"),
             ("${A}b ${B:-/x $C} $ a$", "<A>b|<B/x <C>>|$|a$"),
             ("~ ~me/x a~ '~' mirror=~/m", "<~>|<~me>/x|a~|~|mirror=<~>/m"),
-            ("$(a ')' $(b)) `c` ${d%.*} $1", "<?>|<?>|<?>|<?>"),
+            ("$(a ')' $(b)) `c` ${d%.*} $0", "<?>|<?>|<?>|<?>"),
+            ("$12 ${12} ${1:?no name} ${a:=b} ${a-b}", "<1>2|<12>|<1>|<ab>|<ab>"),
             (r"$'a\n\x41\'' http://h/?a&b;c", "a\nA'|http://h/?a&b;c"),
         ] {
             assert_eq!(joined(line, Grammar::Transfer), words);
@@ -321,7 +396,9 @@ mod tests {
             words in prop::collection::vec(prop::collection::vec(1..=255u8, 0..12), 0..5),
         ) {
             let by_crate = shlex::bytes::try_join(words.iter().map(|word| &word[..])).unwrap();
-            let escaped = |word: &Vec<u8>| [b"''".to_vec(), word.iter().flat_map(|b| [b'\\', *b]).collect()].concat();
+            // Before a line end, a backslash joins two lines.
+            let escape = |byte: &u8| if *byte == b'\n' { b"'\n'".to_vec() } else { vec![b'\\', *byte] };
+            let escaped = |word: &Vec<u8>| [b"''".to_vec(), word.iter().flat_map(escape).collect()].concat();
             let by_backslash = words.iter().map(escaped).collect::<Vec<_>>().join(&b' ');
             for grammar in [Grammar::Transfer, Grammar::Shell] {
                 prop_assert_eq!(&shown(&by_crate, grammar), &words);

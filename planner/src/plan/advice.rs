@@ -1,0 +1,66 @@
+//! Warnings about directives that are valid, but may not mean what their author thinks.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::path::Path;
+
+use bstr::ByteSlice;
+use restage_lfs_ext::printable;
+use restage_transfer::Location;
+
+use super::variables::Variables;
+use crate::script::Diagnostic;
+
+/// The variables by which centers name a compute node's own disk.
+pub(super) const NODE_LOCAL: [&str; 6] =
+    ["TMPDIR", "SLURM_TMPDIR", "PBS_JOBFS", "PBS_TMPDIR", "LOCAL_SCRATCH", "L_SCRATCH"];
+pub(super) const OTHER_NODE: &str = "the data job runs on another node than the compute job";
+pub(super) const USE_BCAST: &str =
+    "stage to a shared file system, and copy from there with `restage bcast` in the job";
+
+pub(super) fn node_local(place: &str, span: Range<usize>) -> Diagnostic {
+    Diagnostic::new(format!("{place} is each node's own, and {OTHER_NODE}"), span).mend(USE_BCAST)
+}
+
+/// Warns of what is doubtful about `text`, which names a file. `follows_cd` says that a relative
+/// name is not known to start where its author thinks.
+pub(crate) fn on_location(
+    variables: &Variables<'_>,
+    text: &OsStr,
+    follows_cd: bool,
+    folder: &Path,
+    span: &Range<usize>,
+) {
+    let bytes = text.as_encoded_bytes();
+    // In a URL, `%a` and `%A` begin an escape.
+    let letters = if bytes.contains_str("://") { &b"jJx"[..] } else { b"jJxAa" };
+    if let Some(pair) = bytes.windows(2).find(|pair| pair[0] == b'%' && letters.contains(&pair[1]))
+    {
+        let variable = match pair[1] {
+            b'x' => "SLURM_JOB_NAME",
+            b'A' => "SLURM_ARRAY_JOB_ID",
+            b'a' => "SLURM_ARRAY_TASK_ID",
+            _ => "SLURM_JOB_ID",
+        };
+        let message = format!(
+            "{} is replaced in #SBATCH lines only, and stays as it is here",
+            pair.as_bstr()
+        );
+        variables
+            .warn(Diagnostic::new(message, span.clone()).mend(format!("write ${{{variable}}}")));
+    }
+    if Path::new(text).starts_with("/dev/shm") {
+        variables.warn(node_local("/dev/shm", span.clone()));
+    }
+    let is_relative = Path::new(text).is_relative()
+        && !bytes.contains_str("://")
+        && Location::parse(text, folder).is_ok_and(|at| at.local_path().is_some());
+    let change = variables.scope.folder_change(variables.at, variables.start);
+    if let Some(line) = change.filter(|_| follows_cd && is_relative) {
+        let message = format!(
+            "a relative path starts at {}, whatever the cd on line {line} does",
+            printable(folder)
+        );
+        variables.warn(Diagnostic::new(message, span.clone()).mend("write the whole path"));
+    }
+}
