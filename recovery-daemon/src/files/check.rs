@@ -77,7 +77,7 @@ impl<'a> Checker<'a> {
     pub async fn repair_run(&self, run: &Run, runs: bool, suspects: &[String]) -> Report {
         let mut targets = Targets::default();
         targets.add_run(run, &run.label(), runs);
-        for target in targets.by_path.values_mut() {
+        for target in targets.all_mut() {
             (target.may_have_litter, target.is_suspect) =
                 (true, suspects.contains(&printable(&target.path)));
         }
@@ -98,7 +98,7 @@ impl<'a> Checker<'a> {
     }
 
     pub(crate) async fn treat(&self, targets: Targets, repairs: bool) -> Report {
-        let all: Vec<_> = targets.by_path.into_values().collect();
+        let all: Vec<_> = targets.by_path.into_values().flatten().collect();
         let files_checked = all.iter().filter(|target| target.is_file()).count() as u64;
         let size = if self.options.verify { 1 } else { LOOKS_AT_ONCE };
         let mut all = all.into_iter();

@@ -21,9 +21,12 @@ pub enum Problem {
     Damaged,
     /// Written to or replaced since it arrived.
     Changed,
+
     /// It has no hints that count.
     Unprotected,
     Unreadable,
+    /// Another stage-in has put other content at its path.
+    Replaced,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,6 +99,12 @@ impl Finding {
             }
             Ok(Verdict::Unprotected(reason)) => finding(Problem::Unprotected, false, Some(reason)),
             Ok(Verdict::Changed) => finding(Problem::Changed, false, None),
+            Ok(Verdict::Replaced(source)) => {
+                let reason = format!(
+                    "it now comes from {source}; `restage check --force` brings this job's input back, and `touch` accepts the new one"
+                );
+                finding(Problem::Replaced, false, Some(&reason))
+            }
             Ok(Verdict::Stranded(osts, reason)) => Self {
                 lost_osts: osts.iter().copied().collect(),
                 ..finding(Problem::Lost, false, Some(reason))
@@ -183,6 +192,7 @@ impl fmt::Display for Finding {
                 write!(out, ": {lost} of {size} lost with {}", OstIndex::list(&self.lost_osts))
             }
             Problem::Changed => write!(out, ": changed since it was staged"),
+            Problem::Replaced => write!(out, ": changed since it was staged, by another stage-in"),
             Problem::Unprotected => write!(out, ": not checked"),
             Problem::Unreadable => write!(out, ": cannot be checked"),
         }?;

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use restage_lfs_ext::lustre::{DamagedFile, Osts};
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
-    Arrival, Blocks, ByteRange, HintStore, Hints, Kind, Mtime, Status, open_regular,
+    Arrival, Blocks, ByteRange, HintStore, Hints, Kind, Mtime, Status, open_regular, printable,
+    redact,
 };
 use restage_planner::InputKind;
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,8 @@ pub(super) enum Verdict {
     /// With the reason.
     Unprotected(&'static str),
     Changed,
+    /// It is whole, but is another input, from this source.
+    Replaced(String),
     /// On these lost OSTs, with nothing to go by for the given reason.
     Stranded(Osts, &'static str),
     /// A folder or a link is gone.
@@ -68,6 +71,9 @@ impl Inspection {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             status => Some(status?),
         };
+        if let Some(source) = status.and_then(|status| self.other_input(target, &status)) {
+            return Ok(Verdict::Replaced(source));
+        }
         // A job that runs may do with its input as it likes.
         if target.is_in_use && !status.is_some_and(|status| status.is_damaged) {
             return Ok(Verdict::Whole);
@@ -87,6 +93,24 @@ impl Inspection {
             _ if recorded.is_some() => Ok(Verdict::Changed),
             _ => Ok(Verdict::Unprotected("it is not a regular file")),
         }
+    }
+
+    /// The source of the file, if its own hints show it to be whole and not what the run has staged.
+    fn other_input(&self, target: &Target, status: &Status) -> Option<String> {
+        let Some(InputKind::File(Hints { arrival: Some(recorded), .. })) = &target.expected else {
+            return None;
+        };
+        if self.force || (target.is_in_use && !target.is_at_gate) || status.kind != Kind::File {
+            return None;
+        }
+        // Where times are whole seconds, another file may have the recorded size and time. Only the
+        // gate pays a request for each file to rule that out.
+        if recorded.describes(status) && !(target.is_at_gate && status.mtime.1 == 0) {
+            return None;
+        }
+        let Hints { sources, arrival } = self.store.read(&target.path).ok()??;
+        arrival.filter(|own| own.describes(status) && own.digest != recorded.digest)?;
+        Some(printable(redact(sources.first()?)))
     }
 
     fn of_file(

@@ -19,6 +19,8 @@ pub(crate) struct Target {
     pub is_named: bool,
     /// A job that uses it has started.
     pub is_in_use: bool,
+    /// Its job is about to start, or to start again.
+    pub is_at_gate: bool,
     /// An earlier reading found it damaged.
     pub is_suspect: bool,
     /// A repair of it may have been killed.
@@ -34,7 +36,8 @@ impl Target {
 /// Sorted, so that a folder comes before what is in it.
 #[derive(Default)]
 pub(crate) struct Targets {
-    pub by_path: BTreeMap<PathBuf, Target>,
+    /// Runs that expect different content at one path each have a target.
+    pub by_path: BTreeMap<PathBuf, Vec<Target>>,
     pub errors: Vec<String>,
 }
 
@@ -75,16 +78,31 @@ impl Targets {
                 Err(error) => targets.errors.push(format!("{}: {error}", printable(path))),
             }
         }
-        targets.by_path.values_mut().for_each(|target| target.may_have_litter = true);
+        targets.all_mut().for_each(|target| target.may_have_litter = true);
         Ok(targets)
     }
 
-    fn add(&mut self, path: PathBuf, expected: Option<InputKind>) -> &mut Target {
-        let new = |path: &PathBuf| Target { path: path.clone(), expected, ..Target::default() };
-        self.by_path.entry(path).or_insert_with_key(new)
+    pub(crate) fn all_mut(&mut self) -> impl Iterator<Item = &mut Target> {
+        self.by_path.values_mut().flatten()
     }
 
-    /// Runs come newest first, and the newest record of a path counts.
+    fn add(&mut self, path: PathBuf, expected: Option<InputKind>) -> &mut Target {
+        let digest = |kind: &Option<InputKind>| match kind {
+            Some(InputKind::File(hints)) => hints.arrival.as_ref().map(|arrival| arrival.digest),
+            _ => None,
+        };
+        let all = self.by_path.entry(path.clone()).or_default();
+        let agrees = |target: &Target| {
+            digest(&expected).is_none() || digest(&target.expected) == digest(&expected)
+        };
+        let at = all.iter().position(agrees).unwrap_or_else(|| {
+            all.push(Target { path, expected: expected.clone(), ..Target::default() });
+            all.len() - 1
+        });
+        &mut all[at]
+    }
+
+    /// Runs come newest first, and of those that expect the same content the newest record counts.
     fn add_inputs(
         &mut self,
         run: &Run,

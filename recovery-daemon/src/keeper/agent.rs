@@ -100,7 +100,7 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
                     watched.facts.runs,
                 ));
             }
-            for target in targets.by_path.values_mut() {
+            for target in targets.all_mut() {
                 target.may_have_litter =
                     troubled.iter().any(|job| target.jobs.iter().any(|id| id == job.id().as_str()));
             }
@@ -186,6 +186,7 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
             if let Some(run) = Run::of_compute_job(state, &job) {
                 // A task of an array, or a requeued job, may have used up some of its input.
                 targets.add_run(&run, job.as_str(), true);
+                targets.all_mut().for_each(|target| target.is_at_gate = true);
             }
             reply.report =
                 Checker::new(site, engine, Options { dry_run: true, ..Options::default() })
@@ -200,7 +201,7 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
 pub(super) fn condition(finding: &Finding) -> Condition {
     match finding.problem {
         Problem::Lost => Condition::Outage,
-        Problem::Missing | Problem::Damaged => Condition::Damaged,
+        Problem::Missing | Problem::Damaged | Problem::Replaced => Condition::Damaged,
         Problem::Unreadable => Condition::Unknown,
         Problem::Changed | Problem::Unprotected => Condition::Whole,
     }
