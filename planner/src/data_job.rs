@@ -1,25 +1,30 @@
 //! What a data job does: the steps of one stage, reported as it goes.
 
+use std::borrow::Cow;
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use chrono::Utc;
 use futures::StreamExt;
 use restage_lfs_ext::{OsText, counted, printable};
+use restage_transfer::internal::Safeguard;
 use restage_transfer::{Arrived, Engine, Event, Purpose, Size, Transfer};
 
 use crate::cleanup::Sent;
 use crate::commands::{Commands, Shell};
 use crate::error::{Error, Result};
+use crate::occasion::Occasion;
 use crate::plan::variables::task_variables;
-use crate::plan::{Phase, Plan, Stage, Step, When, Work};
+use crate::plan::{Phase, Plan, Stage, Step, When, Work, follow_script};
+use crate::request::Request;
 use crate::run::lines::Lines;
-use crate::run::{Input, InputKind, Log, Report, Run};
+use crate::run::{Echo, Input, InputKind, Log, Report, Run};
+use crate::safeguards::{StageIn, StageOut};
 use crate::scheduler::Backend;
 use crate::site::{NO_COMMANDS, Site};
 
@@ -29,15 +34,20 @@ const ASKING: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 const TRANSFERS_AT_ONCE: usize = 16;
 const NOTICES: usize = 3;
+const WARNINGS_KEPT: usize = 5;
 const LONGEST_LINE: u64 = 64 << 10;
 
 pub struct DataJob<'a> {
     run: &'a Run,
     phase: Phase,
+    /// It is the second job of a stage-out whose steps have different conditions.
+    is_after_failure: bool,
     engine: &'a Engine,
     plan: Plan,
     log: Arc<Log>,
     report: Mutex<Report>,
+    /// All steps are done, and only the clean-up is left.
+    has_delivered: AtomicBool,
     /// The first failure to write to them stays here.
     lists: Mutex<io::Result<Lists>>,
 }
@@ -57,11 +67,33 @@ impl<'a> DataJob<'a> {
         engine: &'a Engine,
         echo: impl Fn(&[u8]) + Send + Sync + 'static,
     ) -> Result<Self> {
-        let job = run
-            .jobs()
-            .of(phase)
-            .ok_or_else(|| Error::Failed(format!("this run has no {phase} job")))?
-            .clone();
+        Self::open(run, phase, false, engine, Box::new(echo))
+    }
+
+    /// The stage-out that follows a failure, where its steps have different conditions.
+    #[doc(hidden)]
+    pub fn after_failure(
+        run: &'a Run,
+        engine: &'a Engine,
+        echo: impl Fn(&[u8]) + Send + Sync + 'static,
+    ) -> Result<Self> {
+        Self::open(run, Phase::Out, true, engine, Box::new(echo))
+    }
+
+    fn open(
+        run: &'a Run,
+        phase: Phase,
+        is_after_failure: bool,
+        engine: &'a Engine,
+        echo: Echo,
+    ) -> Result<Self> {
+        let job = match phase {
+            Phase::In => &run.jobs().stage_in,
+            Phase::Out if is_after_failure => &run.jobs().stage_out_on_failure,
+            Phase::Out => &run.jobs().stage_out,
+        };
+        let job =
+            job.clone().ok_or_else(|| Error::Failed(format!("this run has no {phase} job")))?;
         rustix::process::umask(rustix::fs::Mode::from_raw_mode(run.record.umask));
         let steps_done = run.report(phase)?.map(|earlier| earlier.steps_done).unwrap_or_default();
         let (now, progress) = (Utc::now(), engine.meter().progress());
@@ -74,6 +106,8 @@ impl<'a> DataJob<'a> {
             progress,
             steps_done,
             compute_nodes: None,
+            is_skipped: false,
+            warnings: Vec::new(),
         };
         let plan = run.plan()?;
         let cleans_up = plan.stage(Phase::Out).is_some_and(|stage| stage.cleans_up);
@@ -81,13 +115,15 @@ impl<'a> DataJob<'a> {
             inputs: (phase == Phase::In).then(|| Lines::extend(&run.inputs_path())).transpose()?,
             written: cleans_up.then(|| Lines::extend(&run.written_path(phase))).transpose()?,
         };
-        let log = Arc::new(Log::open(run, phase.name(), Box::new(echo))?);
+        let log = Arc::new(Log::open(run, phase.name(), echo)?);
         Ok(Self {
             run,
             phase,
+            is_after_failure,
             engine,
             plan,
             log,
+            has_delivered: AtomicBool::new(false),
             report: report.into(),
             lists: Mutex::new(Ok(lists)),
         })
@@ -109,7 +145,7 @@ impl<'a> DataJob<'a> {
         };
         let (result, is_stopped) = tokio::select! {
             (result, ()) = async { tokio::join!(self.work(site), self.count_nodes(site)) } => (result, false),
-            signal = stop => (Err(format!("it was stopped by {signal}: cancelled, or at its time limit")), true),
+            signal = stop => (self.stopped(signal), true),
             never = reporting => never,
         };
         let seconds = {
@@ -125,6 +161,7 @@ impl<'a> DataJob<'a> {
                 counted(progress.files_done, "file"),
                 Size(progress.bytes_done)
             )),
+            Err(reason) if lock(&self.report).is_skipped => self.log.say(reason),
             Err(reason) => self.log.say(format_args!("{phase} failed: {reason}")),
         }
         // After a signal the scheduler may run this job again, with all that depends on it.
@@ -132,6 +169,23 @@ impl<'a> DataJob<'a> {
             self.tidy_up(site, result.is_ok()).await;
         }
         result.is_ok()
+    }
+
+    fn stopped(&self, signal: &str) -> Result<(), String> {
+        if !self.has_delivered.load(Relaxed) {
+            return Err(format!("it was stopped by {signal}: cancelled, or at its time limit"));
+        }
+        self.warn(&format!("the clean-up was stopped by {signal}"));
+        Ok(())
+    }
+
+    /// Logs it, and keeps the first few for `restage status`.
+    fn warn(&self, warning: &str) {
+        let mut report = lock(&self.report);
+        if report.warnings.len() < WARNINGS_KEPT {
+            report.warnings.push(warning.into());
+        }
+        self.log.say(format_args!("warning: {warning}"));
     }
 
     async fn count_nodes(&self, site: &Site) {
@@ -172,8 +226,36 @@ impl<'a> DataJob<'a> {
     }
 
     async fn work(&self, site: &Site) -> Result<(), String> {
-        let stage = self.plan.stage(self.phase).ok_or("the plan has no such stage")?;
-        self.check_array(site, stage).await?;
+        let plan = self.followed_plan()?;
+        let stage = plan.stage(self.phase).ok_or("the plan has no such stage")?;
+        let (store, unrecorded) = (self.engine.hints(), |error| self.unrecorded(&error));
+        let (end, safeguard): (When, Box<dyn Safeguard>) = match self.phase {
+            Phase::In => {
+                let safeguard =
+                    StageIn::new(site, self.run, &plan, store).await.map_err(unrecorded)?;
+                safeguard.reservations.let_earlier_runs_go_first(stage).await;
+                (When::Always, Box::new(safeguard))
+            }
+            Phase::Out => match site.occasion(self.run, &plan, self.is_after_failure).await {
+                Occasion::Due { end, is_in_doubt } => (
+                    end,
+                    Box::new(
+                        StageOut::new(self.run, &plan, store, is_in_doubt).map_err(unrecorded)?,
+                    ),
+                ),
+                Occasion::NeverStarted => {
+                    lock(&self.report).is_skipped = true;
+                    return Err(
+                        "the compute job never started, so there is nothing to stage out".into()
+                    );
+                }
+                Occasion::TaskFailed => {
+                    return Err(
+                        "a task of the array failed, so the results stay where they are".into()
+                    );
+                }
+            },
+        };
         if !site.settings.data_jobs.commands && stage.transfers().count() < stage.steps.len() {
             return Err(NO_COMMANDS.into());
         }
@@ -182,7 +264,7 @@ impl<'a> DataJob<'a> {
             let _ = tokio::time::timeout(ASKING, site.unpin_ended()).await;
         }
         let (mut pause, mut tries_left) = (Duration::from_secs(1), stage.retries);
-        while let Err(reason) = self.steps(stage).await {
+        while let Err(reason) = self.steps(stage, end, &*safeguard).await {
             if tries_left == 0 {
                 return Err(reason);
             }
@@ -193,13 +275,15 @@ impl<'a> DataJob<'a> {
             tokio::time::sleep(pause).await;
             (pause, tries_left) = ((pause * 2).min(LONGEST_PAUSE), tries_left - 1);
         }
-        if stage.cleans_up {
+        if stage.cleans_up && stage.when.is_due_after(end) {
             // The results are safe, so the run has succeeded whatever becomes of this.
-            match site.clean_up(self.run, self.engine).await {
-                Ok(tally) => tally.to_string().lines().for_each(|line| self.log.say(line)),
-                Err(error) => {
-                    self.log.say(format_args!("warning: the clean-up has stopped: {error}"))
+            self.has_delivered.store(true, Relaxed);
+            match site.clean_up(self.run, &plan, self.engine).await {
+                Ok(tally) => {
+                    tally.to_string().lines().for_each(|line| self.log.say(line));
+                    lock(&self.report).warnings.extend(tally.warning());
                 }
+                Err(error) => self.warn(&format!("the clean-up has stopped: {error}")),
             }
         }
         match self.phase {
@@ -210,30 +294,42 @@ impl<'a> DataJob<'a> {
         }
     }
 
-    async fn check_array(&self, site: &Site, stage: &Stage) -> Result<(), String> {
-        let record = &self.run.record;
-        let is_due = self.phase == Phase::Out && stage.when == When::Ok;
-        let array = record
-            .jobs
-            .compute
-            .as_ref()
-            .filter(|job| job.as_str().contains("[]") && record.compute_result.is_none());
-        let Some(array) = array.filter(|_| is_due) else { return Ok(()) };
-        match site.connect(&record.scheduler).tasks_failed(array).await {
-            true => Err("a task of the array failed, so the results stay where they are".into()),
-            false => Ok(()),
-        }
+    /// In a plan of version 1, a variable that only the script sets would be empty in a command.
+    fn followed_plan(&self) -> Result<Cow<'_, Plan>, String> {
+        let has_commands = self
+            .plan
+            .stage(self.phase)
+            .is_some_and(|stage| stage.transfers().count() < stage.steps.len());
+        let Some(job) =
+            self.run.jobs().compute.as_ref().filter(|_| has_commands && !self.plan.follows_script)
+        else {
+            return Ok(Cow::Borrowed(&self.plan));
+        };
+        let mut plan = self.plan.clone();
+        let request = Request::of_run(self.run, &plan, std::env::vars_os().collect());
+        let followed =
+            request.and_then(|request| follow_script(&mut plan, self.phase, &request, job));
+        followed.map(|()| Cow::Owned(plan)).map_err(|error| error.to_string())
     }
 
-    async fn steps(&self, stage: &Stage) -> Result<(), String> {
+    /// Those that are due after this `end` of the compute job, and not done yet.
+    async fn steps(
+        &self,
+        stage: &Stage,
+        end: When,
+        safeguard: &dyn Safeguard,
+    ) -> Result<(), String> {
+        let is_due = |at: &usize| stage.steps[*at].when.unwrap_or(stage.when).is_due_after(end);
         for batch in stage.batches() {
-            let left: Vec<_> =
-                batch.filter(|at| !lock(&self.report).steps_done.contains(at)).collect();
+            let left: Vec<_> = batch
+                .filter(is_due)
+                .filter(|at| !lock(&self.report).steps_done.contains(at))
+                .collect();
             let step = async |at: usize| {
                 let step = &stage.steps[at];
                 match &step.work {
-                    Work::Transfer(transfer) => self.transfer(step, transfer).await?,
-                    Work::Commands(commands) => self.commands(step, commands).await?,
+                    Work::Transfer(transfer) => self.transfer(step, transfer, safeguard).await?,
+                    Work::Commands(commands) => self.commands(step, commands, safeguard).await?,
                 }
                 self.flush()?;
                 lock(&self.report).steps_done.insert(at);
@@ -250,17 +346,32 @@ impl<'a> DataJob<'a> {
         Ok(())
     }
 
-    async fn transfer(&self, step: &Step, transfer: &Transfer) -> Result<(), String> {
+    async fn transfer(
+        &self,
+        step: &Step,
+        transfer: &Transfer,
+        safeguard: &dyn Safeguard,
+    ) -> Result<(), String> {
         let notices = AtomicUsize::new(0);
         let observe = |event: Event<'_>| match event {
             Event::Arrived(path, Arrived::File(hints)) => {
                 self.arrived(path, InputKind::File(hints.clone()))
             }
             Event::Arrived(path, Arrived::Folder) => self.arrived(path, InputKind::Folder),
-            Event::Arrived(path, Arrived::Link(target)) => {
-                self.arrived(path, InputKind::Link { target: OsText(target.clone()) })
+            // `Linked` follows, with the source.
+            Event::Arrived(_, Arrived::Link(_)) => {}
+            Event::Linked(path, source, target) => {
+                let link = Input::new(
+                    path.into(),
+                    None,
+                    InputKind::Link { target: OsText(target.clone()) },
+                );
+                self.list(
+                    |lists| &mut lists.inputs,
+                    &Input { link_source: Some(source.clone()), ..link },
+                )
             }
-            Event::Linked(..) => {}
+            Event::Warning(warning) => self.warn(&format!("line {}: {warning}", step.line)),
             Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
             Event::Departed(path, to, what) => self.list(
                 |lists| &mut lists.written,
@@ -271,7 +382,7 @@ impl<'a> DataJob<'a> {
             other => self.log.say(other),
         };
         let purpose = if self.phase == Phase::In { Purpose::Input } else { Purpose::Output };
-        let summary = self.engine.copy(transfer, purpose, &observe).await;
+        let summary = self.engine.copy_guarded(transfer, purpose, safeguard, &observe).await;
         match (&summary.failures[..], summary.failed) {
             ([], _) => self.log.say(format_args!("{transfer}: {summary}")),
             ([only], _) => return Err(format!("line {}: {only}", step.line)),
@@ -282,7 +393,12 @@ impl<'a> DataJob<'a> {
         Ok(())
     }
 
-    async fn commands(&self, step: &Step, commands: &Commands) -> Result<(), String> {
+    async fn commands(
+        &self,
+        step: &Step,
+        commands: &Commands,
+        safeguard: &dyn Safeguard,
+    ) -> Result<(), String> {
         let job = self.run.jobs().compute.as_ref().zip(step.index);
         let variables =
             self.plan.job_variables.iter().map(|(name, value)| (name.0.clone(), value.0.clone()));
@@ -314,6 +430,8 @@ impl<'a> DataJob<'a> {
             script_file: &script_file,
             output: OwnedFd::from(writer).into(),
             hints: self.engine.hints(),
+            safeguard,
+            warn: &|warning| self.warn(warning),
         };
         let arrived = |path: &Path, hints: &restage_lfs_ext::Hints, is_written: bool| {
             self.engine
@@ -332,7 +450,7 @@ impl<'a> DataJob<'a> {
     }
 
     fn arrived(&self, path: &Path, kind: InputKind) {
-        self.list(|lists| &mut lists.inputs, &Input { path: path.into(), mode: None, kind });
+        self.list(|lists| &mut lists.inputs, &Input::new(path.into(), None, kind));
     }
 
     fn list(&self, which: fn(&mut Lists) -> &mut Option<Lines>, item: &impl serde::Serialize) {

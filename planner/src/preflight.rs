@@ -13,6 +13,8 @@ use crate::admission::Space;
 use crate::error::{Error, Result};
 use crate::plan::{NO_ID_YET, Phase, Plan, Stage, Step};
 use crate::request::Request;
+use crate::reservations::Reservations;
+use crate::site::Site;
 
 /// For all sources together: a person is waiting.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -79,6 +81,44 @@ pub(crate) async fn check(
         "{}\nnothing was submitted; --no-check submits without these checks",
         errors.join("\nerror: ")
     )))
+}
+
+/// Fails if a file would surely replace another run's input. What only its content can show, and
+/// what may change before the stage-in begins, is left to that.
+pub(crate) async fn check_reservations(
+    site: &Site,
+    request: &Request,
+    plan: &Plan,
+    estimate: &Estimate,
+    engine: &Engine,
+) -> Result<()> {
+    let is_delayed = |stage: &Stage| {
+        request.traits().dependency.is_some() || stage.begin.is_some() || stage.is_just_in_time
+    };
+    let Some(stage) = plan.stage(Phase::In).filter(|stage| !is_delayed(stage)) else {
+        return Ok(());
+    };
+    let mut reservations = None;
+    for Measured { step, survey, .. } in &estimate.transfers {
+        let step = &stage.steps[*step];
+        let single = step.transfer().filter(|_| survey.is_complete && survey.files == 1);
+        let path = single.and_then(|transfer| transfer.destination().local_path());
+        let Some(path) = path.filter(|path| Kind::of(path) == Some(Kind::File)) else { continue };
+        let reservations = match &reservations {
+            Some(reservations) => reservations,
+            None => reservations.insert(Reservations::new(site, "", plan, engine.hints()).await),
+        };
+        if let Some(found) = reservations.now(&path, true).await
+            && found.refuses_at_once(survey.bytes)
+        {
+            let (name, path) = (request.script().name(), printable(&path));
+            return Err(Error::Failed(format!(
+                "{name}:{}: {path}: {}\nnothing was submitted",
+                step.line, found.reason
+            )));
+        }
+    }
+    Ok(())
 }
 
 impl Findings {

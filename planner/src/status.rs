@@ -100,6 +100,9 @@ pub struct JobStatus {
     pub files_cached: u64,
     #[serde(default)]
     pub bytes_cached: u64,
+    /// The first few things that it has left out or kept, and that its owner may not expect.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 impl RunStatus {
@@ -131,6 +134,7 @@ impl JobStatus {
             bytes_total: progress.map(|progress| progress.bytes_total),
             files_cached: progress.map_or(0, |progress| progress.files_cached),
             bytes_cached: progress.map_or(0, |progress| progress.bytes_cached),
+            warnings: report.map(|report| report.warnings.clone()).unwrap_or_default(),
             bytes_per_second: progress
                 .zip(seconds)
                 .map(|(p, seconds)| (p.bytes_moved as f64 / seconds.max(0.001)) as u64),
@@ -171,7 +175,7 @@ pub(crate) fn assess(run: &Run, queue: &Queue) -> (RunStatus, Vec<JobId>) {
     let has_moved_on = || Run::open(run.folder()).is_ok_and(|now| now.record != *record);
     let evidence = Evidence {
         reports: Phase::ALL.map(|phase| {
-            run.report(phase).ok().flatten().filter(|r| Some(&r.job) == record.jobs.of(phase))
+            run.report(phase).ok().flatten().filter(|r| record.jobs.has(phase, &r.job))
         }),
         is_cancelled: run.is_cancelled(),
         submitter_lives: record.submitter.as_ref().is_some_and(|process| {
@@ -187,27 +191,32 @@ fn decide(
     queue: &Queue,
     evidence: &Evidence,
 ) -> (RunStatus, Vec<JobId>) {
-    let data_job = |phase: Phase, report: &Option<Report>| {
-        let id = record.jobs.of(phase)?;
-        Some(JobStatus::new(
+    let data_job = |phase: Phase, id: &JobId, report: &Option<Report>| {
+        JobStatus::new(
             phase.name(),
             id,
             data_job_info(queue.get(id), report.as_ref()),
             report.as_ref(),
-        ))
+        )
     };
-    let mut stage_in = data_job(Phase::In, &evidence.reports[0]);
-    let mut stage_out = data_job(Phase::Out, &evidence.reports[1]);
+    let [report_in, report_out] = &evidence.reports;
+    let known = record.compute_result.as_ref().or(record
+        .jobs
+        .compute
+        .as_ref()
+        .and_then(|id| queue.get(id)));
+    let (out, twin, when) = stage_out_in_effect(record, queue, known, report_out.as_ref());
+    let mut stage_in = record.jobs.stage_in.as_ref().map(|id| data_job(Phase::In, id, report_in));
+    let mut stage_out = out.map(|id| data_job(Phase::Out, id, report_out));
     let mut compute = record.jobs.compute.as_ref().map(|id| {
-        // A stage-out that has run to its end shows what it was waiting for.
-        let implied =
-            match (stage_out.as_ref().is_some_and(|job| job.started.is_some()), record.when) {
-                (true, When::Ok) => JobState::Done,
-                (true, When::Failed) => JobState::Failed,
-                _ => JobState::Unknown,
-            };
-        let info = record.compute_result.as_ref().or(queue.get(id)).cloned();
-        JobStatus::new(COMPUTE, id, info.unwrap_or(JobInfo::new(implied)), None)
+        // A stage-out that has begun shows what it was waiting for.
+        let implied = match (report_out, when) {
+            (Some(report), _) if report.is_skipped => JobState::Cancelled,
+            (Some(_), When::Ok) => JobState::Done,
+            (Some(_), When::Failed) => JobState::Failed,
+            _ => JobState::Unknown,
+        };
+        JobStatus::new(COMPUTE, id, known.cloned().unwrap_or(JobInfo::new(implied)), None)
     });
 
     let is_abandoned = record.submitter.is_some() && !evidence.submitter_lives;
@@ -215,10 +224,12 @@ fn decide(
         stage_in.as_ref().is_some_and(|job| job.state.is_over() && job.state != JobState::Done);
     let is_unwanted = record.compute_result.is_none()
         && compute.as_ref().is_some_and(|job| {
-            matches!(
-                (record.when, job.state),
-                (When::Ok, JobState::Failed | JobState::Cancelled) | (When::Failed, JobState::Done)
-            )
+            known.is_some_and(|info| info.has_never_started(None))
+                || matches!(
+                    (when, job.state),
+                    (When::Ok, JobState::Failed | JobState::Cancelled)
+                        | (When::Failed, JobState::Done)
+                )
         });
     let mut stranded = Vec::new();
     for (job, is_doomed) in [
@@ -239,6 +250,10 @@ fn decide(
             }
         }
     }
+
+    let is_twin_useless = is_abandoned || has_no_input || is_unwanted || report_out.is_some();
+    let is_waiting = |id: &&JobId| queue.get(id).is_some_and(|info| info.state.is_waiting());
+    stranded.extend(twin.filter(is_waiting).filter(|_| is_twin_useless).cloned());
 
     let jobs: Vec<_> = [stage_in, compute, stage_out].into_iter().flatten().collect();
     let first = |wanted: fn(JobState) -> bool| jobs.iter().find(|job| wanted(job.state));
@@ -273,7 +288,7 @@ fn decide(
                     if jobs
                         .iter()
                         .any(|job| job.phase != COMPUTE && job.state == JobState::Unknown)
-                        && record.when == When::Ok =>
+                        && when == When::Ok =>
                 {
                     (
                         RunState::Failed,
@@ -305,10 +320,39 @@ fn decide(
     (status, stranded)
 }
 
+/// The stage-out job that stands for the run, the other one if it has two, and the condition on
+/// which the first one runs.
+fn stage_out_in_effect<'a>(
+    record: &'a Record,
+    queue: &Queue,
+    compute: Option<&JobInfo>,
+    report: Option<&Report>,
+) -> (Option<&'a JobId>, Option<&'a JobId>, When) {
+    let (first, second) =
+        (record.jobs.stage_out.as_ref(), record.jobs.stage_out_on_failure.as_ref());
+    let (Some(after_success), Some(after_failure)) = (first, second) else {
+        return (first.or(second), None, if second.is_some() { When::Failed } else { record.when });
+    };
+    let lives = |id: &JobId| queue.get(id).is_some_and(|info| !info.state.is_over());
+    let has_failed = match (report, compute.map(|info| info.state)) {
+        (Some(report), _) => report.job == *after_failure,
+        // PBS takes an array for a success if its last task was one. That job then does the other's work.
+        (None, Some(JobState::Failed)) if lives(after_success) && !lives(after_failure) => {
+            return (first, second, When::Always);
+        }
+        (None, Some(state)) => matches!(state, JobState::Failed | JobState::Cancelled),
+        (None, None) => lives(after_failure) && !lives(after_success),
+    };
+    if has_failed { (second, first, When::Failed) } else { (first, second, When::Ok) }
+}
+
 fn data_job_info(queued: Option<&JobInfo>, report: Option<&Report>) -> JobInfo {
     match (report, queued) {
         // The scheduler has put it back in the queue, as after the failure of a node.
         (Some(_), Some(info)) if info.state.is_waiting() => info.clone(),
+        (Some(Report { is_skipped: true, failure, .. }), _) => {
+            JobInfo { reason: failure.clone(), ..JobInfo::new(JobState::Skipped) }
+        }
         (Some(Report { is_finished: true, failure: None, .. }), _) => JobInfo::new(JobState::Done),
         (Some(Report { is_finished: true, failure: Some(failure), .. }), _) => match queued {
             Some(info) if info.state == JobState::Cancelled => JobInfo::new(JobState::Cancelled),
@@ -362,6 +406,8 @@ mod tests {
                 progress,
                 steps_done,
                 compute_nodes: None,
+                is_skipped: false,
+                warnings: Vec::new(),
             })
         };
         let evidence = Evidence { reports: [report(0), report(2)], ..Evidence::default() };

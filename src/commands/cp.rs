@@ -83,5 +83,8 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
             Size((summary.bytes as f64 / seconds) as u64)
         ));
     }
+    if summary.kept > 0 && !force && !quiet && !json {
+        terminal::note("help: --force replaces a file that has been edited since it was copied");
+    }
     exit_code(summary.failed == 0)
 }

@@ -12,11 +12,13 @@ use crate::context::Context;
 use crate::terminal::{self, Bar};
 use crate::{Outcome, exit_code, signals};
 
+const AFTER_FAILURE: &str = "stage-out-on-failure";
+
 /// Queued jobs hold this command line, so later versions must understand it.
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     run: PathBuf,
-    #[arg(value_parser = ["stage-in", "stage-out", "repair"])]
+    #[arg(value_parser = ["stage-in", "stage-out", AFTER_FAILURE, "repair"])]
     phase: String,
     /// Show the log and the progress on standard error
     #[arg(long)]
@@ -50,9 +52,11 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let phase = if arguments.phase == Phase::In.name() { Phase::In } else { Phase::Out };
     let bar = Bar::new(arguments.echo);
     let echo = arguments.echo.then(|| bar.clone());
-    let job = DataJob::new(&run, phase, &context.engine, move |line| {
-        echo.iter().for_each(|bar| bar.note(terminal::tamed(line)))
-    })?;
+    let echo = move |line: &[u8]| echo.iter().for_each(|bar| bar.note(terminal::tamed(line)));
+    let job = match &*arguments.phase {
+        AFTER_FAILURE => DataJob::after_failure(&run, &context.engine, echo)?,
+        _ => DataJob::new(&run, phase, &context.engine, echo)?,
+    };
     exit_code(bar.during(context.engine.meter(), job.succeeds(&context.site, stop)).await)
 }
 

@@ -78,8 +78,12 @@ fn describe_event(event: &restage_planner::Event) -> String {
 
 pub(crate) fn describe_jobs(run: &Run) -> String {
     let jobs = run.jobs();
-    let named =
-        [("stage-in", &jobs.stage_in), ("compute", &jobs.compute), ("stage-out", &jobs.stage_out)];
+    let named = [
+        ("stage-in", &jobs.stage_in),
+        ("compute", &jobs.compute),
+        ("stage-out", &jobs.stage_out),
+        ("stage-out after a failure", &jobs.stage_out_on_failure),
+    ];
     let named: Vec<_> =
         named.iter().filter_map(|(name, id)| Some(format!("{name} {}", id.as_ref()?))).collect();
     format!("restage: {}", named.join(", "))

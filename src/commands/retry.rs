@@ -12,6 +12,9 @@ pub(crate) struct Arguments {
     /// Run only the stage-out, whatever became of the compute job
     #[arg(long)]
     stage_out: bool,
+    /// Stage input again that the job has changed, instead of keeping it
+    #[arg(long, conflicts_with = "stage_out")]
+    force: bool,
     /// Submit without checking the sources, the logins and the space
     #[arg(long)]
     no_check: bool,
@@ -20,10 +23,11 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let context = Context::load()?;
     let run = context.site.find(&arguments.job)?;
-    let chain = context
-        .site
-        .retry(&run, arguments.stage_out, &context.submission(arguments.no_check))
-        .await?;
+    let submission = context.submission(arguments.no_check);
+    let chain = match arguments.force {
+        true => context.site.retry_restoring_input(&run, &submission).await?,
+        false => context.site.retry(&run, arguments.stage_out, &submission).await?,
+    };
     if chain.is_foreground() {
         return super::run_in_foreground(chain, &context).await;
     }

@@ -77,6 +77,10 @@ pub(super) fn trouble(status: &RunStatus) -> Option<String> {
     status.reason.clone().or_else(|| wait(status)).or(event.map(|event| event.text.clone()))
 }
 
+fn warnings(status: &RunStatus) -> impl Iterator<Item = String> {
+    status.jobs.iter().flat_map(|job| &job.warnings).map(printable)
+}
+
 fn wait(status: &RunStatus) -> Option<String> {
     status.waits_for.as_ref().map(|what| format!("waits for {what}"))
 }
@@ -97,7 +101,7 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
             status.submitted.with_timezone(&Local).format("%F %R").to_string(),
             bytes(Phase::In),
             bytes(Phase::Out),
-            printable(trouble(status).unwrap_or_default()),
+            trouble(status).map(printable).or_else(|| warnings(status).next()).unwrap_or_default(),
         ]
     };
     let mut rows: Vec<_> = shown.map(row).collect();
@@ -147,6 +151,7 @@ fn details(status: &RunStatus) -> String {
     let jobs = terminal::table(&status.jobs.iter().map(row).collect::<Vec<_>>());
     [head, jobs]
         .into_iter()
+        .chain(warnings(status).map(|warning| format!("warning: {warning}")))
         .chain(status.recovery.iter().map(super::describe_event))
         .chain(status.reason.clone())
         .chain(wait(status))

@@ -37,7 +37,7 @@ fn all_that_was_staged_in_or_out_goes_with_the_folders_made_for_it() {
 fn nothing_else_goes() {
     let sandbox = Sandbox::new();
     with_inputs(&sandbox);
-    sandbox.sh("restage cp in/b scratch/in/ && mkdir scratch/out results; echo old > scratch/out/same; echo OLD > results/same; touch -r scratch/out/same results/same").succeeds();
+    sandbox.sh("restage cp in/b scratch/in/ && mkdir scratch/out results; echo old > scratch/out/same; cp -p scratch/out/same results/").succeeds();
     let script = "#STAGEIN in/ -> $SCRATCH/in/
         cd scratch; echo edit >> in/a; touch in/d/mine; for f in sent later log.tmp; do echo 1 > out/$f; done; echo 1 > one; echo 2 > two; touch -d -1hour one
         #STAGEOUT $SCRATCH/out/ -> results/ exclude=*.tmp

@@ -391,7 +391,7 @@ impl Copy<'_> {
             item.entry.version.size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
         let _memory = self.engine.memory.acquire_many(kibibytes as u32).await;
         let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
-        let settled = if is_folder_new { None } else { self.round_trip(&item, to).await? };
+        let settled = if is_folder_new { None } else { self.settle(&item, to).await? };
         let file = FileCopy {
             engine: self.engine,
             observer: self.observer,

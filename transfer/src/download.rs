@@ -29,14 +29,14 @@ const FRESH: Duration = Duration::from_secs(3600);
 impl FileCopy<'_> {
     pub(crate) async fn download(&self, path: PathBuf) -> Result<Outcome> {
         let (claim, present) = self.claim(&path).await?;
-        if let Some(present) = present
+        if let Some(present) = present.filter(|file| file.kind == Kind::File && !file.is_damaged)
             && let Some(outcome) = self.reuse(&path, present).await
         {
             return Ok(outcome);
         }
         let refusal = |reason| Error::new(Class::Destination, Location::local(&path), reason);
         let protection = match self.purpose {
-            Purpose::Input => self.safeguard.before_input(&path).await,
+            Purpose::Input => self.safeguard.before_input(&path, present.is_some()).await,
             Purpose::Output => Protection::None,
         };
         let reserved = match protection {
@@ -119,10 +119,7 @@ impl FileCopy<'_> {
                         Err(io::Error::other("a device, socket or pipe has this name"))
                     }
                     Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                    status => Ok(Some((
-                        claim,
-                        status.ok().filter(|s| s.kind == Kind::File && !s.is_damaged),
-                    ))),
+                    status => Ok(Some((claim, status.ok()))),
                 }
             });
             match claimed.await.map_err(|error| Error::writing(path, &error))? {

@@ -82,7 +82,7 @@ impl Copy<'_> {
         is_inner: bool,
     ) -> Result<Option<String>> {
         if let Some(path) = self.input_path(to) {
-            match self.safeguard.before_input(&path).await {
+            match self.safeguard.before_input(&path, present.is_some()).await {
                 Protection::Keep(reason) => return Ok(Some(reason)),
                 Protection::Reserved(content, reason)
                     if content != Content::Link(target.clone()) =>

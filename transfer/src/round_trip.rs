@@ -1,5 +1,9 @@
-//! Input that goes back to where it came from, as with `project/ -> work/` and then
+//! Files that must not simply replace what is at their destination.
+//!
+//! Above all, that is input that goes back to where it came from, as with `project/ -> work/` and then
 //! `work/ -> project/`. An edit that was made in `project/` meanwhile must survive.
+
+use std::path::Path;
 
 use restage_lfs_ext::{Arrival, Digest};
 
@@ -16,13 +20,30 @@ use crate::{Location, Purpose};
 const EDITED: &str = "kept, as it has changed since its copy was staged in, and the copy has not";
 
 impl Copy<'_> {
-    /// `None` if the file is to be copied to `to` as usual. If both sides have changed, the
-    /// destination's version is first saved under another name.
-    pub(crate) async fn round_trip(&self, item: &Item, to: &Location) -> Result<Option<Outcome>> {
+    /// `None` if the file is to be copied to `to` as usual.
+    pub(crate) async fn settle(&self, item: &Item, to: &Location) -> Result<Option<Outcome>> {
         let ours = &item.sources[0];
         let Some(path) = ours.local_path() else { return Ok(None) };
+        let Some(doubt) = self.safeguard.doubt(&path).await else {
+            return self.round_trip(item, &path, to).await;
+        };
+        let size = match self.target.stat(to).await {
+            Err(error) if error.class() == Class::Missing => return Ok(None),
+            present => present?.version.size.filter(|size| Some(*size) == item.entry.version.size),
+        };
+        Ok(Some(match size {
+            Some(size) if self.engine.is_same_content(ours, to, size).await? => {
+                Outcome::Unchanged(None)
+            }
+            _ => Outcome::Kept(Error::new(Class::Destination, to, doubt)),
+        }))
+    }
+
+    /// If both sides have changed, the destination's version is first saved under another name.
+    async fn round_trip(&self, item: &Item, path: &Path, to: &Location) -> Result<Option<Outcome>> {
+        let ours = &item.sources[0];
         let Some(Staged { source, arrival: Some(arrival), returned }) =
-            self.safeguard.origin(&path).await
+            self.safeguard.origin(path).await
         else {
             return Ok(None);
         };
@@ -54,7 +75,7 @@ impl Copy<'_> {
                 self.save_conflict(to, present, theirs.1).await?;
             }
         }
-        self.safeguard.returning(&path, content);
+        self.safeguard.returning(path, content);
         Ok(None)
     }
 

@@ -12,10 +12,15 @@ use crate::blocking::blocking;
 /// The engine asks before it replaces anything. Without answers it acts as `cp` does.
 #[async_trait]
 pub trait Safeguard: Sync {
-    /// Asked before an input is written to `path`, which may not exist. For a file, no other
-    /// transfer can touch the path until this one has finished with it.
-    async fn before_input(&self, _path: &Path) -> Protection {
+    /// Asked before an input is written to `path`, with whether something may have that name now.
+    /// For a file, no other transfer can touch the path until this one has finished with it.
+    async fn before_input(&self, _path: &Path, _is_taken: bool) -> Protection {
         Protection::None
+    }
+
+    /// The reason why this host's file `path` may be copied, but not over another file.
+    async fn doubt(&self, _path: &Path) -> Option<String> {
+        None
     }
 
     /// How this host's file or link `path` came here, if it was staged in.

@@ -50,6 +50,8 @@ pub struct Chain {
 pub(crate) struct Parts {
     pub stage_in: bool,
     pub compute: bool,
+    /// Without the compute job: whether the stage-out is the one for a failure, if it has two.
+    pub is_after_failure: bool,
 }
 
 pub(crate) struct Attempt<'a> {
@@ -115,7 +117,7 @@ impl Site {
 }
 
 impl Parts {
-    const ALL: Self = Self { stage_in: true, compute: true };
+    const ALL: Self = Self { stage_in: true, compute: true, is_after_failure: false };
 }
 
 fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
@@ -149,7 +151,7 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
             .map(|(name, value)| (OsText(name.clone()), OsText(value.clone())))
             .collect(),
         umask: umask(),
-        when: plan.stage(Phase::Out).map(|stage| stage.when).unwrap_or_default(),
+        when: plan.stage(Phase::Out).and_then(Stage::condition).unwrap_or_default(),
         attempt: 1,
         jobs: Jobs::default(),
         earlier_jobs: Vec::new(),
@@ -157,6 +159,7 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
         demand: None,
         is_just_in_time: false,
         is_prestaged: request.staged.is_some(),
+        edit_period: None,
     }
 }
 
@@ -166,6 +169,7 @@ impl<'a> Attempt<'a> {
         request: &'a Request,
         plan: &'a Plan,
         backend: &Backend,
+
         parts: Parts,
         submission: &'a Submission<'a>,
     ) -> Result<Self> {
@@ -182,6 +186,9 @@ impl<'a> Attempt<'a> {
         };
         let limit = async { Ok(scheduler.walltime_limit(&site.settings.data_jobs.queue).await) };
         let (estimate, walltime_limit) = tokio::try_join!(estimate, limit)?;
+        if let Some(engine) = submission.engine {
+            preflight::check_reservations(site, request, plan, &estimate, engine).await?;
+        }
         let start = Start::default();
         let mut attempt = Self {
             site,
@@ -266,7 +273,7 @@ impl<'a> Attempt<'a> {
         let mut after = Vec::new();
         if let Some(stage) = stage_in {
             let order = Order { held: true, also_after: before_input, ..Order::default() };
-            let submitted = self.data_job(run, Phase::In, stage, &order).await?;
+            let submitted = self.data_job(run, Phase::In, false, stage, &order).await?;
             accept(&submitted, run, |jobs| &mut jobs.stage_in)?;
             after.extend(submitted.id.map(|id| (When::Ok, id)));
         }
@@ -282,12 +289,23 @@ impl<'a> Attempt<'a> {
             accept(&compute, run, |jobs| &mut jobs.compute)?;
         }
         if let Some(stage) = self.plan.stage(Phase::Out) {
-            // A compute job that is cancelled for want of input has ended too, for `afterany`.
-            after.retain(|_| stage.when != When::Ok);
-            after.extend(compute.id.clone().map(|id| (stage.when, id)));
-            let order = Order { held: !self.parts.compute, after, ..Order::default() };
-            let submitted = self.data_job(run, Phase::Out, stage, &order).await?;
-            accept(&submitted, run, |jobs| &mut jobs.stage_out)?;
+            let conditions = match stage.condition() {
+                Some(when) => vec![(when, false)],
+                None if self.parts.compute => vec![(When::Ok, false), (When::Failed, true)],
+                None => vec![(When::Always, self.parts.is_after_failure)],
+            };
+            for (when, is_after_failure) in conditions {
+                // A compute job that is cancelled for want of input has ended too, for `afterany`.
+                let input = after.iter().filter(|_| when != When::Ok).cloned();
+                let after = input.chain(compute.id.clone().map(|id| (when, id))).collect();
+                let order = Order { held: !self.parts.compute, after, ..Order::default() };
+                let submitted =
+                    self.data_job(run, Phase::Out, is_after_failure, stage, &order).await?;
+                match is_after_failure {
+                    true => accept(&submitted, run, |jobs| &mut jobs.stage_out_on_failure)?,
+                    false => accept(&submitted, run, |jobs| &mut jobs.stage_out)?,
+                }
+            }
         }
         if let Some(id) = &compute.id {
             let plan = self.request.plan_for(id)?;
@@ -317,7 +335,7 @@ impl<'a> Attempt<'a> {
     async fn try_out(&self, run: &Run) -> Result<()> {
         let order = Order { is_trial: true, ..Order::default() };
         for (phase, stage) in self.plan.stages() {
-            self.data_job(run, phase, stage, &order).await?;
+            self.data_job(run, phase, false, stage, &order).await?;
         }
         self.compute_job(run, &order).await?.remarks.lines().for_each(self.submission.relay);
         Ok(())
@@ -337,6 +355,7 @@ impl<'a> Attempt<'a> {
         &self,
         run: &Run,
         phase: Phase,
+        is_after_failure: bool,
         stage: &Stage,
         order: &Order,
     ) -> Result<Submitted> {
@@ -354,7 +373,7 @@ impl<'a> Attempt<'a> {
                 settings.program()?.into(),
                 "data-job".into(),
                 run.folder().into(),
-                phase.name().into(),
+                if is_after_failure { "stage-out-on-failure" } else { phase.name() }.into(),
             ],
             folder: run.folder(),
             queue: &server.map_or_else(

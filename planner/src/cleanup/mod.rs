@@ -1,27 +1,31 @@
-//! `-cleanup`: removes what a run has staged in and what it has verifiably staged out.
+//! `-cleanup`: removes what a run has staged in and what it has staged out.
 //!
 //! The data jobs list what they write, in `made.jsonl` and `sent.jsonl`. A file goes only if it is
-//! on a list, has not changed since, and no other run needs it. In any doubt it stays.
+//! on a list, no other run needs it, and a distinct copy with the same content exists now. In any
+//! doubt it stays.
 
-mod others;
+mod named;
+mod needs;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use futures::StreamExt;
-use restage_lfs_ext::{
-    Digest, HintStore, Kind, OsText, Status, counted, os_text, printable, stored,
-};
-use restage_transfer::{Departed, Engine, Location, Size};
+use restage_lfs_ext::internal::real_prefix;
+use restage_lfs_ext::{Digest, Kind, OsText, Status, counted, os_text, printable, stored};
+use restage_transfer::internal::{Duplicate, Remover, local_view, undo_removal};
+use restage_transfer::{Departed, Engine, Location, Size, blocking};
 use serde::{Deserialize, Serialize};
 
-use self::others::Others;
-use crate::plan::Phase;
+use self::needs::Needs;
+use crate::live::RealNames;
+use crate::plan::{Phase, Plan};
 use crate::run::{Input, InputKind, Run, lines};
 use crate::site::Site;
 
-const CHECKS_AT_ONCE: usize = 64;
+const REMOVALS_AT_ONCE: usize = 16;
+const NEEDED: &str = "another run needs it";
 const REASONS_SHOWN: usize = 10;
 
 /// A line of `sent.jsonl`. Those of `made.jsonl` are paths.
@@ -60,113 +64,203 @@ impl Run {
     }
 }
 
+/// A file or link that this run has written or sent.
+#[derive(Default)]
+struct Candidate {
+    /// As the run spells it.
+    path: PathBuf,
+    duplicates: Vec<Duplicate>,
+    /// Why it stays, whatever copies it has.
+    objection: Option<&'static str>,
+}
+
+/// What a clean-up has to do. Its keys are real paths.
+#[derive(Default)]
+struct Work {
+    files: BTreeMap<PathBuf, Candidate>,
+    folders: BTreeSet<PathBuf>,
+    has_left_input: bool,
+}
+
 impl Site {
-    pub(crate) async fn clean_up(&self, run: &Run, engine: &Engine) -> io::Result<Tally> {
+    pub(crate) async fn clean_up(
+        &self,
+        run: &Run,
+        plan: &Plan,
+        engine: &Engine,
+    ) -> io::Result<Tally> {
         // First, so that a run which is seen to need a file will find this when it ends.
         stored::create_private_folder(&run.bequest())?;
-        let (made, sent) = (
-            run.made()?,
-            lines::read(run.written_path(Phase::Out))?.collect::<io::Result<Vec<Sent>>>()?,
-        );
-        let is_safe = verify(&sent, engine).await;
-        let (others, bequests) = (Others::of(self, run).await?, self.bequests(run));
-        let (store, mut tally) = (engine.hints(), Tally::default());
-        let mut folders: BTreeSet<_> =
-            made.iter().filter(|path| is_a(path, Kind::Folder)).cloned().collect();
-
-        let destinations: HashSet<_> =
-            sent.iter().filter_map(|sent| sent.to.local_path()).collect();
-        let mut has_left_input = false;
-        for input in run.inputs()? {
-            let input = input?;
-            let is_inherited =
-                || bequests.iter().any(|(_, left)| left.get(&input.path) == Some(&digest(&input)));
-            let sources = match &input.kind {
-                _ if !made.contains(&input.path) && !is_inherited() => continue,
-                InputKind::Folder => {
-                    folders.insert(input.path);
-                    continue;
-                }
-                InputKind::File(hints) => &hints.sources[..],
-                InputKind::Link { .. } => &[],
-            };
-            if destinations.contains(&input.path) || !is_as_staged(&input, store) {
-                tally.keep(&input.path, "it has changed since it was staged in");
-            } else if others.need_input(&input.path, sources) {
-                has_left_input = true;
-                tally.keep(&input.path, "another run needs it");
-            } else {
-                tally.remove(&input.path, store);
-            }
+        let mut others = self.live_runs(&run.id(), |_| true).await;
+        if let Some(error) = others.errors.pop() {
+            return Err(io::Error::other(format!("cannot tell what another run needs: {error}")));
         }
-        for (Sent { path, what, .. }, is_safe) in sent.iter().zip(is_safe) {
-            let is_unchanged = match *what {
-                Departed::Folder => {
-                    folders.insert(path.clone());
-                    continue;
-                }
-                Departed::Link => is_a(path, Kind::Link),
-                Departed::File { size, mtime } => Status::of(path)
-                    .is_ok_and(|now| (now.kind, now.size, now.mtime) == (Kind::File, size, mtime)),
-            };
-            match () {
-                () if !is_unchanged => tally.keep(path, "it has changed since it was staged out"),
-                () if !is_safe => tally.keep(path, "its copy cannot be confirmed"),
-                () if others.need_result(path) => tally.keep(path, "another run needs it"),
-                () => tally.remove(path, store),
-            }
-        }
-
-        // Such as `$SCRATCH`, which later jobs expect to find.
-        let named = std::env::vars_os().map(|(_, value)| PathBuf::from(value));
-        let named: HashSet<_> =
-            named.chain([run.plan()?.folder, run.submit_folder().into()]).collect();
-        let unneeded = folders
-            .iter()
-            .rev()
-            .filter(|folder| !named.contains(*folder) && !others.need_folder(folder));
-        unneeded.for_each(|folder| drop(fs::remove_dir(folder)));
-
-        let is_spent = |left: &Left| {
-            left.keys().all(|path| Status::of(path).is_err() || is_a(path, Kind::Folder))
+        let (site, own, plan, store) =
+            (self.clone(), run.clone(), plan.clone(), engine.hints().clone());
+        let survey = move || {
+            // Such as `$SCRATCH`, which later jobs expect to find.
+            let named = std::env::vars_os().map(|(_, value)| PathBuf::from(value));
+            let named = named.chain([plan.folder.clone(), own.submit_folder().into()]);
+            let common: HashSet<_> =
+                named.filter(|path| path.is_absolute()).map(|path| real_prefix(&path)).collect();
+            let places = plan.input_places().chain(plan.local_sources(Phase::Out)).collect();
+            let (needs, bequests) =
+                (Needs::of(&others.runs, places, &common)?, site.bequests(&own));
+            let mut work = Work::of(&own, &needs, &bequests, &store)?;
+            work.folders.retain(|folder| !common.contains(folder) && !needs.has_folder(folder));
+            io::Result::Ok((work, bequests))
         };
-        let spent = bequests.iter().filter(|(_, left)| is_spent(left)).map(|(run, _)| run);
-        spent
-            .chain((!has_left_input).then_some(run))
-            .for_each(|run| drop(fs::remove_dir(run.bequest())));
-        tally.kept.retain(|(path, _)| Status::of(path).is_ok());
-        Ok(tally)
+        let (Work { files, folders, has_left_input }, bequests) = blocking(survey).await?;
+        let mut tally = remove_files(files, engine).await;
+        let own = run.clone();
+        Ok(blocking(move || {
+            // Only an empty folder can be removed in this way, so a failure means that it is in use.
+            folders.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
+            let is_spent = |left: &Left| {
+                left.keys().all(|path| Status::of(path).is_err() || is_a(path, Kind::Folder))
+            };
+            let spent = bequests.iter().filter(|(_, left)| is_spent(left)).map(|(run, _)| run);
+            spent
+                .chain((!has_left_input).then_some(&own))
+                .for_each(|run| drop(fs::remove_dir(run.bequest())));
+            tally.kept.retain(|(path, _)| Status::of(path).is_ok());
+            tally
+        })
+        .await)
     }
 
     /// What other runs have staged in and meant to remove.
     fn bequests(&self, own: &Run) -> Vec<(Run, Left)> {
+        let mut names = RealNames::default();
         let open = |entry: io::Result<fs::DirEntry>| {
             let run = Run::with_id(&self.state, entry.ok()?.file_name().to_str()?).ok()?;
             let made = (run.id() != own.id()).then(|| run.made().ok())??;
             let inputs = run.inputs().ok()?.flatten().filter(|input| made.contains(&input.path));
-            let left = inputs.map(|input| (input.path.clone(), digest(&input))).collect();
+            let left = inputs.map(|input| (names.of(&input.path), digest(&input))).collect();
             Some((run, left))
         };
         fs::read_dir(self.state.join("bequests")).into_iter().flatten().filter_map(open).collect()
     }
 }
 
-/// Inputs, and the digests of those that are files.
+/// Inputs by their real paths, and the digests of those that are files.
 type Left = HashMap<PathBuf, Option<Digest>>;
 
-/// Whether each is at its destination now, where nothing that was sent later has replaced it.
-async fn verify(sent: &[Sent], engine: &Engine) -> Vec<bool> {
-    let last: HashMap<_, _> = (0..).zip(sent).map(|(at, sent)| (&sent.to, at)).collect();
-    let is_there = async |(at, sent): (usize, &Sent)| match sent.what {
-        _ if last[&sent.to] != at => false,
-        Departed::File { size, .. } => engine.size_of(&sent.to).await == Some(size),
-        Departed::Folder | Departed::Link => true,
+impl Work {
+    fn of(
+        run: &Run,
+        needs: &Needs,
+        bequests: &[(Run, Left)],
+        store: &restage_lfs_ext::HintStore,
+    ) -> io::Result<Self> {
+        let (mut work, mut names, made) = (Self::default(), RealNames::default(), run.made()?);
+        work.folders
+            .extend(made.iter().filter(|path| is_a(path, Kind::Folder)).map(|path| names.of(path)));
+        let mut destinations = HashSet::new();
+        for sent in lines::read(run.written_path(Phase::Out))? {
+            let Sent { path, to, what } = sent?;
+            let real = names.of(&path);
+            destinations.extend(to.local_path().map(|path| names.of(&path)));
+            if what == Departed::Folder {
+                work.folders.insert(real);
+                continue;
+            }
+            // A link that was followed is not what has been sent.
+            undo_removal(&path).map_err(|error| stored::at(&path, error))?;
+            let is_same_kind =
+                is_a(&path, if what == Departed::Link { Kind::Link } else { Kind::File });
+            let candidate = work.files.entry(real.clone()).or_default();
+            candidate.path = path;
+            candidate.duplicates.insert(0, Duplicate { at: to, arrival: None });
+            candidate.objection = match () {
+                () if !is_same_kind => Some("it is not the kind of file that was staged out"),
+                () => needs.has_result(&real).then_some(NEEDED),
+            };
+        }
+        for input in run.inputs()? {
+            let input = input?;
+            let real = names.of(&input.path);
+            let is_inherited =
+                || bequests.iter().any(|(_, left)| left.get(&real) == Some(&digest(&input)));
+            if !made.contains(&input.path) && !is_inherited() {
+                continue;
+            } else if input.kind == InputKind::Folder {
+                work.folders.insert(real);
+                continue;
+            }
+            undo_removal(&input.path).map_err(|error| stored::at(&input.path, error))?;
+            let sources = input.sources();
+            let is_needed = needs.has_input(&real, &sources);
+            let candidate = work.files.entry(real.clone()).or_default();
+            let has_left = !candidate.duplicates.is_empty();
+            if destinations.contains(&real) || (!has_left && input.is_edited(store)) {
+                candidate.objection = Some("it has changed since it was staged in");
+            } else if is_needed {
+                work.has_left_input = true;
+                candidate.objection = Some(NEEDED);
+            }
+            // The validator is the first source's own.
+            let arrivals = std::iter::once(input.arrival().cloned()).chain(std::iter::repeat(None));
+            candidate.duplicates.extend(
+                sources.into_iter().zip(arrivals).map(|(at, arrival)| Duplicate { at, arrival }),
+            );
+            candidate.path = input.path;
+        }
+        Ok(work)
+    }
+}
+
+/// A file that is the copy of another on the list goes after that one, which needs it as evidence.
+async fn remove_files(files: BTreeMap<PathBuf, Candidate>, engine: &Engine) -> Tally {
+    let (remover, mut tally) = (Remover::new(engine), Tally::default());
+    let rounds = blocking(move || in_rounds(files)).await;
+    for (round, at_once) in rounds {
+        let remove = async |Candidate { path, duplicates, objection }: Candidate| {
+            let removed = match objection {
+                Some(reason) => Err(reason.into()),
+                None => remover.remove(&path, &duplicates).await,
+            };
+            (path, removed)
+        };
+        let mut results = futures::stream::iter(round).map(remove).buffered(at_once);
+        while let Some((path, removed)) = results.next().await {
+            match removed {
+                Ok(size) => {
+                    (tally.files, tally.bytes) = (tally.files + 1, tally.bytes + size);
+                    engine.hints().forget(&path);
+                }
+                Err(reason) => tally.kept.push((path, reason)),
+            }
+        }
+    }
+    tally
+}
+
+/// Each round with how many of its files may be handled at once.
+fn in_rounds(mut files: BTreeMap<PathBuf, Candidate>) -> Vec<(Vec<Candidate>, usize)> {
+    let copies = |(path, file): (&PathBuf, &Candidate)| {
+        let views = file.duplicates.iter().filter_map(|duplicate| local_view(&duplicate.at));
+        (
+            path.clone(),
+            views.filter(|copy| copy != path && files.contains_key(copy)).collect::<Vec<_>>(),
+        )
     };
-    futures::stream::iter(sent.iter().enumerate())
-        .map(is_there)
-        .buffered(CHECKS_AT_ONCE)
-        .collect()
-        .await
+    let mut copies: HashMap<_, _> = files.iter().map(copies).collect();
+    let mut rounds = Vec::new();
+    while !files.is_empty() {
+        let needed: HashSet<_> = copies.values().flatten().cloned().collect();
+        let (later, now): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            files.into_iter().partition(|(path, _)| needed.contains(path));
+        if now.is_empty() {
+            // They are copies of each other. One by one, the last finds no copy and stays.
+            rounds.push((later.into_values().collect(), 1));
+            break;
+        }
+        copies.retain(|path, _| later.contains_key(path));
+        rounds.push((now.into_values().collect(), REMOVALS_AT_ONCE));
+        files = later;
+    }
+    rounds
 }
 
 fn is_a(path: &Path, kind: Kind) -> bool {
@@ -174,35 +268,15 @@ fn is_a(path: &Path, kind: Kind) -> bool {
 }
 
 fn digest(input: &Input) -> Option<Digest> {
-    match &input.kind {
-        InputKind::File(hints) => hints.arrival.as_ref().map(|arrival| arrival.digest),
-        _ => None,
-    }
-}
-
-/// A repair or another stage-in may have given it a new time, which its own hints then have.
-fn is_as_staged(input: &Input, store: &HintStore) -> bool {
-    let by_own_hints = || {
-        let now = Input { kind: InputKind::File(store.read(&input.path).ok()??), ..input.clone() };
-        Some(digest(&now) == digest(input) && now.is_intact())
-    };
-    input.is_intact() || by_own_hints() == Some(true)
+    input.arrival().map(|arrival| arrival.digest)
 }
 
 impl Tally {
-    fn keep(&mut self, path: &Path, reason: &str) {
-        self.kept.push((path.into(), reason.into()));
-    }
-
-    fn remove(&mut self, path: &Path, store: &HintStore) {
-        let size = Status::of(path).map_or(0, |status| status.size);
-        match fs::remove_file(path) {
-            Ok(()) => {
-                (self.files, self.bytes) = (self.files + 1, self.bytes + size);
-                store.forget(path);
-            }
-            Err(error) => self.keep(path, &error.to_string()),
-        }
+    /// One line on what has stayed, if anything has.
+    pub(crate) fn warning(&self) -> Option<String> {
+        let (path, reason) = self.kept.first()?;
+        let count = counted(self.kept.len() as u64, "file");
+        Some(format!("the clean-up has kept {count}, such as {}: {reason}", printable(path)))
     }
 }
 

@@ -13,6 +13,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use bstr::ByteSlice;
 use restage_lfs_ext::stored::{self, Durability};
 use restage_lfs_ext::{HintStore, Hints, printable};
+use restage_transfer::internal::Safeguard;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use super::Commands;
@@ -57,6 +58,8 @@ pub(crate) struct Shell<'a> {
     pub script_file: &'a Path,
     pub output: File,
     pub hints: &'a HintStore,
+    pub safeguard: &'a dyn Safeguard,
+    pub warn: &'a (dyn Fn(&str) + Sync),
 }
 
 impl Commands {
@@ -183,14 +186,17 @@ impl Commands {
                 .filter(|n| *n > 0)
                 .unwrap_or(*line);
             let next = tokio::task::spawn_blocking(move || {
-                (
-                    finished.map(|watch| watch.protect(&store)).unwrap_or_default(),
-                    watch_for(&report),
-                )
+                let produced = finished.map(|watch| watch.protect(&store)).transpose()?;
+                io::Result::Ok((produced.unwrap_or_default(), watch_for(&report).transpose()?))
             });
             let produced;
-            (produced, watch) = next.await?;
+            (produced, watch) = next.await??;
             produced.iter().for_each(|(path, hints, is_written)| arrived(path, hints, *is_written));
+            if let Some(watch) = &mut watch {
+                let warnings = watch.consult(shell.safeguard, shell.hints).await?;
+                warnings.iter().for_each(|warning| (shell.warn)(warning));
+            }
+            // A shell that has ended reads no answer, and its status comes next.
             let _ = reports.get_mut().write_all(b"\n").await;
         }
     }
@@ -269,7 +275,7 @@ async fn read_report(from: &mut BufReader<tokio::net::UnixStream>) -> Option<Vec
     Some(report)
 }
 
-fn watch_for(report: &[OsString]) -> Option<Watch> {
+fn watch_for(report: &[OsString]) -> Option<io::Result<Watch>> {
     let [folder, _, output, program, arguments @ ..] = report else { return None };
     let tool = Tool::named(Path::new(program).file_name()?.as_bytes())?;
     Some(Watch::begin(tools::read(tool, arguments, output, folder.as_ref()).ok()?))

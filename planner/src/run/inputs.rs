@@ -4,11 +4,14 @@
 //! appends as it goes, and at its end drops what later steps have changed or removed.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{Arrival, HintStore, Hints, Kind, OsText, Status, os_text};
+use restage_lfs_ext::{
+    Arrival, Blocks, HintStore, Hints, Kind, OsText, Status, open_regular, os_text,
+};
+use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
@@ -22,6 +25,9 @@ pub struct Input {
     /// The permission bits.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mode: Option<u32>,
+    /// Where a link came from. A file's hints tell that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) link_source: Option<Location>,
     #[serde(flatten)]
     pub kind: InputKind,
 }
@@ -36,7 +42,45 @@ pub enum InputKind {
 
 impl Input {
     pub fn new(path: PathBuf, mode: Option<u32>, kind: InputKind) -> Self {
-        Self { path, mode, kind }
+        Self { path, mode, link_source: None, kind }
+    }
+
+    /// A file as it arrived.
+    pub(crate) fn arrival(&self) -> Option<&Arrival> {
+        match &self.kind {
+            InputKind::File(hints) => hints.arrival.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Where it came from, and then its mirrors.
+    pub(crate) fn sources(&self) -> Vec<Location> {
+        match &self.kind {
+            InputKind::File(hints) => {
+                hints.sources.iter().filter_map(|uri| uri.parse().ok()).collect()
+            }
+            _ => self.link_source.iter().cloned().collect(),
+        }
+    }
+
+    /// Whether somebody has written other content to its path. Damage and another stage-in do not count.
+    pub(crate) fn is_edited(&self, store: &HintStore) -> bool {
+        let Ok(status) = Status::of(&self.path) else { return false };
+        if self.kind == InputKind::Folder
+            || self.is_intact()
+            || is_some_input(&self.path, &status, store)
+        {
+            return false;
+        }
+        let Some(arrival) = self.arrival().filter(|_| status.kind == Kind::File) else {
+            return true;
+        };
+        let is_only_touched = || {
+            let read =
+                open_regular(&self.path).and_then(|(file, _)| Blocks::of_file(&file, status.size));
+            read.is_ok_and(|blocks| blocks.digest() == arrival.digest)
+        };
+        !status.mtime.matches(arrival.mtime) && (status.size != arrival.size || !is_only_touched())
     }
 
     /// Whether it is as it arrived, by its size and time.
@@ -60,6 +104,12 @@ impl Input {
     }
 }
 
+/// Whether the file is as its own hints describe it, so that its source has its content.
+pub(crate) fn is_some_input(path: &Path, status: &Status, store: &HintStore) -> bool {
+    let arrival = || store.read(path).ok()??.arrival;
+    status.kind == Kind::File && arrival().is_some_and(|arrival| arrival.describes(status))
+}
+
 impl Run {
     /// Folders come before what is in them.
     pub fn inputs(&self) -> io::Result<impl Iterator<Item = io::Result<Input>> + use<>> {
@@ -78,13 +128,15 @@ impl Run {
     }
 
     /// Leaves what the compute job will find. A file that a later step has changed loses its hints.
+    /// One that a retry has kept stays listed, as it still takes the input's place.
     pub(crate) fn settle_inputs(&self, store: &HintStore) -> io::Result<()> {
+        let kept = self.kept()?;
         let mut seen = HashSet::new();
         stored::replace(&self.inputs_path(), Durability::Synced, |out| {
             let mut lines = Lines::begin(&mut *out)?;
             for input in self.inputs()? {
                 let input = input?;
-                if !input.is_intact() {
+                if !input.is_intact() && !kept.contains(&input.path) {
                     if matches!(&input.kind, InputKind::File(hints) if store.read(&input.path).ok().flatten().as_ref() == Some(hints))
                     {
                         let _ = store.remove(&input.path);

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::sync::{Mutex, PoisonError};
 
-use restage_lfs_ext::{Status, stored};
+use restage_lfs_ext::{Status, redact, stored};
 
 use super::Run;
 use crate::plan::Phase;
@@ -32,6 +32,9 @@ impl Log {
 
     /// One line that a command printed.
     pub(crate) fn quote(&self, line: &[u8]) {
+        // Tools print the URLs that they fetch.
+        let redacted = str::from_utf8(line).map(redact);
+        let line = redacted.as_ref().map_or(line, String::as_bytes);
         self.write(&[line, b"\n"].concat());
         (self.echo)(line);
     }

@@ -1,6 +1,7 @@
 //! The folder that records one run. Login, transfer and head nodes share it, so each file has one
 //! writer at a time and is replaced by rename.
 
+mod edits;
 mod events;
 mod inputs;
 pub(crate) mod lines;
@@ -10,6 +11,7 @@ mod report;
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
@@ -17,9 +19,11 @@ use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{OsText, ProcessId, os_text};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::edits::{Edits, Returned};
 pub use self::events::{Event, EventKind};
+pub(crate) use self::inputs::is_some_input;
 pub use self::inputs::{Input, InputKind};
-pub(crate) use self::log::Log;
+pub(crate) use self::log::{Echo, Log};
 pub(crate) use self::report::Report;
 use crate::admission::Demand;
 use crate::plan::variables::Environment;
@@ -33,16 +37,24 @@ pub struct Jobs {
     pub stage_in: Option<JobId>,
     pub compute: Option<JobId>,
     pub stage_out: Option<JobId>,
+    /// Where a stage-out's steps have different conditions, `stage_out` follows a success and this
+    /// job a failure. The scheduler then tells the two apart, even once it has forgotten the compute job.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stage_out_on_failure: Option<JobId>,
 }
 
 impl Jobs {
     /// In the order in which they run.
     pub fn all(&self) -> impl DoubleEndedIterator<Item = &JobId> {
-        [&self.stage_in, &self.compute, &self.stage_out].into_iter().flatten()
+        [&self.stage_in, &self.compute, &self.stage_out, &self.stage_out_on_failure]
+            .into_iter()
+            .flatten()
     }
 
-    pub(crate) fn of(&self, phase: Phase) -> Option<&JobId> {
-        if phase == Phase::In { &self.stage_in } else { &self.stage_out }.as_ref()
+    pub(crate) fn has(&self, phase: Phase, job: &JobId) -> bool {
+        let out = [&self.stage_out, &self.stage_out_on_failure];
+        let slots = if phase == Phase::In { &[&self.stage_in][..] } else { &out };
+        slots.iter().any(|slot| slot.as_ref() == Some(job))
     }
 }
 
@@ -81,6 +93,10 @@ pub(crate) struct Record {
     /// It has no stage-in, and its submitter has listed its inputs.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_prestaged: bool,
+    /// After a retry, the time in which an earlier compute job may have written to its input's
+    /// paths. What has changed there is kept. `retry --force` leaves this empty.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub edit_period: Option<Range<DateTime<Utc>>>,
 }
 
 impl Format for Record {

@@ -25,6 +25,12 @@ pub(crate) struct Report {
     /// How many nodes would have stood idle if the compute job had done this itself.
     #[serde(default)]
     pub compute_nodes: Option<u64>,
+    /// The job did nothing, as the compute job had never started.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_skipped: bool,
+    /// The first few of the log's warnings.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 impl Format for Report {

@@ -16,7 +16,8 @@ use tokio::process::Command;
 use tokio::sync::Mutex;
 
 use super::{
-    ComputeJob, DataJob, JobId, JobInfo, JobState, Order, Queue, QueueFacts, Scheduler, Submitted,
+    ComputeJob, DataJob, JobId, JobInfo, JobState, Launch, Order, Queue, QueueFacts, Scheduler,
+    Submitted,
 };
 use crate::error::Result;
 use crate::plan::When;
@@ -162,7 +163,14 @@ impl Local {
                     Err(Failure::Exited(code)) => {
                         JobInfo { exit_code: Some(code), ..JobInfo::new(JobState::Failed) }
                     }
-                    Err(failure) => JobInfo::because(JobState::Failed, failure.to_string()),
+                    Err(failure) => JobInfo {
+                        launch: if matches!(failure, Failure::Unstartable(..)) {
+                            Launch::Never
+                        } else {
+                            Launch::Started
+                        },
+                        ..JobInfo::because(JobState::Failed, failure.to_string())
+                    },
                 };
             }
         }

@@ -111,12 +111,29 @@ impl fmt::Display for JobState {
     }
 }
 
+/// Whether a job's script has begun to run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Launch {
+    #[default]
+    Unknown,
+    Never,
+    /// Some tasks of an array have, and others have not.
+    Partly,
+    Started,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct JobInfo {
     pub state: JobState,
     pub exit_code: Option<i32>,
     /// Why it waits, or why it failed.
     pub reason: Option<String>,
+    #[serde(default)]
+    pub launch: Launch,
+    /// For an array, how many of its tasks the scheduler has shown. It forgets them one by one.
+    #[serde(skip)]
+    pub tasks: Option<usize>,
     #[serde(skip)]
     pub facts: JobFacts,
     /// A name or a number.
@@ -131,7 +148,22 @@ impl JobInfo {
             runs: state == JobState::Running,
             ..JobFacts::default()
         };
-        Self { state, exit_code: None, reason: None, facts, owner: None }
+        Self {
+            state,
+            exit_code: None,
+            reason: None,
+            launch: Launch::Unknown,
+            tasks: None,
+            facts,
+            owner: None,
+        }
+    }
+
+    /// Whether it is over, and none of it has run. An array must be seen with all its `tasks`.
+    pub(crate) fn has_never_started(&self, tasks: Option<usize>) -> bool {
+        self.state.is_over()
+            && self.launch == Launch::Never
+            && (self.tasks.is_none() || self.tasks == tasks)
     }
 
     pub(crate) fn because(state: JobState, reason: impl Into<String>) -> Self {
@@ -170,8 +202,15 @@ fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
     };
     // Two owners for one job: somebody's text has passed for the scheduler's.
     let owner = known.owner.take().filter(|owner| part.owner.as_ref() == Some(owner));
-    *known =
-        JobInfo { facts, owner, ..if part.state < known.state { part } else { known.clone() } };
+    let launch = if known.launch == part.launch { part.launch } else { Launch::Partly };
+    let tasks = known.tasks.zip(part.tasks).map(|(a, b)| a + b).or(part.tasks).or(known.tasks);
+    *known = JobInfo {
+        facts,
+        owner,
+        launch,
+        tasks,
+        ..if part.state < known.state { part } else { known.clone() }
+    };
 }
 
 /// Root's holds are an operator's, which the job's owner cannot release.

@@ -5,7 +5,7 @@ use std::process::Output;
 
 use bstr::ByteSlice;
 
-use crate::scheduler::{JobId, JobInfo, JobState, Queue, local_time, merge_into};
+use crate::scheduler::{JobId, JobInfo, JobState, Launch, Queue, local_time, merge_into};
 use crate::watch::Hold;
 
 /// Whether the command worked, but for jobs that are over.
@@ -32,6 +32,15 @@ pub(super) fn parse(text: &str, jobs: Option<&[JobId]>, our_hold: &str) -> Queue
         }
         let mut info = info(&fields);
         let field = |name| fields.get(name).copied();
+        let exit_code = field("Exit_status").or(field("exit_status"));
+        let has_run = field("run_count").or(field("start_count")).is_some_and(|count| count != "0");
+        info.launch = match exit_code {
+            // PBS has failed to start the script.
+            Some("-1" | "-2") => Launch::Never,
+            None if info.state != JobState::Running && !has_run => Launch::Never,
+            _ => Launch::Started,
+        };
+        info.tasks = id.as_str().contains('[').then_some(0);
         info.owner = field("euser")
             .or(field("Job_Owner").and_then(|owner| owner.split('@').next()))
             .map(Into::into);

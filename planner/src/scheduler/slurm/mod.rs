@@ -244,7 +244,7 @@ impl Scheduler for Slurm {
                 "-P",
                 "-X",
                 "-o",
-                "JobID,State,ExitCode",
+                "JobID,State,ExitCode,NodeList",
                 "-j",
                 &list(jobs.iter()),
             ]);

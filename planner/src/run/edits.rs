@@ -1,0 +1,93 @@
+//! What compute jobs have made of a run's input.
+//!
+//! `kept.jsonl` lists the paths that a retry has not staged again, as a job had written there.
+//! `returned.jsonl` lists the changed inputs that a stage-out has sent back to their source.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+use std::{fs, io};
+
+use chrono::{DateTime, Utc};
+use restage_lfs_ext::{Digest, HintStore, Kind, OsText, Status, os_text, stored};
+use serde::{Deserialize, Serialize};
+
+use super::lines::{self, Lines};
+use super::{Input, Run, is_some_input};
+
+/// Tells which paths a retry's stage-in must leave alone.
+pub(crate) struct Edits {
+    inputs: HashMap<PathBuf, Input>,
+    kept: HashSet<PathBuf>,
+    period: Range<DateTime<Utc>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Returned {
+    #[serde(with = "os_text")]
+    pub path: PathBuf,
+    pub size: u64,
+    pub digest: Digest,
+}
+
+impl Edits {
+    /// `None` unless a compute job may have changed the input.
+    pub(crate) fn of(run: &Run) -> io::Result<Option<Self>> {
+        let Some(period) = run.record.edit_period.clone() else { return Ok(None) };
+        let inputs = run.inputs()?.map(|input| input.map(|input| (input.path.clone(), input)));
+        Ok(Some(Self { inputs: inputs.collect::<io::Result<_>>()?, kept: run.kept()?, period }))
+    }
+
+    /// Whether `path` holds something that no source has.
+    pub(crate) fn holds_edit(&self, path: &Path, store: &HintStore) -> bool {
+        if let Some(input) = self.inputs.get(path) {
+            return input.is_edited(store);
+        }
+        // The job may have made what an optional input lacked, or changed what a command had prepared.
+        Status::of(path).is_ok_and(|status| {
+            let is_new =
+                self.period.contains(&DateTime::<Utc>::from(SystemTime::from(status.ctime)));
+            status.kind == Kind::File
+                && (is_new || self.kept.contains(path))
+                && !is_some_input(path, &status, store)
+        })
+    }
+}
+
+impl Run {
+    fn kept_path(&self) -> PathBuf {
+        self.folder.join("kept.jsonl")
+    }
+
+    pub(super) fn kept(&self) -> io::Result<HashSet<PathBuf>> {
+        lines::read(self.kept_path())?.map(|path| path.map(|OsText(path)| path.into())).collect()
+    }
+
+    pub(crate) fn add_kept(&self, path: &Path) -> io::Result<()> {
+        append(&self.kept_path(), &OsText(path.into()))
+    }
+
+    pub(crate) fn forget_kept(&self) -> io::Result<()> {
+        match fs::remove_file(self.kept_path()) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(stored::at(&self.kept_path(), error))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn returned(&self) -> io::Result<Vec<Returned>> {
+        lines::read(self.folder.join("returned.jsonl"))?.collect()
+    }
+
+    pub(crate) fn add_returned(&self, returned: &Returned) -> io::Result<()> {
+        append(&self.folder.join("returned.jsonl"), returned)
+    }
+}
+
+fn append(list: &Path, item: &impl Serialize) -> io::Result<()> {
+    let mut lines = Lines::extend(list)?;
+    lines.add(item)?;
+    lines.flush()
+}
