@@ -46,6 +46,12 @@ impl Arrival {
     pub fn describes(&self, status: &Status) -> bool {
         !status.is_damaged && status.size == self.size && status.mtime.matches(self.mtime)
     }
+
+    /// Whether it is so certainly the file that arrived that its content need not be read.
+    #[doc(hidden)]
+    pub fn identifies(&self, status: &Status) -> bool {
+        self.describes(status) && status.mtime.is_exactly(self.mtime)
+    }
 }
 
 /// A file's hints in the state folder.

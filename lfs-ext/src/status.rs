@@ -39,6 +39,13 @@ impl Mtime {
     pub fn matches(self, recorded: Self) -> bool {
         self.0 == recorded.0 && (self.1 == 0 || self.1.abs_diff(recorded.1) < 1_000)
     }
+
+    /// The same, where a time that has lost its fraction of a second is not enough. Whatever came
+    /// over SFTP or out of an archive within that second would show it too.
+    #[doc(hidden)]
+    pub fn is_exactly(self, recorded: Self) -> bool {
+        self.0 == recorded.0 && self.1.abs_diff(recorded.1) < 1_000
+    }
 }
 
 impl From<Mtime> for SystemTime {

@@ -19,6 +19,7 @@ mod hints;
 mod http_faults;
 mod local_runs;
 mod lustre;
+mod model;
 mod operator;
 mod packaging;
 mod protocols;

@@ -160,7 +160,8 @@ impl FileCopy<'_> {
         let now = self.version_of(source).await?;
         let is_alike = now.has_validator_of(arrival.validator.as_deref()?)
             && now.size.is_none_or(|size| size == arrival.size);
-        let is_identical = self.engine.host(source).ok()?.identity(&now) == arrival.validator;
+        let is_identical = arrival.identifies(present)
+            && self.engine.host(source).ok()?.identity(&now) == arrival.validator;
         if !is_alike || !(is_identical || self.has_content_of(source, path, arrival.size).await) {
             return None;
         }

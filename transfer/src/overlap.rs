@@ -53,6 +53,14 @@ impl Engine {
         }
     }
 
+    /// The real path of `location`, if it lies on this host, under whichever host's name.
+    #[doc(hidden)]
+    pub async fn local_place(&self, location: &Location) -> Option<PathBuf> {
+        let owned = location.clone();
+        let view = blocking(move || local_view(&owned)).await?;
+        (location.local_path().is_some() || self.is_shared(location, &view).await).then_some(view)
+    }
+
     /// Whether `remote` is what this host has at `view`. It is asked in the nearest folder that
     /// exists. If that cannot be written, no copy into it can do harm either.
     async fn is_shared(&self, remote: &Location, view: &Path) -> bool {

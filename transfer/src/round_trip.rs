@@ -50,7 +50,7 @@ impl Copy<'_> {
         let Some(present) = self.source_at(&source, to).await? else { return Ok(None) };
         let version = &item.entry.version;
         let is_as_staged = version.size == Some(arrival.size)
-            && version.mtime.is_some_and(|time| time.matches(arrival.mtime));
+            && version.mtime.is_some_and(|time| time.is_exactly(arrival.mtime));
         let identity = self.target.identity(&present.version);
         let is_source_unchanged = identity.is_some() && identity == arrival.validator;
         // An input is wanted with its hints, so only an output may be left as it is.

@@ -174,6 +174,6 @@ impl Broadcast<'_> {
     fn staged_digest(&self, source: &Source) -> Option<Digest> {
         let path = source.location().local_path()?;
         let arrival = self.engine.hints().read(&path).ok()??.arrival?;
-        arrival.describes(&Status::of(&path).ok()?).then_some(arrival.digest)
+        arrival.identifies(&Status::of(&path).ok()?).then_some(arrival.digest)
     }
 }

@@ -4,6 +4,7 @@
 //! on a list, no other run needs it, and a distinct copy with the same content exists now. In any
 //! doubt it stays.
 
+mod deliveries;
 mod named;
 mod needs;
 
@@ -18,6 +19,7 @@ use restage_transfer::internal::{Duplicate, Remover, local_view, undo_removal};
 use restage_transfer::{Departed, Engine, Location, Size, blocking};
 use serde::{Deserialize, Serialize};
 
+use self::deliveries::Deliveries;
 use self::needs::Needs;
 use crate::live::RealNames;
 use crate::plan::{Phase, Plan};
@@ -95,6 +97,7 @@ impl Site {
         if let Some(error) = others.errors.pop() {
             return Err(io::Error::other(format!("cannot tell what another run needs: {error}")));
         }
+        let deliveries = Deliveries::of(plan, engine).await;
         let (site, own, plan, store) =
             (self.clone(), run.clone(), plan.clone(), engine.hints().clone());
         let survey = move || {
@@ -107,6 +110,9 @@ impl Site {
             let (needs, bequests) =
                 (Needs::of(&others.runs, places, &common)?, site.bequests(&own));
             let mut work = Work::of(&own, &needs, &bequests, &store)?;
+            for (_, file) in work.files.iter_mut().filter(|(path, _)| deliveries.include(path)) {
+                file.objection = Some("the stage-out was to put it here");
+            }
             work.folders.retain(|folder| !common.contains(folder) && !needs.has_folder(folder));
             io::Result::Ok((work, bequests))
         };

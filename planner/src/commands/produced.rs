@@ -109,7 +109,7 @@ impl Watch {
                 // The tool left it alone. It counts if an earlier run brought it from there.
                 let hints = store.read(&path).ok()??;
                 (hints.sources.contains(&source.uri())
-                    && hints.arrival.as_ref()?.describes(&status))
+                    && hints.arrival.as_ref()?.identifies(&status))
                 .then_some(hints)?
             } else {
                 store.protect(&path, vec![source.uri()]).ok()?

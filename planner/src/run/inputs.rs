@@ -80,7 +80,8 @@ impl Input {
                 open_regular(&self.path).and_then(|(file, _)| Blocks::of_file(&file, status.size));
             read.is_ok_and(|blocks| blocks.digest() == arrival.digest)
         };
-        !status.mtime.matches(arrival.mtime) && (status.size != arrival.size || !is_only_touched())
+        !status.mtime.is_exactly(arrival.mtime)
+            && (status.size != arrival.size || !is_only_touched())
     }
 
     /// Whether it is as it arrived, by its size and time.
@@ -90,7 +91,7 @@ impl Input {
             InputKind::File(hints) => {
                 // One that has lost an OST is a case for repair, and must keep its hints.
                 let is_same = |a: &Arrival| {
-                    a.describes(&status) || (status.is_damaged && status.mtime.matches(a.mtime))
+                    a.identifies(&status) || (status.is_damaged && status.mtime.matches(a.mtime))
                 };
                 status.kind == Kind::File && hints.arrival.as_ref().is_some_and(is_same)
             }
@@ -107,7 +108,7 @@ impl Input {
 /// Whether the file is as its own hints describe it, so that its source has its content.
 pub(crate) fn is_some_input(path: &Path, status: &Status, store: &HintStore) -> bool {
     let arrival = || store.read(path).ok()??.arrival;
-    status.kind == Kind::File && arrival().is_some_and(|arrival| arrival.describes(status))
+    status.kind == Kind::File && arrival().is_some_and(|arrival| arrival.identifies(status))
 }
 
 impl Run {

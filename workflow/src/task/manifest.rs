@@ -158,7 +158,7 @@ impl Manifest {
             let path = folder.join(DATA).join(&file.path);
             Status::of(&path).is_ok_and(|now| {
                 (now.kind, now.size, now.is_damaged) == (Kind::File, file.size, false)
-                    && (now.mtime.matches(file.mtime)
+                    && (now.mtime.is_exactly(file.mtime)
                         || digest_of(&path).is_ok_and(|digest| digest == file.digest))
             })
         };
