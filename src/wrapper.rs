@@ -106,7 +106,7 @@ pub(crate) fn command(dialect: Dialect) -> clap::Command {
              #STAGEIN  SOURCE -> DEST [sha256=HEX] [mirror=SOURCE] [exclude=GLOB] [cache=yes]...\n  \
              #STAGEIN  COMMAND\n  \
              #STAGEIN  -retry N -size SIZE -begin TIME|auto [{name} options]\n  \
-             #STAGEOUT SOURCE -> DEST\n  \
+             #STAGEOUT SOURCE -> DEST [when=ok|always|failed]\n  \
              #STAGEOUT -when ok|always|failed -cleanup\n\n\
              `restage plan SCRIPT` shows what would be done, and `restage status` how it goes."
         ))
