@@ -49,14 +49,18 @@ pub struct Relay {
 impl Relay {
     /// Leads from each of `ports` on `host` to the same port on 127.0.0.1.
     pub fn start(host: Ipv4Addr, ports: impl IntoIterator<Item = u16>, link: Link) -> Self {
+        Self::between(host, &ports.into_iter().map(|port| (port, port)).collect::<Vec<_>>(), link)
+    }
+
+    /// Leads from the first port of each pair on `host` to the second on 127.0.0.1.
+    pub(crate) fn between(host: Ipv4Addr, ports: &[(u16, u16)], link: Link) -> Self {
         let ((bytes, connections, fault, is_stopped), clocks) =
             (Default::default(), [(); 2].map(|()| Clock::new(Instant::now())));
         let shared = Arc::new(Shared { link, clocks, bytes, connections, fault, is_stopped });
         let addresses: Vec<_> =
-            ports.into_iter().map(|port| SocketAddr::from((host, port))).collect();
-        for address in &addresses {
-            let (listener, port, shared) =
-                (TcpListener::bind(address).unwrap(), address.port(), shared.clone());
+            ports.iter().map(|(port, _)| SocketAddr::from((host, *port))).collect();
+        for (address, &(_, port)) in addresses.iter().zip(ports) {
+            let (listener, shared) = (TcpListener::bind(address).unwrap(), shared.clone());
             std::thread::spawn(move || {
                 for client in
                     listener.incoming().flatten().take_while(|_| !shared.is_stopped.load(SeqCst))

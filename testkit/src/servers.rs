@@ -11,6 +11,10 @@ const DATA_PORTS: std::ops::RangeInclusive<u16> = 31_000..=31_299;
 pub enum Protocol {
     Http,
     WebDav,
+    /// `rclone serve webdav`, which deletes the destination of a `MOVE` before it looks for the source.
+    Rclone,
+    /// XRootD's HTTP, which needs headers in their usual capitals and tells no version of a file.
+    Xrootd,
     Ssh,
     Libssh2,
     Ftp,
@@ -70,6 +74,23 @@ impl Server {
                     &format!("autoindex off; dav_ext_methods PROPFIND OPTIONS; {extra}"),
                 ))
             }
+            Rclone => serve(
+                sandbox,
+                format!(
+                    "rclone serve webdav {www} --addr 127.0.0.1:{port} --dir-cache-time 0 {extra}"
+                ),
+            ),
+            Xrootd => {
+                own_network(sandbox);
+                let home = sandbox.path("xrootd").display().to_string();
+                sandbox.sh("mkdir -p -m 777 xrootd").succeeds();
+                let settings = format!(
+                    "xrd.port {port}\nxrd.protocol http:{port} libXrdHttp.so\nall.export /\noss.localroot {www}\n\
+                     all.adminpath {home}\nall.pidpath {home}\n{extra}\n"
+                );
+                let file = sandbox.write("xrootd.conf", settings);
+                serve(sandbox, format!("{as_nobody} xrootd -I v4 -c {}", file.display()));
+            }
             Ssh | Libssh2 => {
                 let line = sshd(sandbox, &host.to_string(), port, extra);
                 serve(sandbox, line);
@@ -110,10 +131,7 @@ impl Server {
                 serve(sandbox, format!("vsftpd {}", file.display()));
             }
             GridFtp | Gsiftp => {
-                // It listens for data on all addresses, so this thread and all that it starts get a network of their own.
-                nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET)
-                    .expect("GridFTP's tests need root");
-                sandbox.sh("ip link set lo up").succeeds();
+                own_network(sandbox);
                 let interfaces = "-control-interface 127.0.0.1 -data-interface 127.0.0.1";
                 serve(
                     sandbox,
@@ -154,9 +172,11 @@ impl Server {
             }
         }
         port = nginx.as_ref().map_or(port, |nginx| nginx.port);
-        let address = format!("{host}:{port}");
+        // XRootD has its port on all addresses.
+        let front = if protocol == Xrootd { free_port() } else { port };
+        let address = format!("{host}:{front}");
         let url = match protocol {
-            Http | WebDav => format!("http://{address}"),
+            Http | WebDav | Rclone | Xrootd => format!("http://{address}"),
             Ssh | Libssh2 => format!("sftp://{address}{www}"),
             Ftp | BareFtp => format!("ftp://{address}"),
             Ftps => format!("ftps://{address}"),
@@ -166,15 +186,23 @@ impl Server {
             S3 => "s3://bucket".into(),
         };
         let data_ports = DATA_PORTS.filter(|_| matches!(protocol, Ftp | Ftps | BareFtp));
+        let ports: Vec<_> = data_ports.map(|port| (port, port)).chain([(front, port)]).collect();
         Self {
             protocol,
             url,
             address,
             port,
-            relay: Relay::start(host, data_ports.chain([port]), link),
+            relay: Relay::between(host, &ports, link),
             _daemon: (daemon, nginx),
         }
     }
+}
+
+/// For a server that listens on all addresses: this thread and all that it starts get a network of their own.
+fn own_network(sandbox: &Sandbox) {
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET)
+        .expect("this server's tests need root");
+    sandbox.sh("ip link set lo up").succeeds();
 }
 
 /// Gives its command line. `ssh` finds the sandbox's keys and configuration, which also names the

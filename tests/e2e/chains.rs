@@ -2,21 +2,6 @@
 
 use restage_testkit::{Cluster, Kind, Nginx, corrupt, noise, wait_until};
 
-macro_rules! on_each_scheduler {
-    ($($test:ident)*) => {
-        on_each_scheduler!(@ slurm Slurm $($test)*);
-        on_each_scheduler!(@ pbs Pbs $($test)*);
-    };
-    (@ $module:ident $kind:ident $($test:ident)*) => {
-        mod $module {
-            $(#[test]
-            fn $test() {
-                super::$test(super::Cluster::start(super::Kind::$kind));
-            })*
-        }
-    };
-}
-
 on_each_scheduler! {
     input_arrives_the_job_computes_and_results_leave
     failed_stage_in_never_starts_compute

@@ -1,6 +1,6 @@
 //! `-cleanup`, and the expiry of records.
 
-use restage_testkit::{Cluster, Kind, Ran, Sandbox, wait_until};
+use restage_testkit::{Cluster, Kind, Protocol, Ran, Sandbox, Server, wait_until};
 
 fn with_inputs(sandbox: &Sandbox) {
     sandbox.sh("mkdir -p in/d/empty scratch; for f in a b d/c; do echo $f > in/$f; done; ln -s a in/link").succeeds();
@@ -62,6 +62,63 @@ fn nothing_goes_until_the_whole_stage_out_has_succeeded() {
     assert_eq!(left(&sandbox), "a r");
     sandbox.sh("touch ready; restage retry 2").succeeds();
     assert_eq!(left(&sandbox), "");
+}
+
+#[test]
+fn the_only_copy_stays_under_whatever_name_its_folder_has() {
+    let mut sandbox = Sandbox::new();
+    let _ssh = Server::start(&mut sandbox, Protocol::Ssh);
+    let web = Server::start(&mut sandbox, Protocol::WebDav);
+    sandbox
+        .sh("mkdir -p scratch/d; ln -s scratch/d alias; ln -s ../scratch/d www/d; echo i > input")
+        .succeeds();
+    for place in ["direct:$SCRATCH/d/", "direct:$HOME/alias/", &format!("{}/d/", web.url)] {
+        run(&sandbox, &format!("echo r > scratch/d/r\n#STAGEOUT $SCRATCH/d/ -> {place}"))
+            .succeeds();
+        assert_eq!(sandbox.text("scratch/d/r"), "r\n", "{place}");
+        run(&sandbox, &format!("#STAGEIN {place} -> $SCRATCH/d/")).succeeds();
+        assert_eq!(sandbox.text("scratch/d/r"), "r\n", "{place}");
+    }
+    // The stage-out has promised this one too, though its source has another copy.
+    run(&sandbox, "#STAGEIN input -> $SCRATCH/d/\n#STAGEOUT $SCRATCH/d/ -> direct:$SCRATCH/d/")
+        .succeeds();
+    assert_eq!(left(&sandbox), "d d/input d/r");
+}
+
+#[test]
+fn input_stays_if_its_source_has_gone_or_changed() {
+    let sandbox = Sandbox::new();
+    with_inputs(&sandbox);
+    let body = "rm in/b; cp -p in/d/c times; echo D/C > in/d/c; touch -r times in/d/c";
+    run(&sandbox, &format!("#STAGEIN in/ -> $SCRATCH/\n{body}"))
+        .succeeds()
+        .says("it has other content now");
+    assert_eq!(left(&sandbox), "b d d/c");
+}
+
+#[test]
+fn a_file_that_is_open_for_writing_stays() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir scratch; touch scratch/{open,shut}").succeeds();
+    let _writer = std::fs::File::options().append(true).open(sandbox.path("scratch/open")).unwrap();
+    run(&sandbox, "#STAGEOUT $SCRATCH/ -> results/")
+        .succeeds()
+        .says("another process is writing it");
+    assert_eq!(left(&sandbox), "open");
+}
+
+#[test]
+fn what_another_run_reads_writes_or_names_stays() {
+    let cluster = Cluster::start(Kind::Slurm);
+    cluster.sh("mkdir -p scratch/out; ln -s scratch/out alias").succeeds();
+    let other = cluster.submit(
+        "--hold",
+        "#STAGEIN true\nwc $SCRATCH/out/named\n#STAGEOUT alias/theirs -> elsewhere/",
+    );
+    cluster.wait_for(&other, "waiting");
+    let script = "touch scratch/out/{named,theirs,own}\n#STAGEOUT $SCRATCH/out/ -> results/\n#STAGEOUT -cleanup";
+    cluster.wait_for(&cluster.submit("", script), "done");
+    assert_eq!(left(&cluster), "out out/named out/theirs");
 }
 
 #[test]

@@ -32,6 +32,8 @@ macro_rules! conform {
 conform! {
     http: Http,
     webdav: WebDav,
+    rclone: Rclone,
+    xrootd: Xrootd,
     ssh: Ssh,
     libssh2: Libssh2,
     ftp: Ftp,
@@ -57,7 +59,7 @@ fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, serve
         (b"$HOME", true),
         (b"-rf", true),
         (b"100%41", server.protocol != Gsiftp),
-        (b"#x?y", server.protocol != Gsiftp),
+        (b"#x?y", !is_any(server, &[Gsiftp, Xrootd])),
         (b".hidden", !is_any(server, &[Http, WebDav])),
         (b"caf\xe9", !is_any(server, &[S3, GridFtp, Gsiftp])),
         ("é".as_bytes(), !is_any(server, &[GridFtp, Gsiftp])),
@@ -68,7 +70,7 @@ fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, serve
         age(&sandbox.write(folder.join(OsStr::from_bytes(name)), noise(seed, 100)), 9);
     }
     // What a protocol cannot name is refused, and never stored under another name.
-    if is_any(server, &[Ftp, GridFtp, Gsiftp, S3]) {
+    if is_any(server, &[Ftp, GridFtp, Gsiftp, S3, Xrootd]) {
         sandbox.sh(&format!("restage cp impossible {}/other/", server.url)).exits(1).says(" name ");
     }
     sandbox.write("src/empty", "");
@@ -99,7 +101,7 @@ fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, serve
             sandbox.sh("stat -c %Y src/*/-rf").word()
         );
     }
-    if server.protocol != Gsiftp {
+    if !is_any(server, &[Gsiftp, Xrootd]) {
         sandbox.write("src/empty", "no longer");
         for copy in [up, down] {
             assert_eq!(sandbox.sh(&copy).succeeds().json()["copied"], 1, "{copy}");
@@ -168,6 +170,8 @@ fn a_broken_transfer_goes_on_and_leaves_nothing_partial(mut sandbox: Sandbox, se
                 .says("refused"),
         );
     }
+    // Without a version, no two parts are known to belong together.
+    let starts_over = server.protocol == Xrootd;
     sandbox.configure("transfer: {stall_timeout: 4s, connections: 1}");
     sandbox.write("source", noise(1, SIZE));
     let (copy, relay) = (format!("restage cp {}/f out/f", server.url), &server.relay);
@@ -181,7 +185,7 @@ fn a_broken_transfer_goes_on_and_leaves_nothing_partial(mut sandbox: Sandbox, se
                 ["bytes"]
                 .as_u64()
                 .unwrap();
-        assert!(relay.has_failed() && moved == SIZE as u64, "{fault:?}: {moved}");
+        assert!(relay.has_failed() && (moved == SIZE as u64 || starts_over), "{fault:?}: {moved}");
     }
     relay.fail_after(6 << 20, Fault::Stall);
     let mut killed = sandbox.spawn(&format!("{copy}2"), "log");
@@ -195,7 +199,7 @@ fn a_broken_transfer_goes_on_and_leaves_nothing_partial(mut sandbox: Sandbox, se
         sandbox.sh(&format!("{copy}2 --json && cmp source out/f2")).succeeds().json()["bytes"]
             .as_u64()
             .unwrap();
-    assert!(moved < SIZE as u64 - (3 << 20), "{moved}");
+    assert!(moved < SIZE as u64 - (3 << 20) || starts_over, "{moved}");
     assert_eq!(sandbox.names("out"), ["f", "f2"]);
 }
 

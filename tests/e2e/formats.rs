@@ -1,19 +1,19 @@
-//! What version 1 of each format stored still opens. The files under `tests/frozen` never change.
+//! What each version of each format stored still opens. The files under `tests/frozen` never change.
 
 use restage_testkit::{Sandbox, corrupt};
 
 /// The frozen state folder and files, moved from `/frozen` into the sandbox.
-fn thawed() -> Sandbox {
-    let sandbox = Sandbox::new();
-    let thaw = "cp -r $0/tests/frozen/1/. . && grep -rlZ /frozen state | xargs -0 sed -i \"s|/frozen|$PWD|g\"
-        seq 400000 > source";
-    sandbox.sh(&thaw.replace("$0", env!("CARGO_MANIFEST_DIR"))).succeeds();
+fn thawed(version: u32) -> Sandbox {
+    let (sandbox, project) = (Sandbox::new(), env!("CARGO_MANIFEST_DIR"));
+    let thaw = format!("cp -r {project}/tests/frozen/{version}/. . && grep -rlZ /frozen state | xargs -0 sed -i \"s|/frozen|$PWD|g\"
+        seq 400000 > source");
+    sandbox.sh(&thaw).succeeds();
     sandbox
 }
 
 #[test]
 fn a_failed_run_shows_its_status_and_logs_and_is_retried() {
-    let sandbox = thawed();
+    let sandbox = thawed(1);
     let recorded = sandbox.sh("restage status --json 2.local").succeeds().json();
     assert_eq!(
         (&recorded["state"], &recorded["jobs"][0]["bytes"]),
@@ -32,14 +32,45 @@ fn a_failed_run_shows_its_status_and_logs_and_is_retried() {
 
 #[test]
 fn a_queued_data_job_runs_from_its_record() {
-    let sandbox = thawed();
+    let sandbox = thawed(1);
     sandbox.sh("cp environment.json state/runs/*/; rm state/runs/*/stage-in.json; restage data-job state/runs/* stage-in").succeeds();
     assert_eq!(sandbox.text("scratch/greeting"), "hello\n");
 }
 
 #[test]
+fn a_queued_command_of_version_1_gets_the_variables_that_its_script_sets() {
+    let sandbox = thawed(1);
+    let alter = "cp environment.json state/runs/*/; cd state/runs/*; rm stage-in.json
+        sed -i 's/$GREETING/$GREETING $RUN/' plan.json script/job.sh; sed -i '2s/.*/RUN=run7/' script/job.sh";
+    sandbox.sh(alter).succeeds();
+    sandbox.sh("restage data-job state/runs/* stage-in").succeeds();
+    assert_eq!(sandbox.text("scratch/greeting"), "hello run7\n");
+}
+
+#[test]
+fn a_run_of_version_2_remembers_its_variables_and_what_its_job_has_changed() {
+    let sandbox = thawed(2);
+    sandbox.sh("touch ready; restage retry 2.local").succeeds().says("state: kept");
+    assert_eq!([sandbox.text("final"), sandbox.text("project/state")], ["3\n"; 2]);
+    assert_eq!(sandbox.names("project"), ["mesh", "state"]);
+}
+
+#[test]
+fn hints_of_version_1_spare_a_copy_only_of_the_same_content() {
+    let sandbox = Sandbox::new();
+    // Their validator ends before the inode.
+    let make_old = r#"setfattr -n user.recov.meta -v 0s$(getfattr --only-values -n user.recov.meta f | sed 's/ #[^"]*//' | base64 -w0) f"#;
+    let copy = |content| {
+        let write = format!("echo {content} > source; touch -d @1700000000 source");
+        let line = format!("{write}; restage cp --json source f && cmp source f && {make_old}");
+        sandbox.sh(&line).succeeds().json()["copied"].clone()
+    };
+    assert_eq!(["one", "one", "two"].map(copy), [1, 0, 1]);
+}
+
+#[test]
 fn attributes_and_a_block_table_guide_a_repair() {
-    let sandbox = thawed();
+    let sandbox = thawed(1);
     let restore = "cp source f; touch -d @1700000000.5 f; setfattr -n user.recov.meta -v 0s$(base64 -w0 user.recov.meta) f
         setfattr -n user.recov -v file://$PWD/source f";
     sandbox.sh(restore).succeeds();
@@ -52,7 +83,7 @@ fn attributes_and_a_block_table_guide_a_repair() {
 
 #[test]
 fn a_cache_lists_its_entries_and_honours_its_pins() {
-    let sandbox = thawed();
+    let sandbox = thawed(1);
     let listed = sandbox.sh("mv cache state; restage cache prune --all >&2 && restage cache verify >&2 && restage cache list --json").succeeds().json();
     let entry = &listed["entries"][0];
     assert_eq!(
@@ -63,6 +94,6 @@ fn a_cache_lists_its_entries_and_honours_its_pins() {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let sandbox = thawed();
+    let sandbox = thawed(1);
     sandbox.sh("sed -i 's/\"version\":1/\"version\":99/' state/runs/*/run.json; restage status 2.local").exits(1).says("needs a newer restage");
 }

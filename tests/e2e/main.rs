@@ -3,6 +3,22 @@
 // Tests may stat what they like: on the stand-in for Lustre, a wrong call fails them.
 #![allow(clippy::disallowed_methods)]
 
+/// Makes a test for Slurm and one for PBS of each function, which takes the cluster.
+macro_rules! on_each_scheduler {
+    ($($test:ident)*) => {
+        on_each_scheduler!(@ slurm Slurm $($test)*);
+        on_each_scheduler!(@ pbs Pbs $($test)*);
+    };
+    (@ $module:ident $kind:ident $($test:ident)*) => {
+        mod $module {
+            $(#[test]
+            fn $test() {
+                super::$test(super::Cluster::start(super::Kind::$kind));
+            })*
+        }
+    };
+}
+
 mod admission;
 mod bcast;
 mod cache;
@@ -13,14 +29,18 @@ mod commands;
 mod conformance;
 mod copies;
 mod daemon;
+mod evidence;
 mod examples;
 mod formats;
 mod hints;
 mod http_faults;
+mod listings;
 mod local_runs;
 mod lustre;
 mod model;
+mod occasions;
 mod operator;
+mod overwriting;
 mod packaging;
 mod protocols;
 mod scripts;
@@ -28,4 +48,5 @@ mod simulator;
 mod site;
 mod slurm;
 mod timing;
+mod variables;
 mod workflow;

@@ -233,6 +233,10 @@ impl Filesystem for Server {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        if let left @ 1.. = &mut self.model().failing_unlinks {
+            *left -= 1;
+            return reply.error(Errno::EIO);
+        }
         empty(self.remove(parent, name).map(drop), reply);
     }
 
@@ -324,7 +328,7 @@ impl Filesystem for Server {
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.ok();
+        empty(if self.model().fails_at_close { Err(Errno::EDQUOT) } else { Ok(()) }, reply);
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

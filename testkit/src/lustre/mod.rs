@@ -95,6 +95,16 @@ impl Lustre {
         self.model().is_full = is_full;
     }
 
+    /// Each `close` reports an exceeded quota, as a file system that writes back late does. Only the stand-in can.
+    pub fn fail_at_close(&self) {
+        self.model().fails_at_close = true;
+    }
+
+    /// The next `count` calls of `unlink` fail. Only the stand-in can.
+    pub fn fail_unlinks(&self, count: u32) {
+        self.model().failing_unlinks = count;
+    }
+
     /// The most pings that one OST has had under way at once.
     pub fn most_pings_at_once(&self) -> u32 {
         self.model().most_pings

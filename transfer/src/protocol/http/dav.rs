@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use restage_lfs_ext::{Mtime, printable};
 use roxmltree::{Document, Node};
 use url::Url;
@@ -12,9 +12,17 @@ use crate::location::is_name;
 use crate::protocol::{Entry, EntryKind, Version};
 
 /// What lies directly below `folder`, and the folder itself as `.`. An error is the reason why the
-/// answer cannot be taken for complete.
-pub(super) fn entries(answer: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)>, String> {
-    let text = String::from_utf8_lossy(answer);
+/// answer cannot be taken for complete. With `is_unescaped`, a `%` in an address stands for itself.
+pub(super) fn entries(
+    answer: &[u8],
+    folder: &Url,
+    is_unescaped: bool,
+) -> Result<Vec<(OsString, Entry)>, String> {
+    let mut text = String::new();
+    for chunk in answer.utf8_chunks() {
+        text += &chunk.valid().replace('%', if is_unescaped { "%25" } else { "%" });
+        text.extend(percent_encode(chunk.invalid(), NON_ALPHANUMERIC));
+    }
     let document = Document::parse(&text).map_err(|error| error.to_string())?;
     let root = document.root_element();
     if !root.has_tag_name(("DAV:", "multistatus")) {
@@ -54,7 +62,11 @@ fn read(response: Node<'_, '_>, folder: &Url) -> Result<(Vec<OsString>, Entry), 
     let value = |name| find(name)?.text().map(str::trim).filter(|text| !text.is_empty());
     let address = value("href").ok_or("one of its entries has no address")?;
     // Some servers leave these characters of a name as they are.
-    let url = folder.join(&address.replace('#', "%23").replace('?', "%3F"));
+
+    let escaped = ['#', '?', '\\', '\t', '\n']
+        .iter()
+        .fold(address.to_owned(), |text, &c| text.replace(c, &format!("%{:02X}", c as u8)));
+    let url = folder.join(&escaped);
     let path = segments(&url.map_err(|error| error.to_string())?);
     // A status outside `propstat` is about the entry as a whole. 507 marks a listing that was cut.
     let own_status = response.children().find(|node| node.has_tag_name(("DAV:", "status")));
@@ -85,7 +97,8 @@ mod tests {
             |(href, rest): &(&str, &str)| format!("<response><href>{href}</href>{rest}</response>");
         let body: String = responses.iter().map(response).collect();
         let answer = format!(r#"<multistatus xmlns="DAV:">{body}</multistatus>"#);
-        let entries = entries(answer.as_bytes(), &Url::parse("http://h/store/run/").unwrap())?;
+        let entries =
+            entries(answer.as_bytes(), &Url::parse("http://h/store/run/").unwrap(), false)?;
         Ok(entries.into_iter().map(|(name, _)| name).collect())
     }
 
@@ -114,13 +127,16 @@ mod tests {
     }
 
     proptest! {
-            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
-            #[test]
-            fn no_answer_yields_a_name_that_leaves_the_folder(href in r"(/d|/|\.\.|%2[eEfF]|%00|x|http://o){0,8}") {
-                let answer = format!(r#"<multistatus xmlns="DAV:"><response><href>{href}</href></response><response><href>/d/ok</href></response></multistatus>"#);
-                let Ok(names) = entries(answer.as_bytes(), &Url::parse("http://h/d/").unwrap()) else { return Ok(()) };
-    prop_assert!(names.iter().all(|(name, _)| name == "." || is_name(name)) && names.last().unwrap().0 == "ok");
+        #[test]
+        fn no_answer_yields_a_name_that_leaves_the_folder(
+            href in r"(/store/run|/|\.\.|%2[eEfF]|%00|x|http://o){0,8}",
+        ) {
+            if let Ok(names) = names(&[(&href, ""), ("/store/run/ok", "")]) {
+                prop_assert!(names.iter().all(|name| name == "." || is_name(name)));
+                prop_assert_eq!(names.last().unwrap(), "ok");
             }
         }
+    }
 }

@@ -30,7 +30,7 @@ const LOOKS_AT_ONCE: usize = 8;
 
 pub(super) struct Http {
     client: Client,
-    can_move: OnceCell<bool>,
+    renaming: OnceCell<upload::Renaming>,
     /// Until the server has refused the method.
     may_list: AtomicBool,
 }
@@ -39,7 +39,7 @@ impl Http {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
             client: Client::new(settings),
-            can_move: OnceCell::new(),
+            renaming: OnceCell::new(),
             may_list: AtomicBool::new(true),
         }
     }
@@ -76,8 +76,13 @@ impl Http {
             .await?;
         match response.status().as_u16() {
             207 => {
-                let entries =
-                    dav::entries(&self.text(folder, &mut response).await?, response.url());
+                let is_unescaped =
+                    response::xrootd_version(&response).is_some_and(|version| version <= (5, 5));
+                let entries = dav::entries(
+                    &self.text(folder, &mut response).await?,
+                    response.url(),
+                    is_unescaped,
+                );
                 let unreadable = |reason| format!("its WebDAV listing cannot be trusted: {reason}");
                 return entries
                     .map(Some)

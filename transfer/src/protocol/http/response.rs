@@ -16,6 +16,9 @@ use crate::protocol::Version;
 
 /// Turns a refusal into an error.
 pub(super) fn accept(at: &Location, response: Response) -> Result<Response> {
+    if xrootd_version(&response).is_some() {
+        check_xrootd_name(at)?;
+    }
     let status = response.status();
     let (class, advice) = match status.as_u16() {
         200..=299 => return Ok(response),
@@ -83,4 +86,22 @@ pub(super) fn date(text: &str) -> Option<DateTime<FixedOffset>> {
 
 fn header(response: &Response, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok().map(str::trim)
+}
+
+/// The major and minor version, if the server is XRootD. Version 5.5 escapes no name in its
+/// listings, and reads no escape in the destination of a `MOVE`.
+pub(super) fn xrootd_version(response: &Response) -> Option<(u32, u32)> {
+    let server = response.headers().get(reqwest::header::SERVER)?.to_str().ok()?;
+    let mut numbers = server.strip_prefix("XrootD/v")?.split('.').map(str::parse);
+    numbers.next()?.ok().zip(numbers.next()?.ok())
+}
+
+/// XRootD cuts a name at its question mark, even an escaped one, and would take another file for it.
+pub(super) fn check_xrootd_name(at: &Location) -> Result<()> {
+    match at.server_path().contains(&b'?') {
+        true => {
+            Err(Error::new(Class::Unusable, at, "XRootD cannot carry a name with a question mark"))
+        }
+        false => Ok(()),
+    }
 }

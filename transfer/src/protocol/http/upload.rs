@@ -7,11 +7,20 @@ use futures::{StreamExt, TryStreamExt};
 use reqwest::header::{ALLOW, CONTENT_LENGTH};
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 
-use super::response::accept;
+use super::response::{accept, check_xrootd_name, xrootd_version};
 use super::{Http, client, dav};
 use crate::Location;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{Body, Endpoint, EntryKind, Version, check_size, draft_of};
+
+/// To which names a server can move a file.
+#[derive(Clone, Copy)]
+pub(super) enum Renaming {
+    None,
+    /// Those that need no escape, as on XRootD.
+    Plain,
+    Any,
+}
 
 impl Http {
     /// Tells what was stored, which has no size if the server does not show it.
@@ -22,13 +31,26 @@ impl Http {
         body: Body,
     ) -> Result<Version> {
         // A signed URL is good for one name.
-        let draft = match draft_of(file).ok().filter(|_| !file.has_query()) {
-            Some(draft) if self.can_move(&draft).await? => draft,
-            _ => return self.put(file, size, body).await,
+        let Some(draft) = draft_of(file).ok().filter(|_| !file.has_query()) else {
+            return self.put(file, size, body).await;
         };
+        let has_escapes = client::url(file)?.path().contains('%');
+        match self.renaming(&draft).await? {
+            Renaming::None => return self.put(file, size, body).await,
+            Renaming::Plain if has_escapes => {
+                check_xrootd_name(file)?;
+                return self.put(file, size, body).await;
+            }
+            _ => {}
+        }
         let published = async {
             let stored = self.put(&draft, size, body).await?;
-            self.publish(&draft, file).await.map(|()| stored)
+            self.publish(&draft, file).await?;
+            // A server that reads no escapes has given it another name.
+            match stored.size.filter(|_| has_escapes) {
+                Some(size) => self.confirm(file, size).await,
+                None => Ok(stored),
+            }
         };
         let published = published.await.map_err(|error| error.renamed(&draft, file));
         if published.is_err() {
@@ -47,6 +69,10 @@ impl Http {
             None => request,
         });
         accept(at, response.await?)?;
+        self.confirm(at, size.unwrap_or(sent.load(Relaxed))).await
+    }
+
+    async fn confirm(&self, at: &Location, size: u64) -> Result<Version> {
         let stored = match self.stat(at).await {
             Ok(entry) => entry.version,
             // Some servers take what they will not show. A signed URL is good for one method.
@@ -61,7 +87,7 @@ impl Http {
                 return Err(Error::new(Class::Interrupted, at, reason));
             }
         };
-        check_size(at, stored, size.unwrap_or(sent.load(Relaxed)))
+        check_size(at, stored, size)
     }
 
     /// With `Overwrite: T`, WebDAV deletes whatever has the name, a whole folder included. So that
@@ -99,18 +125,20 @@ impl Http {
 
     /// Asks the server to move one unused name to another. Some delete the destination before they
     /// look for the source, so neither may be a name of the user's.
-    async fn can_move(&self, absent: &Location) -> Result<bool> {
+    async fn renaming(&self, absent: &Location) -> Result<Renaming> {
         let probe = async || {
             let response = self.rename(absent, &draft_of(absent)?, "F").await?;
-            match response.status().as_u16() {
-                404 => Ok(true),
-                405 | 501 => Ok(false),
-                429 | 502..=504 => accept(absent, response).map(|_| false),
+            let reach = xrootd_version(&response).map_or(Renaming::Any, |_| Renaming::Plain);
+            let can_move = match response.status().as_u16() {
+                404 => true,
+                405 | 501 => false,
+                429 | 502..=504 => accept(absent, response).map(|_| false)?,
                 // rclone answers 403 for a source that is missing, as others do for the method.
-                _ => self.advertises_move(absent).await,
-            }
+                _ => self.advertises_move(absent).await?,
+            };
+            Ok(if can_move { reach } else { Renaming::None })
         };
-        self.can_move.get_or_try_init(probe).await.copied()
+        self.renaming.get_or_try_init(probe).await.copied()
     }
 
     async fn advertises_move(&self, absent: &Location) -> Result<bool> {
