@@ -40,7 +40,7 @@ pub fn redact(text: &str) -> String {
             }
         }
         let query = word.split_once("://").and_then(|(_, uri)| uri.split_once('?'));
-        for pair in query.into_iter().flat_map(|(_, query)| query.split(['&', '?'])) {
+        for pair in query.into_iter().flat_map(|(_, query)| query.split(['&', '?', ';'])) {
             // A token without a name may end in the padding of base 64.
             let named = pair.split_once('=').filter(|(_, value)| !matches!(*value, "" | "="));
             match named {

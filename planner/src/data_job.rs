@@ -240,7 +240,9 @@ impl<'a> DataJob<'a> {
                 Occasion::Due { end, is_in_doubt } => (
                     end,
                     Box::new(
-                        StageOut::new(self.run, &plan, store, is_in_doubt).map_err(unrecorded)?,
+                        StageOut::new(site, self.run, &plan, store, is_in_doubt)
+                            .await
+                            .map_err(unrecorded)?,
                     ),
                 ),
                 Occasion::NeverStarted => {

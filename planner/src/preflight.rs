@@ -106,7 +106,8 @@ pub(crate) async fn check_reservations(
         let Some(path) = path.filter(|path| Kind::of(path) == Some(Kind::File)) else { continue };
         let reservations = match &reservations {
             Some(reservations) => reservations,
-            None => reservations.insert(Reservations::new(site, "", plan, engine.hints()).await),
+            None => reservations
+                .insert(Reservations::new(site, "", plan, Phase::In, engine.hints()).await),
         };
         if let Some(found) = reservations.now(&path, true).await
             && found.refuses_at_once(survey.bytes)

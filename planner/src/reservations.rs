@@ -1,4 +1,4 @@
-//! Keeps a stage-in from replacing what another of the user's runs depends on.
+//! Keeps a data job from replacing what another of the user's runs depends on.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -30,6 +30,8 @@ pub(crate) struct Reservation {
     stage_out: Option<JobState>,
     /// That run's compute job has yet to start.
     is_waiting: bool,
+    /// It is input on which that run has yet to finish computing.
+    pub is_input: bool,
 }
 
 impl Reservation {
@@ -43,7 +45,7 @@ pub(crate) struct Reservations<'a> {
     site: &'a Site,
     own: String,
     store: HintStore,
-    /// Where this run's input goes. `None` if commands may put it anywhere.
+    /// Where this stage writes. `None` if commands may put it anywhere.
     places: Option<Arc<Vec<PathBuf>>>,
     latest: tokio::sync::Mutex<Option<Arc<Snapshot>>>,
     began: Instant,
@@ -66,11 +68,19 @@ struct Other {
 }
 
 impl<'a> Reservations<'a> {
-    /// For the run `own`, which has `plan`.
-    pub(crate) async fn new(site: &'a Site, own: &str, plan: &Plan, store: &HintStore) -> Self {
+    /// For one stage of the run `own`, which has `plan`.
+    pub(crate) async fn new(
+        site: &'a Site,
+        own: &str,
+        plan: &Plan,
+        phase: Phase,
+        store: &HintStore,
+    ) -> Self {
         let plan = plan.clone();
         let places = blocking(move || {
-            (!has_commands(&plan)).then(|| Arc::new(plan.input_places().collect()))
+            let places =
+                plan.transfers(phase).filter_map(|transfer| local_view(transfer.destination()));
+            (phase == Phase::Out || !has_commands(&plan)).then(|| Arc::new(places.collect()))
         })
         .await;
         Self {
@@ -200,9 +210,9 @@ impl Snapshot {
                 .filter(|(at, _)| inputs.iter().all(|input| input.0 != *at));
             others.filter_map(move |(_, other)| other.for_unlisted(real, &status, store))
         });
-        listed
-            .chain(present)
-            .min_by_key(|found| (found.stage_out.is_some(), found.content != Content::Unknown))
+        listed.chain(present).min_by_key(|found| {
+            (found.stage_out.is_some(), !found.is_input, found.content != Content::Unknown)
+        })
     }
 }
 
@@ -232,9 +242,11 @@ impl Other {
         let is_staging =
             self.live.data_job(Phase::In).is_none_or(|state| state == JobState::Running);
         if !is_some_input(real, status, store) {
-            let is_new = SystemTime::from(status.ctime) >= self.live.run.record.submitted.into();
-            let is_theirs = is_new && self.live.may_have_results() && self.is_result(real);
-            return is_theirs.then(|| self.reserve(Content::Unknown, "a result that has not left"));
+            let is_new = SystemTime::from(status.ctime) >= self.live.run.first_submitted().into();
+            let has_begun = self.live.may_have_results() || self.live.run.record.attempt > 1;
+            let is_theirs = is_new && has_begun && self.is_result(real);
+            let reserve = || self.reserve(Content::Unknown, "a result that has not left");
+            return is_theirs.then(|| Reservation { is_input: false, ..reserve() });
         }
         let hints = store.read(real).ok()??;
         let (source, arrival) = (hints.sources.first()?.parse().ok()?, hints.arrival?);
@@ -270,7 +282,13 @@ impl Other {
              $SLURM_JOB_ID, or wait until that job is over"
         );
         let stage_out = self.live.data_job(Phase::Out).filter(|_| self.live.has_computed());
-        Reservation { content, reason, stage_out, is_waiting: !self.live.may_have_results() }
+        Reservation {
+            content,
+            reason,
+            stage_out,
+            is_waiting: !self.live.may_have_results(),
+            is_input: !self.live.has_computed(),
+        }
     }
 }
 

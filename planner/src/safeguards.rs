@@ -8,8 +8,10 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use restage_lfs_ext::{Digest, HintStore, Mtime, Status};
-use restage_transfer::internal::{ByHints, Content, Protection, Safeguard, Staged};
-use restage_transfer::{blocking, lock};
+use restage_transfer::internal::{
+    ByHints, Content, Newcomer, Protection, Safeguard, Staged, local_view,
+};
+use restage_transfer::{Location, Transfer, blocking, lock};
 
 use crate::live::RealNames;
 use crate::plan::{Phase, Plan};
@@ -35,7 +37,7 @@ impl<'a> StageIn<'a> {
         plan: &Plan,
         store: &HintStore,
     ) -> io::Result<Self> {
-        let reservations = Reservations::new(site, &run.id(), plan, store).await;
+        let reservations = Reservations::new(site, &run.id(), plan, Phase::In, store).await;
         Ok(Self { run, store: store.clone(), edits: Edits::of(run)?.map(Arc::new), reservations })
     }
 }
@@ -68,13 +70,17 @@ pub(crate) struct StageOut<'a> {
     /// Those that the stage-out reads, by real path.
     inputs: HashMap<PathBuf, Input>,
     returned: Vec<Returned>,
+    /// The real path of each folder that was staged in and is read now, with its source.
+    folders: Vec<(PathBuf, Location)>,
+    reservations: Reservations<'a>,
     names: Arc<Mutex<RealNames>>,
     /// Nobody can tell whether all of the compute job has started.
     is_in_doubt: bool,
 }
 
 impl<'a> StageOut<'a> {
-    pub(crate) fn new(
+    pub(crate) async fn new(
+        site: &'a Site,
         run: &'a Run,
         plan: &Plan,
         store: &HintStore,
@@ -91,7 +97,24 @@ impl<'a> StageOut<'a> {
             }
         }
         let (by_hints, returned) = (ByHints(store.clone()), run.returned()?);
-        Ok(Self { run, by_hints, inputs, returned, names: Arc::new(names.into()), is_in_doubt })
+        let is_read = |place: &PathBuf| {
+            sources.iter().any(|top| top.starts_with(place) || place.starts_with(top))
+        };
+        let folder = |transfer: &Transfer| {
+            Some((local_view(transfer.destination()).filter(is_read)?, transfer.source().clone()))
+        };
+        let folders = plan.transfers(Phase::In).filter_map(folder).collect();
+        let reservations = Reservations::new(site, &run.id(), plan, Phase::Out, store).await;
+        Ok(Self {
+            run,
+            by_hints,
+            inputs,
+            returned,
+            folders,
+            reservations,
+            names: Arc::new(names.into()),
+            is_in_doubt,
+        })
     }
 
     async fn listed(&self, path: &Path) -> Option<Staged> {
@@ -107,17 +130,31 @@ impl<'a> StageOut<'a> {
             InputKind::Link { target } => link.is_some_and(|now| now == target.0),
             _ => true,
         };
-        let returned = self.returned.iter().filter(|sent| sent.path == path);
         is_comparable.then_some(Staged {
             source: input.sources().into_iter().next()?,
             arrival: input.arrival().cloned(),
-            returned: returned.map(|sent| (sent.size, sent.digest)).collect(),
+            returned: self.returned_from(path),
         })
+    }
+
+    fn returned_from(&self, path: &Path) -> Vec<(u64, Digest)> {
+        self.returned
+            .iter()
+            .filter(|sent| sent.path == path)
+            .map(|sent| (sent.size, sent.digest))
+            .collect()
     }
 }
 
 #[async_trait]
 impl Safeguard for StageOut<'_> {
+    async fn before_output(&self, path: &Path) -> Protection {
+        match self.reservations.now(path, true).await.filter(|reservation| reservation.is_input) {
+            Some(reservation) => Protection::Reserved(reservation.content, reservation.reason),
+            None => Protection::None,
+        }
+    }
+
     async fn doubt(&self, path: &Path) -> Option<String> {
         let path = self.is_in_doubt.then(|| path.to_owned())?;
         let Mtime(seconds, nanos) = blocking(move || Status::of_target(&path)).await.ok()?.ctime;
@@ -135,6 +172,24 @@ impl Safeguard for StageOut<'_> {
             Some(staged) => Some(staged),
             None => self.by_hints.origin(path).await,
         }
+    }
+
+    async fn newcomer(&self, path: &Path) -> Option<Newcomer> {
+        if self.folders.is_empty() {
+            return None;
+        }
+        let (names, owned) = (self.names.clone(), path.to_owned());
+        let real = blocking(move || lock(&names).of(&owned)).await;
+        let source = self.folders.iter().rev().find_map(|(place, source)| {
+            real.strip_prefix(place)
+                .ok()
+                .filter(|below| below.file_name().is_some())
+                .map(|below| source.join(below))
+        })?;
+        // What an earlier attempt has sent is older than this one.
+        let since = self.run.record.submitted;
+        let since = Mtime(since.timestamp(), since.timestamp_subsec_nanos());
+        Some(Newcomer { source, since, returned: self.returned_from(path) })
     }
 
     fn returning(&self, path: &Path, (size, digest): (u64, Digest)) {

@@ -84,7 +84,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         ));
     }
     if summary.kept > 0 && !force && !quiet && !json {
-        terminal::note("help: --force replaces a file that has been edited since it was copied");
+        terminal::note("help: where a file was kept for its edits, --force replaces it");
     }
     exit_code(summary.failed == 0)
 }

@@ -81,6 +81,8 @@ fn a_page_without_the_folders_files_is_no_listing() {
     let sandbox = Sandbox::new();
     for page in [
         "<html><form>Please log in</form></html>",
+        "<html><title>Index of /d</title><script src='list.js'></script></html>",
+        "<html><h1>Index of /d</h1><a href='a'>a</a><a href='?p=2'>2</a></html>",
         "<html><script src='app.js'></script><a href='/about'>About</a></html>",
         "<html><h1>Index of /d</h1><a href='a'>a</a><a href='?page=2'>next</a></html>",
         "<html><h1>Index of /d</h1><a href='a'>a</a><a hr",
@@ -102,5 +104,47 @@ fn a_subfolder_that_is_linked_without_its_slash_is_a_folder() {
     let nginx = Nginx::with(&sandbox, "", page);
     sandbox.sh("mkdir -p www/d/sub; echo a > www/d/a; echo b > www/d/sub/b").succeeds();
     sandbox.sh(&format!("restage cp {}/d/ out/", nginx.url())).succeeds();
+    assert_eq!(tree(&sandbox.path("out")), tree(&sandbox.path("www/d")));
+}
+
+#[test]
+fn an_upload_through_a_proxys_prefix_gets_its_name() {
+    for (protocol, header) in [
+        (Protocol::Rclone, ""),
+        (Protocol::Rclone, "proxy_set_header Host $http_host;"),
+        (Protocol::WebDav, "proxy_set_header Host $http_host;"),
+    ] {
+        let mut sandbox = Sandbox::new();
+        let server = Server::start(&mut sandbox, protocol);
+        let proxy = Nginx::with(
+            &sandbox,
+            "",
+            &format!("location /front/ {{ proxy_pass {}/; {header} }}", server.url),
+        );
+        sandbox.sh(&format!("echo a > a; restage cp a {}/front/a", proxy.url())).succeeds();
+        assert!(sandbox.text("www/a") == "a\n" && !sandbox.has("www/front/a"));
+    }
+}
+
+#[test]
+fn neither_a_listing_in_json_nor_a_login_page_is_taken_for_the_data() {
+    let sandbox = Sandbox::new();
+    let rules = "autoindex_format json; location = /d/f.tgz { return 302 /login; }
+        location = /login { default_type text/html; return 200 'Please log in'; }";
+    let nginx = Nginx::with(&sandbox, "", rules);
+    sandbox.write("www/d/f.tgz", "data");
+    sandbox.sh(&format!("restage cp {}/d/ out/", nginx.url())).exits(1).says("no listing");
+    sandbox.sh(&format!("restage cp {}/d/f.tgz out/", nginx.url())).exits(1).says("/login");
+    sandbox.sh(&format!("restage cp {}/d/ list.json", nginx.url())).succeeds();
+}
+
+#[test]
+fn rclones_page_of_an_empty_folder_is_a_listing() {
+    let (sandbox, port) = (Sandbox::new(), restage_testkit::free_port());
+    sandbox.sh("mkdir -p www/d/empty; touch www/d/a").succeeds();
+    let mut rclone = sandbox.command("rclone");
+    rclone.args(["serve", "http", "www", "--addr", &format!("127.0.0.1:{port}")]);
+    let _server = restage_testkit::Daemon::serve(&mut rclone, &sandbox.path("log"), port);
+    sandbox.sh(&format!("restage cp http://127.0.0.1:{port}/d/ out/")).succeeds();
     assert_eq!(tree(&sandbox.path("out")), tree(&sandbox.path("www/d")));
 }

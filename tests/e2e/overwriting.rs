@@ -22,6 +22,7 @@ fn a_later_run_may_share_a_path_but_not_bring_other_content_to_it(cluster: Clust
     let refused = cluster.wait_for(&submit("", "two", "alias"), "failed");
     assert!(refused["reason"].as_str().unwrap().contains(&format!("job {first} needs this path")));
     cluster.wait_for(&submit("", "twin", "scratch"), "done");
+    cluster.wait_for(&cluster.submit("", "#STAGEOUT two -> alias/in"), "failed");
     cluster.release(&first);
     cluster.wait_for(&first, "done");
     assert_eq!(cluster.text("one.seen"), "one\n");
@@ -63,18 +64,21 @@ fn a_round_trip_undoes_no_edit() {
         let mut sandbox = Sandbox::new();
         let _server = Server::start(&mut sandbox, Protocol::Ssh);
         sandbox
-            .sh("mkdir project; for f in edited computed both; do echo old > project/$f; done")
+            .sh("mkdir project; for f in edited computed both linked; do echo old > project/$f; done")
             .succeeds();
         sandbox.write(
             "job",
             format!(
                 "#STAGEIN {there}$HOME/project/ -> work/\n#STAGEOUT work/ -> {back}$HOME/project/
-                echo usr | tee project/edited project/both; echo job | tee work/computed work/both"
+                echo usr | tee project/edited project/both project/linked project/new
+                echo job | tee work/computed work/both work/new; ln -sf new work/linked"
             ),
         );
         sandbox.sh("restage run job").succeeds().says("edited: kept").says("both.conflict-");
-        let held = sandbox.sh("cd project; cat edited computed both both.conflict-*").stdout;
-        assert_eq!(held, "usr\njob\njob\nusr\n");
+        let held = sandbox
+            .sh("cd project; cat edited computed both linked new *.conflict-* | xargs")
+            .stdout;
+        assert_eq!(held, "usr job job job job usr usr usr\n");
     }
 }
 

@@ -89,6 +89,9 @@ fn habits_that_mislead_get_a_warning() {
     for (script, warning) in [
         ("cd /elsewhere\n#STAGEOUT out -> /r/", "whatever the cd on line 1 does"),
         ("#STAGEOUT /s/slurm-%j.out -> /r/", "write ${SLURM_JOB_ID}"),
+        ("#STAGEOUT out -> /r/\ncd /elsewhere", "whatever the cd on line 2 does"),
+        ("#STAGEOUT rm *.dat\ncd /elsewhere", "whatever the cd on line 2 does"),
+        ("#SBATCH --export=NONE\nD=${WORK:-/d}\n#STAGEOUT $D -> /r/", "does not inherit WORK"),
         ("#STAGEIN /in -> /dev/shm/in", "restage bcast"),
         ("#STAGEIN $GAUSS_ROOT/fetch", "GAUSS_ROOT"),
     ] {
@@ -105,6 +108,35 @@ fn a_command_removes_only_the_folder_that_the_script_names() {
     sandbox.write("job", "RUN=run$1\n#STAGEOUT rm -rf $SCRATCH/$RUN\nRUN=other\n");
     sandbox.sh("restage run job 7").succeeds();
     assert_eq!(sandbox.names("scratch"), ["other"]);
+}
+
+#[test]
+fn no_way_of_setting_a_variable_lets_a_command_remove_the_folder_above() {
+    let removal = "rm -rf $SCRATCH/$RUN";
+    for (script, is_known) in [
+        ("#STAGEOUT bash -c 'REMOVAL'\nexport RUN=run7", true),
+        ("#STAGEOUT ./tidy\nexport RUN=run7", true),
+        ("RUN=run7\nexit 0\nRUN=other\n#STAGEOUT REMOVAL", true),
+        ("RUN=$(echo run7)\n#STAGEOUT source conf\n#STAGEOUT REMOVAL", true),
+        ("export RUN=$(echo run7)\n#STAGEOUT timeout 9 sh -ec 'REMOVAL'", false),
+        ("export RUN=$(echo run7)\n#STAGEOUT ./tidy", false),
+        ("RUN=$(echo run7)\n#STAGEOUT export RUN\n#STAGEOUT REMOVAL", false),
+        ("RUN=$(echo run7)\n#STAGEOUT source /dev/null\n#STAGEOUT REMOVAL", false),
+        ("source conf\n#STAGEOUT REMOVAL", false),
+        ("RUN=other\n[ -f conf ] && . ./conf\n#STAGEOUT REMOVAL", false),
+    ] {
+        let sandbox = Sandbox::new();
+        sandbox.sh("mkdir -p scratch/run7 scratch/other; echo RUN=run7 > conf").succeeds();
+        sandbox.write_program("tidy", removal);
+        sandbox.write("job", format!("#!/bin/bash\n{}\n", script.replace("REMOVAL", removal)));
+        let ran = sandbox.sh("restage run job");
+        let left = if is_known { &["other"][..] } else { &["other", "run7"] };
+        assert_eq!(
+            (ran.code == Some(0), sandbox.names("scratch") == left),
+            (is_known, true),
+            "{script}\n{ran:#?}"
+        );
+    }
 }
 
 #[test]

@@ -222,6 +222,14 @@ impl Engine {
 
 impl Copy<'_> {
     async fn one(&self, item: Item) -> Result<()> {
+        let Transfer { source, destination, .. } = self.transfer;
+        let may_be_listing = source.scheme().starts_with("http")
+            && source.names_folder()
+            && item.entry.version.validator.is_none();
+        if may_be_listing && destination.names_folder() {
+            let reason = "its answer is no listing that restage reads; to keep it as a file, name one as the destination";
+            return Err(Error::new(Class::Unusable, source, reason));
+        }
         let to = self.engine.file_destination(self.transfer).await?;
         match self.engine.overlap(&item.sources[0], &to).await {
             Overlap::Inside => return Err(inside(&item.sources[0], &to)),

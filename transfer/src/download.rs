@@ -37,6 +37,7 @@ impl FileCopy<'_> {
         let refusal = |reason| Error::new(Class::Destination, Location::local(&path), reason);
         let protection = match self.purpose {
             Purpose::Input => self.safeguard.before_input(&path, present.is_some()).await,
+            Purpose::Output if present.is_some() => self.safeguard.before_output(&path).await,
             Purpose::Output => Protection::None,
         };
         let reserved = match protection {

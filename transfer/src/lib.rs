@@ -75,5 +75,7 @@ pub use throttle::Throttle;
 pub mod internal {
     pub use crate::evidence::local_view;
     pub use crate::removal::{Duplicate, Remover, undo_removal};
-    pub use crate::safeguard::{ByHints, Content, Protection, Safeguard, Staged, Unguarded};
+    pub use crate::safeguard::{
+        ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
+    };
 }

@@ -50,11 +50,15 @@ impl Copy<'_> {
         };
         let is_in_place = present.as_ref().is_some_and(|link| link.as_ref() == Some(target));
         let inner = self.target_within(item, target);
+        let replaces_file = present == Some(None);
         if !is_in_place {
             if let Some(reason) = self.objection(from, target, to, present, inner.is_some()).await?
             {
                 self.keep(&Error::new(Class::Destination, to, reason));
                 return Ok(());
+            }
+            if let Some(path) = from.local_path().filter(|_| replaces_file) {
+                self.save_edits(&path, to).await?;
             }
             self.target.patiently(|| self.target.endpoint.create_link(to, target)).await?;
         }
@@ -81,8 +85,13 @@ impl Copy<'_> {
         present: Option<Option<OsString>>,
         is_inner: bool,
     ) -> Result<Option<String>> {
-        if let Some(path) = self.input_path(to) {
-            match self.safeguard.before_input(&path, present.is_some()).await {
+        if let Some(path) = to.local_path().map(|path| path.components().collect::<PathBuf>()) {
+            let protection = match self.purpose {
+                Purpose::Input => self.safeguard.before_input(&path, present.is_some()).await,
+                Purpose::Output if present.is_some() => self.safeguard.before_output(&path).await,
+                Purpose::Output => Protection::None,
+            };
+            match protection {
                 Protection::Keep(reason) => return Ok(Some(reason)),
                 Protection::Reserved(content, reason)
                     if content != Content::Link(target.clone()) =>
@@ -131,7 +140,7 @@ impl Copy<'_> {
     }
 
     /// Whether two names are the same entry of one folder. Links of that name are not followed.
-    async fn is_same_name(&self, a: &Location, b: &Location) -> bool {
+    pub(crate) async fn is_same_name(&self, a: &Location, b: &Location) -> bool {
         // No file has this name, so nothing is resolved beyond the folders.
         let sibling = |at: &Location| Some(at.parent()?.join(".restage-".as_ref()));
         match sibling(a).zip(sibling(b)).filter(|_| a.name() == b.name()) {

@@ -13,7 +13,7 @@ use crate::error::{Class, Error, Result};
 use crate::event::Event;
 use crate::overlap::Overlap;
 use crate::protocol::{Entry, EntryKind};
-use crate::safeguard::Staged;
+use crate::safeguard::{Newcomer, Staged};
 use crate::walk::Item;
 use crate::{Location, Purpose};
 
@@ -45,7 +45,7 @@ impl Copy<'_> {
         let Some(Staged { source, arrival: Some(arrival), returned }) =
             self.safeguard.origin(path).await
         else {
-            return Ok(None);
+            return self.save_namesake(path, to).await.map(|()| None);
         };
         let Some(present) = self.source_at(&source, to).await? else { return Ok(None) };
         let version = &item.entry.version;
@@ -79,6 +79,49 @@ impl Copy<'_> {
         Ok(None)
     }
 
+    /// Saves a file that somebody has made at the source while the job made one of the same name.
+    async fn save_namesake(&self, path: &Path, to: &Location) -> Result<()> {
+        let Some(Newcomer { source, since, returned }) = self.safeguard.newcomer(path).await else {
+            return Ok(());
+        };
+        if self.target.endpoint.abilities().is_opaque || !self.is_same_place(&source, to).await {
+            return Ok(());
+        }
+        let present = self.source_at(&source, to).await?;
+        let present = present.filter(|file| {
+            file.version
+                .mtime
+                .is_some_and(|time| time.0 >= since.0 && (time.1 == 0 || time >= since))
+        });
+        let Some(present) = present else { return Ok(()) };
+        let ours = Location::local(path);
+        let (content, theirs) =
+            tokio::try_join!(self.engine.digest_of(&ours), self.engine.digest_of(to))?;
+        if theirs != content && !returned.contains(&theirs) {
+            self.save_conflict(to, present, theirs.1).await?;
+        }
+        self.safeguard.returning(path, content);
+        Ok(())
+    }
+
+    /// Saves the edits in `to`, if the link at `path` has taken the place of its staged copy.
+    pub(crate) async fn save_edits(&self, path: &Path, to: &Location) -> Result<()> {
+        let Some(Staged { source, arrival: Some(arrival), returned }) =
+            self.safeguard.origin(path).await
+        else {
+            return Ok(());
+        };
+        if self.is_same_name(&source, to).await
+            && let Some(present) = self.source_at(to, to).await?
+        {
+            let theirs = self.engine.digest_of(to).await?;
+            if theirs != content_of(&arrival) && !returned.contains(&theirs) {
+                self.save_conflict(to, present, theirs.1).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// The file at `to`, if there is one and it is `source` under this name or another.
     async fn source_at(&self, source: &Location, to: &Location) -> Result<Option<Entry>> {
         let is_named_so = self.is_same_place(source, to).await;
@@ -107,7 +150,19 @@ impl Copy<'_> {
             && (version.size, second(version.mtime))
                 == (present.version.size, second(present.version.mtime));
         let size = version.size.unwrap_or(0);
-        Ok((looks_alike && self.engine.is_same_content(source, to, size).await?).then_some(present))
+        let is_source = looks_alike
+            && !self.is_apart(source, to).await
+            && self.engine.is_same_content(source, to, size).await?;
+        Ok(is_source.then_some(present))
+    }
+
+    /// Whether two files are known to lie in two folders. That can be found out if one is on this host.
+    async fn is_apart(&self, a: &Location, b: &Location) -> bool {
+        let (here, there) = if a.local_path().is_some() { (a, b) } else { (b, a) };
+        let (Some(here), Some(there)) = (here.parent(), there.parent()) else { return false };
+        let Some(folder) = here.local_path() else { return false };
+        there.local_path().is_some()
+            || self.engine.is_same_folder(&folder, &there).await.is_ok_and(|is_same| !is_same)
     }
 
     /// Whether two names lead to one place, as far as links and shared file systems show.

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use async_trait::async_trait;
-use restage_lfs_ext::{Arrival, Digest, HintStore, Status};
+use restage_lfs_ext::{Arrival, Digest, HintStore, Mtime, Status};
 
 use crate::Location;
 use crate::blocking::blocking;
@@ -18,6 +18,11 @@ pub trait Safeguard: Sync {
         Protection::None
     }
 
+    /// Asked before an output replaces what this host has at `path`.
+    async fn before_output(&self, _path: &Path) -> Protection {
+        Protection::None
+    }
+
     /// The reason why this host's file `path` may be copied, but not over another file.
     async fn doubt(&self, _path: &Path) -> Option<String> {
         None
@@ -25,6 +30,11 @@ pub trait Safeguard: Sync {
 
     /// How this host's file or link `path` came here, if it was staged in.
     async fn origin(&self, _path: &Path) -> Option<Staged> {
+        None
+    }
+
+    /// For this host's file `path`, which is new in a folder that was staged in.
+    async fn newcomer(&self, _path: &Path) -> Option<Newcomer> {
         None
     }
 
@@ -58,6 +68,17 @@ pub struct Staged {
     /// A link has none.
     pub arrival: Option<Arrival>,
     /// The size and digest of each version that has been sent back to the source since.
+    pub returned: Vec<(u64, Digest)>,
+}
+
+/// A file that has been made in a folder since that was staged in.
+#[derive(Clone, Debug)]
+pub struct Newcomer {
+    /// The same name in the folder's source.
+    pub source: Location,
+    /// What has that name and a later time was made meanwhile too.
+    pub since: Mtime,
+    /// The size and digest of each version that has been sent there.
     pub returned: Vec<(u64, Digest)>,
 }
 

@@ -2,15 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::path::Path;
 
 use restage_lfs_ext::OsText;
 use serde::{Deserialize, Serialize};
 
 use super::mentions::{ALL_ARGUMENTS, Mention, mentions};
+use super::nested::nested_mentions;
 use crate::plan::scope::{self, Lack, Piece};
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
-use crate::script::effects::{ARGUMENTS, effects};
+use crate::script::effects::{ARGUMENTS, Change, effects};
 use crate::script::statements::{Language, Place, Statement};
 use crate::script::words::Word;
 
@@ -41,8 +43,8 @@ const BASHS_OWN: [&str; 22] = [
 ];
 /// What a script exports under these names suits its own node and its own programs, and can break
 /// `ssh` or `sort` in a data job. A command gets them only if it names them.
-const FOR_THE_JOB_ALONE: [&str; 7] =
-    ["HOME", "LD_LIBRARY_PATH", "LD_PRELOAD", "SHELLOPTS", "TEMP", "TMP", "TMPDIR"];
+const FOR_THE_JOB_ALONE: [&str; 8] =
+    ["HOME", "LD_LIBRARY_PATH", "LD_PRELOAD", "PYTHONHOME", "SHELLOPTS", "TEMP", "TMP", "TMPDIR"];
 
 /// An assignment that is made before a command's line runs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,10 +83,12 @@ pub(super) struct Bound {
     pub required: BTreeSet<String>,
 }
 
-pub(super) fn bind(text: &Text<'_>, variables: &mut Variables<'_>) -> Bound {
+pub(super) fn bind(text: &Text<'_>, variables: &mut Variables<'_>, folder: &Path) -> Bound {
     let mut own = BTreeMap::new();
     for effect in effects(text.statements, Language::Sh) {
-        own.entry(effect.name).or_insert(effect.at);
+        if !matches!(effect.change, Change::Export) {
+            own.entry(effect.name).or_insert(effect.at);
+        }
     }
     let has_functions =
         text.statements.iter().any(|statement| matches!(statement.place, Place::Function(_)));
@@ -94,6 +98,17 @@ pub(super) fn bind(text: &Text<'_>, variables: &mut Variables<'_>) -> Bound {
         !is_bashs_own(&mention.name) && set_at.is_none_or(|at| *at > mention.span.start)
     };
     let mut foreign = mentions(text.bytes);
+    let place =
+        |at: usize| text.lines[text.lines.partition_point(|(range, _)| range.start <= at) - 1].1;
+    let mut handed_on = BTreeSet::new();
+    for statement in text.statements {
+        let Some(first) = statement.words.first() else { continue };
+        variables.at = place(first.span.start);
+        for mention in nested_mentions(statement, variables, folder) {
+            handed_on.insert(mention.name.clone());
+            foreign.push(mention);
+        }
+    }
     foreign.retain(is_foreign);
     // From here on, anything may have been set in a way that does not show.
     let loads = |statement: &&Statement| {
@@ -107,8 +122,7 @@ pub(super) fn bind(text: &Text<'_>, variables: &mut Variables<'_>) -> Bound {
 
     let mut bound = Bound::default();
     for mention in &foreign {
-        let line = text.lines.partition_point(|(range, _)| range.start <= mention.span.start);
-        variables.at = text.lines[line - 1].1;
+        variables.at = place(mention.span.start);
         let may_be_own = scope::is_argument(&mention.name) && has_functions;
         if !may_be_own {
             let may_be_loaded = loaded_at.is_some_and(|at| at < mention.span.start);
@@ -124,6 +138,9 @@ pub(super) fn bind(text: &Text<'_>, variables: &mut Variables<'_>) -> Bound {
             .is_none_or(|previous| variables.scope.has_change_between(previous, *at))
         {
             given = given_at(*at, &names, variables);
+            for binding in &mut given.bindings {
+                binding.is_exported |= handed_on.contains(&binding.name);
+            }
             given.arguments =
                 given.arguments.filter(|now| arguments.replace(now.clone()).as_ref() != Some(now));
             given.bindings.retain(|binding| {

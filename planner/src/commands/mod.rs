@@ -7,6 +7,7 @@
 
 mod bindings;
 mod mentions;
+mod nested;
 mod outline;
 mod paths;
 mod produced;
@@ -98,7 +99,8 @@ impl Commands {
         }
         let line_of = |at: usize| lines.partition_point(|(range, _)| range.start <= at) - 1;
         let statements = &statements(bytes, Language::Sh);
-        let mut bound = bindings::bind(&Text { bytes, statements, lines: &lines }, variables);
+        let mut bound =
+            bindings::bind(&Text { bytes, statements, lines: &lines }, variables, folder);
         let mut has_own_folder = false;
         for statement in statements {
             let Some(first) = statement.words.first() else { continue };
@@ -106,7 +108,7 @@ impl Commands {
             bound
                 .errors
                 .extend(paths::refuse_dashless_arrow(statement, bytes, variables, folder).err());
-            paths::advise(statement, has_own_folder, variables, folder);
+            paths::advise(statement, directives[0].phase, has_own_folder, variables, folder);
             has_own_folder |= matches!(first.plain(), Some(b"cd" | b"pushd"));
         }
         let locate = |found: Diagnostic| {

@@ -6,11 +6,12 @@ use std::path::Path;
 use bstr::ByteSlice;
 use restage_lfs_ext::{Kind, Status};
 
+use crate::plan::advice::{self, Relative};
 use crate::plan::variables::Variables;
-use crate::plan::{advice, dashless_arrow};
+use crate::plan::{Phase, dashless_arrow};
 use crate::script::Diagnostic;
 use crate::script::statements::Statement;
-use crate::script::words::Word;
+use crate::script::words::{Part, Word};
 
 /// Their arguments are no paths.
 const WORDY: [&str; 17] = [
@@ -29,6 +30,7 @@ const DATA: [&str; 40] = [
 /// step has changed the folder.
 pub(super) fn advise(
     statement: &Statement,
+    phase: Phase,
     has_own_folder: bool,
     variables: &Variables<'_>,
     folder: &Path,
@@ -37,10 +39,9 @@ pub(super) fn advise(
         .words
         .iter()
         .skip_while(|word| word.bare_text().next().is_some_and(|text| text.contains(&b'=')));
-    let is_wordy = words
-        .next()
-        .and_then(Word::plain)
-        .is_some_and(|name| WORDY.iter().any(|wordy| wordy.as_bytes() == name));
+    let program = words.next().and_then(Word::plain);
+    let is_removal = phase == Phase::Out && program == Some(b"rm");
+    let is_wordy = program.is_some_and(|name| WORDY.iter().any(|wordy| wordy.as_bytes() == name));
     for word in words.filter(|_| !is_wordy).chain(&statement.files) {
         let Some(text) = text_of(word, variables) else { continue };
         let bytes = text.as_encoded_bytes();
@@ -48,7 +49,12 @@ pub(super) fn advise(
             || bytes.contains(&b'=')
             || bytes.iter().all(u8::is_ascii_digit);
         if !is_option {
-            advice::on_location(variables, &text, !has_own_folder, folder, &word.span);
+            let start = match () {
+                () if has_own_folder => Relative::Deliberate,
+                () if is_removal => Relative::JobsFile,
+                () => Relative::Other,
+            };
+            advice::on_location(variables, &text, start, folder, &word.span);
         }
     }
 }
@@ -86,15 +92,46 @@ pub(super) fn refuse_dashless_arrow(
         || (is_path && status.is_some() && !is_program)
     {
         return Err(error);
-    } else if is_path && !is_program {
+    } else if (is_path || status.is_some()) && !is_program {
         variables
             .warn(Diagnostic { message: "this runs the first name as a program".into(), ..error });
     }
     Ok(())
 }
 
+/// The variables that stand for a whole part of a path in a command that removes files, such as
+/// `RUN` in `rm -rf $SCRATCH/$RUN`.
+pub(super) fn removal_components(words: &[Word]) -> Vec<&str> {
+    let has =
+        |start: &[u8]| words.iter().filter_map(Word::plain).any(|word| word.starts_with(start));
+    let removes =
+        match words.first().and_then(Word::plain).and_then(|path| path.rsplit_str("/").next()) {
+            Some(b"rm") => true,
+            Some(b"find") => has(b"-delete"),
+            Some(b"rsync") => has(b"--delete"),
+            _ => false,
+        };
+    let mut names = Vec::new();
+    for parts in words.iter().filter(|_| removes).map(|word| &word.parts) {
+        let text = |at: usize| match parts.get(at) {
+            Some(Part::Text { bytes, .. }) => Some(&bytes[..]),
+            _ => None,
+        };
+        for (at, part) in parts.iter().enumerate() {
+            let Part::Variable { name, default: None, .. } = part else { continue };
+            let follows_slash = at > 0 && text(at - 1).is_some_and(|text| text.ends_with(b"/"));
+            let next = text(at + 1).and_then(|text| text.first());
+            let ends_part = at + 1 == parts.len() || matches!(next, Some(b'/' | b'*'));
+            if (follows_slash && ends_part) || (at == 0 && next == Some(&b'/')) {
+                names.push(&**name);
+            }
+        }
+    }
+    names
+}
+
 /// Without a note of its use, and without a warning.
-fn text_of(word: &Word, variables: &Variables<'_>) -> Option<OsString> {
+pub(super) fn text_of(word: &Word, variables: &Variables<'_>) -> Option<OsString> {
     let mut quiet = Variables::new(variables.start, variables.scope);
     (quiet.at, quiet.is_repeat) = (variables.at, true);
     Some(quiet.expand(word).ok()?.text().into())

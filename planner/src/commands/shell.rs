@@ -19,6 +19,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use super::Commands;
 use super::bindings::{Binding, Given};
 use super::outline::Simple;
+use super::paths::removal_components;
 use super::produced::Watch;
 use super::tools::{self, Tool};
 use crate::plan::Phase;
@@ -241,6 +242,11 @@ fn instrument(
         }
     }
     script.extend(joint.as_bytes());
+    for name in removal_components(&command.words) {
+        let check =
+            format!(": \"${{{name}:?is empty, so the folder above would be removed}}\"{joint}");
+        script.extend(check.as_bytes());
+    }
     let (Some(program), Some(output)) = (command.words.first(), &command.output) else {
         return command.start;
     };

@@ -22,12 +22,22 @@ pub(super) fn node_local(place: &str, span: Range<usize>) -> Diagnostic {
     Diagnostic::new(format!("{place} is each node's own, and {OTHER_NODE}"), span).mend(USE_BCAST)
 }
 
-/// Warns of what is doubtful about `text`, which names a file. `follows_cd` says that a relative
-/// name is not known to start where its author thinks.
+/// Which of the script's `cd` commands may mislead the author of a relative path.
+#[derive(Clone, Copy)]
+pub(crate) enum Relative {
+    /// None does, as the commands have chosen a folder of their own.
+    Deliberate,
+    /// Any does, as it names what the job has written.
+    JobsFile,
+    /// One above the directive does.
+    Other,
+}
+
+/// Warns of what is doubtful about `text`, which names a file.
 pub(crate) fn on_location(
     variables: &Variables<'_>,
     text: &OsStr,
-    follows_cd: bool,
+    relative: Relative,
     folder: &Path,
     span: &Range<usize>,
 ) {
@@ -55,8 +65,13 @@ pub(crate) fn on_location(
     let is_relative = Path::new(text).is_relative()
         && !bytes.contains_str("://")
         && Location::parse(text, folder).is_ok_and(|at| at.local_path().is_some());
-    let change = variables.scope.folder_change(variables.at, variables.start);
-    if let Some(line) = change.filter(|_| follows_cd && is_relative) {
+    let change_before = |at| variables.scope.folder_change(at, variables.start);
+    let change = match relative {
+        Relative::Deliberate => None,
+        Relative::JobsFile => change_before(variables.at).or(change_before(usize::MAX)),
+        Relative::Other => change_before(variables.at),
+    };
+    if let Some(line) = change.filter(|_| is_relative) {
         let message = format!(
             "a relative path starts at {}, whatever the cd on line {line} does",
             printable(folder)

@@ -10,6 +10,7 @@ use chrono::{DateTime, Utc};
 use restage_lfs_ext::OsText;
 use restage_transfer::{Location, Transfer};
 
+use super::advice::Relative;
 use super::mistakes::{self, is_arrow};
 use super::scope::{Scope, Start};
 use super::variables::{Environment, Variables, task_variables};
@@ -215,9 +216,11 @@ impl Builder<'_> {
         let indexes = self.request.indexes();
         self.select_task(indexes.as_ref().map_or(Some(0), |indexes| indexes.first().copied()));
         let when = self.take_when(&mut words, directive.phase)?;
-        for word in &words[..2] {
+        let source =
+            if directive.phase == Phase::Out { Relative::JobsFile } else { Relative::Other };
+        for (word, relative) in words.iter().zip([source, Relative::Other]) {
             let text = self.variables.expand(word)?;
-            advice::on_location(&self.variables, text.text(), true, &self.folder, &word.span);
+            advice::on_location(&self.variables, text.text(), relative, &self.folder, &word.span);
         }
         if self.parse_transfer(&words)?.asks_for_cache() && directive.phase == Phase::Out {
             let key = words

@@ -16,6 +16,8 @@ use super::variables::{Environment, INDEX_NAMES};
 use crate::request::Request;
 use crate::scheduler::Dialect;
 use crate::script::effects::{ARGUMENTS, Change, Effect, FOLDER, effects};
+use crate::script::read_shell_file;
+use crate::script::statements::{Language, statements};
 use crate::script::words::Part;
 
 /// All values together may be this large. A script can double one on each line.
@@ -85,6 +87,8 @@ pub(crate) struct Scope {
     shifts: Vec<(usize, Result<usize, String>)>,
     /// The positions of all changes.
     changes: Vec<usize>,
+    /// The submitter's variables that the job inherits, unless it inherits all.
+    passed: Option<Vec<OsString>>,
     spent: usize,
 }
 
@@ -140,7 +144,11 @@ fn literal(text: impl Into<OsString>) -> Piece {
 impl Scope {
     pub(crate) fn of(request: &Request, start: Start<'_>) -> Self {
         let script = request.script();
-        let mut scope = Self { arguments: request.arguments_in_job(), ..Self::default() };
+        let mut scope = Self {
+            arguments: request.arguments_in_job(),
+            passed: request.traits().passed.clone(),
+            ..Self::default()
+        };
         // PBS starts a job in the home folder, unless Torque's options say otherwise.
         let folder = match request.dialect() == Dialect::Pbs && request.traits().folder.is_none() {
             true => Err(Lack::Unknown("PBS starts the job in the home folder".into())),
@@ -151,12 +159,43 @@ impl Scope {
             }),
         };
         scope.history.insert(FOLDER.into(), vec![Entry { at: 0, line: 0, value: folder }]);
-        let all = script.language().map(|language| effects(&script.statements(), language));
-        for effect in all.unwrap_or_default() {
+        let Some(language) = script.language() else { return scope };
+        for effect in effects(&script.statements(), language) {
             let line = script.line_at(effect.at.saturating_sub(1));
+            if let Change::Source(file) = &effect.change {
+                for name in scope.overridden_by(file, effect.at, request, language, start) {
+                    let change = Change::Unknown("in the file that it sources");
+                    scope.apply(Effect { name, at: effect.at, change }, line, start);
+                }
+            }
             scope.apply(effect, line, start);
         }
         scope
+    }
+
+    /// Those of the script's variables that `file` sets again, if it can be read now.
+    fn overridden_by(
+        &self,
+        file: &[Part],
+        at: usize,
+        request: &Request,
+        language: Language,
+        start: Start<'_>,
+    ) -> Vec<String> {
+        let Ok(name) = self.evaluate(file, at, start) else { return Vec::new() };
+        let folder = self.folder(at, start).unwrap_or_else(|| request.working_folder());
+        let code = read_shell_file(&folder.join(start.text(&name.pieces, &Environment::new())));
+        let overrides = |Effect { name, change, .. }: &Effect| match change {
+            Change::Export | Change::Confined | Change::Source(_) => false,
+            // A default leaves the value as it is.
+            Change::Assign(parts) => {
+                !matches!(parts.last(), Some(Part::Variable { name: own, default: Some(_), .. }) if own == name)
+            }
+            _ => true,
+        };
+        let theirs = effects(&statements(&code.unwrap_or_default(), language), language);
+        let names = theirs.into_iter().filter(overrides).map(|effect| effect.name);
+        names.filter(|name| name != FOLDER && self.entry(name, at).is_some()).collect()
     }
 
     fn apply(&mut self, Effect { name, at, change }: Effect, line: usize, start: Start<'_>) {
@@ -172,6 +211,7 @@ impl Scope {
                 self.exported.entry(name).or_insert(at);
                 return;
             }
+            Change::Source(_) => return,
             Change::Confined => {
                 self.confined.entry(name).or_insert(line);
                 return;
@@ -213,7 +253,8 @@ impl Scope {
                 .map_err(|_| "to one below a folder that is not known")?;
             value.pieces.splice(0..0, earlier.pieces.into_iter().chain([literal("/")]));
         }
-        if value.doubt.is_some() && start.value(name).is_some() {
+        let is_itself = value.pieces == [Piece::Variable(name.into())];
+        if value.doubt.is_some() && start.value(name).is_some() && !is_itself {
             return Err("from a variable whose value is not certain".into());
         }
         let size = |piece: &Piece| {
@@ -242,7 +283,11 @@ impl Scope {
                         .extend((!bytes.is_empty()).then(|| literal(OsStr::from_bytes(bytes))));
                     continue;
                 }
-                Part::Opaque { .. } => return Err("from what a command reads or computes".into()),
+                Part::Opaque { .. } => {
+                    return Err(
+                        "from a command, or an expansion that restage does not follow".into()
+                    );
+                }
                 Part::Home { user, .. } if user.is_empty() => self
                     .operand("HOME", at, start)
                     .map_err(|_| "from a home folder that is not known")?,
@@ -262,6 +307,14 @@ impl Scope {
                         (Err(Lack::NeverSet | Lack::Unset(_)), Some(default)) => {
                             self.evaluate(&default.parts, at, start)?
                         }
+                        (Ok(value), Some(_))
+                            if value.origin == Origin::Submitter && !self.is_passed(name) =>
+                        {
+                            let doubt = format!(
+                                "the job does not inherit {name}, and may take its default; the submitter's value is used"
+                            );
+                            Value { doubt: Some(doubt), ..value }
+                        }
                         (Ok(value), _) => value,
                         (Err(Lack::Unknown(_)), _) => {
                             return Err(format!("from ${name}, whose value cannot be known"));
@@ -277,6 +330,12 @@ impl Scope {
             result.doubt = result.doubt.or(value.doubt);
         }
         Ok(result)
+    }
+
+    /// Otherwise the job has `name` only if a login sets it.
+    fn is_passed(&self, name: &str) -> bool {
+        ["HOME", "LOGNAME", "USER"].contains(&name)
+            || self.passed.as_ref().is_none_or(|passed| passed.iter().any(|passed| passed == name))
     }
 
     /// What the script itself sees of `name`.

@@ -56,6 +56,13 @@ impl Edits {
 }
 
 impl Run {
+    /// When its first attempt was submitted, which its id tells.
+    pub(crate) fn first_submitted(&self) -> DateTime<Utc> {
+        let id = self.id();
+        let parsed = chrono::NaiveDateTime::parse_and_remainder(&id, "%Y%m%d-%H%M%S%3f");
+        parsed.map_or(self.record.submitted, |(time, _)| time.and_utc().min(self.record.submitted))
+    }
+
     fn kept_path(&self) -> PathBuf {
         self.folder.join("kept.jsonl")
     }

@@ -61,6 +61,14 @@ pub(crate) struct Traits {
     pub inherited: Vec<OsString>,
     /// Variables that options set for the job.
     pub exported: Environment,
+    /// The names of the variables that the job gets, unless it gets all of the submitter's.
+    pub passed: Option<Vec<OsString>>,
+}
+
+/// The names in a list such as `A,B=1`.
+pub(super) fn listed_names(list: &std::ffi::OsStr) -> Vec<OsString> {
+    let list = list.to_string_lossy();
+    list.split(',').filter_map(|item| item.trim().split('=').next()).map(Into::into).collect()
 }
 
 impl Dialect {

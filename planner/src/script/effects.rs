@@ -30,6 +30,8 @@ pub(crate) enum Change {
     Unknown(&'static str),
     /// It is set where the rest of the script does not see it, as in a subshell.
     Confined,
+    /// The file of this name is sourced, and may set any variable.
+    Source(Vec<Part>),
 }
 
 const BY_COMMAND: Change = Change::Unknown("from what a command reads or computes");
@@ -55,6 +57,11 @@ pub(crate) fn effects(statements: &[Statement], language: Language) -> Vec<Effec
             Language::Csh => reader.csh(statement),
         };
         changes.into_iter().for_each(|effect| reader.record(effect, &statement.place));
+        if statement.place == Place::Top
+            && statement.words.first().and_then(Word::plain) == Some(b"exit")
+        {
+            break;
+        }
     }
     reader.effects
 }
@@ -62,8 +69,10 @@ pub(crate) fn effects(statements: &[Statement], language: Language) -> Vec<Effec
 impl Reader {
     fn record(&mut self, effect: Effect, place: &Place) {
         let change = match (place, effect.change) {
-            (Place::Top, change) | (_, change @ Change::Confined) => change,
-            (_, Change::Export) => return,
+            (Place::Top, change)
+            | (_, change @ Change::Confined)
+            | (Place::Uncertain(_), change @ Change::Source(_)) => change,
+            (_, Change::Export | Change::Source(_)) => return,
             (Place::Uncertain(reason), _) => Change::Unknown(reason),
             (Place::Subshell, _) => Change::Confined,
             (Place::Function(function), _) => {
@@ -155,6 +164,9 @@ impl Reader {
                     effects.push(whole(ARGUMENTS, Change::Unknown("with set")));
                 }
             }
+            b"source" | b"." => effects.extend(
+                arguments.first().map(|file| whole("", Change::Source(file.parts.clone()))),
+            ),
             b"cd" | b"pushd" | b"popd" => effects.push(whole(FOLDER, enter(program, arguments))),
             function => {
                 let names = self.functions.get(function).into_iter().flatten();
@@ -230,6 +242,11 @@ impl Reader {
             b"@" | b"foreach" => first(BY_COMMAND).into_iter().collect(),
             b"eval" => assigned_in_text(arguments).map(|name| whole(&name, BY_COMMAND)).collect(),
             b"shift" if arguments.is_empty() => vec![whole(ARGUMENTS, Change::Shift(1))],
+            b"source" => arguments
+                .iter()
+                .take(1)
+                .map(|file| whole("", Change::Source(file.parts.clone())))
+                .collect(),
             b"cd" | b"chdir" | b"pushd" | b"popd" => vec![whole(FOLDER, enter(program, arguments))],
             _ => Vec::new(),
         }

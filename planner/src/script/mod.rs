@@ -215,3 +215,14 @@ impl Script {
 fn unreadable(name: &str, error: &std::io::Error) -> Error {
     Error::Usage(format!("cannot read the script {name}: {error}"))
 }
+
+/// The text of a file that a script runs or sources, if it can be read now and may be shell code.
+pub(crate) fn read_shell_file(path: &std::path::Path) -> Option<Vec<u8>> {
+    let (mut file, _) =
+        restage_lfs_ext::open_regular(path).ok().filter(|(_, status)| status.size < 1 << 18)?;
+    let mut text = Vec::new();
+    std::io::Read::read_to_end(&mut file, &mut text).ok()?;
+    let first_line = text.lines().next().unwrap_or_default();
+    let is_shell = !first_line.starts_with(b"#!") || first_line.contains_str("sh");
+    (is_shell && !text.contains(&0)).then_some(text)
+}

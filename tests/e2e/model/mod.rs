@@ -86,6 +86,8 @@ struct Run {
     inputs: BTreeMap<PathBuf, (PathBuf, Node)>,
     /// What its job has written, and not yet sent.
     written: BTreeSet<String>,
+    /// What its stage-outs have sent.
+    sent: Vec<Node>,
 }
 
 struct History<'a> {
@@ -153,6 +155,7 @@ impl History<'_> {
             has_failed: false,
             inputs: BTreeMap::new(),
             written: BTreeSet::new(),
+            sent: Vec::new(),
         });
         self.begin(number, &["run", &format!("job{number}")], false)
     }
@@ -194,13 +197,21 @@ impl History<'_> {
         let asked = copies.iter().filter(|(_, to, _)| !(keeps && is_job_written(to)));
         check_losses(&before, &after, &run.stage_in, asked)?;
         self.check_other_runs(at, &before, &after, &[])?;
+        // A stage-in that fails leaves what it has brought.
+        for (from, to, node) in copies.iter().filter(|(_, to, node)| after.get(to) == Some(node)) {
+            if let Node::File(content) = node {
+                self.copies.insert((to.clone(), content.clone(), from.clone()));
+            }
+        }
         if !has_started {
             return self.check_refusal(&said);
         }
         let mut inputs = if keeps { run.inputs.clone() } else { BTreeMap::new() };
         for (from, to, node) in copies.iter().filter(|(from, to, _)| from != to) {
             let is_as_before = after.get(to) == before.get(to);
-            if after.get(to) == Some(node) {
+            if keeps && is_as_before && is_job_written(to) && after.get(to) == Some(node) {
+                // The job's own file is no input, even if the source has one like it by now.
+            } else if after.get(to) == Some(node) {
                 inputs.insert(to.clone(), (from.clone(), node.clone()));
             } else if !is_as_before || !(keeps || is_same_by_link(&before, from, to)) {
                 // A retry computes on the input that it has, whatever the source holds now.
@@ -209,11 +220,7 @@ impl History<'_> {
                 return Err(format!("{to:?} was kept in silence"));
             }
         }
-        for (to, (from, node)) in &inputs {
-            if let Node::File(content) = node {
-                self.copies.insert((to.clone(), content.clone(), from.clone()));
-            }
-        }
+
         self.runs[at].inputs = inputs;
         self.count("stage-in");
         Ok(())
@@ -263,8 +270,8 @@ impl History<'_> {
             run.inputs
                 .get(from)
                 .is_some_and(|(source, staged)| source == to && before.get(to) != Some(staged))
+                && before.get(to).is_some_and(|present| !run.sent.contains(present))
                 && !matches!(before.get(to), Some(Node::File(content)) if run.written.contains(content))
-                && matches!(before.get(from), Some(Node::File(_)))
         };
         check_losses(&before, &after, &run.stage_out, copies.iter().filter(|copy| !is_edit(copy)))?;
         self.check_other_runs(at, &before, &after, &copies)?;
@@ -279,6 +286,7 @@ impl History<'_> {
         if before.keys().any(|path| !after.contains_key(path)) {
             self.count("removed");
         }
+        self.runs[at].sent.extend(copies.into_iter().map(|(.., node)| node));
         // After a failed stage-out, a retry would not compute.
         self.runs[at].has_failed = fails && !said.contains("stage-out failed");
         if is_done { Ok(()) } else { self.check_refusal(&said) }

@@ -7,7 +7,7 @@ use bstr::ByteSlice;
 
 use crate::plan::variables::Environment;
 use crate::scheduler::dialect::{
-    assignments, bytes_to_os, comma_separated, directive_options, last,
+    assignments, bytes_to_os, comma_separated, directive_options, last, listed_names,
 };
 use crate::scheduler::{CommandLine, Opt, Traits};
 use crate::script::Script;
@@ -139,6 +139,13 @@ pub(crate) fn traits(scripted: &[Opt], given: &[Opt]) -> Traits {
             .filter_map(|name| last(&all, name))
             .flat_map(|o| o.written.clone())
             .collect(),
+        passed: last(&all, "V").is_none().then(|| {
+            lists("v")
+                .iter()
+                .filter_map(|list| list.value.as_deref())
+                .flat_map(listed_names)
+                .collect()
+        }),
         exported: lists("v")
             .iter()
             .filter_map(|list| list.value.as_deref())

@@ -7,7 +7,7 @@ use bstr::ByteSlice;
 use restage_lfs_ext::Kind;
 
 use crate::plan::variables::Environment;
-use crate::scheduler::dialect::{assignments, bytes_to_os, directive_options, last};
+use crate::scheduler::dialect::{assignments, bytes_to_os, directive_options, last, listed_names};
 use crate::scheduler::{CommandLine, Opt, Traits, pbs};
 use crate::script::Script;
 
@@ -198,6 +198,9 @@ pub(crate) fn traits(scripted: &[Opt], given: &[Opt], environment: &Environment)
         quiet: last(&all, "quiet").is_some(),
         cluster: last(&first, "clusters").map(Opt::text),
         inherited: INHERITED.into_iter().filter_map(inherit).collect(),
+        passed: value("export")
+            .map(|list| listed_names(&list))
+            .filter(|names| !names.iter().any(|name| name.eq_ignore_ascii_case("ALL"))),
         exported: value("export").map(|list| assignments(&list)).unwrap_or_default(),
     }
 }

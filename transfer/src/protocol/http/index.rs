@@ -13,7 +13,7 @@ use crate::protocol::{Entry, EntryKind};
 
 /// How the pages that servers make of a folder begin. They give each subfolder a final slash.
 const TITLES: [&str; 4] = ["index of", "directory listing", "to parent directory", "listing of"];
-/// A link to the same folder with one of these parameters leads to more of it.
+/// A link to the same folder with one of these parameters, or with a small number, leads to more of it.
 const PAGING: [&str; 8] =
     ["page", "offset", "start", "marker", "cursor", "after", "skip", "continuation-token"];
 
@@ -33,7 +33,7 @@ pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)
         let link = percent_encode(link, &AsciiSet::EMPTY).to_string();
         let Ok(url) = folder.join(&html_escape::decode_html_entities(&link)) else { continue };
         let path: Vec<u8> = percent_decode_str(url.path()).collect();
-        let below = path.strip_prefix(&parent[..]).filter(|_| url.origin() == folder.origin());
+        let below = path.strip_prefix(&parent[..]).filter(|_| url.host() == folder.host());
         let Some(below) = below else { continue };
         let (name, kind) = match below.split_once_str("/") {
             _ if below.is_empty() && leads_to_more(&url) => {
@@ -51,15 +51,25 @@ pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)
         }
     }
     let has_entries = found.values().any(|entry| entry.kind != EntryKind::Unclear);
-    match has_entries || (found.is_empty() && is_automatic(page)) {
+    match has_entries || (found.is_empty() && shows_empty_folder(page)) {
         true => Ok(found.into_iter().collect()),
         false => Err("it has no link to a file in this folder"),
     }
 }
 
+/// A page without entries may also ask for a login, or leave the listing to a script.
+fn shows_empty_folder(page: &[u8]) -> bool {
+    let has = |text: &str| page.to_ascii_lowercase().contains_str(text);
+    match links(page).any(|link| matches!(link, b".." | b"../")) {
+        true => is_automatic(page) || (has("<table") && !has("password")),
+        false => is_automatic(page) && !has("<script"),
+    }
+}
+
 fn leads_to_more(url: &Url) -> bool {
     url.query_pairs().any(|(name, value)| {
-        PAGING.contains(&&*name.to_lowercase()) && !matches!(&*value, "" | "0" | "1")
+        (PAGING.contains(&&*name.to_lowercase()) || value.parse::<u16>().is_ok())
+            && !matches!(&*value, "" | "0" | "1")
     })
 }
 

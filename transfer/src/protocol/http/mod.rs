@@ -19,7 +19,7 @@ use tokio::sync::OnceCell;
 pub(super) use self::client::build as client;
 use self::client::{Client, failure};
 use self::response::{
-    accept, content_range, has_framing, has_type, is_declared_html, is_html, version,
+    accept, content_range, has_framing, has_type, is_declared_html, is_diverted, is_html, version,
 };
 use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
@@ -31,6 +31,7 @@ const LOOKS_AT_ONCE: usize = 8;
 pub(super) struct Http {
     client: Client,
     renaming: OnceCell<upload::Renaming>,
+    moves_rightly: OnceCell<bool>,
     /// Until the server has refused the method.
     may_list: AtomicBool,
 }
@@ -40,6 +41,7 @@ impl Http {
         Self {
             client: Client::new(settings),
             renaming: OnceCell::new(),
+            moves_rightly: OnceCell::new(),
             may_list: AtomicBool::new(true),
         }
     }
@@ -211,6 +213,13 @@ impl Endpoint for Http {
                 file,
                 "it was listed as a file, but is a folder",
             ));
+        }
+        if is_diverted(file, &response) {
+            let reason = format!(
+                "the server sends the page {} instead, as for a login",
+                response.url().path()
+            );
+            return Err(Error::new(Class::Login, file, reason));
         }
         let version = version(&response);
         let range = match (response.status(), content_range(&response)) {

@@ -65,6 +65,24 @@ pub(super) fn is_declared_html(response: &Response) -> bool {
     is_html(response) && has_type(response)
 }
 
+/// Whether a redirect has led from a file that is no page, by its name, to a page with another name.
+pub(super) fn is_diverted(file: &Location, response: &Response) -> bool {
+    let ending = |name: &str| name.rsplit_once('.').map(|(_, end)| end.to_ascii_lowercase());
+    let asked = file.name().and_then(|name| ending(&name.to_string_lossy()));
+    let sent = response.url().path_segments().and_then(|mut parts| ending(parts.next_back()?));
+    let is_data = |end: &str| {
+        end.len() <= 7
+            && end.chars().all(|c| c.is_ascii_alphanumeric())
+            && end.contains(|c: char| c.is_ascii_alphabetic())
+            && !["htm", "php", "asp", "jsp", "cgi"].iter().any(|page| end.contains(page))
+    };
+    is_declared_html(response)
+        && !file.names_folder()
+        && !response.headers().contains_key(reqwest::header::CONTENT_DISPOSITION)
+        && asked != sent
+        && asked.is_some_and(|end| is_data(&end))
+}
+
 pub(super) fn has_type(response: &Response) -> bool {
     header(response, CONTENT_TYPE).is_some()
 }

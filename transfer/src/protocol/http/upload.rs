@@ -31,12 +31,15 @@ impl Http {
         body: Body,
     ) -> Result<Version> {
         // A signed URL is good for one name.
-        let Some(draft) = draft_of(file).ok().filter(|_| !file.has_query()) else {
+        let Some(mut draft) = draft_of(file).ok().filter(|_| !file.has_query()) else {
             return self.put(file, size, body).await;
         };
         let has_escapes = client::url(file)?.path().contains('%');
         match self.renaming(&draft).await? {
             Renaming::None => return self.put(file, size, body).await,
+            _ if self.moves_rightly.get() == Some(&false) => {
+                return self.put(file, size, body).await;
+            }
             Renaming::Plain if has_escapes => {
                 check_xrootd_name(file)?;
                 return self.put(file, size, body).await;
@@ -45,6 +48,11 @@ impl Http {
         }
         let published = async {
             let stored = self.put(&draft, size, body).await?;
+            if !*self.moves_rightly.get_or_try_init(|| self.try_rename(&mut draft)).await? {
+                let reason =
+                    "the server does not rename as asked, so it is sent under its own name";
+                return Err(Error::new(Class::Interrupted, file, reason));
+            }
             self.publish(&draft, file).await?;
             // A server that reads no escapes has given it another name.
             match stored.size.filter(|_| has_escapes) {
@@ -90,6 +98,23 @@ impl Http {
         check_size(at, stored, size)
     }
 
+    /// Gives `draft` another hidden name, and tells whether it has arrived there. A proxy may
+    /// rewrite the path of a request, and not that of its destination.
+    async fn try_rename(&self, draft: &mut Location) -> Result<bool> {
+        let other = draft_of(draft)?;
+        let response = self.rename(draft, &other, "F").await?;
+        if matches!(response.status().as_u16(), 429 | 503 | 504) {
+            return accept(draft, response).map(|_| false);
+        } else if !response.status().is_success() {
+            return Ok(false);
+        }
+        *draft = other;
+        match self.stat(draft).await {
+            Err(error) if error.is_temporary() => Err(error),
+            found => Ok(!found.is_err_and(|error| error.class() == Class::Missing)),
+        }
+    }
+
     /// With `Overwrite: T`, WebDAV deletes whatever has the name, a whole folder included. So that
     /// is asked for only when the name is known to be a file's.
     async fn publish(&self, draft: &Location, file: &Location) -> Result<()> {
@@ -131,8 +156,9 @@ impl Http {
             let reach = xrootd_version(&response).map_or(Renaming::Any, |_| Renaming::Plain);
             let can_move = match response.status().as_u16() {
                 404 => true,
-                405 | 501 => false,
-                429 | 502..=504 => accept(absent, response).map(|_| false)?,
+                // WebDAV has 502 for a destination on another server, as behind a proxy.
+                405 | 501 | 502 => false,
+                429 | 503 | 504 => accept(absent, response).map(|_| false)?,
                 // rclone answers 403 for a source that is missing, as others do for the method.
                 _ => self.advertises_move(absent).await?,
             };
