@@ -3,10 +3,8 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::printable;
-use restage_planner::{
-    AdmissionSettings, DataJobSettings, Error, SchedulerSettings, TimingSettings,
-};
+use restage_base::{Error, printable};
+use restage_planner::{AdmissionSettings, DataJobSettings, SchedulerSettings, TimingSettings};
 use serde::Deserialize;
 use yaml_serde::Value;
 
@@ -26,8 +24,7 @@ pub(crate) struct Config {
     pub admission: AdmissionSettings,
     pub just_in_time: TimingSettings,
     pub nodes: restage_nodes::Settings,
-    #[serde(with = "humantime_serde")]
-    pub keep_runs: Option<std::time::Duration>,
+    pub keep_runs: Option<restage_base::time::Configured>,
     /// Those that were read.
     #[serde(skip)]
     pub files: Vec<PathBuf>,
@@ -122,7 +119,7 @@ impl Config {
 
 /// Each file is checked on its own, so that an error has a file and a line.
 fn parse(bytes: &[u8]) -> Result<Value, String> {
-    let text = restage_planner::normalise_text(bytes);
+    let text = restage_base::normalise_text(bytes);
     let text = String::from_utf8_lossy(&text);
     let value = yaml_serde::from_str(&text).map_err(|error| error.to_string())?;
     if value != Value::Null {
@@ -138,7 +135,7 @@ fn with_suggestion(message: String) -> String {
     let unknown = names
         .next()
         .filter(|_| message.contains("unknown field") || message.contains("unknown variant"));
-    let meant = unknown.and_then(|unknown| restage_transfer::closest(unknown, names));
+    let meant = unknown.and_then(|unknown| restage_base::closest(unknown, names));
     let message = printable(message.replace("unknown field", "unknown key"));
     meant.map_or_else(
         || message.clone(),

@@ -2,12 +2,15 @@
 
 use std::path::Path;
 
+use restage_base::{Error, Size};
 use restage_lfs_ext::HintStore;
-use restage_planner::{Error, Site, Submission};
+use restage_planner::{Site, Submission};
 use restage_recovery::{Keeper, Scope};
-use restage_transfer::{Engine, Size};
+use restage_transfer::Engine;
 
-use crate::config::{self, Config};
+use crate::config::{
+    Config, {self},
+};
 use crate::{signals, terminal};
 
 pub(crate) struct Context {
@@ -41,7 +44,7 @@ impl Context {
         let mut settings = restage_planner::Settings::default();
         (settings.data_jobs, settings.scheduler, settings.spool) = (data_jobs, scheduler, spool);
         (settings.admission, settings.just_in_time) = (config.admission, config.just_in_time);
-        settings.keep_runs = config.keep_runs.unwrap_or(settings.keep_runs);
+        settings.keep_runs = config.keep_runs.map_or(settings.keep_runs, |time| time.0);
         restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
         let store = HintStore::new(state);
         let store = if hints.attributes { store } else { store.without_attributes() };

@@ -17,7 +17,8 @@ mod wrapper;
 use std::process::ExitCode;
 
 use clap::Parser;
-use restage_planner::{Dialect, Error};
+use restage_base::Error;
+use restage_planner::Dialect;
 
 /// The exit status, unless something kept the command from reaching one.
 type Outcome = Result<ExitCode, Error>;

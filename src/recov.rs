@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
-use restage_lfs_ext::{Hints, printable, real_path, redact};
-use restage_planner::Error;
+use restage_base::{Error, printable, redact};
+use restage_lfs_ext::{Hints, real_path};
 use restage_transfer::Location;
 use serde_json::json;
 

@@ -3,13 +3,14 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use restage_lfs_ext::{printable, redact};
-use restage_planner::Error;
+use restage_base::{Error, printable, redact};
 use restage_transfer::Meter;
 
 pub(crate) fn print(text: impl Display) -> Result<(), Error> {

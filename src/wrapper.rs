@@ -6,7 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode, Stdio};
 
 use clap::{Arg, ArgAction, ValueHint};
-use restage_planner::{Dialect, Error, Invocation, RunState};
+use restage_base::Error;
+use restage_planner::{Dialect, Invocation, RunState};
 
 use crate::context::Context;
 use crate::{Outcome, commands, terminal};

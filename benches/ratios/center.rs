@@ -1,6 +1,7 @@
 //! The shared cache and admission, on a real Slurm.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use restage_testkit::{Cluster, Kind, Link, Protocol, Sandbox, Server, age, noise, wait_until};

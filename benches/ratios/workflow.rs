@@ -1,6 +1,7 @@
 //! The workloads of BAD-FS and of data diffusion, scaled down, on a real Slurm with four nodes.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use restage_testkit::{Cluster, Link, Protocol, Server, noise};
 use serde_json::Value;

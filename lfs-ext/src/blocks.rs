@@ -5,14 +5,16 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::FileExt;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use blake3::hazmat::{HasherExt, Mode, merge_subtrees_non_root, merge_subtrees_root};
+use restage_base::ByteRange;
 use serde::{Deserialize, Serialize};
 
-use crate::ByteRange;
 use crate::lustre::Guard;
 
 /// Up to this size a file is one block, and needs no table.
@@ -182,7 +184,7 @@ impl BlockHasher {
     }
 
     fn blocks(&self) -> MutexGuard<'_, Vec<Progress>> {
-        self.blocks.lock().unwrap_or_else(PoisonError::into_inner)
+        restage_base::lock(&self.blocks)
     }
 }
 

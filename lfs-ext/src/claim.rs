@@ -7,11 +7,13 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, Once, PoisonError};
+use std::sync::{Mutex, MutexGuard, Once};
 use std::time::{Duration, SystemTime};
 
 use rustix::io::Errno;
@@ -133,14 +135,14 @@ impl Drop for Claim {
 
 fn held() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     static HELD: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
-    HELD.lock().unwrap_or_else(PoisonError::into_inner)
+    restage_base::lock(&HELD)
 }
 
 /// The claims that this process has released and failed to remove. They name a living holder, so
 /// nobody else would ever take them over.
 fn leftovers() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     static LEFTOVERS: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
-    LEFTOVERS.lock().unwrap_or_else(PoisonError::into_inner)
+    restage_base::lock(&LEFTOVERS)
 }
 
 /// Removes `link` if it is one of the leftovers, and tells whether it was.

@@ -1,16 +1,19 @@
 //! Opens files in folders where others may have put anything.
 
 use std::fs::{File, FileTimes};
-use std::io::{self, ErrorKind, Read};
+use std::io::{
+    ErrorKind, Read, {self},
+};
 use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use restage_base::ByteRange;
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
 
 use crate::lustre::{Guard, outage};
-use crate::{ByteRange, Kind, Mtime, Status};
+use crate::{Kind, Mtime, Status};
 
 /// Opens a regular file for reading. Anything else is refused, as is a file on a lost OST, and
 /// a pipe does not block.

@@ -1,17 +1,23 @@
 //! Where a file came from, kept with the file.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    File, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use restage_base::{holds_secret, os_text};
 use serde::{Deserialize, Serialize};
 use xattr::FileExt;
 
-use crate::secret::holds_secret;
-use crate::stored::{self, Durability, Format};
-use crate::{Blocks, Digest, Mtime, Status, open_regular, os_text};
+use crate::stored::{
+    Durability, Format, {self},
+};
+use crate::{Blocks, Digest, Mtime, Status, open_regular};
 
 const SOURCES: &str = "user.recov";
 const META: &str = "user.recov.meta";

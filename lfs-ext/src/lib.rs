@@ -17,11 +17,9 @@ mod hints;
 pub mod lustre;
 mod owner;
 mod process;
-mod range;
-mod secret;
+mod released;
 mod status;
 pub mod stored;
-mod text;
 
 pub use blocks::{BlockDigest, BlockHasher, Blocks, Digest, read_range};
 pub use claim::{Claim, is_work_file, work_file};
@@ -32,14 +30,12 @@ pub use file::{
 pub use hints::{Arrival, HintStore, Hints};
 pub use owner::{user_folder, user_name};
 pub use process::{ProcessId, umask};
-pub use range::ByteRange;
-pub use secret::redact;
+#[doc(hidden)]
+pub use released::*;
 pub use status::{Kind, Mtime, Status};
-pub use text::{OsText, counted, os_text, printable};
 
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::file::{check_close, commit, has_writer, real_prefix};
-    pub use crate::secret::is_secret;
 }

@@ -4,8 +4,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{Uid, User};
+use restage_base::printable;
 
-use crate::{Kind, Status, printable};
+use crate::{Kind, Status};
 
 /// The number, if it has no name.
 pub fn user_name(uid: u32) -> String {

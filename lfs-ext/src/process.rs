@@ -80,7 +80,7 @@ impl ProcessId {
 
 impl std::fmt::Display for ProcessId {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "process {} on {}", self.pid, crate::printable(&self.host))
+        write!(out, "process {} on {}", self.pid, restage_base::printable(&self.host))
     }
 }
 

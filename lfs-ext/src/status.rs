@@ -34,6 +34,12 @@ impl Kind {
 pub struct Mtime(pub i64, pub u32);
 
 impl Mtime {
+    /// How long ago it was. A time in the future, as from another host's clock, has no age.
+    #[doc(hidden)]
+    pub fn age(self) -> Duration {
+        SystemTime::from(self).elapsed().unwrap_or_default()
+    }
+
     /// Whether a file that shows this time can be the one recorded at `recorded`. File systems and
     /// archivers round times to seconds or microseconds, and that is no edit.
     pub fn matches(self, recorded: Self) -> bool {

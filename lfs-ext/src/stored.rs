@@ -1,15 +1,20 @@
 //! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
+use std::fs::{
+    DirBuilder, File, Permissions, {self},
+};
+use std::io::{
+    BufWriter, ErrorKind, Seek, SeekFrom, Write, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use restage_base::printable;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{printable, work_file};
+use crate::work_file;
 
 /// A JSON object that is stored with a `version` field.
 pub trait Format: Serialize + DeserializeOwned {

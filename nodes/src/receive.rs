@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
+use restage_base::blocking;
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Digest, stored};
-use restage_transfer::{Peers, blocking};
+use restage_transfer::Peers;
 
 use crate::Ticket;
 use crate::server::SEPARATOR;
@@ -110,7 +111,7 @@ impl Receiver {
         let names: Vec<_> = wanted().map(|draft| &*draft.name).collect();
         let (size, offset) =
             wanted().fold((0, 0), |sum, draft| (sum.0 + draft.size, sum.1 + draft.length));
-        let token = restage_transfer::lock(&self.secret).token(from).to_hex();
+        let token = restage_base::lock(&self.secret).token(from).to_hex();
         let path = format!("/{}", names.join(SEPARATOR));
         // The address and the names mean nothing to a user.
         let blame = |error: restage_transfer::Error| {

@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use restage_transfer::Size;
+use restage_base::Size;
 use serde::{Deserialize, Serialize};
 
 use crate::Eviction;
@@ -28,10 +28,10 @@ pub struct Settings {
     /// The network to use, such as `ib0`.
     pub interface: Option<String>,
     /// How long a peer may be silent.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub stall_timeout: Duration,
     /// How long the scheduler may take to start an agent.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub start_timeout: Duration,
 }
 

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures::StreamExt;
-use restage_transfer::{blocking, lock};
+use restage_base::{blocking, lock};
 use tokio::sync::Notify;
 
 use crate::server::{Body, Catalogue};

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
+use restage_base::{ByteRange, blocking, lock, printable};
 use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::{ByteRange, Digest, Kind, Mtime, open_regular, printable, read_range};
-use restage_transfer::{blocking, lock};
+use restage_lfs_ext::{Digest, Kind, Mtime, open_regular, read_range};
 
 use crate::Ticket;
 use crate::cache::Cache;

@@ -2,22 +2,24 @@
 
 use std::borrow::Cow;
 use std::ffi::OsString;
-use std::io::{self, BufRead, Read};
+use std::io::{
+    BufRead, Read, {self},
+};
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use chrono::Utc;
 use futures::StreamExt;
-use restage_lfs_ext::{OsText, counted, printable};
+use restage_base::{Error, OsText, Result, Size, counted, lock, printable};
 use restage_transfer::internal::Safeguard;
-use restage_transfer::{Arrived, Engine, Event, Purpose, Size, Transfer};
+use restage_transfer::{Arrived, Engine, Event, Purpose, Transfer};
 
 use crate::cleanup::Sent;
 use crate::commands::{Commands, Shell};
-use crate::error::{Error, Result};
 use crate::occasion::Occasion;
 use crate::plan::variables::task_variables;
 use crate::plan::{Phase, Plan, Stage, Step, When, Work, follow_script};
@@ -265,17 +267,20 @@ impl<'a> DataJob<'a> {
         {
             let _ = tokio::time::timeout(ASKING, site.unpin_ended()).await;
         }
-        let (mut pause, mut tries_left) = (Duration::from_secs(1), stage.retries);
+        let mut tries_left = stage.retries;
         while let Err(reason) = self.steps(stage, end, &*safeguard).await {
             if tries_left == 0 {
                 return Err(reason);
             }
+            let failures = stage.retries - tries_left + 1;
+            let pause =
+                restage_base::time::backoff(failures, Duration::from_secs(1), LONGEST_PAUSE);
             self.log.say(format_args!(
                 "{reason}; trying again in {} s ({tries_left} left)",
                 pause.as_secs()
             ));
             tokio::time::sleep(pause).await;
-            (pause, tries_left) = ((pause * 2).min(LONGEST_PAUSE), tries_left - 1);
+            tries_left -= 1;
         }
         if stage.cleans_up && stage.when.is_due_after(end) {
             // The results are safe, so the run has succeeded whatever becomes of this.
@@ -483,8 +488,4 @@ impl<'a> DataJob<'a> {
         (report.updated, report.progress) = (Utc::now(), self.engine.meter().progress());
         self.run.save_report(self.phase, &report)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

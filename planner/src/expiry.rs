@@ -2,18 +2,18 @@
 
 use std::fs;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use restage_base::Result;
 use restage_lfs_ext::{Status, stored, touch};
 
-use crate::error::Result;
 use crate::run::Run;
 use crate::site::Site;
 
 const LOOK_EVERY: Duration = Duration::from_secs(3600);
 
 fn age(path: &Path) -> Option<Duration> {
-    Some(SystemTime::from(Status::of(path).ok()?.mtime).elapsed().unwrap_or_default())
+    Some(Status::of(path).ok()?.mtime.age())
 }
 
 impl Site {

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use restage_lfs_ext::{ProcessId, Status};
 use serde::{Deserialize, Serialize};
 

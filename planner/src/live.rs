@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use restage_base::blocking;
 use restage_lfs_ext::internal::real_prefix;
+use restage_transfer::Transfer;
 use restage_transfer::internal::local_view;
-use restage_transfer::{Transfer, blocking};
 
 use crate::plan::{Phase, Plan, Stage};
 use crate::run::Run;

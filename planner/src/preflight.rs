@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use restage_lfs_ext::{Kind, Status, printable};
-use restage_transfer::{Class, Engine, Size, Survey, Transfer};
+use restage_base::{Error, Result, Size, printable};
+use restage_lfs_ext::{Kind, Status};
+use restage_transfer::{Class, Engine, Survey, Transfer};
 use rustix::fs::Access;
 
 use crate::admission::Space;
-use crate::error::{Error, Result};
 use crate::plan::{NO_ID_YET, Phase, Plan, Stage, Step};
 use crate::request::Request;
 use crate::reservations::Reservations;

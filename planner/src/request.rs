@@ -5,12 +5,14 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
+use restage_base::{Error, Result};
 use restage_lfs_ext::{Kind, real_path};
 
-use crate::error::{Error, Result};
 use crate::plan::scope::{Scope, Start};
 use crate::plan::variables::{Environment, Variables};
-use crate::plan::{self, Plan, Work};
+use crate::plan::{
+    Plan, Work, {self},
+};
 use crate::run::{Input, Run};
 use crate::scheduler::{Backend, CommandLine, Dialect, JobId, Opt, Traits};
 use crate::script::{Diagnostic, Script};
@@ -122,7 +124,7 @@ impl Request {
     /// The request as it was made, with `environment` except where that would mean other files.
     pub(crate) fn of_run(run: &Run, plan: &Plan, mut environment: Environment) -> Result<Self> {
         let record = &run.record;
-        let name = restage_lfs_ext::printable(&record.script.0);
+        let name = restage_base::printable(&record.script.0);
         let script = Script::read(name, restage_lfs_ext::open_regular(&run.script_path())?.0)?;
         let mut line = record
             .dialect

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use restage_base::{blocking, lock};
 use restage_lfs_ext::{HintStore, Kind, Status};
 use restage_transfer::internal::{Content, local_view};
-use restage_transfer::{Location, Transfer, blocking, lock};
+use restage_transfer::{Location, Transfer};
 
 use crate::live::{LiveRun, RealNames};
 use crate::plan::{Phase, Plan, Stage};

@@ -7,11 +7,12 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use async_trait::async_trait;
+use restage_base::{blocking, lock};
 use restage_lfs_ext::{Digest, HintStore, Mtime, Status};
 use restage_transfer::internal::{
     ByHints, Content, Newcomer, Protection, Safeguard, Staged, local_view,
 };
-use restage_transfer::{Location, Transfer, blocking, lock};
+use restage_transfer::{Location, Transfer};
 
 use crate::live::RealNames;
 use crate::plan::{Phase, Plan};

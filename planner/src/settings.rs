@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use restage_base::{Error, Result, Size};
 use restage_lfs_ext::Kind;
-use restage_transfer::Size;
 use serde::Deserialize;
 
-use crate::error::{Error, Result};
 use crate::{AdmissionSettings, Dialect, TimingSettings};
 
 #[derive(Clone, Debug)]
@@ -40,9 +39,9 @@ pub struct DataJobSettings {
     /// Further scheduler options for every data job.
     pub options: Vec<String>,
     /// For a job whose size is unknown.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub default_walltime: Duration,
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub max_walltime: Duration,
     /// Bytes a second, from which a size gives a walltime.
     pub assumed_rate: Size,
@@ -90,7 +89,7 @@ impl Default for DataJobSettings {
 #[non_exhaustive]
 pub struct SchedulerSettings {
     /// How long one of the scheduler's commands may take.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub timeout: Duration,
     /// The folder of the scheduler's commands, if `PATH` does not have them.
     pub path: Option<PathBuf>,

@@ -2,14 +2,16 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use restage_lfs_ext::{printable, stored};
+use restage_base::{Error, Result, printable};
+use restage_lfs_ext::stored;
 use restage_transfer::Cache;
 
-use crate::error::{Error, Result};
 use crate::plan::{Phase, Plan};
 use crate::request::Request;
 use crate::run::Run;

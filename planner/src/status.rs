@@ -305,7 +305,7 @@ fn decide(
     let status = RunStatus {
         run,
         job: record.jobs.compute.clone(),
-        name: restage_lfs_ext::printable(&record.name.0),
+        name: restage_base::printable(&record.name.0),
         scheduler: record.scheduler.name().into(),
         submitted: record.submitted,
         attempt: record.attempt,

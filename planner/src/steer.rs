@@ -3,10 +3,10 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use restage_lfs_ext::{Claim, HintStore, printable};
+use restage_base::{Error, Result, printable};
+use restage_lfs_ext::{Claim, HintStore};
 
 use crate::chain::{Attempt, Chain, Parts, Submission};
-use crate::error::{Error, Result};
 use crate::plan::{Phase, Plan, Stage, When, Work, fingerprint};
 use crate::request::Request;
 use crate::run::Run;

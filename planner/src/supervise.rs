@@ -51,7 +51,7 @@ pub async fn supervise(
     unsafe {
         task.pre_exec(detach);
     }
-    let program = restage_lfs_ext::printable(task.as_std().get_program());
+    let program = restage_base::printable(task.as_std().get_program());
     let unstartable = |error| Failure::Unstartable(program.clone(), error);
     let mut child = task.stdin(Stdio::null()).spawn().map_err(unstartable)?;
     let group = Group(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));

@@ -5,10 +5,9 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use restage_lfs_ext::printable;
+use restage_base::{Error, Result, printable};
 
 use crate::chain::{SHORTEST_WALLTIME, Submission};
-use crate::error::{Error, Result};
 use crate::request::Request;
 use crate::run::Input;
 use crate::scheduler::{DataJob, Dialect, JobId, Order, Scheduler, script_for};

@@ -6,11 +6,13 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::Result;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_transfer::Pace;
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
 use crate::plan::Stage;
 use crate::preflight::Estimate;
 use crate::request::Request;
@@ -28,10 +30,10 @@ const CREDIBLE: chrono::TimeDelta = chrono::TimeDelta::days(14);
 #[non_exhaustive]
 pub struct TimingSettings {
     /// How long the input should be there before the compute job starts.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub margin: Duration,
     /// Between a daemon's questions about one job's start.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub review: Duration,
 }
 

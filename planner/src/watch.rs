@@ -6,10 +6,10 @@ use std::fmt;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use restage_base::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::admission::Tenancy;
-use crate::error::Result;
 use crate::plan::Phase;
 use crate::run::{Report, Run};
 use crate::scheduler::{Backend, DataJob, JobId, Order};

@@ -11,16 +11,16 @@ use serde::Deserialize;
 #[non_exhaustive]
 pub struct Settings {
     /// Between the daemon's passes.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub interval: Duration,
     /// How long a lost OST is given to come back.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub grace: Duration,
     /// How long an OST may be silent.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub probe_deadline: Duration,
     /// Between the daemon's tries of a repair that fails.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub retry_after: Duration,
     /// Whether a job that was running is started again after the repair.
     pub requeue: bool,

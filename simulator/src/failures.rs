@@ -5,8 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
-use restage_lfs_ext::printable;
-use restage_planner::Error;
+use restage_base::{Error, printable};
 
 use crate::model::whole_seconds;
 use crate::text::{Lines, cells, clock_time, date, is_blank, seconds};

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use restage_planner::{Error, TimingSettings};
+use restage_base::Error;
+use restage_planner::TimingSettings;
 
 use crate::{Failures, Seconds};
 

@@ -1,6 +1,6 @@
 //! Runs the scenarios, and sums up their waits.
 
-use restage_planner::Error;
+use restage_base::Error;
 use serde::Serialize;
 
 use crate::workload::Workload;

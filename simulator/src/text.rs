@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{
+    BufRead, BufReader, Cursor, Read, {self},
+};
 use std::path::Path;
 
 use chrono::NaiveDateTime;
@@ -136,10 +138,11 @@ pub(crate) fn date(text: &str) -> Option<Seconds> {
 
 /// `[DAYS-][HOURS:]MINUTES:SECONDS`
 pub(crate) fn clock_time(text: &str) -> Option<Seconds> {
-    let (days, rest) = text.split_once('-').unwrap_or(("0", text));
-    let parts: Vec<_> = rest.split(':').map(seconds).collect::<Option<_>>()?;
-    let total = seconds(days)? * 86400;
-    (2..=3).contains(&parts.len()).then(|| total + parts.iter().fold(0, |sum, n| sum * 60 + n))
+    let has_form = (1..=2).contains(&text.matches(':').count());
+    // Slurm adds milliseconds to some times.
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
+    let time = restage_base::time::parse_clock(whole).filter(|_| has_form)?;
+    seconds(&format!("{}.{fraction}", time.as_secs()))
 }
 
 #[cfg(test)]

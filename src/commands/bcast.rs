@@ -5,10 +5,9 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::Instant;
 
-use restage_lfs_ext::counted;
+use restage_base::{Error, Size, counted};
 use restage_nodes::{Broadcast, NodeReport};
-use restage_planner::Error;
-use restage_transfer::{Location, Operand, Size, Transfer};
+use restage_transfer::{Location, Operand, Transfer};
 
 use crate::context::Context;
 use crate::{Outcome, exit_code, signals, terminal};

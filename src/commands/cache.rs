@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use restage_lfs_ext::{counted, printable};
-use restage_transfer::{Cache, Cached, Pruning, Size};
+use restage_base::{Size, counted, printable};
+use restage_transfer::{Cache, Cached, Pruning};
 use serde_json::json;
 
 use crate::context::Context;
@@ -28,7 +28,7 @@ enum Action {
         #[arg(long, value_name = "SIZE")]
         to: Option<Size>,
         /// Remove what has not been used for this long
-        #[arg(long, value_name = "TIME", value_parser = super::duration)]
+        #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
         unused: Option<Duration>,
         /// Remove all that no run needs
         #[arg(long, conflicts_with_all = ["to", "unused"])]

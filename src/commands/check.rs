@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
-use restage_lfs_ext::printable;
-use restage_planner::Error;
+use restage_base::{Error, printable};
 use restage_recovery::Options;
 
 use crate::context::Context;
-use crate::terminal::{self, Bar};
+use crate::terminal::{
+    Bar, {self},
+};
 use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]

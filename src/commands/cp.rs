@@ -3,13 +3,15 @@
 use std::ffi::OsString;
 use std::time::Instant;
 
-use restage_planner::Error;
+use restage_base::{Error, Size};
 use restage_transfer::internal::{ByHints, Safeguard, Unguarded};
-use restage_transfer::{Event, Operand, Purpose, Size, Transfer};
+use restage_transfer::{Event, Operand, Purpose, Transfer};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::terminal::{self, Bar};
+use crate::terminal::{
+    Bar, {self},
+};
 use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]

@@ -4,12 +4,15 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
+use restage_base::Error;
 use restage_lfs_ext::Kind;
-use restage_planner::{DataJob, Error, Phase, Run};
+use restage_planner::{DataJob, Phase, Run};
 use restage_recovery::{Checker, Options};
 
 use crate::context::Context;
-use crate::terminal::{self, Bar};
+use crate::terminal::{
+    Bar, {self},
+};
 use crate::{Outcome, exit_code, signals};
 
 const AFTER_FAILURE: &str = "stage-out-on-failure";

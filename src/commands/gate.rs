@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-use restage_planner::{Error, JobId};
+use restage_base::Error;
+use restage_planner::JobId;
 
 use crate::context::Context;
 use crate::{Outcome, terminal};

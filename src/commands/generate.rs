@@ -1,8 +1,7 @@
 //! `restage generate`
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use clap::CommandFactory;
 use clap_complete::Shell;

@@ -3,10 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use restage_base::{ByteRange, Error, Size, counted, printable};
+use restage_lfs_ext::Status;
 use restage_lfs_ext::lustre::{Component, Layout, Mount, OstIndex, Osts, Store};
-use restage_lfs_ext::{ByteRange, Status, counted, printable};
-use restage_planner::Error;
-use restage_transfer::Size;
 use serde_json::json;
 
 use crate::context::Context;

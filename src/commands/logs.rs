@@ -1,9 +1,12 @@
 //! `restage logs`
 
-use std::io::{self, BufRead, BufReader};
+use std::io::{
+    BufRead, BufReader, {self},
+};
 use std::process::ExitCode;
 
-use restage_lfs_ext::{open_regular, printable};
+use restage_base::printable;
+use restage_lfs_ext::open_regular;
 use serde::Serialize;
 
 use crate::context::Context;

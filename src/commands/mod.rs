@@ -56,23 +56,16 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
     }
 }
 
-/// `90s` or `2m`. A bare number is seconds.
-fn duration(text: &str) -> Result<std::time::Duration, humantime::DurationError> {
-    let seconds =
-        text.parse().ok().and_then(|seconds| std::time::Duration::try_from_secs_f64(seconds).ok());
-    seconds.map_or_else(|| humantime::parse_duration(text), Ok)
-}
-
-fn bad_transfer(error: restage_transfer::SyntaxError) -> restage_planner::Error {
+fn bad_transfer(error: restage_transfer::SyntaxError) -> restage_base::Error {
     let help = error.mend.as_ref().map(|mend| format!("\nhelp: {mend}"));
-    restage_planner::Error::Usage(format!("{error}{}", help.unwrap_or_default()))
+    restage_base::Error::Usage(format!("{error}{}", help.unwrap_or_default()))
 }
 
 fn describe_event(event: &restage_planner::Event) -> String {
     format!(
         "{} {}",
         event.time.with_timezone(&chrono::Local).format("%F %T"),
-        restage_lfs_ext::printable(&event.text)
+        restage_base::printable(&event.text)
     )
 }
 

@@ -4,10 +4,9 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use restage_lfs_ext::{printable, redact};
+use restage_base::{Size, printable, redact};
 use restage_planner::internal::UsedVariable;
 use restage_planner::{Phase, Plan, Protection, Request, Stage, Step, When, Work};
-use restage_transfer::Size;
 use serde::Serialize;
 
 use crate::context::Context;

@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use restage_base::{Error, counted, printable};
 use restage_lfs_ext::lustre::{Mount, set_probe_deadline};
-use restage_lfs_ext::{counted, printable};
-use restage_planner::Error;
 use serde_json::json;
 
 use crate::context::Context;
@@ -16,7 +15,7 @@ pub(crate) struct Arguments {
     /// Any path on the Lustre file system
     mount: PathBuf,
     /// How long an OST may be silent before it counts as lost [default: 25s]
-    #[arg(long, value_name = "TIME", value_parser = super::duration)]
+    #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     deadline: Option<Duration>,
     /// Print JSON
     #[arg(long)]

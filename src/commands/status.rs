@@ -3,10 +3,9 @@
 use std::process::ExitCode;
 
 use chrono::Local;
-use restage_lfs_ext::{counted, printable};
-use restage_planner::{Error, EventKind, JobId, JobStatus, Phase, RunStatus};
+use restage_base::{Error, Size, counted, printable};
+use restage_planner::{EventKind, JobId, JobStatus, Phase, RunStatus};
 use restage_recovery::Census;
-use restage_transfer::Size;
 
 use crate::context::Context;
 use crate::{Outcome, terminal};

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::process::ExitCode;
 
-use restage_planner::Error;
+use restage_base::Error;
 
 use crate::context::Context;
 use crate::{Outcome, signals, terminal};

@@ -5,8 +5,7 @@ mod chart;
 use std::path::Path;
 
 use html_escape::encode_safe as escaped;
-use restage_lfs_ext::printable;
-use restage_planner::Error;
+use restage_base::{Error, printable};
 
 pub(crate) use self::chart::Chart;
 use crate::terminal;

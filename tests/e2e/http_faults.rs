@@ -1,7 +1,8 @@
 //! Servers that misbehave.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use restage_testkit::{Nginx, Reply, Request, Sandbox, Scripted, corrupt, noise, wait_until};
 use rustix::process::Signal;

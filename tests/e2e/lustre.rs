@@ -1,7 +1,8 @@
 //! Files that lose an OST. The tests in `anywhere` also run on a real Lustre, and use up four OSTs.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use restage_testkit::{Lustre, Nginx, Reply, Sandbox, Scripted, noise, wait_until};
 use rustix::process::Signal;

@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::{fmt, io};
 
-use restage_lfs_ext::{ByteRange, read_range};
+use restage_base::ByteRange;
+use restage_lfs_ext::read_range;
 use serde::{Deserialize, Serialize};
 use sha2::Digest;
 

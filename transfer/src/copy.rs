@@ -2,15 +2,16 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use futures::{FutureExt, StreamExt};
+use restage_base::lock;
 use restage_lfs_ext::Hints;
 use restage_lfs_ext::lustre::Striping;
 use tokio::sync::OnceCell;
 
-use crate::blocking::lock;
 use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
 use crate::event::{Arrived, Departed, Event, Observer, Summary};

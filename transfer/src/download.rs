@@ -3,12 +3,12 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use restage_base::blocking;
 use restage_lfs_ext::{Arrival, Claim, HintStore, Hints, Kind, Status, open_regular};
 
 use crate::Location;
-use crate::blocking::blocking;
 use crate::checksum::{Checksum, verify_file};
 use crate::copy::{FileCopy, Outcome, Purpose};
 use crate::error::{Class, Error, Result};
@@ -268,7 +268,7 @@ fn keep(
     // Other jobs go by the time of a file that they have links to.
     if let Some(arrival) = &mut hints.arrival
         && status.links == 1
-        && SystemTime::from(status.mtime).elapsed().is_ok_and(|age| age > FRESH)
+        && status.mtime.age() > FRESH
     {
         arrival.mtime = restage_lfs_ext::freshen(&file)?;
     }

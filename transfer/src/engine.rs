@@ -5,16 +5,16 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use restage_base::{Size, lock};
 use restage_lfs_ext::HintStore;
 use serde::Deserialize;
 
-use crate::blocking::lock;
 use crate::error::Result;
 use crate::host::Host;
 use crate::peers::PeerToken;
 use crate::protocol::{Carrier, Tool};
 use crate::throttle::Throttle;
-use crate::{Cache, CacheSettings, Location, Meter, Size, protocol};
+use crate::{Cache, CacheSettings, Location, Meter, protocol};
 
 /// What the files under way may hold in buffers, in KiB.
 const MEMORY: usize = 64 << 10;
@@ -27,10 +27,10 @@ pub struct Settings {
     /// Further tries for one file after a failure that may pass. Progress starts the count anew.
     pub retries: u32,
     /// The pause before the first of them. Each one doubles it.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub retry_delay: Duration,
     /// How long a connection may be silent.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub stall_timeout: Duration,
     /// The most connections to one host.
     pub connections: std::num::NonZeroUsize,

@@ -1,11 +1,13 @@
 //! Failures, classed by what to do next.
 
 use std::fmt::Display;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::Path;
 use std::time::Duration;
 
-use restage_lfs_ext::printable;
+use restage_base::printable;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 

@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::Path;
 
-use restage_lfs_ext::{Hints, Mtime, counted, printable};
+use restage_base::{Size, counted, printable};
+use restage_lfs_ext::{Hints, Mtime};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Location, Size};
+use crate::{Error, Location};
 
 #[derive(Debug)]
 #[non_exhaustive]

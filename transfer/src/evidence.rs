@@ -9,10 +9,10 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use restage_base::blocking;
 use restage_lfs_ext::internal::real_prefix;
 use restage_lfs_ext::{Blocks, Digest, Status, open_regular};
 
-use crate::blocking::blocking;
 use crate::checksum::has_checksum;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{WHOLE, draft_of};

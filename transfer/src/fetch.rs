@@ -4,16 +4,16 @@
 //! request stays useful until they meet. They are added for as long as each doubling pays.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use restage_lfs_ext::ByteRange;
+use restage_base::{ByteRange, blocking, lock};
 
-use crate::blocking::{blocking, lock};
 use crate::error::Result;
 use crate::host::Slot;
 use crate::reader::Reader;

@@ -1,13 +1,14 @@
 //! One host's endpoint, and how hard it may be pressed.
 
 use std::ffi::OsString;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use restage_base::lock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::blocking::lock;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{Endpoint, Entry, Version};
 use crate::retry::Backoff;

@@ -1,22 +1,28 @@
 //! A file on its way onto this host's disk. Nothing partial ever has the final name.
 
-use std::fs::{self, File, FileTimes, Permissions};
-use std::io::{self, IoSlice};
+use std::fs::{
+    File, FileTimes, Permissions, {self},
+};
+use std::io::{
+    IoSlice, {self},
+};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use restage_base::{ByteRange, lock};
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{self, Shape, Striping};
+use restage_lfs_ext::lustre::{
+    Shape, Striping, {self},
+};
 use restage_lfs_ext::{
-    Arrival, BlockHasher, Blocks, ByteRange, Claim, Digest, HintStore, Hints, Status, read_range,
-    work_file,
+    Arrival, BlockHasher, Blocks, Claim, Digest, HintStore, Hints, Status, read_range, work_file,
 };
 
 use crate::Location;
-use crate::blocking::lock;
 use crate::checksum::{Algorithm, Checksum, Verifier, has_checksum};
 use crate::error::{Class, Error, Result};
 use crate::fetch::Sink;

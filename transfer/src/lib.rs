@@ -14,7 +14,6 @@
 //! A protocol is one module under `protocol/` that implements `Endpoint`. It knows nothing of
 //! retries, mirrors, digests or hints.
 
-mod blocking;
 mod braces;
 mod cache;
 mod checksum;
@@ -40,11 +39,11 @@ mod peers;
 mod protocol;
 mod reader;
 mod receipt;
+mod released;
 mod removal;
 mod retry;
 mod round_trip;
 mod safeguard;
-mod size;
 mod source;
 mod survey;
 mod syntax;
@@ -53,7 +52,6 @@ mod tls;
 mod upload;
 mod walk;
 
-pub use blocking::{blocking, lock};
 pub use cache::{Cache, CacheSettings, Cached, Pruning, Resident, evict};
 pub use copy::Purpose;
 pub use engine::{Engine, Settings};
@@ -64,10 +62,11 @@ pub use location::Location;
 pub use meter::{Meter, Progress};
 pub use pace::Pace;
 pub use peers::Peers;
-pub use size::Size;
+#[doc(hidden)]
+pub use released::*;
 pub use source::{Bytestream, Source};
 pub use survey::Survey;
-pub use syntax::{Operand, SyntaxError, Transfer, closest};
+pub use syntax::{Operand, SyntaxError, Transfer};
 pub use throttle::Throttle;
 
 /// What restage's other crates need of this one. It is no interface, and may change in any release.

@@ -3,9 +3,8 @@
 use std::ffi::OsString;
 use std::path::{Component, Path, PathBuf};
 
-use restage_lfs_ext::{counted, printable};
+use restage_base::{counted, lock, printable};
 
-use crate::blocking::lock;
 use crate::copy::Copy;
 use crate::error::{Class, Error, Result};
 use crate::event::{Arrived, Departed, Event};

@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use bstr::ByteSlice;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
-use restage_lfs_ext::{printable, redact};
+use restage_base::{printable, redact};
 use serde::{Deserialize, Serialize};
 
 /// What cannot stand in a URI at all.

@@ -46,8 +46,7 @@ impl Engine {
             });
             if matches.is_empty() {
                 let reason = if is_name { "it is missing" } else { "nothing matches" };
-                let choice =
-                    format!("{}{}", bases[0].as_folder(), restage_lfs_ext::printable(choice));
+                let choice = format!("{}{}", bases[0].as_folder(), restage_base::printable(choice));
                 unmatched.push((Error::new(Class::Missing, choice, reason), is_name));
             }
             for mut item in matches {

@@ -1,11 +1,11 @@
 //! Counters that a progress display or a status file reads while transfers run.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use restage_base::lock;
 use serde::{Deserialize, Serialize};
-
-use crate::blocking::lock;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use restage_base::blocking;
 use restage_lfs_ext::Kind;
 
-use crate::blocking::blocking;
 use crate::error::{Class, Error, Result};
 use crate::evidence::local_view;
 use crate::filter::Filter;

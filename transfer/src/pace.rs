@@ -3,10 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::Size;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
-use crate::{Location, Size};
+use crate::Location;
 
 /// The share of the latest transfer in what is expected of the next.
 const WEIGHT: f64 = 0.3;

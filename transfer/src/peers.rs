@@ -6,12 +6,15 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::blocking::lock;
+use restage_base::{Size, lock};
+
 use crate::error::Result;
 use crate::host::Host;
-use crate::protocol::{self, Entry, EntryKind};
+use crate::protocol::{
+    Entry, EntryKind, {self},
+};
 use crate::throttle::Throttle;
-use crate::{Location, Settings, Size, Source};
+use crate::{Location, Settings, Source};
 
 #[derive(Clone)]
 pub(crate) struct PeerToken(pub String);

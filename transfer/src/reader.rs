@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use futures::StreamExt;
-use restage_lfs_ext::ByteRange;
+use restage_base::ByteRange;
 
 use crate::Location;
 use crate::error::{Class, Error, Result};

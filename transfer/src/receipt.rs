@@ -3,7 +3,9 @@
 
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Location;

@@ -5,13 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
+use restage_base::{ByteRange, blocking, lock, printable};
 use restage_lfs_ext::internal::has_writer;
-use restage_lfs_ext::{
-    Arrival, ByteRange, Claim, Kind, Status, open_regular, printable, work_file,
-};
+use restage_lfs_ext::{Arrival, Claim, Kind, Status, open_regular, work_file};
 use tokio::sync::OnceCell;
 
-use crate::blocking::{blocking, lock};
 use crate::error::{Class, Error, Result};
 use crate::protocol::{EntryKind, Version};
 use crate::{Engine, Location};

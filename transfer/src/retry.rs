@@ -35,8 +35,7 @@ impl Backoff {
             }
             return None;
         }
-        let doubled = 2u32.saturating_pow(self.failures.saturating_sub(1));
-        let delay = settings.retry_delay.saturating_mul(doubled).min(LONGEST_DELAY);
+        let delay = restage_base::time::backoff(self.failures, settings.retry_delay, LONGEST_DELAY);
         // Files that failed together must not all come back together.
         Some(delay.mul_f64(1.0 + (RandomState::new().hash_one(()) % 256) as f64 / 1024.0))
     }

@@ -5,9 +5,9 @@
 
 use std::path::Path;
 
+use restage_base::{blocking, lock};
 use restage_lfs_ext::{Arrival, Digest};
 
-use crate::blocking::{blocking, lock};
 use crate::copy::{Copy, Outcome};
 use crate::error::{Class, Error, Result};
 use crate::event::Event;

@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use async_trait::async_trait;
+use restage_base::blocking;
 use restage_lfs_ext::{Arrival, Digest, HintStore, Mtime, Status};
 
 use crate::Location;
-use crate::blocking::blocking;
 
 /// The engine asks before it replaces anything. Without answers it acts as `cp` does.
 #[async_trait]

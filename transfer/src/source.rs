@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use restage_lfs_ext::lustre::{self, Guard};
-use restage_lfs_ext::{ByteRange, Mtime, open_regular, read_range, work_file};
+use restage_base::{ByteRange, blocking, lock};
+use restage_lfs_ext::lustre::{
+    Guard, {self},
+};
+use restage_lfs_ext::{Mtime, open_regular, read_range, work_file};
 
-use crate::blocking::{blocking, lock};
 use crate::download::CONFIRM_FROM;
 use crate::error::{Class, Error, Result};
 use crate::fetch::{Sink, Thrift, fetch};

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use restage_base::{blocking, lock};
 use restage_lfs_ext::Status;
 
-use crate::blocking::{blocking, lock};
 use crate::error::{Class, Error, Result};
 use crate::filter::Filter;
 use crate::matches::require_names;

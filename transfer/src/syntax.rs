@@ -7,14 +7,14 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 use glob::Pattern;
+use restage_base::{Size, closest, printable};
 use restage_lfs_ext::lustre::Striping;
-use restage_lfs_ext::printable;
 use serde::{Deserialize, Serialize};
 
 use crate::checksum::{Algorithm, Checksum};
 use crate::filter::Filter;
 use crate::location::{Location, split_scheme};
-use crate::{Size, braces, protocol};
+use crate::{braces, protocol};
 
 const KEYS: [&str; 11] = [
     "sha256",
@@ -180,7 +180,7 @@ impl Transfer {
             let message =
                 format!("expected key=value, found {}", printable(OsStr::from_bytes(word)));
             return Err((
-                restage_lfs_ext::redact(&message),
+                restage_base::redact(&message),
                 Some("quote a name that holds blanks".into()),
             ));
         };
@@ -356,7 +356,7 @@ impl fmt::Display for Transfer {
 fn reachable(text: &OsStr, folder: &Path) -> Result<Location, Complaint> {
     let location = Location::parse(text, folder).map_err(|message| (message, None))?;
     let scheme = location.scheme();
-    let schemes = crate::blocking::lock(&protocol::SCHEMES);
+    let schemes = restage_base::lock(&protocol::SCHEMES);
     if schemes.contains(scheme) {
         return Ok(location);
     }
@@ -373,22 +373,6 @@ fn yes_or_no(key: &str, value: &str) -> Result<bool, Complaint> {
         "no" | "false" => Ok(false),
         _ => Err((format!("{key}= takes yes or no"), None)),
     }
-}
-
-/// The candidate of which `word` is most likely a misspelling.
-pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.to_lowercase();
-    let limit = word.len().div_ceil(4).min(2);
-    candidates
-        .into_iter()
-        .filter(|candidate| candidate.len().abs_diff(word.len()) <= limit)
-        .map(|candidate| (strsim::osa_distance(&word, &candidate.to_lowercase()), candidate))
-        .filter(|&(distance, _)| distance <= limit)
-        // People rarely miss the first letter.
-        .min_by_key(|&(distance, candidate)| {
-            (distance, candidate.chars().next() != word.chars().next())
-        })
-        .map(|(_, candidate)| candidate)
 }
 
 #[cfg(test)]

@@ -3,8 +3,7 @@
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use crate::Size;
-use crate::blocking::lock;
+use restage_base::{Size, lock};
 
 /// Time that has passed unused counts for this long, which makes up for oversleeping.
 const CREDIT: Duration = Duration::from_millis(50);

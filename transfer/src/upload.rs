@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use restage_lfs_ext::{ByteRange, stored};
+use restage_base::{ByteRange, blocking};
+use restage_lfs_ext::stored;
 
 use crate::Location;
-use crate::blocking::blocking;
 use crate::checksum::Verifier;
 use crate::copy::{FileCopy, Outcome};
 use crate::download::CONFIRM_FROM;

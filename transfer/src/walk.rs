@@ -7,8 +7,8 @@ use std::sync::Arc;
 use futures::channel::mpsc::Sender;
 use futures::stream::FuturesUnordered;
 use futures::{SinkExt, StreamExt};
-
-use restage_lfs_ext::{is_work_file, printable};
+use restage_base::printable;
+use restage_lfs_ext::is_work_file;
 
 use crate::error::{Class, Error, Result};
 use crate::filter::Filter;

@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::{OsText, printable};
-use restage_planner::{Error, Script};
-use restage_transfer::{Operand, Size, SyntaxError, Transfer};
+use restage_base::{Error, OsText, Size, printable};
+use restage_planner::Script;
+use restage_transfer::{Operand, SyntaxError, Transfer};
 use serde::{Deserialize, Serialize};
 
 use crate::flow;
@@ -177,7 +177,7 @@ impl Workflow {
 
 impl Extract {
     pub(crate) fn shown(&self) -> String {
-        restage_lfs_ext::redact(&printable(&self.destination.0))
+        restage_base::redact(&printable(&self.destination.0))
     }
 
     /// `data` holds the volume's files, and relative destinations start at `folder`.

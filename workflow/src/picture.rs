@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use restage_lfs_ext::printable;
-use restage_transfer::Size;
+use restage_base::{Size, printable};
 use serde_json::json;
 
 use crate::graph::{Extract, Mount, Task, Volume, Work, Workflow};

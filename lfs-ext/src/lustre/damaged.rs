@@ -8,11 +8,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use restage_base::ByteRange;
 use xattr::FileExt;
 
 use super::mount::FileSystem;
 use super::{Layout, Mount, OstIndex, Osts};
-use crate::{Blocks, ByteRange, Status, read_range};
+use crate::{Blocks, Status, read_range};
 
 /// How long an OST's answer vouches for a `stat`.
 const STAT_AGE: Duration = Duration::from_secs(1);

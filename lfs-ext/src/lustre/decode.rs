@@ -121,10 +121,10 @@ pub(super) mod tests {
 
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+    use restage_base::ByteRange;
     use serde::Deserialize;
 
     use super::*;
-    use crate::ByteRange;
     use crate::lustre::Osts;
 
     #[derive(Deserialize)]

@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use restage_base::ByteRange;
 use serde::{Deserialize, Serialize};
-
-use crate::ByteRange;
 
 /// Displayed as Lustre does, in hexadecimal: `OST000a`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]

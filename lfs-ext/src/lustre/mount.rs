@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::fs;
-use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::ioctl::{Getter, Opcode, opcode};
@@ -44,7 +43,7 @@ impl FileSystem {
         folder: impl FnOnce() -> io::Result<PathBuf>,
     ) -> io::Result<Self> {
         static KNOWN: Mutex<BTreeMap<u64, (Instant, FileSystem)>> = Mutex::new(BTreeMap::new());
-        let known = || KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = || restage_base::lock(&KNOWN);
         if let Some((_, found)) =
             known().get(&device).filter(|(when, _)| when.elapsed() < REMEMBERED)
         {
@@ -71,7 +70,7 @@ impl FileSystem {
             || io::Error::other(format!("cannot make sense of the Lustre client's name {name:?}"));
         let (file_system, instance) = name.split_once("-clilov-").ok_or_else(unknown)?;
         static MOUNTS: Mutex<Vec<Arc<Mount>>> = Mutex::new(Vec::new());
-        let mut mounts = MOUNTS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut mounts = restage_base::lock(&MOUNTS);
         let known = mounts
             .iter()
             .find(|mount| (&*mount.name, &*mount.instance) == (file_system, instance))

@@ -4,8 +4,11 @@
 //! One that gets no answer cannot be interrupted, so each has a thread that nobody waits for.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::io::{
+    ErrorKind, {self},
+};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -53,7 +56,7 @@ impl Record {
 
 impl Pings {
     fn records(&self) -> MutexGuard<'_, BTreeMap<OstIndex, Record>> {
-        self.records.lock().unwrap_or_else(PoisonError::into_inner)
+        restage_base::lock(&self.records)
     }
 }
 

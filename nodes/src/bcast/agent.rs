@@ -9,8 +9,8 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use restage_lfs_ext::{Digest, counted};
-use restage_transfer::{Size, blocking};
+use restage_base::{Size, blocking, counted};
+use restage_lfs_ext::Digest;
 
 use super::manifest::Manifest;
 use super::message::{Down, Up};

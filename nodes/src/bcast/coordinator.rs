@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use restage_lfs_ext::{Digest, printable};
-use restage_planner::Error;
+use restage_base::{Error, printable};
+use restage_lfs_ext::Digest;
 use tokio::time::Instant;
 
 use super::blame::Blame;

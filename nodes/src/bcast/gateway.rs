@@ -3,13 +3,15 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures::StreamExt;
+use restage_base::lock;
 use restage_lfs_ext::Digest;
-use restage_transfer::{Source, lock};
+use restage_transfer::Source;
 
 use crate::server::{Body, Catalogue};
 

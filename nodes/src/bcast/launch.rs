@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
-use restage_lfs_ext::{printable, read_file, stored};
-use restage_planner::{Error, Site};
+use restage_base::{Error, printable};
+use restage_lfs_ext::{read_file, stored};
+use restage_planner::Site;
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use restage_lfs_ext::{Digest, Mtime, OsText, os_text, printable};
-use restage_planner::Error;
+use restage_base::{Error, OsText, os_text, printable};
+use restage_lfs_ext::{Digest, Mtime};
 use restage_transfer::{Listed, Source};
 use serde::{Deserialize, Serialize};
 

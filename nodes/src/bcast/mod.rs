@@ -13,8 +13,9 @@ mod plan;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::{Digest, OsText, Status, printable};
-use restage_planner::{Error, Site};
+use restage_base::{Error, OsText, printable};
+use restage_lfs_ext::{Digest, Status};
+use restage_planner::Site;
 use restage_transfer::{Engine, Listed, Listing, Purpose, Source, Transfer};
 use serde::Serialize;
 

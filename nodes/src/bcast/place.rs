@@ -1,14 +1,20 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Read};
+use std::fs::{
+    DirBuilder, File, OpenOptions, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, Read, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Kind, Status, stored, umask, work_file};
 
-use super::manifest::{self, Manifest};
+use super::manifest::{
+    Manifest, {self},
+};
 use crate::address::for_node;
 
 pub(super) struct Destination {

@@ -15,15 +15,23 @@ mod room;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{
+    File, OpenOptions, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, Write, {self},
+};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_lfs_ext::{Blocks, Digest, Kind, Status, open_regular, printable, user_name};
+use restage_base::printable;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
+use restage_lfs_ext::{Blocks, Digest, Kind, Status, open_regular, user_name};
 use serde::{Deserialize, Serialize};
 
 pub use self::eviction::{Eviction, Usage};

@@ -2,12 +2,15 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
-use std::fs::{self, DirEntry, File, Permissions};
+use std::fs::{
+    DirEntry, File, Permissions, {self},
+};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use restage_base::lock;
 use restage_lfs_ext::{Mtime, Status, is_work_file};
-use restage_transfer::{Resident, evict, lock};
+use restage_transfer::{Resident, evict};
 
 use super::{Cache, Usage, lock_folder};
 

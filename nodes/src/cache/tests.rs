@@ -1,4 +1,4 @@
-use restage_transfer::Size;
+use restage_base::Size;
 
 use super::*;
 

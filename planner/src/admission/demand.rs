@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::{Status, os_text, printable};
-use restage_transfer::{Cache, Size, Transfer};
+use restage_base::{Size, os_text, printable};
+use restage_lfs_ext::Status;
+use restage_transfer::{Cache, Transfer};
 use serde::{Deserialize, Serialize};
 
 use super::space::Space;

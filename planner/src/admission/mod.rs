@@ -11,15 +11,16 @@ mod space;
 use std::time::Duration;
 
 use chrono::Utc;
-use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_transfer::Size;
+use restage_base::{Result, Size};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::demand::Demand;
 use self::demand::Disks;
 pub use self::policy::{Applicant, Limit, Need, Pool, Standing, Turn, Verdict, admit};
 pub(crate) use self::space::Space;
-use crate::error::Result;
 use crate::run::Run;
 use crate::scheduler::Backend;
 use crate::site::Site;
@@ -35,7 +36,7 @@ pub struct AdmissionSettings {
     /// For that of all users together.
     pub site_budget: Option<Size>,
     /// After this wait, a run goes before those with a higher priority.
-    #[serde(with = "humantime_serde")]
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub patience: Duration,
 }
 

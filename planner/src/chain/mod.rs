@@ -8,14 +8,18 @@ mod start;
 use std::ffi::OsString;
 use std::time::Duration;
 
-use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{OsText, ProcessId, umask};
+use restage_base::{Error, OsText, Result};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
+use restage_lfs_ext::{ProcessId, umask};
 use restage_transfer::{Engine, Pace};
 
 use self::start::Start;
-use crate::error::{Error, Result};
 use crate::plan::{Phase, Plan, Stage, When};
-use crate::preflight::{self, Estimate};
+use crate::preflight::{
+    Estimate, {self},
+};
 use crate::request::Request;
 use crate::run::{Jobs, Record, Run};
 use crate::scheduler::{Backend, ComputeJob, DataJob, JobId, Order, Scheduler, Submitted, Waiter};
@@ -480,7 +484,7 @@ impl Chain {
 
 #[cfg(test)]
 mod tests {
-    use restage_transfer::Size;
+    use restage_base::Size;
 
     use super::*;
 

@@ -1,10 +1,10 @@
 //! When a stage-in that is being submitted may begin: at once, when it is admitted, or just in time.
 
 use chrono::{DateTime, Utc};
+use restage_base::{Error, Result};
 
 use super::Attempt;
 use crate::admission::Demand;
-use crate::error::{Error, Result};
 use crate::plan::Stage;
 use crate::run::Run;
 use crate::timing;

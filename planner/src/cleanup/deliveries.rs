@@ -3,9 +3,10 @@
 
 use std::path::{Path, PathBuf};
 
+use restage_base::blocking;
 use restage_lfs_ext::Kind;
+use restage_transfer::Engine;
 use restage_transfer::internal::local_view;
-use restage_transfer::{Engine, blocking};
 
 use crate::plan::{Phase, Plan};
 

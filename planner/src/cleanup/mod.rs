@@ -13,10 +13,11 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use futures::StreamExt;
+use restage_base::{OsText, Size, blocking, counted, os_text, printable};
 use restage_lfs_ext::internal::real_prefix;
-use restage_lfs_ext::{Digest, Kind, OsText, Status, counted, os_text, printable, stored};
+use restage_lfs_ext::{Digest, Kind, Status, stored};
 use restage_transfer::internal::{Duplicate, Remover, local_view, undo_removal};
-use restage_transfer::{Departed, Engine, Location, Size, blocking};
+use restage_transfer::{Departed, Engine, Location};
 use serde::{Deserialize, Serialize};
 
 use self::deliveries::Deliveries;

@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
+use restage_base::Result;
 use restage_lfs_ext::internal::real_prefix;
 
-use crate::error::Result;
 use crate::live::LiveRun;
 use crate::plan::Phase;
 use crate::plan::scope::{Scope, Start};

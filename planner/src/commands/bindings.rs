@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::Path;
 
-use restage_lfs_ext::OsText;
+use restage_base::OsText;
 use serde::{Deserialize, Serialize};
 
 use super::mentions::{ALL_ARGUMENTS, Mention, mentions};
 use super::nested::nested_mentions;
-use crate::plan::scope::{self, Lack, Piece};
+use crate::plan::scope::{
+    Lack, Piece, {self},
+};
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
 use crate::script::effects::{ARGUMENTS, Change, effects};

@@ -21,17 +21,21 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
-use restage_lfs_ext::{os_text, printable, redact};
+use restage_base::{os_text, printable, redact};
 use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
 use self::bindings::{Binding, Given, Text};
 use self::outline::{Outline, Simple};
 pub(crate) use self::shell::Shell;
-use crate::plan::scope::{self, Scope};
+use crate::plan::scope::{
+    Scope, {self},
+};
 use crate::plan::variables::{Environment, Variables};
 use crate::script::statements::{Language, statements};
-use crate::script::words::{self, Grammar, Word};
+use crate::script::words::{
+    Grammar, Word, {self},
+};
 use crate::script::{Diagnostic, Directive};
 
 /// Commands that bring no input.

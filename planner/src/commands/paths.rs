@@ -6,7 +6,9 @@ use std::path::Path;
 use bstr::ByteSlice;
 use restage_lfs_ext::{Kind, Status};
 
-use crate::plan::advice::{self, Relative};
+use crate::plan::advice::{
+    Relative, {self},
+};
 use crate::plan::variables::Variables;
 use crate::plan::{Phase, dashless_arrow};
 use crate::script::Diagnostic;

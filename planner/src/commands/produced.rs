@@ -7,11 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_lfs_ext::{
-    Blocks, HintStore, Hints, Kind, Mtime, Status, open_regular, printable, stored,
-};
+use restage_base::{blocking, printable};
+use restage_lfs_ext::{Blocks, HintStore, Hints, Kind, Mtime, Status, open_regular, stored};
+use restage_transfer::Location;
 use restage_transfer::internal::{Content, Protection, Safeguard};
-use restage_transfer::{Location, blocking};
 
 use super::tools::Fetch;
 

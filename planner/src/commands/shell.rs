@@ -2,7 +2,9 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -11,8 +13,11 @@ use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 
 use bstr::ByteSlice;
-use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{HintStore, Hints, printable};
+use restage_base::printable;
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
+use restage_lfs_ext::{HintStore, Hints};
 use restage_transfer::internal::Safeguard;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
@@ -21,7 +26,9 @@ use super::bindings::{Binding, Given};
 use super::outline::Simple;
 use super::paths::removal_components;
 use super::produced::Watch;
-use super::tools::{self, Tool};
+use super::tools::{
+    Tool, {self},
+};
 use crate::plan::Phase;
 use crate::plan::scope::render;
 use crate::plan::variables::Environment;

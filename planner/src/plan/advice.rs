@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use bstr::ByteSlice;
-use restage_lfs_ext::printable;
+use restage_base::printable;
 use restage_transfer::Location;
 
 use super::variables::Variables;

@@ -7,19 +7,22 @@ use std::path::PathBuf;
 
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::OsText;
+use restage_base::{OsText, Result};
 use restage_transfer::{Location, Transfer};
 
 use super::advice::Relative;
-use super::mistakes::{self, is_arrow};
+use super::mistakes::{
+    is_arrow, {self},
+};
 use super::scope::{Scope, Start};
 use super::variables::{Environment, Variables, task_variables};
 use super::{Phase, Plan, Stage, Step, When, Work, advice, fingerprint, options};
 use crate::commands::Commands;
-use crate::error::Result;
 use crate::request::Request;
 use crate::scheduler::JobId;
-use crate::script::words::{self, Grammar, Word};
+use crate::script::words::{
+    Grammar, Word, {self},
+};
 use crate::script::{Diagnostic, Directive, here_document_end};
 
 struct Builder<'a> {

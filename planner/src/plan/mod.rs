@@ -16,9 +16,9 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use chrono::{DateTime, Utc};
+use restage_base::{OsText, Size, os_text};
 use restage_lfs_ext::stored::Format;
-use restage_lfs_ext::{OsText, os_text};
-use restage_transfer::{Size, Transfer};
+use restage_transfer::Transfer;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::build::{build, follow_script};

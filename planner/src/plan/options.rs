@@ -5,8 +5,7 @@ use std::ffi::OsString;
 use std::ops::Range;
 
 use chrono::{DateTime, Days, Local, NaiveDate, NaiveDateTime, NaiveTime, Utc};
-use restage_lfs_ext::{OsText, printable};
-use restage_transfer::closest;
+use restage_base::{OsText, closest, printable};
 
 use super::{Phase, Stage, When};
 use crate::scheduler::Dialect;
@@ -115,8 +114,7 @@ fn set(name: &str, value: &str, stage: &mut Stage, context: &Context<'_>) -> Res
 /// A time of day is the next such, in the submitter's time zone.
 fn time(text: &str, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
     if let Some(delay) = text.strip_prefix("now+").or(text.strip_prefix('+')) {
-        let seconds = delay.parse().map(std::time::Duration::from_secs);
-        let delay = seconds.or_else(|_| humantime::parse_duration(delay)).ok()?;
+        let delay = restage_base::time::parse_duration(delay).ok()?;
         return now.checked_add_signed(chrono::TimeDelta::from_std(delay).ok()?);
     }
     if let Ok(time) = DateTime::parse_from_rfc3339(text) {

@@ -2,10 +2,11 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use restage_base::Error;
 
 use crate::plan::{Phase, Plan};
 use crate::scheduler::{CommandLine, Dialect, JobId};
-use crate::{Error, Request, Script};
+use crate::{Request, Script};
 
 const PIECES: &[&str] = &[
     "\n#STAGEIN ",

@@ -9,7 +9,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use restage_lfs_ext::OsText;
+use restage_base::OsText;
 use serde::{Deserialize, Serialize};
 
 use super::variables::{Environment, INDEX_NAMES};

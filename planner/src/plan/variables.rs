@@ -6,13 +6,16 @@ use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
-use restage_lfs_ext::internal::is_secret;
-use restage_lfs_ext::{printable, redact};
-use restage_transfer::{Operand, closest};
+use restage_base::{closest, is_secret, printable, redact};
+use restage_transfer::Operand;
 use serde::Serialize;
 
-use super::advice::{self, NODE_LOCAL};
-use super::scope::{self, Lack, Origin, Scope, Start, Value};
+use super::advice::{
+    NODE_LOCAL, {self},
+};
+use super::scope::{
+    Lack, Origin, Scope, Start, Value, {self},
+};
 use crate::scheduler::JobId;
 use crate::script::Diagnostic;
 use crate::script::effects::with_csh_arguments;

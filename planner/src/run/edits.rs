@@ -10,10 +10,13 @@ use std::time::SystemTime;
 use std::{fs, io};
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::{Digest, HintStore, Kind, OsText, Status, os_text, stored};
+use restage_base::{OsText, os_text};
+use restage_lfs_ext::{Digest, HintStore, Kind, Status, stored};
 use serde::{Deserialize, Serialize};
 
-use super::lines::{self, Lines};
+use super::lines::{
+    Lines, {self},
+};
 use super::{Input, Run, is_some_input};
 
 /// Tells which paths a retry's stage-in must leave alone.

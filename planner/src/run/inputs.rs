@@ -7,15 +7,18 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_lfs_ext::stored::{self, Durability};
-use restage_lfs_ext::{
-    Arrival, Blocks, HintStore, Hints, Kind, OsText, Status, open_regular, os_text,
+use restage_base::{OsText, os_text};
+use restage_lfs_ext::stored::{
+    Durability, {self},
 };
+use restage_lfs_ext::{Arrival, Blocks, HintStore, Hints, Kind, Status, open_regular};
 use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
-use super::lines::{self, Lines};
+use super::lines::{
+    Lines, {self},
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -2,12 +2,16 @@
 //! JSON for each item.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
+use std::io::{
+    BufRead, BufReader, BufWriter, ErrorKind, Seek, Write, {self},
+};
 use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::open_regular;
-use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

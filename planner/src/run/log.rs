@@ -2,10 +2,13 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, Write};
-use std::sync::{Mutex, PoisonError};
+use std::io::{
+    Write, {self},
+};
+use std::sync::Mutex;
 
-use restage_lfs_ext::{Status, redact, stored};
+use restage_base::redact;
+use restage_lfs_ext::{Status, stored};
 
 use super::Run;
 use crate::plan::Phase;
@@ -41,7 +44,7 @@ impl Log {
 
     /// A full disk under the log is no reason to stop a transfer.
     fn write(&self, bytes: &[u8]) {
-        let _ = self.file.lock().unwrap_or_else(PoisonError::into_inner).write_all(bytes);
+        let _ = restage_base::lock(&self.file).write_all(bytes);
     }
 }
 

@@ -10,13 +10,18 @@ mod report;
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_lfs_ext::{OsText, ProcessId, os_text};
+use restage_base::{OsText, os_text};
+use restage_lfs_ext::ProcessId;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::edits::{Edits, Returned};

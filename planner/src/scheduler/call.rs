@@ -5,12 +5,12 @@ use std::process::{Output, Stdio};
 use std::time::Duration;
 
 use bstr::ByteSlice;
-use restage_lfs_ext::{Kind, Status, printable};
+use restage_base::{Error, Result, printable};
+use restage_lfs_ext::{Kind, Status};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdout, Command};
 
 use super::{JobId, Submitted};
-use crate::error::{Error, Result};
 use crate::settings::SchedulerSettings;
 
 /// The scheduler's `name`, and not a wrapper of ours that a site has installed under that name.

@@ -2,14 +2,21 @@
 //! file so that other processes can ask for it or cancel it.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::Result;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{Kind, ProcessId};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
@@ -19,7 +26,6 @@ use super::{
     ComputeJob, DataJob, JobId, JobInfo, JobState, Launch, Order, Queue, QueueFacts, Scheduler,
     Submitted,
 };
-use crate::error::Result;
 use crate::plan::When;
 use crate::plan::variables::task_variables;
 use crate::supervise::{Failure, supervise};
@@ -194,7 +200,7 @@ impl Scheduler for Local {
 
     async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
         let request = job.request;
-        let indexes = request.indexes().map_err(crate::Error::Usage)?;
+        let indexes = request.indexes().map_err(restage_base::Error::Usage)?;
         let indexes: Vec<_> = if request.is_array() {
             indexes.iter().copied().map(Some).collect()
         } else {
@@ -233,11 +239,13 @@ impl Scheduler for Local {
     }
 
     async fn requeue(&self, _job: &JobId) -> Result<()> {
-        Err(crate::Error::Failed("the built-in scheduler cannot requeue a job".into()))
+        Err(restage_base::Error::Failed("the built-in scheduler cannot requeue a job".into()))
     }
 
     async fn set_begin(&self, _job: &JobId, _time: DateTime<Utc>) -> Result<()> {
-        Err(crate::Error::Failed("the built-in scheduler cannot move a job's begin time".into()))
+        Err(restage_base::Error::Failed(
+            "the built-in scheduler cannot move a job's begin time".into(),
+        ))
     }
 
     fn forget(&self, jobs: &[JobId]) {

@@ -14,12 +14,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
+use restage_base::Result;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::call::{Waiter, find_program};
 pub use self::dialect::Dialect;
 pub(crate) use self::dialect::{CommandLine, Opt, Traits};
-use crate::error::Result;
 use crate::plan::When;
 use crate::plan::variables::Environment;
 use crate::request::Request;
@@ -66,7 +66,7 @@ impl TryFrom<String> for JobId {
         if fits {
             Ok(Self(text))
         } else {
-            Err(format!("{} is not a job id", restage_lfs_ext::printable(text)))
+            Err(format!("{} is not a job id", restage_base::printable(text)))
         }
     }
 }
@@ -368,19 +368,8 @@ pub(crate) trait Scheduler: Send + Sync {
     }
 }
 
-fn hours_minutes_seconds(time: Duration) -> String {
-    let seconds = time.as_secs();
-    format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
-}
-
-/// `[[HH:]MM:]SS`
-fn parse_clock(text: &str) -> Option<Duration> {
-    let add = |sum: u64, part: &str| sum.checked_mul(60)?.checked_add(part.parse().ok()?);
-    text.trim().split(':').try_fold(0, add).map(Duration::from_secs)
-}
-
-fn no_data_queue(queue: &str, refusal: &str) -> crate::Error {
-    crate::Error::Usage(format!(
+fn no_data_queue(queue: &str, refusal: &str) -> restage_base::Error {
+    restage_base::Error::Usage(format!(
         "the scheduler has no queue {queue} for data jobs ({refusal})\n\
          help: name one in /etc/restage/config.yaml or ~/.config/restage/config.yaml:\n\
          \x20       data_jobs:\n\

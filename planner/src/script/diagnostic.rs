@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
-use restage_lfs_ext::redact;
+use restage_base::redact;
 
 use super::Script;
 

@@ -2,7 +2,6 @@
 
 mod diagnostic;
 pub(crate) mod effects;
-mod encoding;
 mod quotation;
 mod scan;
 pub(crate) mod statements;
@@ -16,14 +15,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
-
-use restage_lfs_ext::{Kind, open_regular, printable};
+use restage_base::{Error, Result, normalise_text, printable};
+use restage_lfs_ext::{Kind, open_regular};
 
 pub(crate) use self::diagnostic::Diagnostic;
-pub use self::encoding::normalise;
 pub(crate) use self::quotation::{here_document_end, quoted_lines};
 use self::statements::{Language, Statement};
-use crate::error::{Error, Result};
 use crate::plan::Phase;
 
 const LARGEST: u64 = 4 << 20;
@@ -83,7 +80,7 @@ impl Script {
                 "{name} is larger than 4 MiB, which is too large for a job script; stage data with #STAGEIN"
             )));
         }
-        let text = encoding::normalise(&bytes);
+        let text = normalise_text(&bytes);
         let breaks = text.iter().enumerate().filter(|(_, byte)| **byte == b'\n');
         let line_starts = std::iter::once(0).chain(breaks.map(|(at, _)| at + 1)).collect();
         let scan = scan::scan(&text);

@@ -6,7 +6,9 @@ use std::vec::IntoIter;
 use bstr::ByteSlice;
 
 use super::quotation::quoted_lines;
-use super::words::{self, Part, Word};
+use super::words::{
+    Part, Word, {self},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Language {

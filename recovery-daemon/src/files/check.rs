@@ -2,16 +2,19 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder};
+use std::fs::{
+    DirBuilder, {self},
+};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::StreamExt;
-use restage_lfs_ext::{Claim, Status, printable};
-use restage_planner::{Error, Event, EventKind, InputKind, Run, Site};
-use restage_transfer::{Engine, Operand, Purpose, Size, Transfer, blocking};
+use restage_base::{Error, Size, blocking, printable};
+use restage_lfs_ext::{Claim, Status};
+use restage_planner::{Event, EventKind, InputKind, Run, Site};
+use restage_transfer::{Engine, Operand, Purpose, Transfer};
 
 use super::finding::{Finding, Outcome, Problem, Report};
 use super::inspect::{Damage, Inspection, Verdict};

@@ -2,9 +2,8 @@
 
 use std::fmt;
 
+use restage_base::{ByteRange, Size, printable};
 use restage_lfs_ext::lustre::OstIndex;
-use restage_lfs_ext::{ByteRange, printable};
-use restage_transfer::Size;
 use serde::{Deserialize, Serialize};
 
 use super::inspect::Verdict;

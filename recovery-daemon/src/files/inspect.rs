@@ -1,14 +1,16 @@
 //! Compares a file with what it should be.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 
+use restage_base::{ByteRange, printable, redact};
 use restage_lfs_ext::lustre::{DamagedFile, Osts};
-use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_lfs_ext::{
-    Arrival, Blocks, ByteRange, HintStore, Hints, Kind, Mtime, Status, open_regular, printable,
-    redact,
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
 };
+use restage_lfs_ext::{Arrival, Blocks, HintStore, Hints, Kind, Mtime, Status, open_regular};
 use restage_planner::InputKind;
 use serde::{Deserialize, Serialize};
 

@@ -4,7 +4,8 @@ use std::os::unix::fs::DirEntryExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_lfs_ext::{Claim, Status, counted};
+use restage_base::counted;
+use restage_lfs_ext::{Claim, Status};
 
 use super::replacement::draft_of;
 

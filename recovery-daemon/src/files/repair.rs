@@ -5,9 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use restage_base::{ByteRange, blocking, redact};
+use restage_lfs_ext::Claim;
 use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
-use restage_lfs_ext::{ByteRange, Claim, redact};
-use restage_transfer::{Class, Engine, Location, Source, blocking};
+use restage_transfer::{Class, Engine, Location, Source};
 
 use super::inspect::Damage;
 use super::replacement::{Replacement, draft_of};
@@ -152,9 +153,9 @@ impl Repair<'_> {
     async fn sources(&self, complaints: &mut Vec<String>) -> Vec<Source> {
         let Damage { sources: uris, arrival, .. } = &*self.damage;
         let ask = async |uri: &String, patient| {
-            let location: Location = uri.parse().map_err(|reason| {
-                format!("{}: {reason}", restage_lfs_ext::printable(redact(uri)))
-            })?;
+            let location: Location = uri
+                .parse()
+                .map_err(|reason| format!("{}: {reason}", restage_base::printable(redact(uri))))?;
             let source =
                 self.engine.source(&location, patient).await.map_err(|error| error.to_string())?;
             if source.size().is_none_or(|size| size == arrival.size) {

@@ -1,17 +1,23 @@
 //! The file that takes a damaged one's place. Until its rename, the damaged one is untouched.
 
-use std::fs::{self, File, FileTimes, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    File, FileTimes, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use restage_base::ByteRange;
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
+use restage_lfs_ext::lustre::{
+    DamagedFile, Guard, Shape, {self},
+};
 use restage_lfs_ext::{
-    Arrival, ByteRange, Claim, HintStore, Hints, Status, freshen, start_write_back, stored,
-    work_file,
+    Arrival, Claim, HintStore, Hints, Status, freshen, start_write_back, stored, work_file,
 };
 use xattr::FileExt as _;
 

@@ -5,8 +5,9 @@ use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::{HintStore, Kind, Status, is_work_file, printable, real_path};
-use restage_planner::{Error, Input, InputKind, Run, Site, Watched};
+use restage_base::{Error, printable};
+use restage_lfs_ext::{HintStore, Kind, Status, is_work_file, real_path};
+use restage_planner::{Input, InputKind, Run, Site, Watched};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Target {

@@ -21,7 +21,7 @@ impl Keeper {
     /// Gives what went wrong.
     pub(super) async fn admit(&self, applications: Vec<Application>) -> Vec<String> {
         let settings = &self.site.settings().admission;
-        let total = |size: restage_transfer::Size| Limit::Total(size.0);
+        let total = |size: restage_base::Size| Limit::Total(size.0);
         let mut limits: HashMap<_, _> =
             settings.site_budget.map(|size| (Pool::SiteBudget, total(size))).into_iter().collect();
         let (mut applicants, mut tenants) = (Vec::new(), Vec::new());

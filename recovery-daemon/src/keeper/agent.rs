@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use restage_base::Error;
 use restage_lfs_ext::lustre::{Mount, Osts};
 use restage_planner::{
-    Error, Event, JobFacts, JobId, JobRef, Outlook, Run, RunStatus, Site, Snapshot, Tenancy,
-    Verdict,
+    Event, JobFacts, JobId, JobRef, Outlook, Run, RunStatus, Site, Snapshot, Tenancy, Verdict,
 };
 use restage_transfer::Engine;
 use serde::{Deserialize, Serialize};

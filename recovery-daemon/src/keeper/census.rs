@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use futures::StreamExt;
+use restage_base::Error;
 use restage_lfs_ext::{Status, user_folder, user_name};
-use restage_planner::{Error, RunStatus};
+use restage_planner::RunStatus;
 
 use super::agent::Task;
 use super::pass::{LOOKING, USERS_AT_ONCE};

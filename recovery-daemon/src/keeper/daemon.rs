@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use futures::stream::{FusedStream, FuturesUnordered};
 use futures::{Stream, StreamExt};
-use restage_lfs_ext::printable;
+use restage_base::printable;
 
 use super::Keeper;
 use super::pass::{Pass, RepairOrder};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use restage_lfs_ext::printable;
+use restage_base::printable;
 use restage_planner::JobId;
 
 use super::agent::{Task, condition};

@@ -2,12 +2,16 @@
 //! runs on between cron's passes, and only our own holds are ever released.
 
 use std::collections::HashMap;
-use std::fs::{self, DirBuilder, Permissions};
+use std::fs::{
+    DirBuilder, Permissions, {self},
+};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{Claim, Status};
 use restage_planner::{JobId, JobRef};
 use serde::{Deserialize, Serialize};
@@ -75,7 +79,7 @@ impl Ledger {
                     .is_some_and(|entry| entry.job.id().is_meant_by(job))
         };
         let mtime = Status::of(&self.files().find(is_it)?).ok()?.mtime;
-        Some(std::time::SystemTime::from(mtime).elapsed().unwrap_or_default())
+        Some(mtime.age())
     }
 
     /// `None` while another pass acts on the job.

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use futures::StreamExt;
+use restage_base::{Error, blocking, printable};
+use restage_lfs_ext::Kind;
 use restage_lfs_ext::lustre::Mount;
-use restage_lfs_ext::{Kind, printable};
-use restage_planner::{Error, Event, EventKind, Hold, JobFacts, JobRef, Snapshot};
-use restage_transfer::blocking;
+use restage_planner::{Event, EventKind, Hold, JobFacts, JobRef, Snapshot};
 
 use super::admission::Application;
 use super::agent::{Seen, Task};

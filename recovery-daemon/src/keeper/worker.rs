@@ -6,8 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use nix::unistd::{Uid, User};
-use restage_lfs_ext::printable;
-use restage_planner::Error;
+use restage_base::{Error, printable};
 use rustix::process::{Pid, Signal};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};

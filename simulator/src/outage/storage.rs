@@ -1,6 +1,6 @@
 //! The OSTs, and which of them hold a job's input.
 
-use restage_lfs_ext::ByteRange;
+use restage_base::ByteRange;
 use restage_lfs_ext::lustre::{Layout, OstIndex, Osts};
 
 use crate::Model;

@@ -11,8 +11,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use restage_lfs_ext::{counted, printable};
-use restage_planner::Error;
+use restage_base::{Error, counted, printable};
 use serde::Serialize;
 
 use crate::Seconds;

@@ -6,7 +6,7 @@ mod storage;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use restage_lfs_ext::printable;
+use restage_base::printable;
 use serde::Serialize;
 
 use crate::context::Context;
@@ -102,7 +102,7 @@ pub(crate) async fn main(mut arguments: Arguments) -> Outcome {
     exit_code(findings.iter().all(|finding| finding.level != Level::Error))
 }
 
-fn show(findings: &[Finding], json: bool) -> Result<(), restage_planner::Error> {
+fn show(findings: &[Finding], json: bool) -> Result<(), restage_base::Error> {
     if json {
         return terminal::print_json(&serde_json::json!({ "findings": findings }));
     }

@@ -1,6 +1,7 @@
 //! The scheduler, its data queue, and the daemon.
 
-use restage_lfs_ext::{Status, printable};
+use restage_base::printable;
+use restage_lfs_ext::Status;
 use restage_planner::{Dialect, QueueFacts, Site};
 
 use super::{Finding, error, ok, warning};

@@ -4,9 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
-use restage_lfs_ext::lustre::{self, Mount, OstIndex};
-use restage_lfs_ext::{Kind, Status, counted, printable, read_kernel_file, user_name, work_file};
-use restage_transfer::{Cache, Size};
+use restage_base::{Size, counted, printable};
+use restage_lfs_ext::lustre::{
+    Mount, OstIndex, {self},
+};
+use restage_lfs_ext::{Kind, Status, read_kernel_file, user_name, work_file};
+use restage_transfer::Cache;
 
 use super::{Finding, error, ok, warning};
 

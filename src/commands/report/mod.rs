@@ -6,9 +6,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::{DateTime, Local, Utc};
-use restage_lfs_ext::{counted, printable};
+use restage_base::{Size, counted, printable};
 use restage_planner::{EventKind, RunState, RunStatus};
-use restage_transfer::Size;
 
 use self::figures::{Figures, Summary, is_waiting, summarise};
 use super::status::{census, label, trouble};
@@ -23,7 +22,7 @@ pub(crate) struct Arguments {
     #[arg(default_value = "restage-report.html", conflicts_with = "json")]
     file: PathBuf,
     /// How far back to look
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = super::duration)]
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = restage_base::time::parse_duration)]
     last: Duration,
     /// Print the figures as JSON instead
     #[arg(long)]

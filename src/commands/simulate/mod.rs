@@ -7,11 +7,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use restage_base::Size;
 use restage_simulator::{FailureLog, Failures, Mode, Model, Study, Trace};
-use restage_transfer::Size;
 use serde_json::json;
 
-use super::duration;
 use crate::config::Config;
 use crate::{Outcome, exit_code, terminal};
 
@@ -74,13 +73,13 @@ struct Storage {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["mtbf", "repair_time"])]
     failures: Option<PathBuf>,
     /// The mean time between one I/O node's failures [default: 337d]
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     mtbf: Option<Duration>,
     /// The mean time until a failed I/O node is back [default: 6h]
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     repair_time: Option<Duration>,
     /// How long restage gives a lost OST to come back [default: recovery.grace]
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     grace: Option<Duration>,
     /// Jobs read their input as they start, so failures spare those that run
     #[arg(long)]
@@ -111,11 +110,11 @@ struct Data {
     #[arg(long, value_name = "N")]
     data_slots: Option<u32>,
     /// How long a person takes to begin a copy by hand, or to see that it is done [default: 0s]
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     owner_delay: Option<Duration>,
 }
 
-fn model(arguments: &Arguments, trace: &Trace) -> Result<Model, restage_planner::Error> {
+fn model(arguments: &Arguments, trace: &Trace) -> Result<Model, restage_base::Error> {
     let (Arguments { storage, data, .. }, config) = (arguments, Config::load()?);
     let log = storage.failures.as_ref().map(|path| FailureLog::read(path, trace)).transpose()?;
     let least_osts = storage.io_nodes.or(log.as_ref().map(FailureLog::node_count)).unwrap_or(0);

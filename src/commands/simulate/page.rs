@@ -1,6 +1,6 @@
 //! A study as charts.
 
-use restage_planner::Error;
+use restage_base::Error;
 use restage_simulator::{Mode, Scenario, Staging, Study};
 
 use super::tables;

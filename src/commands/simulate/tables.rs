@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use restage_lfs_ext::counted;
+use restage_base::{Size, counted};
 use restage_simulator::{Failures, Mode, Scenario, Staging, Study};
-use restage_transfer::Size;
 
 /// Below this, one unlucky job can decide a mean.
 const FEW_AFFECTED: f64 = 30.0;

@@ -3,8 +3,8 @@
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
+use restage_base::Error;
 use restage_nodes::host_name;
-use restage_planner::Error;
 
 use crate::context::Context;
 use crate::{Outcome, exit_code, signals};

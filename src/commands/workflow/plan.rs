@@ -2,8 +2,7 @@
 
 use std::path::PathBuf;
 
-use restage_lfs_ext::counted;
-use restage_transfer::Size;
+use restage_base::{Size, counted};
 use restage_workflow::Workflow;
 use serde_json::Value;
 

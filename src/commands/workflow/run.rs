@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use restage_base::{Error, Size};
 use restage_nodes::Eviction;
-use restage_planner::{Dialect, Error};
-use restage_transfer::Size;
+use restage_planner::Dialect;
 use restage_workflow::{Dispatch, PoolEviction, PoolSettings, Settings, State, Stop, Workflow};
 
 use crate::context::Context;
@@ -73,7 +73,7 @@ struct Workers {
     #[arg(long, value_name = "N", requires = "pool")]
     slots: Option<NonZeroUsize>,
     /// When a worker that has nothing to do leaves [default: 1m]
-    #[arg(long, value_name = "TIME", requires = "pool", value_parser = crate::commands::duration)]
+    #[arg(long, value_name = "TIME", requires = "pool", value_parser = restage_base::time::parse_duration)]
     idle: Option<Duration>,
     /// Which job goes to which worker [default: good-cache-compute]
     #[arg(long, value_name = "POLICY", requires = "pool")]
@@ -159,7 +159,7 @@ pub(super) async fn main(arguments: Arguments) -> Outcome {
     let (workflow, signal) = (Workflow::read(&arguments.file)?, signals::stop());
     let stop = async { if signal.await == "SIGINT" { Stop::Cancel } else { Stop::Detach } };
     let log =
-        |line: &str| terminal::note(format_args!("restage: {}", restage_lfs_ext::printable(line)));
+        |line: &str| terminal::note(format_args!("restage: {}", restage_base::printable(line)));
     let status = restage_workflow::run(workflow, (&site, &engine), &settings, &log, stop).await?;
     if arguments.json {
         terminal::print_json(&status)?;

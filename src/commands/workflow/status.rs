@@ -2,8 +2,7 @@
 
 use std::path::PathBuf;
 
-use restage_lfs_ext::{counted, printable};
-use restage_transfer::Size;
+use restage_base::{Size, counted, printable};
 use restage_workflow::{State, Status};
 
 use crate::context::Context;

@@ -16,20 +16,27 @@ mod pins;
 mod room;
 mod upkeep;
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    DirBuilder, File, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{self, Format};
-use restage_lfs_ext::{Digest, Kind, Status, open_regular, printable, touch, user_folder};
+use restage_base::{Size, printable};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
+use restage_lfs_ext::{Digest, Kind, Status, open_regular, touch, user_folder};
 use serde::{Deserialize, Serialize};
 
 pub use self::eviction::{Resident, evict};
 pub use self::upkeep::{Cached, Pruning};
-use crate::{Location, Size, Transfer};
+use crate::{Location, Transfer};
 
 const SUBFOLDERS: [&str; 5] = ["objects", "sources", "incoming", "rooms", "pins"];
 
@@ -225,7 +232,7 @@ fn size_in_name(path: &Path) -> u64 {
 }
 
 fn without_secrets(location: &Location) -> Location {
-    restage_lfs_ext::redact(&location.uri()).parse().unwrap_or_else(|_| location.as_folder())
+    restage_base::redact(&location.uri()).parse().unwrap_or_else(|_| location.as_folder())
 }
 
 fn group_id(name: &str) -> io::Result<u32> {

@@ -1,19 +1,19 @@
 //! One input by way of the cache: find it there or fetch it there, then deliver it.
 
-use std::fs::{self, Permissions};
+use std::fs::{
+    Permissions, {self},
+};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use restage_lfs_ext::{
-    Arrival, ByteRange, Claim, HintStore, Hints, Status, open_regular, stored, work_file,
-};
+use restage_base::{ByteRange, blocking};
+use restage_lfs_ext::{Arrival, Claim, HintStore, Hints, Status, open_regular, stored, work_file};
 
 use super::room::SILENCE;
 use super::{Cache, Object, Record, without_secrets};
 use crate::Location;
-use crate::blocking::blocking;
 use crate::checksum::{Algorithm, Checksum, verify_file};
 use crate::copy::{FileCopy, Outcome};
 use crate::error::{Class, Error, without_number};

@@ -1,11 +1,13 @@
 //! Keeps from eviction what runs need. A pin names sources rather than objects, so it also covers
 //! what a run has yet to stage.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use std::{fs, io};
 
 use restage_lfs_ext::Status;
-use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Cache, without_secrets};
@@ -65,7 +67,7 @@ impl Cache {
         for path in self.files("pins")? {
             let is_lapsed = Status::of(&path).is_ok_and(|status| {
                 status.uid != rustix::process::geteuid().as_raw()
-                    && SystemTime::from(status.mtime).elapsed().is_ok_and(|age| age > OTHERS_LAST)
+                    && status.mtime.age() > OTHERS_LAST
             });
             if !is_lapsed && let Ok(Some(Pin { sources })) = stored::read(&path) {
                 pinned.extend(sources.iter().map(Location::as_folder));

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
+use restage_base::{Size, lock};
 use restage_lfs_ext::{Claim, Status, stored};
 
 use super::{Cache, Cached, evict, size_in_name};
-use crate::Size;
-use crate::blocking::lock;
 
 /// Small files share a room, or each would cost a listing of the whole cache.
 const FILES_IN_A_ROOM: u64 = 1000;
@@ -113,7 +112,7 @@ impl Cache {
             };
             let is_older = |path: &Path, age| {
                 let status = Status::of(path).ok()?;
-                Some(SystemTime::from(status.mtime).elapsed().unwrap_or_default() >= age)
+                Some(status.mtime.age() >= age)
             };
             if is_older(&lock, SILENCE) != Some(false) && is_older(&path, kept) == Some(true) {
                 let size = Status::of(&path).map_or(0, |status| status.stored.min(status.size));

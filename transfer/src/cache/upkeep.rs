@@ -2,16 +2,18 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use chrono::{DateTime, Utc};
+use restage_base::Size;
 use restage_lfs_ext::{Blocks, Digest, Status, stored};
 use serde::Serialize;
 
 use super::{Cache, Object, Record, Resident, evict, size_in_name};
-use crate::Size;
 
 /// One object.
 #[derive(Clone, Debug, Serialize)]

@@ -1,21 +1,25 @@
 //! Files on this host. They are written by a `Landing`, not through this module.
 
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File, FileTimes};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    DirBuilder, File, FileTimes, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::StreamExt;
-use restage_lfs_ext::{ByteRange, Kind, Mtime, Status, stored, work_file};
+use restage_base::{ByteRange, blocking};
+use restage_lfs_ext::{Kind, Mtime, Status, stored, work_file};
 
 use super::{Abilities, Endpoint, Entry, EntryKind, Reading, Version};
 use crate::Location;
-use crate::blocking::blocking;
 use crate::error::{Class, Error, Result};
 
 /// Lustre turns larger reads into direct I/O.
@@ -165,7 +169,7 @@ fn stamp(status: &Status) -> Option<String> {
     let Mtime(seconds, nanos) = status.ctime;
     // Lustre counts whole seconds, and the kernel's clock for files moves in steps of up to 10 ms.
     let tick = Duration::from_millis(if nanos == 0 { 2000 } else { 20 });
-    let is_settled = SystemTime::from(status.ctime).elapsed().is_ok_and(|age| age > tick);
+    let is_settled = status.ctime.age() > tick;
     is_settled.then(|| format!("{}-{seconds}.{nanos:09}", status.inode))
 }
 

@@ -14,13 +14,15 @@ mod wire;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{LazyLock, Mutex};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use restage_lfs_ext::{ByteRange, Mtime, work_file};
+use restage_base::ByteRange;
+use restage_lfs_ext::{Mtime, work_file};
 use serde::{Deserialize, Serialize};
 
 use self::session::Pipelined;

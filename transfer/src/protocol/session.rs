@@ -11,7 +11,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
-use restage_lfs_ext::{ByteRange, Mtime};
+use restage_base::ByteRange;
+use restage_lfs_ext::Mtime;
 use tokio::sync::Mutex;
 
 use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, draft_of};

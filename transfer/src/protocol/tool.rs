@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bstr::ByteSlice;
 use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
-use restage_lfs_ext::{ByteRange, printable, redact};
+use restage_base::{ByteRange, printable, redact};
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdout, Command};

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::FutureExt;
+use restage_base::lock;
 use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::sync::{mpsc, oneshot};
 
 use super::session::{Answer, Refusal};
-use crate::blocking::lock;
 use crate::error::Class;
 
 /// For a request that makes the server work through a whole file.

@@ -8,8 +8,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use restage_planner::Error;
-use restage_transfer::Size;
+use restage_base::{Error, Size};
 
 use self::forecast::Forecast;
 use self::progress::{Progress, Stage};

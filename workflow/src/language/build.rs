@@ -5,9 +5,10 @@ use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::path::{Component, Path, PathBuf};
 
-use restage_lfs_ext::{Kind, OsText, open_regular, printable};
-use restage_planner::{Error, Script};
-use restage_transfer::{Size, SyntaxError, Transfer, closest};
+use restage_base::{Error, OsText, Size, closest, printable};
+use restage_lfs_ext::{Kind, open_regular};
+use restage_planner::Script;
+use restage_transfer::{SyntaxError, Transfer};
 
 use super::{Text, expand};
 use crate::graph::{Extract, Mount, Program, Task, Volume, Work, Workflow};

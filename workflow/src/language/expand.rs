@@ -3,9 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use restage_lfs_ext::printable;
-use restage_planner::Error;
-use restage_transfer::closest;
+use restage_base::{Error, closest, printable};
 
 use super::Text;
 

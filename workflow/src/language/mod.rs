@@ -11,8 +11,8 @@ use std::fmt::Display;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::{open_regular, printable, real_path, redact};
-use restage_planner::{Error, normalise_text};
+use restage_base::{Error, normalise_text, printable, redact};
+use restage_lfs_ext::{open_regular, real_path};
 
 use crate::Workflow;
 

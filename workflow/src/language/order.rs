@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use restage_lfs_ext::printable;
-use restage_planner::Error;
+use restage_base::{Error, printable};
 
 use super::expand;
 use crate::graph::{Item, Mount, Task, Work, Workflow};

@@ -4,12 +4,13 @@
 use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
+use restage_base::{blocking, lock};
 use restage_lfs_ext::{Digest, Status};
 use restage_nodes::Store;
-use restage_transfer::{blocking, lock};
 
 use super::message::Wanted;
 use crate::task::manifest::{DATA, Entry, MANIFEST, Manifest};

@@ -14,8 +14,8 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use restage_base::Error;
 use restage_nodes::Hub;
-use restage_planner::Error;
 
 pub use self::dispatch::Dispatch;
 use self::dispatch::Waiting;

@@ -3,8 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use restage_planner::Error;
-use restage_transfer::Size;
+use restage_base::{Error, Size};
 
 use super::{Dispatch, PoolEviction};
 use crate::Workflow;

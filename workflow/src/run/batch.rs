@@ -3,13 +3,16 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fs::{self, OpenOptions};
+use std::fs::{
+    OpenOptions, {self},
+};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use restage_lfs_ext::{Kind, ProcessId, printable, stored};
-use restage_planner::{Dialect, Error, Input, JobId, Script, Site, Task, Tasks};
+use restage_base::{Error, printable};
+use restage_lfs_ext::{Kind, ProcessId, stored};
+use restage_planner::{Dialect, Input, JobId, Script, Site, Task, Tasks};
 use tokio::process::Command;
 use tokio::task::JoinSet;
 

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use futures::StreamExt;
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
-use restage_lfs_ext::{HintStore, Kind, counted};
-use restage_planner::Error;
-use restage_transfer::{Engine, blocking};
+use restage_base::{Error, blocking, counted};
+use restage_lfs_ext::{HintStore, Kind};
+use restage_transfer::Engine;
 
 use super::batch::Batch;
 use super::journal::{Entry, Journal, State, Tally, What};

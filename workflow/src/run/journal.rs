@@ -3,11 +3,16 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, ErrorKind, Seek, Write};
+use std::io::{
+    BufRead, BufReader, ErrorKind, Seek, Write, {self},
+};
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{self, Format};
-use restage_lfs_ext::{OsText, ProcessId, open_regular};
+use restage_base::OsText;
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
+use restage_lfs_ext::{ProcessId, open_regular};
 use restage_planner::Dialect;
 use serde::{Deserialize, Serialize};
 

@@ -14,10 +14,11 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_lfs_ext::{Claim, OsText, ProcessId, printable, real_path, stored};
+use restage_base::{Error, OsText, Size, printable};
+use restage_lfs_ext::{Claim, ProcessId, real_path, stored};
 use restage_nodes::remove_tree;
-use restage_planner::{Dialect, Error, Site};
-use restage_transfer::{Engine, Size};
+use restage_planner::{Dialect, Site};
+use restage_transfer::Engine;
 use serde::Serialize;
 
 use self::batch::Batch;

@@ -2,9 +2,11 @@
 
 use std::fs;
 
-use restage_lfs_ext::OsText;
-use restage_lfs_ext::stored::{self, Durability};
-use restage_planner::{Error, Input, InputKind};
+use restage_base::{Error, OsText};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
+use restage_planner::{Input, InputKind};
 
 use super::batch::Queue;
 use super::coordinator::{Coordinator, Loan};

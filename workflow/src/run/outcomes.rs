@@ -1,6 +1,6 @@
 //! What follows from a task's end, a lost volume or a lost worker.
 
-use restage_planner::Error;
+use restage_base::Error;
 
 use super::coordinator::{Coordinator, Loan};
 use super::journal::{Entry, Failure, Out, What};
@@ -86,7 +86,7 @@ impl Coordinator<'_> {
         let most = self.settings.pool.as_ref().map_or(0, |pool| pool.most_workers.get() as u32);
         match outcome {
             Outcome::Interrupted(how) if self.stillborn >= MOST_STILLBORN.saturating_mul(most) => {
-                let log = restage_lfs_ext::printable(self.folders.record.join("jobs.out"));
+                let log = restage_base::printable(self.folders.record.join("jobs.out"));
                 Err(Error::Failed(format!(
                     "workers keep ending before they call ({how})\nhelp: see {log}, and nodes.interface"
                 )))

@@ -5,9 +5,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
+use restage_base::{Error, Size};
 use restage_lfs_ext::Kind;
-use restage_planner::{Error, Site};
-use restage_transfer::{Class, Engine, Size};
+use restage_planner::Site;
+use restage_transfer::{Class, Engine};
 
 use super::Settings;
 use super::batch::Batch;

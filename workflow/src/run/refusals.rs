@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use restage_planner::Error;
+use restage_base::Error;
 
 use super::coordinator::Coordinator;
 use super::journal::{Entry, What};
@@ -69,7 +69,8 @@ impl Coordinator<'_> {
         {
             return Err(Error::Failed(complaint));
         }
-        let pause = Duration::from_secs(1 << (refusals.in_a_row - 1).min(8)).min(LONGEST_PAUSE);
+        let pause =
+            restage_base::time::backoff(refusals.in_a_row, Duration::from_secs(1), LONGEST_PAUSE);
         refusals.pause_until = Some(Instant::now() + pause);
         if refusals.in_a_row == 1 {
             (self.log)(&format!("{}; trying on", complaint.replace('\n', "; ")));

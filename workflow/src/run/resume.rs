@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use restage_lfs_ext::{Kind, counted};
-use restage_planner::Error;
+use restage_base::{Error, counted};
+use restage_lfs_ext::Kind;
 
 use super::batch::Batch;
 use super::coordinator::Coordinator;

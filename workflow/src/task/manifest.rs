@@ -1,17 +1,24 @@
 //! What an item holds. On scratch an item is a folder with `data` and `manifest.json`, and exists
 //! only if it has both.
 
-use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{
+    File, OpenOptions, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, Write, {self},
+};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use restage_base::{ByteRange, OsText, os_text};
 use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_lfs_ext::{
-    Blocks, ByteRange, Digest, Hints, Kind, Mtime, OsText, Status, is_work_file,
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
 };
-use restage_lfs_ext::{open_regular, os_text, read_file, read_range, work_file};
+use restage_lfs_ext::{
+    Blocks, Digest, Hints, Kind, Mtime, Status, is_work_file, open_regular, read_file, read_range,
+    work_file,
+};
 use serde::{Deserialize, Serialize};
 
 use super::spec::Label;

@@ -14,8 +14,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_lfs_ext::OsText;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::OsText;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_transfer::Engine;
 use serde::{Deserialize, Serialize};
 

@@ -2,7 +2,9 @@
 //! where users may have namespaces.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
@@ -10,8 +12,11 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_lfs_ext::{Kind, OsText, Status, os_text, printable, real_path};
+use restage_base::{OsText, os_text, printable};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
+use restage_lfs_ext::{Kind, Status, real_path};
 use rustix::fs::{Access, StatVfsMountFlags};
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
 use rustix::process::{getegid, geteuid};

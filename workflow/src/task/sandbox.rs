@@ -1,16 +1,19 @@
 //! Runs a job in a folder of its own that has its mounts.
 
 use std::fs;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{
+    Read, Seek, SeekFrom, {self},
+};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use restage_lfs_ext::{Kind, Status, open_regular, printable, redact, stored, umask};
+use restage_base::{Size, blocking, printable, redact};
+use restage_lfs_ext::{Kind, Status, open_regular, stored, umask};
 use restage_nodes::remove_tree;
 use restage_planner::{Failure, supervise};
-use restage_transfer::{Size, blocking};
 use tokio::process::Command;
 
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, set_mode, walk};

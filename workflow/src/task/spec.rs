@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use restage_base::{OsText, os_text};
+use restage_lfs_ext::Digest;
 use restage_lfs_ext::stored::Format;
-use restage_lfs_ext::{Digest, OsText, os_text};
 use restage_transfer::Transfer;
 use serde::{Deserialize, Serialize};
 

@@ -5,8 +5,9 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use restage_lfs_ext::{Kind, OsText, Status, printable};
-use restage_transfer::{Arrived, Engine, Event, Purpose, Size, Summary, Transfer, blocking, lock};
+use restage_base::{OsText, Size, blocking, lock, printable};
+use restage_lfs_ext::{Kind, Status};
+use restage_transfer::{Arrived, Engine, Event, Purpose, Summary, Transfer};
 
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, walk};
 use super::scratch::Stored;

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
-use restage_lfs_ext::printable;
+use restage_base::printable;
 
 /// Blank-separated options, each written with its dashes.
 pub(super) struct Known {

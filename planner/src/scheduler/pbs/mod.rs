@@ -8,14 +8,15 @@ use std::slice::from_ref;
 use async_trait::async_trait;
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
+use restage_base::Result;
+use restage_base::time::{format_clock, parse_clock};
 use tokio::sync::OnceCell;
 
 use super::call::{Call, refusal};
 use super::{
     ComputeJob, DataJob, JobId, JobState, Order, Queue, QueueFacts, Scheduler, Submitted,
-    hours_minutes_seconds, is_operator, no_data_queue, parse_clock,
+    is_operator, no_data_queue,
 };
-use crate::error::Result;
 use crate::plan::When;
 use crate::settings::{PbsKind, SchedulerSettings};
 
@@ -120,7 +121,7 @@ impl Scheduler for Pbs {
             default("a", stamp(time).as_ref());
         }
         if !asks(&["walltime"]) {
-            command.args(["-l", &format!("walltime={}", hours_minutes_seconds(job.walltime))]);
+            command.args(["-l", &format!("walltime={}", format_clock(job.walltime))]);
         }
         // `select` cannot be combined with the resources of a single chunk.
         match self.is_torque().await? {

@@ -9,13 +9,14 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
+use restage_base::time::{format_clock, parse_clock};
+use restage_base::{Error, Result};
 
 use super::call::{Call, refusal};
 use super::{
-    ComputeJob, DataJob, JobId, Order, Queue, QueueFacts, Scheduler, Submitted,
-    hours_minutes_seconds, is_operator, local_time, no_data_queue, parse_clock,
+    ComputeJob, DataJob, JobId, Order, Queue, QueueFacts, Scheduler, Submitted, is_operator,
+    local_time, no_data_queue,
 };
-use crate::error::{Error, Result};
 use crate::plan::When;
 use crate::request::Request;
 use crate::settings::SchedulerSettings;
@@ -54,7 +55,7 @@ impl Slurm {
         let all = first_line("sinfo", ["--format=%D", &format!("--partition={partition}")]).await?;
         let own = first_line("squeue", ["--format=%D %l", &format!("--jobs={job}")]).await?;
         let (nodes, limit) = own.split_once(' ')?;
-        parse_limit(limit)?
+        parse_clock(limit)?
             .checked_mul(nodes.split('-').next()?.parse().ok()?)?
             .checked_div(all.parse().ok()?)
     }
@@ -78,12 +79,6 @@ impl Slurm {
 
 fn stamp(time: DateTime<Utc>) -> String {
     time.with_timezone(&chrono::Local).format("%FT%T").to_string()
-}
-
-/// `[DAYS-][[HH:]MM:]SS`
-fn parse_limit(text: &str) -> Option<Duration> {
-    let (days, clock) = text.split_once('-').unwrap_or(("0", text));
-    Some(Duration::from_secs(u64::from(days.parse::<u32>().ok()?) * 86_400) + parse_clock(clock)?)
 }
 
 fn list<'a>(jobs: impl Iterator<Item = &'a JobId>) -> String {
@@ -133,7 +128,7 @@ impl Scheduler for Slurm {
             .arg(format!("--output={}.out", job.task))
             .arg(format!("--job-name={}", job.name))
             .arg(format!("--partition={}", job.queue))
-            .arg(format!("--time={}", hours_minutes_seconds(job.walltime)))
+            .arg(format!("--time={}", format_clock(job.walltime)))
             .args(job.begin.map(|time| format!("--begin={}", stamp(time))))
             .args(&job.options)
             .args(order_options(order, own)?)
@@ -270,7 +265,7 @@ impl Scheduler for Slurm {
             is_narrow: rows
                 .iter()
                 .all(|[_, _, size, nodes]| matches!(*size, "1" | "0-1") || *nodes == "1"),
-            walltime_limit: rows.iter().filter_map(|[_, limit, ..]| parse_limit(limit)).min(),
+            walltime_limit: rows.iter().filter_map(|[_, limit, ..]| parse_clock(limit)).min(),
         }))
     }
 }

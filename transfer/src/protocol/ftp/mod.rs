@@ -12,7 +12,7 @@ use async_trait::async_trait;
 use bstr::ByteSlice;
 use bytes::{BufMut, Bytes, BytesMut};
 use futures::StreamExt;
-use restage_lfs_ext::ByteRange;
+use restage_base::ByteRange;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use self::control::{Control, Reply, Stream, within};

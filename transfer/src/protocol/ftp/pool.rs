@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
+use restage_base::lock;
 
 use super::control::{Control, Reply, Tls};
-use crate::blocking::lock;
 use crate::error::{Class, Error, Result, without_number};
 use crate::protocol::netrc::Netrc;
 use crate::{Location, Settings, tls};

@@ -9,9 +9,9 @@ use futures::StreamExt;
 use percent_encoding::percent_decode_str;
 use reqwest::header::{ACCEPT_ENCODING, LOCATION};
 use reqwest::{Method, RequestBuilder, Response, redirect};
+use restage_base::lock;
 use url::Url;
 
-use crate::blocking::lock;
 use crate::error::{Class, Error, Result};
 use crate::protocol::Body;
 use crate::protocol::netrc::Netrc;

@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use restage_lfs_ext::{Mtime, printable};
+use restage_base::printable;
+use restage_lfs_ext::Mtime;
 use roxmltree::{Document, Node};
 use url::Url;
 

@@ -7,13 +7,14 @@ mod response;
 mod upload;
 
 use std::ffi::OsString;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use reqwest::header::RANGE;
 use reqwest::{Method, Response, StatusCode};
-use restage_lfs_ext::ByteRange;
+use restage_base::ByteRange;
 use tokio::sync::OnceCell;
 
 pub(super) use self::client::build as client;

@@ -8,7 +8,8 @@ use reqwest::header::{
     TRANSFER_ENCODING,
 };
 use reqwest::{Response, StatusCode};
-use restage_lfs_ext::{ByteRange, Mtime};
+use restage_base::ByteRange;
+use restage_lfs_ext::Mtime;
 
 use crate::Location;
 use crate::error::{Class, Error, Result};

@@ -1,7 +1,8 @@
 //! Uploads with `PUT`, under a hidden name first where the server has `MOVE`.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures::{StreamExt, TryStreamExt};
 use reqwest::header::{ALLOW, CONTENT_LENGTH};

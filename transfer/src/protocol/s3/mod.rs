@@ -13,7 +13,8 @@ use object_store::path::Path;
 use object_store::{
     ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart,
 };
-use restage_lfs_ext::{ByteRange, Mtime};
+use restage_base::ByteRange;
+use restage_lfs_ext::Mtime;
 
 use self::profile::Profile;
 use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};

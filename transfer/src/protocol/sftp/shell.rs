@@ -3,16 +3,17 @@
 
 use std::process::Stdio;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bstr::ByteSlice;
+use restage_base::lock;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout};
 use tokio::sync::Semaphore;
 
 use crate::Location;
-use crate::blocking::lock;
 use crate::checksum::{Algorithm, Checksum};
 
 /// Each is a login, and keeps one of the host's cores busy.

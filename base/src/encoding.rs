@@ -3,7 +3,7 @@
 use bstr::ByteSlice;
 
 /// Without a byte-order mark, with LF line ends, and UTF-8 if it was UTF-16. Other bytes stay.
-pub fn normalise(bytes: &[u8]) -> Vec<u8> {
+pub fn normalise_text(bytes: &[u8]) -> Vec<u8> {
     let text = match bytes {
         [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
         [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
@@ -43,13 +43,13 @@ mod tests {
             marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
             windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         ] {
-            assert_eq!(normalise(&form), clean.as_bytes());
+            assert_eq!(normalise_text(&form), clean.as_bytes());
         }
     }
 
     #[test]
     fn latin_1_and_a_quoted_cr_stay() {
         let text = b"# \xe9\nprintf 'a\rb'\n";
-        assert_eq!(normalise(text), text);
+        assert_eq!(normalise_text(text), text);
     }
 }

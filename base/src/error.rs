@@ -2,8 +2,10 @@
 
 use std::io;
 
-pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+/// The result of work that may fail with an [`Error`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why a command cannot do what it was asked to.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -54,7 +54,8 @@ pub fn redact(text: &str) -> String {
     String::from_utf8_lossy(&shown).into_owned()
 }
 
-pub(crate) fn holds_secret(uri: &str) -> bool {
+/// Whether [`redact`] would hide anything in `uri`.
+pub fn holds_secret(uri: &str) -> bool {
     redact(uri) != uri
 }
 

@@ -23,9 +23,25 @@ pub fn printable(text: impl AsRef<OsStr>) -> String {
     shown
 }
 
-/// "1 file", "2 files".
+/// Gives "1 file" or "2 files".
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The candidate of which `word` is most likely a misspelling.
+pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    let limit = word.len().div_ceil(4).min(2);
+    candidates
+        .into_iter()
+        .filter(|candidate| candidate.len().abs_diff(word.len()) <= limit)
+        .map(|candidate| (strsim::osa_distance(&word, &candidate.to_lowercase()), candidate))
+        .filter(|&(distance, _)| distance <= limit)
+        // People rarely miss the first letter.
+        .min_by_key(|&(distance, candidate)| {
+            (distance, candidate.chars().next() != word.chars().next())
+        })
+        .map(|(_, candidate)| candidate)
 }
 
 /// An `OsString` that is stored as [`os_text`] says.
