@@ -4,7 +4,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use restage_base::{Error, printable};
-use restage_planner::{AdmissionSettings, DataJobSettings, SchedulerSettings, TimingSettings};
+use restage_planner::{AdmissionSettings, DataJobSettings, TimingSettings};
+use restage_scheduler::SchedulerSettings;
 use serde::Deserialize;
 use yaml_serde::Value;
 

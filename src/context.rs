@@ -44,6 +44,7 @@ impl Context {
         let mut settings = restage_planner::Settings::default();
         (settings.data_jobs, settings.scheduler, settings.spool) = (data_jobs, scheduler, spool);
         (settings.admission, settings.just_in_time) = (config.admission, config.just_in_time);
+
         settings.keep_runs = config.keep_runs.map_or(settings.keep_runs, |time| time.0);
         restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
         let store = HintStore::new(state);
@@ -51,6 +52,7 @@ impl Context {
         let mut impatient = transfer.clone();
         impatient.retries = 0;
         let engine = Engine::new(transfer, store.clone()).with_cache(cache);
+        settings.schemes = engine.schemes();
         let site = Site::new(state, settings, engine.cache().clone());
         Ok(Self { site, engine, nodes, impatient: Engine::new(impatient, store), recovery })
     }

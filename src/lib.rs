@@ -4,21 +4,20 @@
 //! `commands` has one module for each of its commands. A `Context` holds the configuration and what
 //! is built from it.
 
-mod cli;
 mod commands;
 mod config;
 mod context;
 mod page;
-mod recov;
 mod signals;
 mod terminal;
-mod wrapper;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 use restage_base::Error;
-use restage_planner::Dialect;
+use restage_scheduler::Dialect;
+
+use self::commands::{cli, recov, wrapper};
 
 /// The exit status, unless something kept the command from reaching one.
 type Outcome = Result<ExitCode, Error>;

@@ -10,32 +10,30 @@
 //! - [`lustre`] has layouts, the OST probe, and safe access to a damaged file.
 //! - [`stored`] reads and writes versioned files that several hosts share.
 
-mod blocks;
-mod claim;
-mod file;
+mod damaged;
+mod fs;
 mod hints;
+mod layout;
 pub mod lustre;
-mod owner;
-mod process;
 mod released;
-mod status;
-pub mod stored;
 
-pub use blocks::{BlockDigest, BlockHasher, Blocks, Digest, read_range};
-pub use claim::{Claim, is_work_file, work_file};
-pub use file::{
+pub use fs::file::{
     freshen, open_own, open_regular, read_file, read_kernel_file, real_path, start_write_back,
     touch,
 };
+pub use fs::lock::{Claim, is_work_file, work_file};
+pub use fs::owner::{user_folder, user_name};
+pub use fs::process::{ProcessId, umask};
+pub use fs::stat::{Kind, Mtime, Status};
+pub use fs::stored;
+pub use hints::blocks::{BlockDigest, BlockHasher, Blocks, Digest, read_range};
 pub use hints::{Arrival, HintStore, Hints};
-pub use owner::{user_folder, user_name};
-pub use process::{ProcessId, umask};
 #[doc(hidden)]
 pub use released::*;
-pub use status::{Kind, Mtime, Status};
 
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::file::{check_close, commit, has_writer, real_prefix};
+    pub use crate::fs::file::{check_close, commit, has_writer, real_prefix};
+    pub use crate::fs::lustre::mount::LUSTRE_STAND_IN;
 }

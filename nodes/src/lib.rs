@@ -9,21 +9,16 @@
 //!
 //! Orders and reports go over lines, and data over HTTP. The secret itself is never sent.
 
-mod address;
 mod bcast;
 mod cache;
-mod line;
-mod receive;
-mod server;
+mod net;
 mod settings;
-mod shelf;
 mod store;
-mod ticket;
 
-pub use address::host_name;
 pub use bcast::{Broadcast, NodeReport, Report, agent};
 pub use cache::{Eviction, Usage, remove_tree};
-pub use line::{Hub, HubEvent, Line};
+pub use net::address::host_name;
+pub use net::control::{Hub, HubEvent, Line};
+pub use net::token::Ticket;
 pub use settings::Settings;
 pub use store::Store;
-pub use ticket::Ticket;

@@ -13,9 +13,9 @@ use restage_lfs_ext::{Digest, Kind, Mtime, open_regular, read_range};
 
 use crate::Ticket;
 use crate::cache::Cache;
-use crate::receive::{Draft, Receiver, Trouble};
-use crate::server::{MOST_NAMES, Server};
-use crate::shelf::Shelf;
+use crate::net::receive::{Draft, Receiver, Trouble};
+use crate::net::served_files::Shelf;
+use crate::net::server::{MOST_NAMES, Server};
 
 /// Files are asked for together up to this size.
 const BUNDLE: u64 = 4 << 20;

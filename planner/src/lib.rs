@@ -14,54 +14,37 @@
 //!
 //! What differs between Slurm, PBS and the built-in scheduler lives under `scheduler/`.
 
-mod admission;
-mod chain;
-mod cleanup;
-mod commands;
-mod data_job;
-mod expiry;
-mod heartbeat;
-mod live;
-mod occasion;
+mod execute;
 mod plan;
-mod preflight;
+mod queue;
 mod released;
-mod request;
-mod reservations;
 mod run;
-mod safeguards;
-mod scheduler;
 mod script;
 mod settings;
-mod site;
-mod status;
-mod steer;
-mod supervise;
-mod tasks;
-mod timing;
-mod watch;
+mod submit;
+mod user_runs;
 
-pub use admission::{
-    AdmissionSettings, Applicant, Limit, Need, Pool, Standing, Tenancy, Tenant, Turn, Verdict,
-    admit,
+pub use execute::data_job::DataJob;
+pub use plan::request::{Invocation, Request};
+pub use plan::shell_steps::{Commands, Protection};
+pub use plan::{Plan, Stage, Step, Work};
+pub use queue::QueueView;
+pub use queue::admission::{
+    Applicant, Limit, Need, Pool, Standing, Tenancy, Tenant, Turn, Verdict, admit,
 };
-pub use chain::{Chain, Submission};
-pub use commands::{Commands, Protection};
-pub use data_job::DataJob;
-pub use plan::{Phase, Plan, Stage, Step, When, Work};
+pub use queue::timing::just_in_time;
+pub use queue::watch::{JobRef, Outlook, Snapshot, Watched};
 #[doc(hidden)]
 pub use released::*;
-pub use request::{Invocation, Request};
+pub use run::status::{JobStatus, RunState, RunStatus};
 pub use run::{Event, EventKind, Input, InputKind, Jobs, Run};
-pub use scheduler::{Dialect, JobId, JobState, QueueFacts};
 pub use script::Script;
-pub use settings::{DataJobSettings, SchedulerSettings, Settings};
-pub use site::Site;
-pub use status::{JobStatus, RunState, RunStatus};
-pub use supervise::{Failure, supervise};
-pub use tasks::{Task, Tasks};
-pub use timing::{TimingSettings, just_in_time};
-pub use watch::{Hold, JobFacts, JobRef, Outlook, Snapshot, Watched};
+pub use script::phase::Phase;
+pub use settings::{AdmissionSettings, DataJobSettings, Settings, TimingSettings};
+pub use submit::Submitter;
+pub use submit::chain::{Chain, Submission};
+pub use submit::tasks::{Task, Tasks};
+pub use user_runs::Site;
 
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]

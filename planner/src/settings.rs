@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use restage_base::{Error, Result, Size};
 use restage_lfs_ext::Kind;
+use restage_scheduler::SchedulerSettings;
 use serde::Deserialize;
-
-use crate::{AdmissionSettings, Dialect, TimingSettings};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -20,13 +19,23 @@ pub struct Settings {
     pub keep_runs: Duration,
     /// Holds each user's state folder, where the site's daemon finds it.
     pub spool: Option<PathBuf>,
+    /// The schemes that directives may name.
+    pub schemes: restage_transfer::Schemes,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         let (data_jobs, scheduler, admission, just_in_time) = Default::default();
         let keep_runs = Duration::from_secs(30 * 86_400);
-        Self { data_jobs, scheduler, admission, just_in_time, keep_runs, spool: None }
+        Self {
+            data_jobs,
+            scheduler,
+            admission,
+            just_in_time,
+            keep_runs,
+            spool: None,
+            schemes: Default::default(),
+        }
     }
 }
 
@@ -84,31 +93,47 @@ impl Default for DataJobSettings {
     }
 }
 
+/// The `admission` section of the configuration.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
-pub struct SchedulerSettings {
-    /// How long one of the scheduler's commands may take.
+pub struct AdmissionSettings {
+    /// For the input of one user's runs.
+    pub budget: Option<Size>,
+    /// For that of all users together.
+    pub site_budget: Option<Size>,
+    /// After this wait, a run goes before those with a higher priority.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
-    pub timeout: Duration,
-    /// The folder of the scheduler's commands, if `PATH` does not have them.
-    pub path: Option<PathBuf>,
-    /// Which scheduler the site's daemon asks, if the commands of both are there.
-    pub name: Option<Dialect>,
-    pub(crate) pbs: PbsKind,
+    pub patience: Duration,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum PbsKind {
-    #[default]
-    Auto,
-    Openpbs,
-    Torque,
-}
-
-impl Default for SchedulerSettings {
+impl Default for AdmissionSettings {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(30), path: None, name: None, pbs: PbsKind::Auto }
+        Self { budget: None, site_budget: None, patience: Duration::from_secs(6 * 3600) }
+    }
+}
+
+impl AdmissionSettings {
+    pub fn is_on(&self) -> bool {
+        self.budget.is_some() || self.site_budget.is_some()
+    }
+}
+
+/// The `just_in_time` section of the configuration.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TimingSettings {
+    /// How long the input should be there before the compute job starts.
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
+    pub margin: Duration,
+    /// Between a daemon's questions about one job's start.
+    #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
+    pub review: Duration,
+}
+
+impl Default for TimingSettings {
+    fn default() -> Self {
+        Self { margin: Duration::from_secs(600), review: Duration::from_secs(300) }
     }
 }

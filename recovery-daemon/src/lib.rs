@@ -9,12 +9,12 @@
 //!   this process or in a worker that has the user's ids and calls [`serve`].
 //!   The same pass admits stage-ins to scratch, and a [`Census`] lists all users' runs.
 
+mod daemon;
 mod files;
-mod keeper;
 mod policy;
 mod settings;
 
+pub use daemon::{Census, Keeper, Scope, become_user, serve, spool_folder};
 pub use files::{Checker, Finding, Options, Outcome, Problem, Report};
-pub use keeper::{Census, Keeper, Scope, become_user, serve, spool_folder};
 pub use policy::{Action, Condition, Memory, Observation, Policy, decide};
 pub use settings::Settings;

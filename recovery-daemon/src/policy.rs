@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use restage_planner::{Hold, JobFacts};
+use restage_scheduler::{Hold, JobFacts};
 use serde::{Deserialize, Serialize};
 
 /// Of a job's input as a whole. The later ones outweigh the earlier.

@@ -7,9 +7,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use restage_base::{Error, printable};
 
-use crate::model::whole_seconds;
-use crate::text::{Lines, cells, clock_time, date, is_blank, seconds};
-use crate::workload::Stream;
+use crate::chance::Stream;
+use crate::text::{Lines, cells, clock_time, date, is_blank, seconds, whole_seconds};
 use crate::{Seconds, Trace};
 
 #[derive(Clone, Debug)]

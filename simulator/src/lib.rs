@@ -9,8 +9,9 @@
 //! What restage would do is asked of restage's own functions: `decide`, `just_in_time`, and a
 //! `Layout`'s placement and lost ranges. Nothing here reads a clock, and all chance is seeded.
 
-mod agenda;
+mod chance;
 mod cluster;
+mod event_queue;
 mod failures;
 mod model;
 mod outage;

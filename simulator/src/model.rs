@@ -5,6 +5,7 @@ use std::time::Duration;
 use restage_base::Error;
 use restage_planner::TimingSettings;
 
+use crate::text::whole_seconds;
 use crate::{Failures, Seconds};
 
 #[derive(Clone, Debug)]
@@ -96,9 +97,4 @@ impl Model {
             |bytes: u64| whole_seconds(Duration::from_secs(bytes.div_ceil(self.local_bandwidth)));
         self.transfer_time(lost).max(local(size - lost)) + local(size)
     }
-}
-
-/// Rounded up, and at most ten years, so that no sum overflows.
-pub(crate) fn whole_seconds(time: Duration) -> Seconds {
-    time.as_secs_f64().ceil().min(10.0 * 365.0 * 86400.0) as Seconds
 }

@@ -12,9 +12,9 @@ use restage_planner::just_in_time;
 use serde::Serialize;
 
 use crate::Seconds;
-use crate::agenda::Agenda;
 use crate::cluster::{Allocation, Cluster, Place};
-use crate::model::whole_seconds;
+use crate::event_queue::Agenda;
+use crate::text::whole_seconds;
 use crate::workload::Workload;
 
 /// The planner believes no start that is further off.

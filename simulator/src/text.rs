@@ -6,6 +6,7 @@ use std::io::{
     BufRead, BufReader, Cursor, Read, {self},
 };
 use std::path::Path;
+use std::time::Duration;
 
 use chrono::NaiveDateTime;
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -121,6 +122,11 @@ pub(crate) fn cells(line: &str, delimiter: char) -> Vec<Cow<'_, str>> {
 /// Whether a line holds nothing but what a spreadsheet puts between cells.
 pub(crate) fn is_blank(line: &str) -> bool {
     line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c))
+}
+
+/// Rounded up, and at most ten years, so that no sum overflows.
+pub(crate) fn whole_seconds(time: Duration) -> Seconds {
+    time.as_secs_f64().ceil().min(10.0 * 365.0 * 86400.0) as Seconds
 }
 
 /// A number of seconds that is not negative.

@@ -2,8 +2,7 @@
 
 use std::f64::consts::TAU;
 
-use fastrand::Rng;
-
+use crate::chance::Stream;
 use crate::cluster::Shape;
 use crate::{Model, Seconds, Trace};
 
@@ -20,20 +19,6 @@ pub(crate) struct Data {
     pub input: u64,
     pub output: u64,
     pub first_ost: u32,
-}
-
-/// What chance is asked for. Each has numbers of its own, whatever the others draw.
-#[derive(Clone, Copy)]
-pub(crate) enum Stream {
-    Job = 1,
-    Node = 2,
-}
-
-impl Stream {
-    pub(crate) fn of(self, index: usize, seed: u64) -> Rng {
-        let mix = |state: u64, part: u64| Rng::with_seed(state ^ part).u64(..);
-        Rng::with_seed([self as u64, index as u64].into_iter().fold(mix(seed, 0), mix))
-    }
 }
 
 impl Workload<'_> {

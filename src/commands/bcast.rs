@@ -65,7 +65,9 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let keys = includes.chain(arguments.exclude.iter().map(|glob| format!("exclude={glob}")));
     let keys: Vec<_> = keys.map(|key| Operand::from(OsString::from(key))).collect();
     let nowhere = Operand::from(OsString::from("/dev/null"));
-    let parse = |source: OsString| Transfer::parse(&source.into(), &nowhere, &keys, &folder);
+    let parse = |source: OsString| {
+        Transfer::parse_with(&source.into(), &nowhere, &keys, &folder, &engine.schemes())
+    };
     let sources: Result<Vec<_>, _> = arguments.sources.into_iter().map(parse).collect();
     let broadcast = Broadcast {
         site: &site,

@@ -15,7 +15,8 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let site = Context::load()?.site;
     for run in arguments.jobs.iter().map(|job| site.find(job)).collect::<Result<Vec<_>, _>>()? {
-        let what = if site.cancel(&run).await? { "is cancelled" } else { "was over already" };
+        let what =
+            if site.submitter().cancel(&run).await? { "is cancelled" } else { "was over already" };
         terminal::note(format_args!("restage: {} {what}", run.label()));
     }
     Ok(ExitCode::SUCCESS)

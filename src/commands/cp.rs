@@ -47,9 +47,14 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         arguments;
     let engine = Context::limited(bandwidth)?.engine;
     let keys: Vec<Operand> = keys.into_iter().map(Operand::from).collect();
-    let transfer =
-        Transfer::parse(&source.into(), &destination.into(), &keys, &std::env::current_dir()?)
-            .map_err(super::bad_transfer)?;
+    let transfer = Transfer::parse_with(
+        &source.into(),
+        &destination.into(),
+        &keys,
+        &std::env::current_dir()?,
+        &engine.schemes(),
+    )
+    .map_err(super::bad_transfer)?;
     if keep_times && transfer.asks_for_cache() {
         return Err(Error::Usage("cache= is for input, and --keep-times for output".into()));
     }

@@ -1,13 +1,12 @@
 //! `restage data-job`, which is all that a data job's script says.
 
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::Command;
 
 use restage_base::Error;
 use restage_lfs_ext::Kind;
 use restage_planner::{DataJob, Phase, Run};
 use restage_recovery::{Checker, Options};
+use restage_scheduler::restart_with;
 
 use crate::context::Context;
 use crate::terminal::{
@@ -41,7 +40,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let context = Context::with_state(run.state_folder())?;
     if is_repair {
         let checker = Checker::new(&context.site, &context.engine, Options::default());
-        let watched = context.site.outlook(None).await?.watched;
+        let watched = context.site.queue().waiting_runs(None).await?.watched;
         let Some(watched) = watched.iter().find(|watched| watched.run.id() == run.id()) else {
             return exit_code(true);
         };
@@ -63,25 +62,16 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     exit_code(bar.during(context.engine.meter(), job.succeeds(&context.site, stop)).await)
 }
 
-/// A new process image takes up the variables in every library, the dynamic loader included.
 fn restart_as_submitter(run: &Run, is_repair: bool) -> Error {
-    let restart = || {
-        // They are kept no longer than a stage needs them.
-        let variables = run
-            .environment()
-            .or_else(|error| if is_repair { Ok(run.lasting_environment()) } else { Err(error) })?;
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args(std::env::args_os().skip(1)).arg("--loaded").envs(variables);
-        // These belong to this node, or to this job.
-        command.envs(
-            std::env::vars_os().filter(|(name, _)| name == "KRB5CCNAME" || name == "HOSTNAME"),
-        );
-        // A relative RESTAGE_CONFIG or PATH starts there.
-        if Kind::of(run.submit_folder()) == Some(Kind::Folder) {
-            command.current_dir(run.submit_folder());
+    let error = match run.environment() {
+        Err(error) if !is_repair => error,
+        variables => {
+            // A relative RESTAGE_CONFIG or PATH starts there.
+            let folder =
+                Some(run.submit_folder()).filter(|folder| Kind::of(folder) == Some(Kind::Folder));
+            // They are kept no longer than a stage needs them.
+            restart_with(variables.unwrap_or_else(|_| run.lasting_environment()), folder)
         }
-        Err::<std::convert::Infallible, _>(command.exec())
     };
-    let Err(error) = restart();
     Error::Failed(format!("cannot take up the submitter's environment: {error}"))
 }

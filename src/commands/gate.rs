@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use restage_base::Error;
-use restage_planner::JobId;
+use restage_scheduler::JobId;
 
 use crate::context::Context;
 use crate::{Outcome, terminal};

@@ -6,9 +6,10 @@ use std::{fs, io};
 use clap::CommandFactory;
 use clap_complete::Shell;
 use restage_lfs_ext::stored;
-use restage_planner::Dialect;
+use restage_scheduler::Dialect;
 
-use crate::{Outcome, cli, exit_code, recov, wrapper};
+use super::{cli, recov, wrapper};
+use crate::{Outcome, exit_code};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

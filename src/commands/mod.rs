@@ -5,6 +5,7 @@ pub(crate) mod bcast;
 pub(crate) mod cache;
 pub(crate) mod cancel;
 pub(crate) mod check;
+pub(crate) mod cli;
 pub(crate) mod cp;
 pub(crate) mod daemon;
 pub(crate) mod data_job;
@@ -15,6 +16,7 @@ pub(crate) mod layout;
 pub(crate) mod logs;
 pub(crate) mod plan;
 pub(crate) mod probe;
+pub(crate) mod recov;
 pub(crate) mod report;
 pub(crate) mod retry;
 pub(crate) mod run;
@@ -22,10 +24,12 @@ pub(crate) mod simulate;
 pub(crate) mod status;
 pub(crate) mod worker;
 pub(crate) mod workflow;
+pub(crate) mod wrapper;
 
-use restage_planner::{Chain, JobId, Run, RunState, RunStatus};
+use restage_planner::{Chain, Run, RunState, RunStatus};
+use restage_scheduler::JobId;
 
-use crate::cli::Command;
+use self::cli::Command;
 use crate::context::Context;
 use crate::{Outcome, exit_code, terminal};
 

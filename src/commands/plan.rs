@@ -6,7 +6,8 @@ use std::process::ExitCode;
 
 use restage_base::{Size, printable, redact};
 use restage_planner::internal::UsedVariable;
-use restage_planner::{Phase, Plan, Protection, Request, Stage, Step, When, Work};
+use restage_planner::{Phase, Plan, Protection, Request, Stage, Step, Work};
+use restage_scheduler::When;
 use serde::Serialize;
 
 use crate::context::Context;

@@ -25,8 +25,8 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let run = context.site.find(&arguments.job)?;
     let submission = context.submission(arguments.no_check);
     let chain = match arguments.force {
-        true => context.site.retry_restoring_input(&run, &submission).await?,
-        false => context.site.retry(&run, arguments.stage_out, &submission).await?,
+        true => context.site.submitter().retry_restoring_input(&run, &submission).await?,
+        false => context.site.submitter().retry(&run, arguments.stage_out, &submission).await?,
     };
     if chain.is_foreground() {
         return super::run_in_foreground(chain, &context).await;

@@ -21,7 +21,10 @@ pub(crate) async fn main(mut arguments: Arguments) -> Outcome {
     let context = Context::load()?;
     let script = arguments.command.remove(0);
     let request = Request::for_script(script.as_ref(), arguments.command)?;
-    let chain =
-        context.site.submit_locally(&request, &context.submission(arguments.no_check)).await?;
+    let chain = context
+        .site
+        .submitter()
+        .submit_locally(&request, &context.submission(arguments.no_check))
+        .await?;
     super::run_in_foreground(chain, &context).await
 }

@@ -4,8 +4,9 @@ use std::process::ExitCode;
 
 use chrono::Local;
 use restage_base::{Error, Size, counted, printable};
-use restage_planner::{EventKind, JobId, JobStatus, Phase, RunStatus};
+use restage_planner::{EventKind, JobStatus, Phase, RunStatus};
 use restage_recovery::Census;
+use restage_scheduler::JobId;
 
 use crate::context::Context;
 use crate::{Outcome, terminal};
@@ -28,7 +29,7 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     if let Some(job) = &arguments.job {
         let site = Context::load()?.site;
-        let status = site.status(&site.find(job)?).await?;
+        let status = site.queue().status(&site.find(job)?).await?;
         if arguments.json {
             terminal::print_json(&status)
         } else {

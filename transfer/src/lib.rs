@@ -14,67 +14,41 @@
 //! A protocol is one module under `protocol/` that implements `Endpoint`. It knows nothing of
 //! retries, mirrors, digests or hints.
 
-mod braces;
 mod cache;
 mod checksum;
-mod copy;
-mod download;
 mod engine;
 mod error;
-mod event;
-mod evidence;
-mod fetch;
-mod filter;
-mod host;
-mod journal;
-mod landing;
-mod link;
-mod listing;
 mod location;
-mod matches;
-mod meter;
-mod overlap;
-mod pace;
-mod peers;
+mod progress;
 mod protocol;
-mod reader;
-mod receipt;
 mod released;
-mod removal;
-mod retry;
-mod round_trip;
-mod safeguard;
-mod source;
-mod survey;
 mod syntax;
-mod throttle;
-mod tls;
-mod upload;
-mod walk;
 
 pub use cache::{Cache, CacheSettings, Cached, Pruning, Resident, evict};
-pub use copy::Purpose;
-pub use engine::{Engine, Settings};
+pub use engine::Engine;
+pub use engine::copy::Purpose;
+pub use engine::listing::{Listed, Listing};
+pub use engine::peers::Peers;
+pub use engine::source::{Bytestream, Source};
+pub use engine::survey::Survey;
 pub use error::{Class, Error};
-pub use event::{Arrived, Departed, Event, Summary};
-pub use listing::{Listed, Listing};
 pub use location::Location;
-pub use meter::{Meter, Progress};
-pub use pace::Pace;
-pub use peers::Peers;
+pub use progress::event::{Arrived, Departed, Event, Summary};
+pub use progress::meter::{Meter, Progress};
+pub use progress::pace::Pace;
+pub use progress::throttle::Throttle;
+pub use protocol::schemes::Schemes;
+pub use protocol::settings::Settings;
 #[doc(hidden)]
 pub use released::*;
-pub use source::{Bytestream, Source};
-pub use survey::Survey;
 pub use syntax::{Operand, SyntaxError, Transfer};
-pub use throttle::Throttle;
 
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::evidence::local_view;
-    pub use crate::removal::{Duplicate, Remover, undo_removal};
-    pub use crate::safeguard::{
+    pub use crate::engine::safety::evidence::local_view;
+    pub use crate::engine::safety::removal::{Duplicate, Remover, undo_removal};
+    pub use crate::engine::safety::safeguard::{
         ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
     };
 }

@@ -3,13 +3,12 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use restage_base::{Error, OsText, Size, printable};
+use restage_base::{OsText, printable};
 use restage_planner::Script;
 use restage_transfer::{Operand, SyntaxError, Transfer};
 use serde::{Deserialize, Serialize};
 
-use crate::flow;
-use crate::language::Text;
+use crate::text::Text;
 
 pub struct Workflow {
     pub(crate) text: Text,
@@ -166,13 +165,6 @@ impl Workflow {
         }
         u32::from_le_bytes(*hasher.finalize().as_bytes().first_chunk().unwrap_or(&[0; 4]))
     }
-
-    /// Fails if no order of the jobs is found that stays within `budget`. Gives the most room that
-    /// they take one at a time, and whether that needs sources to be fetched again.
-    pub fn least_room(&self, budget: Option<Size>) -> Result<(Size, bool), Error> {
-        let fit = flow::fit(self, budget.map_or(u64::MAX, |budget| budget.0))?;
-        Ok((Size(fit.0), fit.1))
-    }
 }
 
 impl Extract {
@@ -186,6 +178,12 @@ impl Extract {
         source.push(data.join("").as_os_str().as_encoded_bytes(), true);
         source.push(self.path.0.as_encoded_bytes(), false);
         let keys: Vec<_> = self.keys.iter().map(|key| key.0.clone().into()).collect();
-        Transfer::parse(&source, &self.destination.0.clone().into(), &keys, folder)
+        Transfer::parse_with(
+            &source,
+            &self.destination.0.clone().into(),
+            &keys,
+            folder,
+            &restage_transfer::Schemes::Any,
+        )
     }
 }

@@ -13,10 +13,11 @@
 mod flow;
 mod graph;
 mod language;
-mod picture;
 mod pool;
+mod render;
 mod run;
 mod task;
+mod text;
 
 pub use graph::Workflow;
 pub use pool::{Dispatch, PoolEviction, PoolSettings, work};

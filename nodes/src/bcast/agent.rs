@@ -16,9 +16,9 @@ use super::manifest::Manifest;
 use super::message::{Down, Up};
 use super::place::Destination;
 use crate::cache::Cache;
-use crate::receive::{Draft, Receiver, Trouble};
-use crate::server::Server;
-use crate::shelf::Shelf;
+use crate::net::receive::{Draft, Receiver, Trouble};
+use crate::net::served_files::Shelf;
+use crate::net::server::Server;
 use crate::{Line, Ticket};
 
 /// What a killed agent leaves beside its destination is worth removing from this size on.

@@ -11,14 +11,14 @@ use restage_base::{Error, printable};
 use restage_lfs_ext::Digest;
 use tokio::time::Instant;
 
-use super::blame::Blame;
+use super::failures::Blame;
 use super::gateway::Gateway;
 use super::launch::Allocation;
 use super::manifest::Manifest;
 use super::message::{Down, Up};
 use super::plan::{Board, Holder, Row, Standing, Stock, plan};
 use super::{NodeReport, Report};
-use crate::server::Server;
+use crate::net::server::Server;
 use crate::{Hub, HubEvent};
 
 /// How long the first agent waits for the others, whose caches may spare the origin.

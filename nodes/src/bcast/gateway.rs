@@ -13,7 +13,7 @@ use restage_base::lock;
 use restage_lfs_ext::Digest;
 use restage_transfer::Source;
 
-use crate::server::{Body, Catalogue};
+use crate::net::server::{Body, Catalogue};
 
 pub(super) struct Gateway {
     sources: Vec<Source>,

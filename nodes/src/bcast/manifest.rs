@@ -8,7 +8,7 @@ use restage_lfs_ext::{Digest, Mtime};
 use restage_transfer::{Listed, Source};
 use serde::{Deserialize, Serialize};
 
-use crate::server::MOST_NAMES;
+use crate::net::server::MOST_NAMES;
 
 /// Small enough that a parcel's way from holder to holder is short.
 const BUNDLE: std::ops::RangeInclusive<u64> = 256 << 10..=4 << 20;

@@ -1,8 +1,8 @@
 //! `restage bcast`: the same files on every node of a job.
 
 mod agent;
-mod blame;
 mod coordinator;
+pub(crate) mod failures;
 mod gateway;
 mod launch;
 mod manifest;

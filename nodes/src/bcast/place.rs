@@ -15,7 +15,7 @@ use restage_lfs_ext::{Kind, Status, stored, umask, work_file};
 use super::manifest::{
     Manifest, {self},
 };
-use crate::address::for_node;
+use crate::net::address::for_node;
 
 pub(super) struct Destination {
     folder: PathBuf,

@@ -10,8 +10,8 @@
 //! An object is in use exactly if it has a second name. Nothing is synced, as an object is verified
 //! each time that it is taken up.
 
+pub(crate) mod capacity;
 mod eviction;
-mod room;
 #[cfg(test)]
 mod tests;
 
@@ -34,10 +34,10 @@ use restage_lfs_ext::stored::{
 use restage_lfs_ext::{Blocks, Digest, Kind, Status, open_regular, user_name};
 use serde::{Deserialize, Serialize};
 
+pub use self::capacity::remove_tree;
 pub use self::eviction::{Eviction, Usage};
-pub use self::room::remove_tree;
 use crate::Settings;
-use crate::address::for_node;
+use crate::net::address::for_node;
 
 /// `format.json`
 #[derive(Serialize, Deserialize)]
@@ -77,7 +77,7 @@ impl Cache {
         if stored::read::<Marker>(&folder.join("format.json"))?.is_none() {
             stored::write(&folder.join("format.json"), &Marker {}, Durability::Synced)?;
         }
-        room::reserved_by_the_living(&folder);
+        capacity::reserved_by_the_living(&folder);
         let lease = tempfile::Builder::new().prefix("").tempdir_in(folder.join("leases"))?.keep();
         let reserved = File::create(lease.join("reserved"))?;
         reserved.lock()?;
@@ -172,7 +172,7 @@ impl Cache {
 
 impl Drop for Cache {
     fn drop(&mut self) {
-        room::remove_lease(&self.lease);
+        capacity::remove_lease(&self.lease);
     }
 }
 

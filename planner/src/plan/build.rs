@@ -8,18 +8,19 @@ use std::path::PathBuf;
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_base::{OsText, Result};
-use restage_transfer::{Location, Transfer};
+use restage_scheduler::{Environment, JobId, When, task_variables};
+use restage_transfer::{Location, Schemes, Transfer};
 
 use super::advice::Relative;
 use super::mistakes::{
     is_arrow, {self},
 };
+use super::request::Request;
 use super::scope::{Scope, Start};
-use super::variables::{Environment, Variables, task_variables};
-use super::{Phase, Plan, Stage, Step, When, Work, advice, fingerprint, options};
-use crate::commands::Commands;
-use crate::request::Request;
-use crate::scheduler::JobId;
+use super::shell_steps::Commands;
+use super::variables::Variables;
+use super::{Plan, Stage, Step, Work, advice, fingerprint, options};
+use crate::script::phase::Phase;
 use crate::script::words::{
     Grammar, Word, {self},
 };
@@ -29,6 +30,7 @@ struct Builder<'a> {
     request: &'a Request,
     job: &'a JobId,
     now: DateTime<Utc>,
+    schemes: &'a Schemes,
     folder: PathBuf,
     variables: Variables<'a>,
     errors: Vec<Diagnostic>,
@@ -44,6 +46,7 @@ pub(crate) fn build(
     environment: &Environment,
     job: &JobId,
     now: DateTime<Utc>,
+    schemes: &Schemes,
 ) -> Result<Plan> {
     let script = request.script();
     let directives = script.directives()?;
@@ -54,6 +57,7 @@ pub(crate) fn build(
         request,
         job,
         now,
+        schemes,
         folder: request.working_folder(),
         variables: Variables::new(start, &scope),
         errors: Vec::new(),
@@ -314,13 +318,12 @@ impl Builder<'_> {
     fn parse_transfer(&self, words: &[&Word]) -> Result<Transfer, Diagnostic> {
         let operands =
             words.iter().map(|word| self.variables.expand(word)).collect::<Result<Vec<_>, _>>()?;
-        Transfer::parse(&operands[0], &operands[1], &operands[2..], &self.folder).map_err(|error| {
-            Diagnostic {
+        Transfer::parse_with(&operands[0], &operands[1], &operands[2..], &self.folder, self.schemes)
+            .map_err(|error| Diagnostic {
                 span: words[error.operand].span.clone(),
                 message: error.message,
                 mend: error.mend,
-            }
-        })
+            })
     }
 
     fn commands(&mut self, lines: &[&Directive], phase: Phase, stage: &mut Stage) {

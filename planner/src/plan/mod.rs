@@ -2,101 +2,40 @@
 
 pub(crate) mod advice;
 mod build;
+pub(crate) mod estimate;
 mod mistakes;
 mod options;
 #[cfg(test)]
 mod properties;
+pub(crate) mod request;
 pub(crate) mod scope;
+pub(crate) mod shell_steps;
 pub(crate) mod variables;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fmt;
 use std::ops::Range;
 use std::path::PathBuf;
 
 use chrono::{DateTime, Utc};
 use restage_base::{OsText, Size, os_text};
 use restage_lfs_ext::stored::Format;
+use restage_scheduler::When;
 use restage_transfer::Transfer;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::build::{build, follow_script};
 pub(crate) use self::mistakes::{dashless_arrow, missing_arrow};
+use self::shell_steps::Commands;
 use self::variables::UsedVariable;
-use crate::commands::Commands;
+use crate::script::phase::Phase;
 
-/// Stands for the compute job's id until there is one.
-pub(crate) const NO_ID_YET: &str = "JOBID";
 /// Bounds the comparisons between transfers, and the work that a failure interrupts.
 const LARGEST_BATCH: usize = 256;
 
 /// Enough of a hash to notice that a value has changed, and too little to tell what it was.
 pub(crate) fn fingerprint(value: &std::ffi::OsStr) -> String {
     blake3::hash(value.as_encoded_bytes()).to_hex()[..4].to_owned()
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Phase {
-    #[serde(rename = "stage-in")]
-    In,
-    #[serde(rename = "stage-out")]
-    Out,
-}
-
-impl Phase {
-    pub const ALL: [Self; 2] = [Self::In, Self::Out];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::In => "stage-in",
-            Self::Out => "stage-out",
-        }
-    }
-
-    pub(crate) fn directive(self) -> &'static str {
-        match self {
-            Self::In => "#STAGEIN",
-            Self::Out => "#STAGEOUT",
-        }
-    }
-}
-
-impl fmt::Display for Phase {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(self.name())
-    }
-}
-
-/// After which ends of the compute job the stage-out runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum When {
-    #[default]
-    Ok,
-    Always,
-    Failed,
-}
-
-impl When {
-    pub(crate) fn named(name: &str) -> Option<Self> {
-        [Self::Ok, Self::Always, Self::Failed].into_iter().find(|when| when.to_string() == name)
-    }
-
-    /// Whether a step with this condition is due in a job that runs after `end`.
-    pub(crate) fn is_due_after(self, end: Self) -> bool {
-        self == end || self == Self::Always || end == Self::Always
-    }
-}
-
-impl fmt::Display for When {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(match self {
-            Self::Ok => "ok",
-            Self::Always => "always",
-            Self::Failed => "failed",
-        })
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,10 +6,11 @@ use std::ops::Range;
 
 use chrono::{DateTime, Days, Local, NaiveDate, NaiveDateTime, NaiveTime, Utc};
 use restage_base::{OsText, closest, printable};
+use restage_scheduler::{Dialect, When};
 
-use super::{Phase, Stage, When};
-use crate::scheduler::Dialect;
+use super::Stage;
 use crate::script::Diagnostic;
+use crate::script::phase::Phase;
 
 const OURS: [&str; 5] = ["retry", "when", "size", "begin", "cleanup"];
 const MOST_RETRIES: u32 = 1000;
@@ -58,7 +59,7 @@ pub(super) fn apply(
                 let meant = other.filter(|name| name.len() > 2 && !name.starts_with('-'));
                 if let Some(meant) = meant.and_then(|name| {
                     if name == "retries" { Some("retry") } else { closest(name, OURS) }
-                }) && !context.dialect.has_long_option(name)
+                }) && !context.dialect.syntax().has_long_option(name)
                 {
                     let error =
                         Diagnostic::new(format!("unknown option {}", printable(name)), span);

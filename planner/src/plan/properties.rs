@@ -3,9 +3,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use restage_base::Error;
+use restage_scheduler::{CommandLine, Dialect, JobId};
 
-use crate::plan::{Phase, Plan};
-use crate::scheduler::{CommandLine, Dialect, JobId};
+use super::Plan;
+use crate::script::phase::Phase;
 use crate::{Request, Script};
 
 const PIECES: &[&str] = &[
@@ -80,7 +81,7 @@ fn plan(bytes: &[u8]) -> Result<Plan, Error> {
     let script = Script::read("job".into(), bytes)?;
     let environment = [("A".into(), "x y".into())].into();
     let request = Request::assemble(
-        Dialect::of(&script),
+        Dialect::of(script.text()),
         script,
         "job".into(),
         CommandLine::default(),
@@ -88,7 +89,7 @@ fn plan(bytes: &[u8]) -> Result<Plan, Error> {
         environment,
     );
     request.for_scheduler(true);
-    request.plan_for(&JobId::placeholder())
+    request.plan_for(&JobId::placeholder(), &Default::default())
 }
 
 proptest! {

@@ -10,11 +10,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use restage_base::OsText;
+use restage_scheduler::{Environment, INDEX_NAMES};
 use serde::{Deserialize, Serialize};
 
-use super::variables::{Environment, INDEX_NAMES};
-use crate::request::Request;
-use crate::scheduler::Dialect;
+use super::request::Request;
 use crate::script::effects::{ARGUMENTS, Change, Effect, FOLDER, effects};
 use crate::script::read_shell_file;
 use crate::script::statements::{Language, statements};
@@ -149,8 +148,8 @@ impl Scope {
             passed: request.traits().passed.clone(),
             ..Self::default()
         };
-        // PBS starts a job in the home folder, unless Torque's options say otherwise.
-        let folder = match request.dialect() == Dialect::Pbs && request.traits().folder.is_none() {
+
+        let folder = match request.traits().starts_at_home {
             true => Err(Lack::Unknown("PBS starts the job in the home folder".into())),
             false => Ok(Value {
                 pieces: vec![literal(request.working_folder())],
@@ -340,8 +339,7 @@ impl Scope {
 
     /// What the script itself sees of `name`.
     fn operand(&self, name: &str, at: usize, start: Start<'_>) -> Result<Value, Lack> {
-        let is_schedulers =
-            ["SLURM_", "SLURMD_", "PBS_"].iter().any(|prefix| name.starts_with(prefix));
+        let is_schedulers = restage_scheduler::is_set_by_scheduler(name);
         let is_own = self.entry(name, at).is_some();
         match self.above(if name == "PWD" { FOLDER } else { name }, at, start) {
             Err(lack) if name == "PWD" => stand_in(name, lack, start),

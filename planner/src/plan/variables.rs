@@ -1,12 +1,12 @@
 //! Expands variables and `~` in directives, and notes which values were used.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
 use restage_base::{closest, is_secret, printable, redact};
+use restage_scheduler::{Environment, INDEX_NAMES};
 use restage_transfer::Operand;
 use serde::Serialize;
 
@@ -16,24 +16,13 @@ use super::advice::{
 use super::scope::{
     Lack, Origin, Scope, Start, Value, {self},
 };
-use crate::scheduler::JobId;
 use crate::script::Diagnostic;
 use crate::script::effects::with_csh_arguments;
 use crate::script::words::{Part, Word};
 
-pub(crate) type Environment = BTreeMap<OsString, OsString>;
-
-pub(crate) const INDEX_NAMES: [&str; 3] = ["SLURM_ARRAY_TASK_ID", "PBS_ARRAY_INDEX", "PBS_ARRAYID"];
 /// How to make a value known that the script alone does not give.
 pub(crate) const SET_IT_PLAINLY: &str =
     "assign it plainly above this line, or export it before you submit";
-
-/// What one task of an array sees differently from the array as a whole.
-pub(crate) fn task_variables(job: &JobId, index: u64) -> Vec<(OsString, OsString)> {
-    let task = job.as_str().replace("[]", &format!("[{index}]"));
-    let indexes = INDEX_NAMES.map(|name| (name.into(), index.to_string().into()));
-    indexes.into_iter().chain([("PBS_JOBID".into(), task.into())]).collect()
-}
 
 /// One value that directives use, as `restage plan` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -145,7 +134,7 @@ impl<'a> Variables<'a> {
             let key = OsStr::new(name);
             if INDEX_NAMES.contains(&name) && self.start.is_array {
                 self.used_index.set(true);
-            } else if ["SLURM_JOB_ID", "SLURM_JOBID", "PBS_JOBID"].contains(&name) {
+            } else if restage_scheduler::JOB_ID_NAMES.contains(&name) {
                 self.used_job_id.replace(Some(span.clone()));
             } else if let Some(text) =
                 self.start.submitter.get(key).filter(|_| !self.start.job.contains_key(key))

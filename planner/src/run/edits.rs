@@ -19,6 +19,10 @@ use super::lines::{
 };
 use super::{Input, Run, is_some_input};
 
+/// What is said of input that a retry leaves as its job has changed it.
+pub(crate) const KEPT: &str =
+    "kept, as it has changed since it was staged in; `restage retry --force` restores it";
+
 /// Tells which paths a retry's stage-in must leave alone.
 pub(crate) struct Edits {
     inputs: HashMap<PathBuf, Input>,

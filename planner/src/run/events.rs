@@ -6,10 +6,10 @@ use chrono::{DateTime, Utc};
 use restage_lfs_ext::stored::{
     Durability, Format, {self},
 };
+use restage_scheduler::JobId;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
-use crate::scheduler::JobId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -11,7 +11,7 @@ use restage_base::redact;
 use restage_lfs_ext::{Status, stored};
 
 use super::Run;
-use crate::plan::Phase;
+use crate::script::phase::Phase;
 
 /// Gets each line as well.
 pub(crate) type Echo = Box<dyn Fn(&[u8]) + Send + Sync>;

@@ -1,12 +1,15 @@
 //! The folder that records one run. Login, transfer and head nodes share it, so each file has one
 //! writer at a time and is replaced by rename.
 
-mod edits;
+pub(crate) mod demand;
+pub(crate) mod edits;
 mod events;
 mod inputs;
 pub(crate) mod lines;
 mod log;
 mod report;
+pub(crate) mod request;
+pub(crate) mod status;
 
 use std::ffi::OsString;
 use std::fs;
@@ -22,19 +25,19 @@ use restage_lfs_ext::ProcessId;
 use restage_lfs_ext::stored::{
     Durability, Format, {self},
 };
+use restage_scheduler::{Backend, Dialect, Environment, JobId, JobInfo, SavedEnvironment, When};
 use serde::{Deserialize, Serialize};
 
+use self::demand::Demand;
 pub(crate) use self::edits::{Edits, Returned};
 pub use self::events::{Event, EventKind};
 pub(crate) use self::inputs::is_some_input;
 pub use self::inputs::{Input, InputKind};
 pub(crate) use self::log::{Echo, Log};
 pub(crate) use self::report::Report;
-use crate::admission::Demand;
-use crate::plan::variables::Environment;
-use crate::plan::{Phase, Plan, When};
-use crate::scheduler::{Backend, Dialect, JobId, JobInfo};
-use crate::status::RunStatus;
+use self::status::RunStatus;
+use crate::plan::Plan;
+use crate::script::phase::Phase;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -78,6 +81,9 @@ pub(crate) struct Record {
     pub submit_folder: PathBuf,
     pub options: Vec<OsText>,
     pub script_arguments: Vec<OsText>,
+    /// The options that its data jobs get from the compute job. The first release left this out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inherited: Option<Vec<OsText>>,
     pub umask: u32,
     /// For a repair job that comes after the submitter's environment is gone.
     #[serde(default)]
@@ -105,15 +111,6 @@ pub(crate) struct Record {
 }
 
 impl Format for Record {
-    const VERSION: u32 = 1;
-}
-
-#[derive(Serialize, Deserialize)]
-struct SavedEnvironment {
-    variables: Vec<(OsText, OsText)>,
-}
-
-impl Format for SavedEnvironment {
     const VERSION: u32 = 1;
 }
 
@@ -179,7 +176,7 @@ impl Run {
     }
 
     pub(crate) fn save(&self) -> io::Result<()> {
-        stored::write(&self.folder.join("run.json"), &self.record, Durability::Cached)
+        stored::write(&self.folder.join("run.json"), &self.record, Durability::Synced)
     }
 
     /// Lets the compute job's id lead here at once, without a search of all runs.
@@ -224,7 +221,7 @@ impl Run {
     }
 
     pub(crate) fn save_plan(&self, plan: &Plan) -> io::Result<()> {
-        stored::write(&self.folder.join("plan.json"), plan, Durability::Cached)
+        stored::write(&self.folder.join("plan.json"), plan, Durability::Synced)
     }
 
     pub(crate) fn script_path(&self) -> PathBuf {
@@ -234,19 +231,18 @@ impl Run {
     }
 
     pub(crate) fn save_environment(&self, environment: &Environment) -> io::Result<()> {
-        let variables =
-            environment.iter().map(|(name, value)| (OsText(name.clone()), OsText(value.clone())));
-        stored::write(
-            &self.folder.join("environment.json"),
-            &SavedEnvironment { variables: variables.collect() },
-            Durability::Cached,
-        )
+        SavedEnvironment::of(&self.folder).write(environment.clone())
     }
 
     /// The submitter's variables, for as long as the run lasts.
     pub fn environment(&self) -> io::Result<Vec<(OsString, OsString)>> {
-        let saved: SavedEnvironment = required(&self.folder.join("environment.json"))?;
-        Ok(saved.variables.into_iter().map(|(name, value)| (name.0, value.0)).collect())
+        let saved = SavedEnvironment::of(&self.folder);
+        saved.read()?.ok_or_else(|| stored::at(saved.path(), ErrorKind::NotFound.into()))
+    }
+
+    /// Gives the command line of the data job for `task`. Queued jobs hold it, so it never changes.
+    pub(crate) fn data_job_command(&self, program: PathBuf, task: &str) -> Vec<OsString> {
+        vec![program.into(), "data-job".into(), self.folder.clone().into(), task.into()]
     }
 
     /// The few of them that find programs and settings, and hold no secret.

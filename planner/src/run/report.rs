@@ -7,12 +7,12 @@ use chrono::{DateTime, Utc};
 use restage_lfs_ext::stored::{
     Durability, Format, {self},
 };
+use restage_scheduler::JobId;
 use restage_transfer::Progress;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
-use crate::plan::Phase;
-use crate::scheduler::JobId;
+use crate::script::phase::Phase;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Report {

@@ -2,6 +2,7 @@
 
 mod diagnostic;
 pub(crate) mod effects;
+pub(crate) mod phase;
 mod quotation;
 mod scan;
 pub(crate) mod statements;
@@ -19,9 +20,9 @@ use restage_base::{Error, Result, normalise_text, printable};
 use restage_lfs_ext::{Kind, open_regular};
 
 pub(crate) use self::diagnostic::Diagnostic;
+use self::phase::Phase;
 pub(crate) use self::quotation::{here_document_end, quoted_lines};
 use self::statements::{Language, Statement};
-use crate::plan::Phase;
 
 const LARGEST: u64 = 4 << 20;
 

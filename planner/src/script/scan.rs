@@ -2,9 +2,9 @@
 
 use bstr::ByteSlice;
 
+use super::phase::Phase;
 use super::quotation::quoted_lines;
 use super::{Diagnostic, Directive};
-use crate::plan::Phase;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Scan {

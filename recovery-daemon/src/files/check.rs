@@ -57,7 +57,7 @@ impl<'a> Checker<'a> {
     /// What lies at and below `paths`, at once and without touching any job.
     pub async fn check(&self, paths: &[PathBuf]) -> Result<Report, Error> {
         // Paths can be checked without a scheduler.
-        let watched = self.site.outlook(None).await.unwrap_or_default().watched;
+        let watched = self.site.queue().waiting_runs(None).await.unwrap_or_default().watched;
         let report = self
             .treat(
                 Targets::of_paths(paths, &watched, self.site, self.engine.hints())?,
@@ -239,11 +239,12 @@ impl<'a> Checker<'a> {
         let first = sources.first().ok_or("its hints name no source")?;
         let mirrors: Vec<_> =
             sources[1..].iter().map(|uri| OsString::from(format!("mirror={uri}")).into()).collect();
-        let transfer = Transfer::parse(
+        let transfer = Transfer::parse_with(
             &literal(first.as_bytes()),
             &literal(path.as_os_str().as_encoded_bytes()),
             &mirrors,
             Path::new("/"),
+            &restage_transfer::Schemes::Any,
         );
         let transfer = transfer.map_err(|error| error.to_string())?;
         let summary = self.engine.copy(&transfer, Purpose::Input, &|_| ()).await;

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::agenda::Agenda;
+use crate::event_queue::Agenda;
 
 /// Submit time, width, run time, time limit.
 type Job = (Seconds, u32, u32, u32);

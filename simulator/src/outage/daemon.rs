@@ -9,9 +9,9 @@ use restage_recovery::{Action, Condition, Memory, Observation, Policy, decide};
 
 use super::{Event, Replay};
 use crate::Seconds;
-use crate::agenda::Appointment;
 use crate::cluster::Place;
-use crate::model::whole_seconds;
+use crate::event_queue::Appointment;
+use crate::text::whole_seconds;
 
 #[derive(Default)]
 pub(super) struct Case {

@@ -15,10 +15,10 @@ use serde::Serialize;
 use self::daemon::{Case, Repairs};
 use self::storage::{File, Storage};
 use crate::Seconds;
-use crate::agenda::{Agenda, Appointment};
 use crate::cluster::{Allocation, Cluster, Place};
+use crate::event_queue::{Agenda, Appointment};
 use crate::failures::Outages;
-use crate::model::whole_seconds;
+use crate::text::whole_seconds;
 use crate::workload::Workload;
 
 /// A job that is longer than the time between its failures would start again for ever.

@@ -2,7 +2,8 @@
 
 use restage_base::printable;
 use restage_lfs_ext::Status;
-use restage_planner::{Dialect, QueueFacts, Site};
+use restage_planner::Site;
+use restage_scheduler::{Dialect, QueueFacts};
 
 use super::{Finding, error, ok, warning};
 
@@ -15,8 +16,8 @@ pub(super) async fn examine(site: &Site) -> Vec<Finding> {
             "load the scheduler's module, or set scheduler.path",
         )];
     };
-    let name = if dialect == Dialect::Slurm { "Slurm" } else { "PBS" };
-    let mut findings = match (site.submit_program(dialect), site.data_queue().await) {
+    let name = dialect.syntax().names().product;
+    let mut findings = match (site.submit_program(dialect), site.queue().data_queue().await) {
         (Ok(program), Ok(queue)) => {
             let answers =
                 ok("scheduler", format!("{name} answers; jobs go through {}", printable(program)));
@@ -31,7 +32,7 @@ pub(super) async fn examine(site: &Site) -> Vec<Finding> {
             "set scheduler.path",
         )],
         (_, Err(failure)) => {
-            let ask = if dialect == Dialect::Slurm { "scontrol ping" } else { "qstat -B" };
+            let ask = dialect.syntax().names().ping;
             vec![error(
                 "scheduler",
                 format!("{name} does not answer: {failure}"),
@@ -97,14 +98,14 @@ fn data_queue(queue: &str, dialect: Dialect, facts: Option<QueueFacts>) -> Vec<F
 
 pub(super) fn daemon(site: &Site) -> Finding {
     let (settings, is_root) = (site.settings(), rustix::process::geteuid().is_root());
-    if site.has_site_keeper() || (is_root && site.site_keeper_lives()) {
+    if site.queue().has_site_daemon() || (is_root && site.queue().is_site_daemon_alive()) {
         return ok("daemon", "the site's is making passes");
     }
     let start_site = "as root, systemctl enable --now restage";
-    if site.has_own_keeper() && settings.admission.site_budget.is_some() {
+    if site.queue().has_own_daemon() && settings.admission.site_budget.is_some() {
         let text = "only your own is making passes, so the site's budget counts only your runs";
         return warning("daemon", text, format!("set `spool`, and {start_site}"));
-    } else if site.has_own_keeper() {
+    } else if site.queue().has_own_daemon() {
         return ok("daemon", "your own is making passes");
     }
     let budget =

@@ -1,6 +1,5 @@
 //! `restage workflow task` and `worker`, which are all that a workflow's jobs say.
 
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use restage_base::Error;
@@ -33,8 +32,7 @@ impl Arguments {
         let Some(variables) = restage_workflow::saved_environment(&self.record)? else {
             return Ok(false);
         };
-        let mut command = std::process::Command::new(std::env::current_exe()?);
-        Err(command.args(std::env::args_os().skip(1)).arg("--loaded").envs(variables).exec().into())
+        Err(restage_scheduler::restart_with(variables, None).into())
     }
 }
 
@@ -58,11 +56,9 @@ pub(super) async fn task(arguments: Arguments) -> Outcome {
 pub(super) async fn worker(arguments: Arguments) -> Outcome {
     let is_stopped = signals::flag();
     if arguments.take_up_environment()? {
-        let variable = |name| std::env::var(name).ok().filter(|_| arguments.job);
-        let processors = ["SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN"]
-            .into_iter()
-            .find_map(|name| variable(name)?.parse().ok());
-        let node = variable("SLURMD_NODENAME").unwrap_or_else(host_name);
+        let processors = restage_scheduler::own_processors().filter(|_| arguments.job);
+        let node =
+            restage_scheduler::own_node().filter(|_| arguments.job).unwrap_or_else(host_name);
         let slots = arguments.slots.or(processors).unwrap_or(1);
         restage_workflow::work(
             &arguments.record,

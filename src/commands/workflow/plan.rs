@@ -28,8 +28,9 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn main(arguments: Arguments) -> Outcome {
-    let allowed = Context::load()?.site.settings().admission.budget;
-    let workflow = Workflow::read(&arguments.file)?;
+    let context = Context::load()?;
+    let allowed = context.site.settings().admission.budget;
+    let workflow = Workflow::read_with(&arguments.file, context.engine.schemes())?;
     let (room, refetches) =
         workflow.least_room(arguments.budget.into_iter().chain(allowed).min())?;
     if arguments.dot {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use restage_base::{Error, Size};
 use restage_nodes::Eviction;
-use restage_planner::Dialect;
+use restage_scheduler::Dialect;
 use restage_workflow::{Dispatch, PoolEviction, PoolSettings, Settings, State, Stop, Workflow};
 
 use crate::context::Context;
@@ -156,7 +156,8 @@ pub(super) async fn main(arguments: Arguments) -> Outcome {
     settings.scratch = arguments.scratch.or(scratch.map(Into::into));
     settings.transfers_here = arguments.transfers.map(|venue| venue == Transfers::Here);
     (settings.retries, settings.restarts) = (arguments.retry, arguments.restart);
-    let (workflow, signal) = (Workflow::read(&arguments.file)?, signals::stop());
+    let (workflow, signal) =
+        (Workflow::read_with(&arguments.file, engine.schemes())?, signals::stop());
     let stop = async { if signal.await == "SIGINT" { Stop::Cancel } else { Stop::Detach } };
     let log =
         |line: &str| terminal::note(format_args!("restage: {}", restage_base::printable(line)));

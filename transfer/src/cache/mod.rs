@@ -10,11 +10,10 @@
 //!
 //! An object is checked against its digest whenever it is used, so nothing here needs trusting.
 
-mod eviction;
-mod passage;
-mod pins;
-mod room;
-mod upkeep;
+pub(crate) mod capacity;
+pub(crate) mod eviction;
+pub(crate) mod pins;
+pub(crate) mod prune;
 
 use std::fs::{
     DirBuilder, File, Permissions, {self},
@@ -35,7 +34,7 @@ use restage_lfs_ext::{Digest, Kind, Status, open_regular, touch, user_folder};
 use serde::{Deserialize, Serialize};
 
 pub use self::eviction::{Resident, evict};
-pub use self::upkeep::{Cached, Pruning};
+pub use self::prune::{Cached, Pruning};
 use crate::{Location, Transfer};
 
 const SUBFOLDERS: [&str; 5] = ["objects", "sources", "incoming", "rooms", "pins"];
@@ -67,20 +66,20 @@ pub struct Cache {
     state: PathBuf,
     folder: OnceLock<Result<PathBuf, String>>,
     created: OnceLock<Result<(), String>>,
-    spare: Mutex<Option<room::Spare>>,
+    spare: Mutex<Option<capacity::Spare>>,
 }
 
 /// One version of one source.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Record {
+pub(crate) struct Record {
     /// Without secrets.
-    source: Location,
-    size: u64,
-    digest: Digest,
-    fetched: DateTime<Utc>,
+    pub source: Location,
+    pub size: u64,
+    pub digest: Digest,
+    pub fetched: DateTime<Utc>,
     /// What the file's hints record of the source's version.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    label: Option<String>,
+    pub label: Option<String>,
 }
 
 impl Format for Record {
@@ -88,11 +87,11 @@ impl Format for Record {
 }
 
 /// Once it is open, an eviction cannot take it away.
-struct Object {
-    file: File,
-    path: PathBuf,
-    size: u64,
-    digest: Digest,
+pub(crate) struct Object {
+    pub file: File,
+    pub path: PathBuf,
+    pub size: u64,
+    pub digest: Digest,
 }
 
 impl Cache {
@@ -147,15 +146,15 @@ impl Cache {
     }
 
     /// Permissions do not stop root from writing, nor a group's members from changing them.
-    fn may_link(&self) -> bool {
+    pub(crate) fn may_link(&self) -> bool {
         self.settings.links && !self.is_shared() && !rustix::process::geteuid().is_root()
     }
 
-    fn is_shared(&self) -> bool {
+    pub(crate) fn is_shared(&self) -> bool {
         self.settings.group.is_some()
     }
 
-    fn create(&self) -> io::Result<&Path> {
+    pub(crate) fn create(&self) -> io::Result<&Path> {
         let folder = self.folder()?;
         let create = || {
             let Some(group) = &self.settings.group else {
@@ -169,11 +168,11 @@ impl Cache {
         created.clone().map(|()| folder).map_err(io::Error::other)
     }
 
-    fn object_path(&self, digest: Digest, size: u64) -> io::Result<PathBuf> {
+    pub(crate) fn object_path(&self, digest: Digest, size: u64) -> io::Result<PathBuf> {
         Ok(self.folder()?.join("objects").join(format!("{}-{size}", digest.to_hex())))
     }
 
-    fn record_path(&self, key: &str) -> io::Result<PathBuf> {
+    pub(crate) fn record_path(&self, key: &str) -> io::Result<PathBuf> {
         Ok(self.folder()?.join("sources").join(format!("{key}.json")))
     }
 
@@ -187,7 +186,7 @@ impl Cache {
     }
 
     /// Counts as a use. Whatever is wrong with an entry makes a miss.
-    fn look_up(&self, key: &str) -> Option<(Object, Record)> {
+    pub(crate) fn look_up(&self, key: &str) -> Option<(Object, Record)> {
         let path = self.record_path(key).ok()?;
         let record: Record = stored::read(&path).ok()??;
         let object = self.open(record.digest, record.size).ok()?;
@@ -196,13 +195,13 @@ impl Cache {
     }
 
     /// The record comes first, so that a kill leaves no object that nothing leads to.
-    fn insert(&self, key: &str, record: &Record, fetched: &Path) -> io::Result<()> {
+    pub(crate) fn insert(&self, key: &str, record: &Record, fetched: &Path) -> io::Result<()> {
         self.write(&self.record_path(key)?, record)?;
         let path = self.object_path(record.digest, record.size)?;
         fs::rename(fetched, &path).map_err(|error| stored::at(&path, error))
     }
 
-    fn write(&self, path: &Path, value: &impl Format) -> io::Result<()> {
+    pub(crate) fn write(&self, path: &Path, value: &impl Format) -> io::Result<()> {
         stored::publish(path, if self.is_shared() { 0o660 } else { 0o600 }, value)
     }
 
@@ -231,7 +230,7 @@ fn size_in_name(path: &Path) -> u64 {
     size().unwrap_or(0)
 }
 
-fn without_secrets(location: &Location) -> Location {
+pub(crate) fn without_secrets(location: &Location) -> Location {
     restage_base::redact(&location.uri()).parse().unwrap_or_else(|_| location.as_folder())
 }
 

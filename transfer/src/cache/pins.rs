@@ -62,7 +62,7 @@ impl Cache {
     }
 
     /// Tells whether a source is pinned.
-    pub(super) fn pinned(&self) -> io::Result<impl Fn(&Location) -> bool + use<>> {
+    pub(crate) fn pinned(&self) -> io::Result<impl Fn(&Location) -> bool + use<>> {
         let mut pinned = std::collections::HashSet::new();
         for path in self.files("pins")? {
             let is_lapsed = Status::of(&path).is_ok_and(|status| {

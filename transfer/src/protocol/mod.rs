@@ -6,17 +6,18 @@ mod http;
 mod local;
 mod netrc;
 mod s3;
+pub(crate) mod schemes;
 mod session;
+pub(crate) mod settings;
 mod sftp;
+pub(crate) mod tls;
 mod tool;
 mod wire;
 
-use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{LazyLock, Mutex};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -32,28 +33,37 @@ use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
-/// Those that a transfer may name. An engine adds those of its settings' tools.
-pub(crate) static SCHEMES: LazyLock<Mutex<BTreeSet<String>>> = LazyLock::new(|| {
-    let own =
-        ["chirp", "file", "ftp", "ftps", "http", "https", "s3", "scp", "sftp"].map(String::from);
-    Mutex::new(own.into_iter().chain(tool::SHIPPED.keys().cloned()).collect())
-});
+type Constructor = fn(&Location, &Settings) -> Box<dyn Endpoint>;
 
-/// Makes no connection yet. A site's tool may take a scheme over.
+/// The schemes of each protocol, and how to make its endpoint for one host.
+const PROTOCOLS: &[(&[&str], Constructor)] = &[
+    (&["chirp"], |host, settings| {
+        Box::new(Pipelined::new(chirp::Dialer {
+            host: host.clone(),
+            patience: settings.stall_timeout,
+        }))
+    }),
+    (&["file"], |_, _| Box::new(local::Local)),
+    (&["ftp", "ftps"], |_, settings| Box::new(ftp::Ftp::new(settings))),
+    (&["http", "https"], |_, settings| Box::new(http::Http::new(settings))),
+    (&["s3"], |_, settings| Box::new(s3::S3::new(settings))),
+    (&["scp", "sftp"], |host, settings| {
+        Box::new(Pipelined::new(sftp::Dialer::new(host.clone(), settings)))
+    }),
+];
+
+/// Makes no connection yet. A site's tool may take over any scheme but `file`.
 pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<dyn Endpoint>> {
-    let (scheme, host) = (location.scheme(), location.clone());
-    Ok(match (scheme, settings.tools.get(scheme).or(tool::SHIPPED.get(scheme))) {
-        ("file", _) => Box::new(local::Local),
-        (_, Some(tool)) => Box::new(tool.clone()),
-        ("chirp", _) => {
-            Box::new(Pipelined::new(chirp::Dialer { host, patience: settings.stall_timeout }))
-        }
-        ("ftp" | "ftps", _) => Box::new(ftp::Ftp::new(settings)),
-        ("http" | "https", _) => Box::new(http::Http::new(settings)),
-        ("s3", _) => Box::new(s3::S3::new(settings)),
-        ("scp" | "sftp", _) => Box::new(Pipelined::new(sftp::Dialer::new(host, settings))),
-        _ => return Err(unsupported(location, &format!("{scheme}://"))),
-    })
+    let scheme = location.scheme();
+    if let Some(tool) =
+        settings.tools.get(scheme).or(tool::SHIPPED.get(scheme)).filter(|_| scheme != "file")
+    {
+        return Ok(Box::new(tool.clone()));
+    }
+    match PROTOCOLS.iter().find(|(schemes, _)| schemes.contains(&scheme)) {
+        Some((_, construct)) => Ok(construct(location, settings)),
+        None => Err(unsupported(location, &format!("{scheme}://"))),
+    }
 }
 
 pub(crate) type Body = BoxStream<'static, Result<Bytes>>;

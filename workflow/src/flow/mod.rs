@@ -352,3 +352,15 @@ impl<'a> Flow<'a> {
         }
     }
 }
+
+impl Workflow {
+    /// Fails if no order of the jobs is found that stays within `budget`. Gives the most room that
+    /// they take one at a time, and whether that needs sources to be fetched again.
+    pub fn least_room(
+        &self,
+        budget: Option<restage_base::Size>,
+    ) -> Result<(restage_base::Size, bool), Error> {
+        let fit = fit(self, budget.map_or(u64::MAX, |budget| budget.0))?;
+        Ok((restage_base::Size(fit.0), fit.1))
+    }
+}

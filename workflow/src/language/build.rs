@@ -8,10 +8,11 @@ use std::path::{Component, Path, PathBuf};
 use restage_base::{Error, OsText, Size, closest, printable};
 use restage_lfs_ext::{Kind, open_regular};
 use restage_planner::Script;
-use restage_transfer::{SyntaxError, Transfer};
+use restage_transfer::{Schemes, SyntaxError, Transfer};
 
-use super::{Text, expand};
+use super::expand;
 use crate::graph::{Extract, Mount, Program, Task, Volume, Work, Workflow};
+use crate::text::Text;
 
 const FORMS: [(&str, &str); 5] = [
     ("job", "job NAME SCRIPT [ARGUMENT...]"),
@@ -80,6 +81,7 @@ impl Names {
 #[derive(Default)]
 struct Builder {
     folder: PathBuf,
+    schemes: Schemes,
     programs: Vec<Program>,
     by_word: HashMap<OsString, usize>,
     volumes: Vec<Volume>,
@@ -88,8 +90,8 @@ struct Builder {
     job_names: Names,
 }
 
-pub(super) fn build(text: Text) -> Result<Workflow, Error> {
-    let mut builder = Builder { folder: text.folder().into(), ..Builder::default() };
+pub(super) fn build(text: Text, schemes: Schemes) -> Result<Workflow, Error> {
+    let mut builder = Builder { folder: text.folder().into(), schemes, ..Builder::default() };
     for pass in [Builder::declare, Builder::connect] {
         expand::statements(&text, &mut |line, words| {
             let keyword = printable(&words[0]).to_ascii_lowercase();
@@ -156,9 +158,15 @@ impl Builder {
                         let (source, nowhere) =
                             (source.clone().into(), OsString::from("/dev/null").into());
                         Some(
-                            Transfer::parse(&source, &nowhere, &keys, &self.folder)
-                                .map_err(bad_transfer)?
-                                .into(),
+                            Transfer::parse_with(
+                                &source,
+                                &nowhere,
+                                &keys,
+                                &self.folder,
+                                &self.schemes,
+                            )
+                            .map_err(bad_transfer)?
+                            .into(),
                         )
                     }
                 };

@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use restage_base::{Error, closest, printable};
 
-use super::Text;
+use crate::text::Text;
 
 const MOST_STATEMENTS: usize = 10_000_000;
 const DEEPEST: usize = 16;

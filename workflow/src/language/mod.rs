@@ -7,45 +7,26 @@ mod order;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Display;
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use restage_base::{Error, normalise_text, printable, redact};
+use restage_base::{Error, normalise_text, printable};
 use restage_lfs_ext::{open_regular, real_path};
+use restage_transfer::Schemes;
 
 use crate::Workflow;
+use crate::text::Text;
 
 const LARGEST: u64 = 256 << 20;
-
-pub(crate) struct Text {
-    /// As the user wrote it.
-    pub name: String,
-    /// Without links.
-    pub path: PathBuf,
-    bytes: Vec<u8>,
-}
-
-impl Text {
-    /// Where relative paths start.
-    pub(crate) fn folder(&self) -> &Path {
-        self.path.parent().unwrap_or(&self.path)
-    }
-
-    /// An error that shows its line.
-    pub(crate) fn refuse(&self, line: usize, message: impl Display, help: Option<String>) -> Error {
-        let text = self.bytes.split(|byte| *byte == b'\n').nth(line.saturating_sub(1));
-        let text =
-            String::from_utf8_lossy(text.unwrap_or_default().trim_ascii()).replace('\t', " ");
-        let shown: String = redact(&printable(text)).chars().take(200).collect();
-        let help = help.map(|help| format!("\nhelp: {help}")).unwrap_or_default();
-        Error::Usage(format!("{message}\n --> {}:{line}\n{line} | {shown}{help}", self.name))
-    }
-}
 
 impl Workflow {
     /// Reads the file and its jobs' scripts, and contacts nothing.
     pub fn read(path: &Path) -> Result<Self, Error> {
+        Self::read_with(path, Schemes::default())
+    }
+
+    /// Does the same, and lets its transfers name `schemes`.
+    pub fn read_with(path: &Path, schemes: Schemes) -> Result<Self, Error> {
         let (name, mut bytes) = (printable(path), Vec::new());
         let read =
             open_regular(path).and_then(|(file, _)| file.take(LARGEST + 1).read_to_end(&mut bytes));
@@ -56,11 +37,11 @@ impl Workflow {
                 "{name} is larger than 256 MiB; repeat lines with `for`"
             )));
         }
-        Self::parse(Text { name, path, bytes: normalise_text(&bytes) })
+        Self::parse(Text { name, path, bytes: normalise_text(&bytes) }, schemes)
     }
 
-    fn parse(text: Text) -> Result<Self, Error> {
-        let mut workflow = build::build(text)?;
+    fn parse(text: Text, schemes: Schemes) -> Result<Self, Error> {
+        let mut workflow = build::build(text, schemes)?;
         order::arrange(&mut workflow)?;
         Ok(workflow)
     }

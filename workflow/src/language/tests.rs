@@ -8,7 +8,7 @@ impl Workflow {
             path: "/absent/flow".into(),
             bytes: text.replace(';', "\n").into(),
         };
-        Self::parse(text).map_err(|error| error.to_string())
+        Self::parse(text, Default::default()).map_err(|error| error.to_string())
     }
 }
 

@@ -1,10 +1,10 @@
 //! Workers that are themselves jobs, for tasks that are too short for the scheduler.
 
 mod dispatch;
+pub(crate) mod events;
 mod holdings;
 mod index;
 mod message;
-mod news;
 mod settings;
 mod worker;
 
@@ -19,10 +19,10 @@ use restage_nodes::Hub;
 
 pub use self::dispatch::Dispatch;
 use self::dispatch::Waiting;
+pub(crate) use self::events::News;
 pub use self::index::PoolEviction;
 use self::index::{Index, Victim};
 use self::message::{Down, Up, Wanted};
-pub(crate) use self::news::News;
 pub use self::settings::PoolSettings;
 use self::worker::ticket_file;
 pub use self::worker::work;

@@ -23,11 +23,11 @@ use restage_nodes::{Line, Store, Ticket};
 
 use super::holdings::{Holdings, Provenance};
 use super::message::{Down, Up, Wanted};
-use crate::task::claim::may_start;
 use crate::task::manifest::{DATA, has_item};
 use crate::task::sandbox::{Harvest, Sandbox};
 use crate::task::scratch::replicate;
 use crate::task::spec::{Folders, Job, Made, Outcome, Report, Success};
+use crate::task::start_marker::may_start;
 
 /// How long a worker with nothing to do waits for a coordinator.
 const ORPHANED: Duration = Duration::from_secs(60);

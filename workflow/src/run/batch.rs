@@ -12,12 +12,13 @@ use std::time::{Duration, Instant};
 
 use restage_base::{Error, printable};
 use restage_lfs_ext::{Kind, ProcessId, stored};
-use restage_planner::{Dialect, Input, JobId, Script, Site, Task, Tasks};
+use restage_planner::{Input, Script, Site, Task, Tasks};
+use restage_scheduler::{Dialect, JobId};
 use tokio::process::Command;
 use tokio::task::JoinSet;
 
-use crate::task::claim::Handle;
 use crate::task::spec::{Outcome, Report, task_file};
+use crate::task::start_marker::Handle;
 
 /// Between two questions to the scheduler.
 const ASK_EVERY: Duration = Duration::from_secs(5);
@@ -51,7 +52,9 @@ impl<'a> Batch<'a> {
         record: &Path,
     ) -> Result<Self, Error> {
         Ok(Self {
-            cluster: scheduler.map(|dialect| site.tasks(dialect, options)).transpose()?,
+            cluster: scheduler
+                .map(|dialect| site.submitter().tasks(dialect, options))
+                .transpose()?,
             program: site.settings().data_jobs.program()?,
             record: record.into(),
             out: HashMap::new(),
@@ -86,11 +89,9 @@ impl<'a> Batch<'a> {
             None => Handle::Process(self.spawn(&command)?),
             Some(cluster) => {
                 command.push("--job".into());
-                let plain = name
-                    .chars()
-                    .map(|c| if c.is_ascii_alphanumeric() || "_-.".contains(c) { c } else { '_' });
+
                 let task = Task {
-                    name: "wf-".chars().chain(plain).take(64).collect(),
+                    name: restage_scheduler::job_name("wf", name),
                     command,
                     folder: &self.record,
                 };

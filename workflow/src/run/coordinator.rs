@@ -19,8 +19,8 @@ use super::{Settings, Stop, cancel_mark};
 use crate::Workflow;
 use crate::flow::{Flow, Removal};
 use crate::pool::Pool;
-use crate::task::insurance::Experience;
 use crate::task::manifest::{DATA, MANIFEST, Manifest, remove_item};
+use crate::task::replication::Experience;
 use crate::task::spec::{Folders, Report};
 
 /// That a cluster has in its queue at once, unless the user says otherwise.

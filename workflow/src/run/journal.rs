@@ -13,11 +13,11 @@ use restage_lfs_ext::stored::{
     Format, {self},
 };
 use restage_lfs_ext::{ProcessId, open_regular};
-use restage_planner::Dialect;
+use restage_scheduler::Dialect;
 use serde::{Deserialize, Serialize};
 
-use crate::task::claim::Handle;
 use crate::task::spec::Folders;
+use crate::task::start_marker::Handle;
 
 #[derive(Serialize, Deserialize)]
 struct Header {}

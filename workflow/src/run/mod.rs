@@ -17,7 +17,8 @@ use std::time::Duration;
 use restage_base::{Error, OsText, Size, printable};
 use restage_lfs_ext::{Claim, ProcessId, real_path, stored};
 use restage_nodes::remove_tree;
-use restage_planner::{Dialect, Site};
+use restage_planner::Site;
+use restage_scheduler::Dialect;
 use restage_transfer::Engine;
 use serde::Serialize;
 

@@ -7,7 +7,7 @@ use restage_base::Error;
 
 use super::coordinator::Coordinator;
 use super::journal::{Entry, What};
-use crate::task::claim::{Handle, claim};
+use crate::task::start_marker::{Handle, claim};
 
 /// In a row, while nothing is running. The pauses between them add up to three minutes.
 const MOST: u32 = 9;

@@ -10,9 +10,9 @@ use super::batch::Batch;
 use super::coordinator::Coordinator;
 use super::journal::{Entry, Journal, What};
 use crate::pool::News;
-use crate::task::claim::claim;
 use crate::task::manifest::{MANIFEST, Manifest, remove_item};
 use crate::task::spec::{Folders, Outcome, Report};
+use crate::task::start_marker::claim;
 
 /// Tells `batch` of all that is out. Gives those that were about to be submitted, and now never
 /// will run.

@@ -1,12 +1,12 @@
 //! One task, wherever it runs: a job in its sandbox, a fetch, or an extraction.
 
-pub(crate) mod claim;
-pub(crate) mod insurance;
 pub(crate) mod manifest;
 mod namespace;
+pub(crate) mod replication;
 pub(crate) mod sandbox;
 pub(crate) mod scratch;
 pub(crate) mod spec;
+pub(crate) mod start_marker;
 mod transfers;
 
 use std::ffi::OsString;
@@ -14,12 +14,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_base::OsText;
 use restage_lfs_ext::stored::{
-    Durability, Format, {self},
+    Durability, {self},
 };
+use restage_scheduler::{SavedEnvironment, belongs_to_host};
 use restage_transfer::Engine;
-use serde::{Deserialize, Serialize};
 
 pub use self::namespace::enter;
 use self::spec::{Action, Outcome, Report, Spec, task_file};
@@ -36,7 +35,7 @@ pub async fn perform(
     let Some(spec) = stored::read::<Spec>(&task_file(record, serial, "task"))? else {
         return Ok(());
     };
-    if !claim::may_start(record, serial, is_job)? {
+    if !start_marker::may_start(record, serial, is_job)? {
         return Ok(());
     }
     let outcome = carry_out(engine, serial, spec, is_cancelled).await;
@@ -74,42 +73,24 @@ pub(crate) async fn carry_out(
     result.map_or_else(|outcome| outcome, Outcome::Done)
 }
 
-/// `environment.json`. A scheduler's variables can be read by others, so these go by file.
-#[derive(Serialize, Deserialize)]
-struct Environment {
-    variables: Vec<(OsText, OsText)>,
-}
-
-impl Format for Environment {
-    const VERSION: u32 = 1;
-}
-
 pub(crate) fn environment_file(record: &Path) -> PathBuf {
-    record.join("environment.json")
+    SavedEnvironment::of(record).path().into()
 }
 
 /// Without those that belong to a host or to a job.
 pub(crate) fn save_environment(record: &Path) -> io::Result<()> {
-    let is_local = |name: &str| {
-        ((name.starts_with("SLURM") || name.starts_with("PBS_"))
-            && !["SLURM_CONF", "PBS_CONF_FILE"].contains(&name))
-            || ["HOSTNAME", "TMPDIR", "KRB5CCNAME", "NCPUS"].contains(&name)
-            || name.ends_with("_VISIBLE_DEVICES")
-    };
-    let kept = std::env::vars_os().filter(|(name, _)| !name.to_str().is_some_and(is_local));
+    // A workflow's jobs compute, and each has a temporary folder of its own.
+    let kept = std::env::vars_os().filter(|(name, _)| !belongs_to_host(name) && name != "TMPDIR");
     let absolute = |(name, value): (OsString, OsString)| match name.to_str() {
         Some("RESTAGE_CONFIG" | "RESTAGE_STATE") => {
             (name, std::path::absolute(&value).map_or(value, Into::into))
         }
         _ => (name, value),
     };
-    let variables = kept.map(absolute).map(|(name, value)| (OsText(name), OsText(value))).collect();
-    stored::write(&environment_file(record), &Environment { variables }, Durability::Cached)
+    SavedEnvironment::of(record).write(kept.map(absolute))
 }
 
 /// The variables of whoever runs the workflow. `None` once it is over.
 pub fn saved_environment(record: &Path) -> io::Result<Option<Vec<(OsString, OsString)>>> {
-    let saved = stored::read::<Environment>(&environment_file(record))?;
-    Ok(saved
-        .map(|saved| saved.variables.into_iter().map(|(name, value)| (name.0, value.0)).collect()))
+    SavedEnvironment::of(record).read()
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use restage_base::{Size, blocking, printable, redact};
 use restage_lfs_ext::{Kind, Status, open_regular, stored, umask};
 use restage_nodes::remove_tree;
-use restage_planner::{Failure, supervise};
+use restage_scheduler::{Failure, supervise};
 use tokio::process::Command;
 
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, set_mode, walk};

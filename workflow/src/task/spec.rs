@@ -8,7 +8,7 @@ use restage_lfs_ext::stored::Format;
 use restage_transfer::Transfer;
 use serde::{Deserialize, Serialize};
 
-use super::insurance::Insurance;
+use super::replication::Insurance;
 use crate::graph::Extract;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,7 +10,8 @@ use restage_base::lock;
 use super::control::{Control, Reply, Tls};
 use crate::error::{Class, Error, Result, without_number};
 use crate::protocol::netrc::Netrc;
-use crate::{Location, Settings, tls};
+use crate::protocol::tls;
+use crate::{Location, Settings};
 
 /// Servers close idle connections.
 const KEPT: Duration = Duration::from_secs(20);

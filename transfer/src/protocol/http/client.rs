@@ -13,9 +13,9 @@ use restage_base::lock;
 use url::Url;
 
 use crate::error::{Class, Error, Result};
-use crate::protocol::Body;
 use crate::protocol::netrc::Netrc;
-use crate::{Location, Settings, tls};
+use crate::protocol::{Body, tls};
+use crate::{Location, Settings};
 
 const MOST_REDIRECTS: usize = 10;
 

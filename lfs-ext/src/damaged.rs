@@ -1,0 +1,178 @@
+//! Reads what is left of a file that has an object on a lost OST.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use restage_base::ByteRange;
+use xattr::FileExt;
+
+use crate::fs::lustre::guard::{Guard, STAT_AGE};
+use crate::layout::{Layout, Osts};
+use crate::{Blocks, Status, read_range};
+
+const PIECE: u64 = 1 << 20;
+
+/// A file that may have lost an OST. It never hands out its descriptor.
+#[derive(Debug)]
+pub struct DamagedFile {
+    file: File,
+    status: Status,
+    guard: Guard,
+    lost: Osts,
+}
+
+impl DamagedFile {
+    /// Any regular file, on any file system. A link is not followed.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let (file, status) = crate::fs::file::open_any(path, rustix::fs::OFlags::NOFOLLOW)?;
+        let guard = Guard::of(&file)?;
+        Ok(Self { lost: guard.lost(STAT_AGE)?, file, status, guard })
+    }
+
+    pub fn status(&self) -> &Status {
+        &self.status
+    }
+
+    /// As it was when the file was opened.
+    pub fn lost(&self) -> &Osts {
+        &self.lost
+    }
+
+    pub fn guard(&self) -> &Guard {
+        &self.guard
+    }
+
+    /// `None` off Lustre, and for one that is unknown.
+    pub fn layout(&self) -> Option<&Layout> {
+        self.guard.layout()
+    }
+
+    /// What cannot be read of the content that `blocks` describe.
+    pub fn unreadable(&self, blocks: &Blocks, is_sparse: bool) -> Vec<ByteRange> {
+        let size = blocks.size();
+        let beyond = ByteRange::between(self.status.size.min(size), size);
+        match self.layout() {
+            _ if self.lost.is_empty() => ByteRange::merge([beyond]),
+            Some(layout) => {
+                let holes = if is_sparse { possible_holes(layout, blocks) } else { Vec::new() };
+                ByteRange::merge(
+                    layout.unsafe_ranges(&self.lost, size).into_iter().chain(holes).chain([beyond]),
+                )
+            }
+            None => ByteRange::merge([ByteRange::between(0, size)]),
+        }
+    }
+
+    /// The blocks that are wrong, among those that lie wholly outside `unreadable`.
+    pub fn find_damage(
+        &self,
+        blocks: &Blocks,
+        unreadable: &[ByteRange],
+    ) -> io::Result<Vec<ByteRange>> {
+        let touched = ByteRange::merge(unreadable.iter().flat_map(|range| blocks.covering(*range)));
+        let mut damage = Vec::new();
+        for range in ByteRange::complement(&touched, blocks.size()) {
+            damage.extend(blocks.find_damage(&self.file, range, &self.guard)?);
+        }
+        Ok(ByteRange::merge(damage))
+    }
+
+    /// `range` must lie outside what is [`unreadable`](Self::unreadable). Gives the pieces that
+    /// failed to read. A further lost OST is an error.
+    pub fn read(
+        &self,
+        range: ByteRange,
+        mut consume: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<Vec<ByteRange>> {
+        let (mut failed, mut buffer) = (Vec::new(), Vec::new());
+        for start in (range.offset..range.end()).step_by(PIECE as usize) {
+            let piece = ByteRange::between(start, range.end().min(start + PIECE));
+            self.guard.check(piece)?;
+            match read_range(&self.file, piece, &mut buffer, |_, _| ()) {
+                Ok(()) => consume(start, &buffer)?,
+                Err(_) => failed.push(piece),
+            }
+        }
+        Ok(failed)
+    }
+
+    /// Whether `path` is still this file, with nothing written since it was opened.
+    pub fn is_still_at(&self, path: &Path) -> bool {
+        // Fresh answers, for `Status` to go by.
+        self.guard.lost(Duration::ZERO).is_ok()
+            && Status::of(path).is_ok_and(|now| now.is_unchanged_since(&self.status))
+    }
+
+    /// Those that can be read.
+    pub fn attributes(&self) -> Vec<(OsString, Vec<u8>)> {
+        let names = self
+            .file
+            .list_xattr()
+            .into_iter()
+            .flatten()
+            .filter(|name| !name.as_encoded_bytes().starts_with(b"lustre."));
+        names.filter_map(|name| Some((name.clone(), self.file.get_xattr(name).ok()??))).collect()
+    }
+}
+
+/// A read past the end of its object asks all OSTs for the file's size. In a sparse file an object
+/// is known to reach only as far as the start of its last block that holds data.
+fn possible_holes(layout: &Layout, blocks: &Blocks) -> Vec<ByteRange> {
+    let all = || blocks.covering(ByteRange::between(0, blocks.size()));
+    let zeros = blocks.zeros();
+    let is_zero = |block: &ByteRange| {
+        zeros
+            .get(zeros.partition_point(|z| z.end() <= block.offset))
+            .is_some_and(|z| z.offset <= block.offset)
+    };
+    let mut holes = Vec::new();
+    for component in layout.current().filter(|component| !component.osts().is_empty()) {
+        let chunk = |offset: u64| offset / component.stripe_size;
+        let object = |block: &ByteRange| {
+            component
+                .stripe_at(block.offset)
+                .filter(|_| chunk(block.offset) == chunk(block.end() - 1))
+        };
+        let reach: HashMap<_, _> = all()
+            .filter(|block| !is_zero(block))
+            .filter_map(|block| Some((object(&block)?, block.offset)))
+            .collect();
+        let is_proven = |block: &ByteRange| {
+            object(block)
+                .and_then(|stripe| reach.get(&stripe))
+                .is_some_and(|reach| block.end() <= *reach)
+        };
+        holes.extend(
+            blocks.covering(component.extent(blocks.size())).filter(|block| !is_proven(block)),
+        );
+    }
+    holes
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt as _;
+
+    use super::*;
+    use crate::layout::decode::tests::recorded;
+
+    #[test]
+    fn in_a_sparse_file_an_object_is_read_only_below_its_last_data() {
+        const BLOCK: u64 = 64 << 10;
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(8 << 20).unwrap();
+        // The layout has four stripes of 1 MiB. Only the first has data, in its second round.
+        file.write_all_at(b"x", (4 << 20) + 3 * BLOCK).unwrap();
+        let holes = ByteRange::merge(possible_holes(
+            &recorded("plain-4"),
+            &Blocks::of_file(&file, 8 << 20).unwrap(),
+        ));
+        let readable =
+            [ByteRange::between(0, 1 << 20), ByteRange { offset: 4 << 20, length: 3 * BLOCK }];
+        assert_eq!(ByteRange::complement(&holes, 8 << 20), readable);
+    }
+}

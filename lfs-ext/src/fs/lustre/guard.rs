@@ -1,0 +1,84 @@
+//! Asks whether a file's OSTs answer, before a call that would wait for them.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use restage_base::ByteRange;
+use xattr::FileExt;
+
+use super::mount::{FileSystem, Mount};
+use crate::layout::{Layout, OstIndex, Osts};
+
+/// How long an OST's answer vouches for a `stat`.
+pub(crate) const STAT_AGE: Duration = Duration::from_secs(1);
+
+/// Stands between an open file and OSTs that may be lost at any time. Off Lustre it allows all.
+#[derive(Clone, Debug, Default)]
+pub struct Guard(Option<(Arc<Mount>, Option<Layout>)>);
+
+impl Guard {
+    /// For the objects that `file` has now.
+    pub fn of(file: &File) -> io::Result<Self> {
+        match crate::fs::stat::file_system_of_open(file)? {
+            FileSystem::Lustre(mount) => {
+                Ok(Self::new(mount, file.get_xattr(crate::layout::LAYOUT)?))
+            }
+            _ => Ok(Self(None)),
+        }
+    }
+
+    pub(crate) fn new(mount: Arc<Mount>, layout: Option<Vec<u8>>) -> Self {
+        Self(layout.map(|bytes| (mount, Layout::decode(&bytes).ok())))
+    }
+
+    /// The file's OSTs that are lost, or all that are if its layout is unknown.
+    pub fn lost(&self, age: Duration) -> io::Result<Osts> {
+        Ok(match &self.0 {
+            None => Osts::new(),
+            Some((mount, Some(layout))) => mount.lost_among(&layout.osts(), age),
+            Some((mount, None)) => mount.probe(age)?.lost.into_keys().collect(),
+        })
+    }
+
+    pub(crate) fn layout(&self) -> Option<&Layout> {
+        self.0.as_ref()?.1.as_ref()
+    }
+
+    pub(crate) fn allows_stat(&self) -> io::Result<bool> {
+        Ok(self.lost(STAT_AGE)?.is_empty())
+    }
+
+    /// Fails unless all of the file's OSTs answer now.
+    pub fn check_all(&self) -> io::Result<()> {
+        refuse(&self.lost(Duration::ZERO)?)
+    }
+
+    /// Fails unless the OSTs that hold `range` answer now.
+    pub fn check(&self, range: ByteRange) -> io::Result<()> {
+        let Some((mount, Some(layout))) = &self.0 else { return self.check_all() };
+        let mut osts = Osts::new();
+        for component in layout.current().filter(|component| !component.osts().is_empty()) {
+            let (start, end) = (range.offset.max(component.start), range.end().min(component.end));
+            let chunks = (start / component.stripe_size..end.div_ceil(component.stripe_size))
+                .filter(|_| start < end);
+            let stripes = chunks
+                .take(component.osts().len())
+                .map(|chunk| chunk as usize % component.osts().len());
+            osts.extend(stripes.map(|stripe| component.osts()[stripe]));
+        }
+        refuse(&mount.lost_among(&osts, Duration::ZERO))
+    }
+}
+
+fn refuse(lost: &Osts) -> io::Result<()> {
+    if lost.is_empty() { Ok(()) } else { Err(outage(lost)) }
+}
+
+pub(crate) fn outage(lost: &Osts) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::HostUnreachable,
+        format!("it has stripes on the lost {}", OstIndex::list(lost)),
+    )
+}

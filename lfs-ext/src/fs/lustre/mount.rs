@@ -1,0 +1,214 @@
+//! Finds out whether a path is on Lustre, and which client serves it.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use rustix::fs::{Mode, OFlags};
+use rustix::ioctl::{Getter, Opcode, opcode};
+
+use super::probe::Pings;
+use crate::fs::stat::device_of;
+use crate::layout::{Layout, OstIndex, Osts};
+
+/// Tests name a folder in this variable that stands in for Lustre's files in `/proc` and `/sys`.
+pub const LUSTRE_STAND_IN: &str = "RESTAGE_LUSTRE_STAND_IN";
+
+const LUSTRE: u32 = 0x0BD0_0BD0;
+const FUSE: u32 = 0x6573_5546;
+/// ext4, XFS, Btrfs and tmpfs, which have no cached attributes that could be out of date.
+const LOCAL: [u32; 4] = [0xEF53, 0x5846_5342, 0x9123_683E, 0x0102_1994];
+/// `OBD_IOC_GETDTNAME`, which answers `FSNAME-clilov-INSTANCE`.
+const GET_NAME: Opcode = opcode::read::<[u8; 128]>(b'f', 127);
+/// A device number is used again after an unmount.
+const REMEMBERED: Duration = Duration::from_secs(5);
+
+/// For the tests' stand-in: a FUSE mount counts as Lustre, and this folder as `/sys/fs/lustre`.
+static STAND_IN: LazyLock<Option<PathBuf>> =
+    LazyLock::new(|| std::env::var_os(LUSTRE_STAND_IN).map(Into::into));
+
+#[derive(Clone)]
+pub(crate) enum FileSystem {
+    Local,
+    Lustre(Arc<Mount>),
+    Other,
+}
+
+impl FileSystem {
+    /// `folder` gives a folder on `device`. It is not called if the device is known.
+    pub(crate) fn of(
+        device: u64,
+        folder: impl FnOnce() -> io::Result<PathBuf>,
+    ) -> io::Result<Self> {
+        static KNOWN: Mutex<BTreeMap<u64, (Instant, FileSystem)>> = Mutex::new(BTreeMap::new());
+        let known = || restage_base::lock(&KNOWN);
+        if let Some((_, found)) =
+            known().get(&device).filter(|(when, _)| when.elapsed() < REMEMBERED)
+        {
+            return Ok(found.clone());
+        }
+        let folder = folder()?;
+        // A file that is mounted on its own has a folder on another device.
+        if device_of(&folder)? != device {
+            return Ok(Self::Other);
+        }
+        let found = match rustix::fs::statfs(&folder)?.f_type as u32 {
+            LUSTRE => Self::lustre(&folder)?,
+            FUSE if STAND_IN.is_some() => Self::lustre(&folder)?,
+            magic if LOCAL.contains(&magic) => Self::Local,
+            _ => Self::Other,
+        };
+        known().insert(device, (Instant::now(), found.clone()));
+        Ok(found)
+    }
+
+    fn lustre(folder: &Path) -> io::Result<Self> {
+        let name = client_name(folder)?;
+        let unknown =
+            || io::Error::other(format!("cannot make sense of the Lustre client's name {name:?}"));
+        let (file_system, instance) = name.split_once("-clilov-").ok_or_else(unknown)?;
+        static MOUNTS: Mutex<Vec<Arc<Mount>>> = Mutex::new(Vec::new());
+        let mut mounts = restage_base::lock(&MOUNTS);
+        let known = mounts
+            .iter()
+            .find(|mount| (&*mount.name, &*mount.instance) == (file_system, instance))
+            .cloned();
+        Ok(Self::Lustre(known.unwrap_or_else(|| {
+            let mount = Arc::new(Mount {
+                name: file_system.into(),
+                instance: instance.into(),
+                pings: Pings::default(),
+            });
+            mounts.push(mount.clone());
+            mount
+        })))
+    }
+}
+
+/// Any folder of the mount will do, and the nearest may not be readable.
+fn client_name(folder: &Path) -> io::Result<String> {
+    let open = |folder: &Path| {
+        rustix::fs::open(
+            folder,
+            OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC,
+            Mode::empty(),
+        )
+    };
+    let real = crate::real_path(folder)?;
+    let folder: OwnedFd =
+        real.ancestors().find_map(|folder| open(folder).ok()).map_or_else(|| open(folder), Ok)?;
+    // SAFETY: the opcode states the size of the buffer, which is all that the kernel writes.
+    #[allow(unsafe_code)]
+    let name = unsafe { rustix::ioctl::ioctl(&folder, Getter::<GET_NAME, [u8; 128]>::new()) }?;
+    Ok(String::from_utf8_lossy(name.split(|byte| *byte == 0).next().unwrap_or_default())
+        .into_owned())
+}
+
+/// One mount of a Lustre file system, with its own connection to each OST.
+#[derive(Debug)]
+pub struct Mount {
+    name: String,
+    instance: String,
+    pub(crate) pings: Pings,
+}
+
+impl Mount {
+    /// `None` if `path` is not on Lustre.
+    pub fn of(path: &Path) -> io::Result<Option<Arc<Self>>> {
+        Ok(match FileSystem::of(device_of(path)?, || crate::fs::stat::folder_near(path, true))? {
+            FileSystem::Lustre(mount) => Some(mount),
+            _ => None,
+        })
+    }
+
+    /// This host's Lustre clients.
+    pub fn all() -> Vec<Arc<Self>> {
+        let table = crate::read_kernel_file("/proc/self/mounts").unwrap_or_default();
+        let client = |line: &[u8]| {
+            let [source, point, kind, ..] =
+                line.split(|byte| *byte == b' ').collect::<Vec<_>>()[..]
+            else {
+                return None;
+            };
+            let is_stand_in = STAND_IN
+                .as_ref()
+                .is_some_and(|folder| folder.starts_with(OsStr::from_bytes(point)))
+                && kind.starts_with(b"fuse");
+            // A server's targets have this type too.
+            let is_client = kind == b"lustre" && source.windows(2).any(|pair| pair == b":/");
+            let point = String::from_utf8_lossy(point).replace("\\040", " ");
+            (is_client || is_stand_in).then(|| Self::of(point.as_ref()).ok().flatten()).flatten()
+        };
+        table.split(|byte| *byte == b'\n').filter_map(client).collect()
+    }
+
+    /// The file system's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Tells two mounts of one file system apart.
+    pub fn id(&self) -> String {
+        format!("{}-{}", self.name, self.instance)
+    }
+
+    /// Of a file, or the default of a folder. `None` if it has none. The inner error says why one
+    /// that it has cannot be understood.
+    pub fn layout(path: &Path) -> io::Result<Option<Result<Layout, &'static str>>> {
+        Ok(xattr::get_deref(path, crate::layout::LAYOUT)?.map(|bytes| Layout::decode(&bytes)))
+    }
+
+    pub(crate) fn osts(&self) -> io::Result<Osts> {
+        let (prefix, suffix) = (format!("{}-OST", self.name), format!("-osc-{}", self.instance));
+        let index = |entry: io::Result<fs::DirEntry>| {
+            let name = entry.ok()?.file_name();
+            u32::from_str_radix(name.to_str()?.strip_prefix(&prefix)?.strip_suffix(&suffix)?, 16)
+                .ok()
+                .map(OstIndex)
+        };
+        let osts: Osts = parameter_folders()
+            .flat_map(|folder| fs::read_dir(folder.join("osc")).into_iter().flatten())
+            .filter_map(index)
+            .collect();
+        if osts.is_empty() {
+            return Err(io::Error::other(format!(
+                "/sys/fs/lustre/osc shows no OST of {}",
+                self.id()
+            )));
+        }
+        Ok(osts)
+    }
+
+    /// Reading one of these asks the OST, and wakes an idle connection.
+    pub(crate) fn ping_files(&self, ost: OstIndex) -> Vec<PathBuf> {
+        parameter_folders()
+            .map(|folder| {
+                folder.join(format!("osc/{}-{ost}-osc-{}/ping", self.name, self.instance))
+            })
+            .collect()
+    }
+
+    /// `None` if the client does not show them.
+    pub(crate) fn pool_members(&self, pool: &str) -> Option<Osts> {
+        let file = format!("lov/{}-clilov-{}/pools/{pool}", self.name, self.instance);
+        let list = parameter_folders()
+            .find_map(|folder| crate::read_kernel_file(folder.join(&file)).ok())?;
+        let index = |line: &str| {
+            u32::from_str_radix(line.rsplit_once("-OST")?.1.strip_suffix("_UUID")?, 16)
+                .ok()
+                .map(OstIndex)
+        };
+        Some(String::from_utf8_lossy(&list).lines().filter_map(index).collect())
+    }
+}
+
+/// Older releases keep in `/proc` what newer ones have in `/sys`.
+fn parameter_folders() -> impl Iterator<Item = &'static Path> {
+    let real = ["/sys/fs/lustre", "/proc/fs/lustre"].map(Path::new);
+    STAND_IN.as_deref().into_iter().chain(real.into_iter().filter(|_| STAND_IN.is_none()))
+}

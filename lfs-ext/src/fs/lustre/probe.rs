@@ -1,0 +1,166 @@
+//! Asks OSTs whether they live: all at once, and each at most once at a time.
+//!
+//! `lfs check`, `lfs df` and a connection's state do not tell. A ping does, and needs no privilege.
+//! One that gets no answer cannot be interrupted, so each has a thread that nobody waits for.
+
+use std::collections::BTreeMap;
+use std::io::{
+    ErrorKind, {self},
+};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::mount::Mount;
+use crate::layout::{OstIndex, Osts};
+
+static DEADLINE_MILLISECONDS: AtomicU64 = AtomicU64::new(25_000);
+/// An OST that was lost stays lost unless it answers within this time.
+const SECOND_CHANCE: Duration = Duration::from_millis(500);
+/// How long "lost" is believed without asking again.
+const LOST_FOR: Duration = Duration::from_secs(1);
+
+/// How long an OST may be silent before it counts as lost, for the whole process.
+pub fn set_probe_deadline(deadline: Duration) {
+    DEADLINE_MILLISECONDS.store(deadline.as_millis().min(u32::MAX.into()) as u64, Relaxed);
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Health {
+    pub healthy: Osts,
+    /// Each with what its ping gave.
+    pub lost: BTreeMap<OstIndex, String>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Pings {
+    records: Mutex<BTreeMap<OstIndex, Record>>,
+    answered: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct Record {
+    /// When the ping that is under way was sent.
+    sent: Option<Instant>,
+    /// The last answer, or silence, and when it came.
+    verdict: Option<(Instant, Result<(), String>)>,
+    is_assumed: bool,
+}
+
+impl Record {
+    fn was_lost(&self) -> bool {
+        matches!(self.verdict, Some((_, Err(_))))
+    }
+}
+
+impl Pings {
+    fn records(&self) -> MutexGuard<'_, BTreeMap<OstIndex, Record>> {
+        restage_base::lock(&self.records)
+    }
+}
+
+impl Mount {
+    /// All OSTs, as they were at most `age` ago.
+    pub fn probe(self: &Arc<Self>, age: Duration) -> io::Result<Health> {
+        Ok(self.ask(&self.osts()?, age))
+    }
+
+    /// Takes another process's word that these are lost, and never asks them.
+    pub fn assume_lost(&self, osts: impl IntoIterator<Item = OstIndex>) {
+        let lost = || Record {
+            sent: None,
+            verdict: Some((Instant::now(), Err("lost".into()))),
+            is_assumed: true,
+        };
+        self.pings.records().extend(osts.into_iter().map(|ost| (ost, lost())));
+    }
+
+    pub(crate) fn lost_among(self: &Arc<Self>, osts: &Osts, age: Duration) -> Osts {
+        self.ask(osts, age).lost.into_keys().collect()
+    }
+
+    fn ask(self: &Arc<Self>, osts: &Osts, age: Duration) -> Health {
+        let (now, deadline) =
+            (Instant::now(), Duration::from_millis(DEADLINE_MILLISECONDS.load(Relaxed)));
+        let mut records = self.pings.records();
+        let mut awaited = Vec::new();
+        for &ost in osts {
+            let record = records.entry(ost).or_default();
+            let (age, patience) = if record.was_lost() {
+                (age.max(LOST_FOR), SECOND_CHANCE.min(deadline))
+            } else {
+                (age, deadline)
+            };
+            if record.is_assumed
+                || record
+                    .verdict
+                    .as_ref()
+                    .is_some_and(|(when, _)| now.saturating_duration_since(*when) <= age)
+            {
+                continue;
+            }
+            if record.sent.is_none() {
+                record.sent = Some(now);
+                if let Err(error) = self.send(ost) {
+                    (record.sent, record.verdict) =
+                        (None, Some((now, Err(format!("it cannot be asked: {error}")))));
+                }
+            }
+            awaited.extend(record.sent.map(|sent| (ost, sent, sent + patience)));
+        }
+        for (ost, sent, limit) in awaited {
+            let is_out = |records: &mut BTreeMap<_, Record>| {
+                records.get(&ost).is_some_and(|record| record.sent == Some(sent))
+            };
+            let waited = self.pings.answered.wait_timeout_while(
+                records,
+                limit.saturating_duration_since(Instant::now()),
+                is_out,
+            );
+            let silence;
+            (records, silence) = waited.unwrap_or_else(PoisonError::into_inner);
+            if let Some(record) =
+                records.get_mut(&ost).filter(|record| silence.timed_out() && !record.was_lost())
+            {
+                record.verdict = Some((
+                    Instant::now(),
+                    Err(format!("no answer in {} s", deadline.as_secs_f32())),
+                ));
+            }
+        }
+        let mut health = Health::default();
+        for &ost in osts {
+            match records.get(&ost).and_then(|record| record.verdict.as_ref()) {
+                Some((_, Err(reason))) => _ = health.lost.insert(ost, reason.clone()),
+                _ => _ = health.healthy.insert(ost),
+            }
+        }
+        health
+    }
+
+    fn send(self: &Arc<Self>, ost: OstIndex) -> io::Result<()> {
+        let mount = self.clone();
+        let ping = move || {
+            let mut answers = mount.ping_files(ost).into_iter().map(crate::read_kernel_file);
+            let verdict = match answers.find(|answer| {
+                !answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            }) {
+                Some(Ok(_)) => Ok(()),
+                Some(Err(error))
+                    if error.raw_os_error() == Some(rustix::io::Errno::SHUTDOWN.raw_os_error()) =>
+                {
+                    Err("deactivated".into())
+                }
+                Some(Err(error)) => Err(error.to_string()),
+                None => Err("this client does not know it".into()),
+            };
+            if let Some(record) = mount.pings.records().get_mut(&ost) {
+                (record.sent, record.verdict) = (None, Some((Instant::now(), verdict)));
+            }
+            mount.pings.answered.notify_all();
+        };
+        std::thread::Builder::new().stack_size(64 << 10).spawn(ping).map(drop)
+    }
+}

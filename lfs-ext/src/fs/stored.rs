@@ -1,0 +1,143 @@
+//! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
+
+use std::fs::{
+    DirBuilder, File, Permissions, {self},
+};
+use std::io::{
+    BufWriter, ErrorKind, Seek, SeekFrom, Write, {self},
+};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use restage_base::printable;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::work_file;
+
+/// A JSON object that is stored with a `version` field.
+pub trait Format: Serialize + DeserializeOwned {
+    const VERSION: u32;
+}
+
+/// Whether a write must survive a crash of the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    Synced,
+    Cached,
+}
+
+pub fn encode<T: Format>(value: &T) -> io::Result<Vec<u8>> {
+    #[derive(Serialize)]
+    struct Versioned<'a, T> {
+        version: u32,
+        #[serde(flatten)]
+        value: &'a T,
+    }
+    Ok(serde_json::to_vec(&Versioned { version: T::VERSION, value })?)
+}
+
+pub fn decode<T: Format>(bytes: &[u8]) -> io::Result<T> {
+    #[derive(Deserialize)]
+    struct Header {
+        version: u32,
+    }
+    let Header { version } = serde_json::from_slice(bytes)?;
+    if version > T::VERSION {
+        let reason = format!("format version {version} needs a newer restage");
+        return Err(io::Error::new(ErrorKind::InvalidData, reason));
+    }
+    Ok(serde_json::from_slice(bytes)?)
+}
+
+/// `None` if there is no such file.
+pub fn read<T: Format>(path: &Path) -> io::Result<Option<T>> {
+    match crate::read_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        bytes => bytes.and_then(|bytes| decode(&bytes)).map(Some).map_err(|e| at(path, e)),
+    }
+}
+
+pub fn write<T: Format>(path: &Path, value: &T, durability: Durability) -> io::Result<()> {
+    let bytes = encode(value)?;
+    replace(path, durability, |out| out.write_all(&bytes).and_then(|()| out.write_all(b"\n")))
+}
+
+/// As [`write`], for other users to read: the file has `mode` before it has its name.
+pub fn publish<T: Format>(path: &Path, mode: u32, value: &T) -> io::Result<()> {
+    let bytes = encode(value)?;
+    replace_as(path, Some(mode), Durability::Cached, |out| out.write_all(&bytes))
+}
+
+/// Replaces `path` with what `fill` writes. Only the owner can read it.
+pub fn replace(
+    path: &Path,
+    durability: Durability,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    replace_as(path, None, durability, fill)
+}
+
+fn replace_as(
+    path: &Path,
+    mode: Option<u32>,
+    durability: Durability,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
+    let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
+    let draft = work_file(path, &format!("{}-{serial}-{clock}", std::process::id()));
+    let written = (|| {
+        let file = super::lustre::create::create(&draft, 0o600, Default::default(), u64::MAX)?;
+        mode.iter().try_for_each(|mode| file.set_permissions(Permissions::from_mode(*mode)))?;
+        let mut out = BufWriter::new(&file);
+        fill(&mut out)?;
+        out.flush()?;
+        if durability == Durability::Synced {
+            file.sync_data()?;
+        }
+        super::file::check_close(&file)?;
+        fs::rename(&draft, path)
+    })();
+    written.map_err(|error| {
+        let _ = fs::remove_file(&draft);
+        at(path, error)
+    })
+}
+
+/// Opens a log at its end. One that has lost an OST is begun anew.
+pub fn open_to_extend(path: &Path) -> io::Result<File> {
+    let create = || super::lustre::create::create(path, 0o600, Default::default(), u64::MAX);
+    let opened = match crate::open_own(path) {
+        Ok((mut file, status)) => file.seek(SeekFrom::Start(status.size)).map(|_| file),
+        Err(error) if error.kind() == ErrorKind::NotFound => create(),
+        Err(error) if error.kind() == ErrorKind::HostUnreachable => {
+            fs::remove_file(path).and_then(|()| create())
+        }
+        Err(error) => Err(error),
+    };
+    opened.map_err(|error| at(path, error))
+}
+
+/// Creates `path` and its parents for the owner alone.
+pub fn create_private_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| at(path, error))
+}
+
+/// Makes the names in `folder` survive a crash, where the file system can.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    use ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    match File::open(folder).and_then(|folder| folder.sync_all()) {
+        Err(error) if matches!(error.kind(), InvalidInput | PermissionDenied | Unsupported) => {
+            Ok(())
+        }
+        result => result,
+    }
+}
+
+/// `error`, with `path` in its message.
+pub fn at(path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", printable(path)))
+}

@@ -1,0 +1,218 @@
+//! Which OST holds which byte of a file.
+
+pub(crate) mod decode;
+pub(crate) mod encode;
+pub(crate) mod placement;
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use restage_base::ByteRange;
+use serde::{Deserialize, Serialize};
+
+/// The attribute that holds a file's layout, or a folder's default one.
+pub(crate) const LAYOUT: &str = "lustre.lov";
+
+/// Displayed as Lustre does, in hexadecimal: `OST000a`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct OstIndex(pub u32);
+
+pub type Osts = BTreeSet<OstIndex>;
+
+impl fmt::Display for OstIndex {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&format!("OST{:04x}", self.0))
+    }
+}
+
+impl OstIndex {
+    /// "OST0002, OST0005"
+    pub fn list<'a>(osts: impl IntoIterator<Item = &'a Self>) -> String {
+        osts.into_iter().map(Self::to_string).collect::<Vec<_>>().join(", ")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Layout {
+    /// A plain layout has one.
+    pub components: Vec<Component>,
+}
+
+/// One stretch of a file, striped in one way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Component {
+    /// 0 unless the file is mirrored.
+    pub mirror: u16,
+    /// A mirror that has missed a write, or one that holds parity.
+    pub is_stale: bool,
+    pub start: u64,
+    /// `u64::MAX` for the end of any file.
+    pub end: u64,
+    pub stripe_size: u64,
+    pub pool: Option<String>,
+    pub store: Store,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Store {
+    /// One object on each. An overstriped component names an OST more than once.
+    Osts(Vec<OstIndex>),
+    /// It gets its objects at the first write. 0 stripes means the default, `u16::MAX` all.
+    Unwritten { stripe_count: u16 },
+    /// Data-on-MDT.
+    Mdt,
+    /// Room into which a self-extending component grows.
+    Extension,
+    /// Its data is in an archive.
+    Released { stripe_count: u16 },
+}
+
+impl Component {
+    pub fn osts(&self) -> &[OstIndex] {
+        match &self.store {
+            Store::Osts(osts) => osts,
+            _ => &[],
+        }
+    }
+
+    /// The stripe that holds the byte at `offset`, which counts from the start of the file.
+    pub fn stripe_at(&self, offset: u64) -> Option<usize> {
+        let is_inside = (self.start..self.end).contains(&offset);
+        (offset / self.stripe_size.max(1))
+            .checked_rem(self.osts().len() as u64)
+            .filter(|_| is_inside)
+            .map(|at| at as usize)
+    }
+
+    pub(crate) fn extent(&self, size: u64) -> ByteRange {
+        ByteRange::between(self.start.min(size), self.end.min(size))
+    }
+
+    fn lost_ranges(&self, lost: &Osts, size: u64) -> Vec<ByteRange> {
+        let (extent, osts) = (self.extent(size), self.osts());
+        let stripes: Vec<_> =
+            (0u64..).zip(osts).filter(|(_, ost)| lost.contains(ost)).map(|(at, _)| at).collect();
+        if stripes.is_empty() || stripes.len() == osts.len() {
+            return stripes.first().map(|_| extent).into_iter().collect();
+        }
+        let round = self.stripe_size.saturating_mul(osts.len() as u64);
+        let chunk = |start: u64| {
+            let end = start.saturating_add(self.stripe_size);
+            ByteRange::between(start.max(extent.offset), end.min(extent.end()))
+        };
+        let rounds = extent.offset / round..extent.end().div_ceil(round);
+        let starts = rounds.flat_map(|at| {
+            stripes.iter().map(move |stripe| (at * round).saturating_add(stripe * self.stripe_size))
+        });
+        starts.map(chunk).collect()
+    }
+}
+
+impl Layout {
+    /// Of all mirrors.
+    pub fn osts(&self) -> Osts {
+        self.components.iter().flat_map(Component::osts).copied().collect()
+    }
+
+    /// The bytes of a file of `size` that no current mirror has any more.
+    pub fn lost_ranges(&self, lost: &Osts, size: u64) -> Vec<ByteRange> {
+        let kept = self.mirrors().flat_map(|mirror| {
+            let covered = ByteRange::merge(mirror.iter().map(|component| component.extent(size)));
+            let gone = mirror.iter().flat_map(|component| component.lost_ranges(lost, size));
+            ByteRange::complement(
+                &ByteRange::merge(gone.chain(ByteRange::complement(&covered, size))),
+                size,
+            )
+        });
+        ByteRange::complement(&ByteRange::merge(kept.chain(self.uncovered(size))), size)
+    }
+
+    /// The bytes that must not be read once any of the file's OSTs is lost. A read may go to any
+    /// mirror, and one of Data-on-MDT may ask the OSTs for the file's size.
+    pub(crate) fn unsafe_ranges(&self, lost: &Osts, size: u64) -> Vec<ByteRange> {
+        let unsafe_in = |component: &Component| match component.store {
+            Store::Osts(_) => component.lost_ranges(lost, size),
+            _ => vec![component.extent(size)],
+        };
+        ByteRange::merge(self.current().flat_map(unsafe_in).chain(self.uncovered(size)))
+    }
+
+    pub(crate) fn current(&self) -> impl Iterator<Item = &Component> {
+        self.components.iter().filter(|component| !component.is_stale)
+    }
+
+    fn uncovered(&self, size: u64) -> Vec<ByteRange> {
+        ByteRange::complement(
+            &ByteRange::merge(self.current().map(|component| component.extent(size))),
+            size,
+        )
+    }
+
+    /// Each mirror's current components.
+    pub(crate) fn mirrors(&self) -> impl Iterator<Item = Vec<&Component>> {
+        let ids: BTreeSet<_> = self.current().map(|component| component.mirror).collect();
+        ids.into_iter()
+            .map(|id| self.current().filter(|component| component.mirror == id).collect())
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// Up to two mirrors of up to three components, a few dozen bytes long.
+    pub(crate) fn layouts(unit: u64) -> impl Strategy<Value = Layout> {
+        let osts = prop::collection::vec((0..6u32).prop_map(OstIndex), 1..5).prop_map(Store::Osts);
+        let store = prop_oneof![6 => osts, 1 => Just(Store::Unwritten { stripe_count: 2 }), 1 => Just(Store::Mdt)];
+        let mirror = prop::collection::vec((1..30u64, 1..5u64, store), 1..4);
+        (prop::collection::vec(mirror, 1..3), any::<bool>()).prop_map(
+            move |(mirrors, second_is_stale)| {
+                let mut components = Vec::new();
+                for (mirror, parts) in (0..).zip(mirrors) {
+                    let (mut start, count) = (0, parts.len());
+                    for (at, (length, stripe_size, store)) in parts.into_iter().enumerate() {
+                        let end = if at + 1 == count { u64::MAX } else { start + length * unit };
+                        let is_stale = mirror == 1 && second_is_stale;
+                        components.push(Component {
+                            mirror,
+                            is_stale,
+                            start,
+                            end,
+                            stripe_size: stripe_size * unit,
+                            pool: None,
+                            store,
+                        });
+                        start = end;
+                    }
+                }
+                Layout { components }
+            },
+        )
+    }
+
+    pub(crate) fn lost_sets() -> impl Strategy<Value = Osts> {
+        prop::collection::btree_set((0..6u32).prop_map(OstIndex), 0..4)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 2000, ..Default::default() })]
+
+        #[test]
+        fn ranges_agree_with_a_model_that_looks_at_each_byte(layout in layouts(1), lost in lost_sets(), size in 0..120u64) {
+            let holders = |byte: u64| layout.components.iter().filter(move |c| !c.is_stale && c.start <= byte && byte < c.end);
+            let is_gone = |c: &Component, byte: u64| match &c.store {
+                Store::Osts(osts) => lost.contains(&osts[(byte / c.stripe_size) as usize % osts.len()]),
+                _ => false,
+            };
+            let bytes = |wanted: &dyn Fn(u64) -> bool| ByteRange::merge((0..size).filter(|b| wanted(*b)).map(|offset| ByteRange { offset, length: 1 }));
+            prop_assert_eq!(layout.lost_ranges(&lost, size), bytes(&|byte| holders(byte).all(|c| is_gone(c, byte))));
+            prop_assert_eq!(layout.unsafe_ranges(&lost, size), bytes(&|byte| holders(byte).any(|c| is_gone(c, byte) || c.osts().is_empty())));
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Brings replicas from a peer into drafts, which go on the shelf as they grow.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt};
+use restage_base::blocking;
+use restage_lfs_ext::internal::check_close;
+use restage_lfs_ext::{Digest, stored};
+use restage_transfer::Peers;
+
+use super::served_files::Shelf;
+use super::server::SEPARATOR;
+use super::token::Secret;
+use crate::Ticket;
+
+/// What has come meanwhile goes to the disk in one trip, up to this much.
+const BATCH: usize = 1 << 20;
+
+/// A replica that is not verified yet. Its file is removed when it is dropped.
+pub(crate) struct Draft {
+    pub name: String,
+    pub path: PathBuf,
+    pub size: u64,
+    pub length: u64,
+    /// Only while it is being written: a hasher is large, and descriptors are few.
+    open: Option<Box<(File, blake3::Hasher)>>,
+    pub digest: Option<Digest>,
+}
+
+impl Draft {
+    pub(crate) fn new(name: String, path: PathBuf, size: u64) -> Self {
+        Self { name, path, size, length: 0, open: None, digest: None }
+    }
+
+    fn append(&mut self, bytes: &[u8], shelf: Option<&Shelf>) -> io::Result<()> {
+        let mut open = match self.open.take() {
+            Some(open) => open,
+            None => {
+                let mut options = OpenOptions::new();
+                let file = options.write(true).create_new(true).mode(0o600).open(&self.path)?;
+                Box::new((file, blake3::Hasher::new()))
+            }
+        };
+        open.0.write_all_at(bytes, self.length)?;
+        open.1.update(bytes);
+        self.length += bytes.len() as u64;
+        shelf.inspect(|shelf| shelf.offer(&self.name, self.path.clone(), self.length, self.size));
+        if self.length == self.size {
+            check_close(&open.0)?;
+            self.digest = Some(open.1.finalize().into());
+        } else {
+            self.open = Some(open);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.path);
+    }
+}
+
+pub(crate) enum Trouble {
+    Peer(String),
+    Disk(io::Error),
+}
+
+pub(crate) struct Receiver {
+    peers: Peers,
+    pub secret: std::sync::Mutex<Secret>,
+    /// Where drafts are offered as they grow, if anywhere.
+    shelf: Option<Arc<Shelf>>,
+}
+
+impl Receiver {
+    pub(crate) fn new(ticket: &Ticket, shelf: Option<Arc<Shelf>>) -> Self {
+        let peers = Peers::new(ticket.settings.stall_timeout, ticket.settings.bandwidth);
+        Self { peers, secret: ticket.secret.into(), shelf }
+    }
+
+    /// Completes `drafts` in one request, and counts the bytes. After a peer's failure they hold
+    /// what did arrive, and can be completed from another.
+    pub(crate) async fn fill(
+        &self,
+        drafts: &mut Vec<Draft>,
+        from: SocketAddr,
+    ) -> (u64, Result<(), Trouble>) {
+        let open = |drafts: &[Draft]| drafts.iter().filter(|draft| draft.digest.is_none()).count();
+        let arrived = |drafts: &[Draft]| drafts.iter().map(|draft| draft.length).sum::<u64>();
+        // Only a single replica has a range.
+        if open(drafts) > 1 {
+            for draft in drafts.iter_mut().filter(|draft| draft.open.is_some()) {
+                self.shelf.iter().for_each(|shelf| shelf.expect(&draft.name, draft.size));
+                *draft = Draft::new(draft.name.clone(), draft.path.clone(), draft.size);
+            }
+        }
+        let before = arrived(drafts);
+        let result = self.transfer(drafts, from).await;
+        (arrived(drafts) - before, result)
+    }
+
+    async fn transfer(&self, drafts: &mut Vec<Draft>, from: SocketAddr) -> Result<(), Trouble> {
+        let wanted = || drafts.iter().filter(|draft| draft.digest.is_none());
+        let names: Vec<_> = wanted().map(|draft| &*draft.name).collect();
+        let (size, offset) =
+            wanted().fold((0, 0), |sum, draft| (sum.0 + draft.size, sum.1 + draft.length));
+        let token = restage_base::lock(&self.secret).token(from).to_hex();
+        let path = format!("/{}", names.join(SEPARATOR));
+        // The address and the names mean nothing to a user.
+        let blame = |error: restage_transfer::Error| {
+            Trouble::Peer(error.to_string().split_once(": ").unwrap_or_default().1.into())
+        };
+        let mut body =
+            self.peers.source(from, &token, &path, size).map_err(blame)?.stream(offset).fuse();
+        loop {
+            let (mut batch, mut next) = (Vec::new(), body.next().await);
+            let end = loop {
+                match next {
+                    Some(Ok(chunk)) => batch.push(chunk),
+                    end => break Some(end.transpose()),
+                }
+                let is_full = batch.iter().map(Bytes::len).sum::<usize>() >= BATCH;
+                let Some(ready) = (!is_full).then(|| body.next().now_or_never()).flatten() else {
+                    break None;
+                };
+                next = ready;
+            };
+            let (mut owned, shelf) = (std::mem::take(drafts), self.shelf.clone());
+            let written;
+            (written, *drafts) =
+                blocking(move || (share_out(&mut owned, batch, shelf.as_deref()), owned)).await;
+            written.map_err(Trouble::Disk)?;
+            if let Some(end) = end {
+                return end.map(drop).map_err(blame);
+            }
+        }
+    }
+}
+
+fn share_out(drafts: &mut [Draft], batch: Vec<Bytes>, shelf: Option<&Shelf>) -> io::Result<()> {
+    let (mut chunks, mut chunk) = (batch.into_iter(), Bytes::new());
+    for draft in drafts {
+        while draft.digest.is_none() {
+            if chunk.is_empty() && draft.size > 0 {
+                let Some(next) = chunks.next() else { return Ok(()) };
+                chunk = next;
+            }
+            let part = chunk.split_to((chunk.len() as u64).min(draft.size - draft.length) as usize);
+            let folder = draft.path.parent().unwrap_or(&draft.path).to_owned();
+            draft.append(&part, shelf).map_err(|error| stored::at(&folder, error))?;
+        }
+    }
+    Ok(())
+}

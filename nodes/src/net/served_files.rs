@@ -1,0 +1,138 @@
+//! The replicas that a process serves. One that is still arriving is sent on as it grows.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use futures::StreamExt;
+use restage_base::{blocking, lock};
+use tokio::sync::Notify;
+
+use super::server::{Body, Catalogue};
+
+const CHUNK: u64 = 512 << 10;
+
+struct Replica {
+    size: u64,
+    /// `None` until the first byte.
+    path: Option<PathBuf>,
+    length: u64,
+    /// Goes up when the bytes so far are thrown away.
+    edition: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct Shelf {
+    replicas: Mutex<HashMap<String, Replica>>,
+    changes: Notify,
+}
+
+impl Shelf {
+    /// A request for it waits for its bytes. Whoever has been sent earlier ones is cut off.
+    pub(crate) fn expect(&self, name: &str, size: u64) {
+        let mut replicas = lock(&self.replicas);
+        let edition = replicas.get(name).map_or(0, |old| old.edition + u32::from(old.length > 0));
+        replicas.insert(name.into(), Replica { size, path: None, length: 0, edition });
+        self.changes.notify_waiters();
+    }
+
+    /// The first `length` of its `size` bytes are at `path`.
+    pub(crate) fn offer(&self, name: &str, path: PathBuf, length: u64, size: u64) {
+        let mut replicas = lock(&self.replicas);
+        let edition = replicas.get(name).map_or(0, |old| old.edition);
+        replicas.insert(name.into(), Replica { size, path: Some(path), length, edition });
+        self.changes.notify_waiters();
+    }
+
+    /// `rename` gives the new path. No request opens the file meanwhile.
+    pub(crate) fn relocate(
+        &self,
+        name: &str,
+        rename: impl FnOnce() -> io::Result<PathBuf>,
+    ) -> io::Result<PathBuf> {
+        let mut replicas = lock(&self.replicas);
+        let path = rename()?;
+        replicas.get_mut(name).into_iter().for_each(|replica| replica.path = Some(path.clone()));
+        Ok(path)
+    }
+
+    pub(crate) fn remove(&self, name: &str) {
+        lock(&self.replicas).remove(name);
+        self.changes.notify_waiters();
+    }
+}
+
+struct Reading {
+    shelf: Arc<Shelf>,
+    name: String,
+    offset: u64,
+    /// With the edition that it is of.
+    file: Option<(Arc<File>, u32)>,
+}
+
+impl Reading {
+    /// How many bytes can be read now: `None` at the end.
+    fn available(&mut self) -> io::Result<Option<u64>> {
+        let replicas = lock(&self.shelf.replicas);
+        let is_ours =
+            |replica: &&Replica| self.file.as_ref().is_none_or(|f| f.1 == replica.edition);
+        let replica = replicas.get(&self.name).filter(is_ours).ok_or(io::ErrorKind::NotFound)?;
+        let count = replica.length.saturating_sub(self.offset);
+        if let (None, Some(path), 1..) = (&self.file, &replica.path, count) {
+            self.file = Some((Arc::new(File::open(path)?), replica.edition));
+        }
+        Ok((self.offset < replica.size).then_some(count))
+    }
+
+    async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
+        let shelf = self.shelf.clone();
+        loop {
+            let change = shelf.changes.notified();
+            let Some(count) = self.available()? else { return Ok(None) };
+            let (Some((file, _)), offset, 1..) = (self.file.clone(), self.offset, count) else {
+                change.await;
+                continue;
+            };
+            let mut chunk = vec![0; count.min(CHUNK) as usize];
+            let chunk =
+                blocking(move || file.read_exact_at(&mut chunk, offset).map(|()| chunk)).await?;
+            self.offset += chunk.len() as u64;
+            return Ok(Some((chunk.into(), self)));
+        }
+    }
+}
+
+impl Catalogue for Shelf {
+    fn size(&self, name: &str) -> Option<u64> {
+        lock(&self.replicas).get(name).map(|replica| replica.size)
+    }
+
+    fn read(self: Arc<Self>, name: &str, offset: u64) -> Body {
+        let reading = Reading { shelf: self, name: name.into(), offset, file: None };
+        futures::stream::try_unfold(reading, Reading::next).boxed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reader_follows_a_growing_file_until_it_is_thrown_away() {
+        let (shelf, file) = (Arc::new(Shelf::default()), tempfile::NamedTempFile::new().unwrap());
+        file.as_file().write_all_at(b"abcdef", 0).unwrap();
+        shelf.expect("a", 6);
+        let mut body = shelf.clone().read("a", 1);
+        assert!(body.next().now_or_never().is_none());
+        shelf.offer("a", file.path().into(), 3, 6);
+        assert_eq!(body.next().await.unwrap().unwrap(), "bc");
+        shelf.expect("a", 6);
+        assert!(body.next().await.unwrap().is_err());
+    }
+}

@@ -1,0 +1,327 @@
+//! A script together with what its submitter asks of the scheduler.
+
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use restage_base::{Error, Result};
+use restage_lfs_ext::{Kind, real_path};
+use restage_scheduler::{Backend, CommandLine, Dialect, DryRun, Environment, JobId, Opt, Traits};
+use restage_transfer::Schemes;
+
+use super::scope::{Scope, Start};
+use super::variables::Variables;
+use super::{Plan, Work};
+use crate::script::{Diagnostic, Script};
+
+/// What a wrapper is to do with its arguments.
+pub enum Invocation {
+    /// Hand them to the real command. `input` is the script, if reading it has used it up.
+    PassThrough {
+        arguments: Vec<OsString>,
+        input: Option<Vec<u8>>,
+        warnings: Vec<String>,
+    },
+    Staged(Box<Request>),
+}
+
+impl Invocation {
+    /// Reads the script from standard input if the arguments name none.
+    pub fn read(dialect: Dialect, arguments: Vec<OsString>) -> Result<Self> {
+        let line = dialect.split(&arguments);
+        if line.has_no_script {
+            return Ok(Self::PassThrough { arguments, input: None, warnings: Vec::new() });
+        }
+        let path = line.operands.first().filter(|path| *path != "-").map(PathBuf::from);
+        let script = match &path {
+            Some(path) => Script::open(path)?,
+            None => Script::read("(standard input)".into(), std::io::stdin())?,
+        };
+        // A pipe, as from `<(...)`, can be read only once.
+        let path = path.filter(|path| {
+            !path.starts_with("/dev/fd")
+                && path != "/dev/stdin"
+                && Kind::of(path) == Some(Kind::File)
+        });
+        if script.has_directives() {
+            return Ok(Self::Staged(Request::new(dialect, script, path, line)?.into()));
+        }
+        let (mut arguments, at) = (arguments.clone(), arguments.len() - line.operands.len());
+        if path.is_none() && line.operands.len() > 1 {
+            arguments[at] = "/dev/stdin".into();
+        } else if path.is_none() {
+            arguments.truncate(at);
+        }
+        let input = path.is_none().then(|| script.original().to_vec());
+        Ok(Self::PassThrough { arguments, input, warnings: script.warnings().collect() })
+    }
+}
+
+#[derive(Debug)]
+pub struct Request {
+    dialect: Dialect,
+    script: Script,
+    /// As the user wrote it, if the file can be read again.
+    path: Option<PathBuf>,
+    file_name: OsString,
+    submit_folder: PathBuf,
+    given: Vec<Opt>,
+    scripted: Vec<Opt>,
+    script_arguments: Vec<OsString>,
+    traits: Traits,
+    environment: Environment,
+    indexes: OnceLock<Result<Vec<u64>, String>>,
+    created: chrono::DateTime<chrono::Utc>,
+}
+
+impl Request {
+    /// Without scheduler options, in the dialect of the script's own directives. `-` is standard input.
+    pub fn for_script(path: &Path, arguments: Vec<OsString>) -> Result<Self> {
+        let script = match path == Path::new("-") {
+            true => Script::read("(standard input)".into(), std::io::stdin())?,
+            false => Script::open(path)?,
+        };
+        let operands = std::iter::once(path.into()).chain(arguments).collect();
+        let path = Some(path.to_owned()).filter(|path| {
+            !path.starts_with("/dev/fd")
+                && path != "/dev/stdin"
+                && Kind::of(path) == Some(Kind::File)
+        });
+        Self::new(
+            Dialect::of(script.text()),
+            script,
+            path,
+            CommandLine { operands, ..CommandLine::default() },
+        )
+    }
+
+    pub(crate) fn new(
+        dialect: Dialect,
+        script: Script,
+        path: Option<PathBuf>,
+        line: CommandLine,
+    ) -> Result<Self> {
+        // The scheduler names a job after its script.
+        let unnamed = dialect.syntax().names().unnamed_job;
+        let file_name =
+            path.as_deref().and_then(Path::file_name).unwrap_or(unnamed.as_ref()).into();
+        let request = Self::assemble(
+            dialect,
+            script,
+            file_name,
+            line,
+            current_folder()?,
+            std::env::vars_os().collect(),
+        );
+        Ok(Self { path, ..request })
+    }
+
+    pub(crate) fn assemble(
+        dialect: Dialect,
+        script: Script,
+        file_name: OsString,
+        line: CommandLine,
+        submit_folder: PathBuf,
+        mut environment: Environment,
+    ) -> Self {
+        let scripted = dialect.syntax().script_options(script.text(), &line.options, &environment);
+        let traits = dialect.syntax().traits(&scripted, &line.options, &environment);
+        environment.extend(traits.exported.clone());
+        Self {
+            dialect,
+            script,
+            path: None,
+            file_name,
+            submit_folder,
+            given: line.options,
+            scripted,
+            script_arguments: line.operands.into_iter().skip(1).collect(),
+            traits,
+            environment,
+            indexes: OnceLock::new(),
+            created: chrono::Utc::now(),
+        }
+    }
+
+    /// With `JOBID` for the compute job's id. Fails for a bad script, and contacts nothing.
+    pub fn plan(&self) -> Result<Plan> {
+        self.plan_with(&Schemes::default())
+    }
+
+    pub(crate) fn plan_with(&self, schemes: &Schemes) -> Result<Plan> {
+        let plan = self.plan_for(&JobId::placeholder(), schemes)?;
+        let (job, no_script) = (Environment::new(), Scope::default());
+        let start = Start { submitter: &self.environment, job: &job, is_array: false };
+        let variables = Variables::new(start, &no_script);
+        let mut checked = std::collections::HashSet::new();
+        for step in plan
+            .stages()
+            .flat_map(|(_, stage)| &stage.steps)
+            .filter(|step| checked.insert(step.line))
+        {
+            let Work::Commands(commands) = &step.work else { continue };
+            if let Some((line, complaint)) = commands.check_syntax() {
+                let error = Diagnostic::new(
+                    format!("bash cannot read this command: {complaint}"),
+                    self.script.line_span(line),
+                );
+                return Err(self.script.reject(&[error]));
+            }
+            if let Some(line) = commands.line_that_runs_data(&variables, plan.folder()) {
+                return Err(self
+                    .script
+                    .reject(&[super::missing_arrow(self.script.line_span(line))]));
+            }
+        }
+        Ok(plan)
+    }
+
+    pub(crate) fn plan_for(&self, job: &JobId, schemes: &Schemes) -> Result<Plan> {
+        super::build(self, &self.environment, job, self.created, schemes)
+    }
+
+    pub fn script(&self) -> &Script {
+        &self.script
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+
+    /// The compute job's name.
+    pub fn name(&self) -> &OsStr {
+        self.traits.name.as_deref().unwrap_or(&self.file_name)
+    }
+
+    pub(crate) fn backend(&self) -> Result<Backend> {
+        let cluster = self.traits.cluster.clone();
+        if cluster.as_ref().is_some_and(|names| names.contains(',') || names == "all") {
+            return Err(Error::Usage(
+                "a staged job's data goes to one cluster: name only one".into(),
+            ));
+        }
+        Ok(Backend::of(self.dialect, cluster))
+    }
+
+    pub(crate) fn traits(&self) -> &Traits {
+        &self.traits
+    }
+
+    /// For a second try: nothing waits for it, and what it depended on may be long forgotten.
+    pub(crate) fn for_retry(mut self, keeps_dependency: bool) -> Self {
+        (self.traits.waits, self.traits.held) = (false, self.traits.held && keeps_dependency);
+        self.traits.dependency = self.traits.dependency.filter(|_| keeps_dependency);
+        self
+    }
+
+    pub(crate) fn environment(&self) -> &Environment {
+        &self.environment
+    }
+
+    pub(crate) fn file_name(&self) -> &OsStr {
+        &self.file_name
+    }
+
+    pub(crate) fn submit_folder(&self) -> &Path {
+        &self.submit_folder
+    }
+
+    pub(crate) fn working_folder(&self) -> PathBuf {
+        self.traits.working_folder(&self.submit_folder)
+    }
+
+    pub(crate) fn options(&self) -> impl Iterator<Item = &OsString> {
+        self.given.iter().flat_map(|option| &option.written)
+    }
+
+    pub(crate) fn script_arguments(&self) -> &[OsString] {
+        &self.script_arguments
+    }
+
+    /// What the script sees as its arguments.
+    pub(crate) fn arguments_in_job(&self) -> Vec<OsString> {
+        self.traits.arguments.as_ref().unwrap_or(&self.script_arguments).clone()
+    }
+
+    pub(crate) fn is_array(&self) -> bool {
+        self.traits.array.is_some()
+    }
+
+    pub(crate) fn indexes(&self) -> Result<&[u64], String> {
+        self.indexes.get_or_init(|| self.traits.indexes()).as_deref().map_err(String::clone)
+    }
+
+    /// What the compute job sees of itself, under either scheduler's names.
+    pub(crate) fn job_variables(&self, job: &JobId) -> Environment {
+        let home = self.environment.get(OsStr::new("HOME")).map(OsString::as_os_str);
+        restage_scheduler::job_variables(
+            job,
+            self.name(),
+            &self.submit_folder,
+            home,
+            self.is_array(),
+        )
+    }
+
+    /// The compute job's command-line options and script text. The chain needs the job's id, so
+    /// nothing may silence it. With `replaces_dependency`, the command line gets another.
+    pub(crate) fn for_scheduler(&self, replaces_dependency: bool) -> (Vec<&Opt>, Vec<u8>) {
+        let Traits { dependency, waits, held, .. } = &self.traits;
+        let is_dropped = |option: &Opt| {
+            option.is_quiet()
+                || (option.is_wait() && !waits)
+                || (matches!(&*option.name, "hold" | "h") && !held)
+                || (option.is_dependency()
+                    && (dependency.is_none() || (replaces_dependency && option.span.is_none())))
+        };
+        self.without(is_dropped)
+    }
+
+    /// As [`for_scheduler`](Self::for_scheduler), with nothing that would make the job wait.
+    pub(crate) fn dry_run(&self) -> DryRun<'_> {
+        let (options, script) = self.without(|option| {
+            option.is_quiet()
+                || option.is_wait()
+                || option.is_dependency()
+                || matches!(&*option.name, "hold" | "begin")
+        });
+        DryRun {
+            script,
+            options,
+            submit_folder: &self.submit_folder,
+            environment: &self.environment,
+        }
+    }
+
+    fn without(&self, is_dropped: impl Fn(&Opt) -> bool) -> (Vec<&Opt>, Vec<u8>) {
+        let omitted: Vec<_> =
+            self.scripted.iter().filter(|o| is_dropped(o)).filter_map(|o| o.span.clone()).collect();
+        // An option that shared its word with a dropped one moves to the command line.
+        let moved = self.scripted.iter().filter(|o| {
+            o.span.as_ref().is_some_and(|s| omitted.iter().any(|gone| gone.start == s.start))
+        });
+        (
+            moved.chain(&self.given).filter(|option| !is_dropped(option)).collect(),
+            self.script.for_scheduler(&omitted),
+        )
+    }
+
+    /// The user's own file, if the scheduler is to get exactly what it holds.
+    pub(crate) fn path_holding(&self, text: &[u8]) -> Option<PathBuf> {
+        let path = self.path.as_ref().filter(|_| text == self.script.original())?;
+        Some(if path.as_os_str().as_encoded_bytes().starts_with(b"-") {
+            Path::new(".").join(path)
+        } else {
+            path.clone()
+        })
+    }
+}
+
+/// As the shell names it, since the links on the way may lead elsewhere on another node.
+fn current_folder() -> Result<PathBuf> {
+    let real = std::env::current_dir()
+        .map_err(|error| Error::Usage(format!("cannot tell the current folder: {error}")))?;
+    let is_same =
+        |named: &PathBuf| named.is_absolute() && real_path(named).is_ok_and(|path| path == real);
+    Ok(std::env::var_os("PWD").map(PathBuf::from).filter(is_same).unwrap_or(real))
+}

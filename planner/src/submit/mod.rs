@@ -1,0 +1,32 @@
+//! Gives jobs to the scheduler: a run's chain, its retry, a repair, and a workflow's single tasks.
+
+pub(crate) mod cancel_retry;
+pub(crate) mod chain;
+pub(crate) mod data_queue;
+pub(crate) mod preflight;
+pub(crate) mod repair;
+pub(crate) mod start;
+pub(crate) mod tasks;
+
+use std::ops::Deref;
+
+use crate::user_runs::Site;
+
+/// Submits, cancels and retries one user's runs.
+#[derive(Clone, Copy)]
+pub struct Submitter<'a>(&'a Site);
+
+impl Site {
+    /// Gives the means to submit, cancel and retry runs.
+    pub fn submitter(&self) -> Submitter<'_> {
+        Submitter(self)
+    }
+}
+
+impl Deref for Submitter<'_> {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        self.0
+    }
+}

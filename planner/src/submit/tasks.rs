@@ -1,0 +1,129 @@
+//! Single commands as jobs of a cluster, for a caller that orders them itself.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::path::Path;
+
+use restage_base::{Error, Result, printable};
+use restage_scheduler::{Dialect, JobId, Order, Scheduler, script_for};
+
+use super::Submitter;
+use super::chain::Submission;
+use super::data_queue::{DataQueue, Load};
+use crate::plan::request::Request;
+use crate::run::Input;
+use crate::script::Script;
+use crate::user_runs::Site;
+
+pub struct Task<'a> {
+    /// Fit for a job's name on any scheduler.
+    pub name: String,
+    pub command: Vec<OsString>,
+    /// Takes what the scheduler has to say.
+    pub folder: &'a Path,
+}
+
+pub struct Tasks<'a> {
+    site: &'a Site,
+    dialect: Dialect,
+    /// For compute jobs. Data jobs inherit the account and the like.
+    options: Vec<OsString>,
+    scheduler: Box<dyn Scheduler>,
+}
+
+impl<'a> Submitter<'a> {
+    /// Contacts nothing yet.
+    pub fn tasks(self, dialect: Dialect, options: Vec<OsString>) -> Result<Tasks<'a>> {
+        self.submit_program(dialect)?;
+        if let Some(word) = dialect.split(&options).operands.first() {
+            let command = dialect.submit_command();
+            return Err(Error::Usage(format!("{} is not an option of {command}", printable(word))));
+        }
+        let backend = request(dialect, &options, &[], None)?.backend()?;
+        Ok(Tasks { site: self.0, dialect, options, scheduler: self.connect(&backend) })
+    }
+}
+
+fn request(
+    dialect: Dialect,
+    options: &[OsString],
+    command: &[OsString],
+    like: Option<&Script>,
+) -> Result<Request> {
+    let text = script_for(command, &like.map(Script::preamble).unwrap_or_default());
+    let name = like.map_or("the options", Script::name);
+    let request =
+        Request::new(dialect, Script::read(name.into(), &text[..])?, None, dialect.split(options))?;
+    let traits = request.traits();
+    if request.is_array() || traits.waits || traits.is_trial {
+        return Err(Error::Usage(format!(
+            "{name}: such a job cannot be an array, a trial, or waited for"
+        )));
+    }
+    Ok(request)
+}
+
+impl Tasks<'_> {
+    /// Fails if a job cannot take this script's directives.
+    pub fn check(&self, script: &Script) -> Result<()> {
+        request(self.dialect, &self.options, &[], Some(script)).map(drop)
+    }
+
+    /// With the directives of `like`. Recovery watches over `inputs` while the job waits.
+    pub async fn compute(
+        &self,
+        task: &Task<'_>,
+        like: Option<&Script>,
+        inputs: Vec<Input>,
+    ) -> Result<JobId> {
+        let mut options =
+            self.dialect.syntax().logging_options(&task.name, task.folder.join("jobs.out"));
+        options.extend(self.options.clone());
+        let request = request(self.dialect, &options, &task.command, like)?;
+
+        let quietly = Submission {
+            engine: None,
+            warn: &|_| {},
+            relay: &|_| {},
+            catch_signals: &|| Box::new(|| false),
+        };
+        let (plan, backend) = (self.site.plan(&request)?, request.backend()?);
+        let chain =
+            self.site.submitter().start(&request, &plan, backend, Some(inputs), &quietly).await?;
+        chain.run().jobs().compute.clone().ok_or_else(no_id)
+    }
+
+    /// On the data queue, with the time to move `bytes`.
+    pub async fn data(&self, task: &Task<'_>, bytes: u64) -> Result<JobId> {
+        let settings = &self.site.settings.data_jobs;
+        let compute = request(self.dialect, &self.options, &[], None)?;
+        let limit = self.scheduler.walltime_limit(&settings.queue).await;
+        let queue = DataQueue { settings, compute: compute.traits(), limit };
+        let load = Load { bytes, files: 0, is_known: true };
+        let job =
+            queue.job("transfers", task.name.clone(), task.command.clone(), task.folder, load);
+        self.scheduler.submit_data(&job, &Order::default()).await?.id.ok_or_else(no_id)
+    }
+
+    /// Those of `jobs` that are over, each with how it has ended.
+    pub async fn ended(&self, jobs: &[JobId]) -> Result<HashMap<JobId, String>> {
+        let queue = self.scheduler.states(Some(jobs)).await?;
+        let ending = |job: &JobId| match queue.get(job) {
+            Some(info) if !info.state.is_over() => None,
+            Some(info) => Some(info.reason.clone().unwrap_or_else(|| info.state.to_string())),
+            None => Some("gone from the queue".into()),
+        };
+        Ok(jobs.iter().filter_map(|job| Some((job.clone(), ending(job)?))).collect())
+    }
+
+    pub async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
+        for some in jobs.chunks(500) {
+            self.scheduler.cancel(some).await?;
+        }
+        Ok(())
+    }
+}
+
+fn no_id() -> Error {
+    Error::Failed("the scheduler has given the job no id".into())
+}

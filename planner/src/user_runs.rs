@@ -1,0 +1,132 @@
+//! One user's runs, and the settings with which they are submitted and followed.
+
+use std::fs;
+use std::io::{
+    ErrorKind, {self},
+};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use restage_base::{Error, Result, printable};
+use restage_lfs_ext::stored;
+use restage_scheduler::{Backend, Dialect, JobId, Scheduler, find_program};
+use restage_transfer::Cache;
+
+use crate::plan::Plan;
+use crate::plan::request::Request;
+use crate::run::Run;
+use crate::script::Diagnostic;
+use crate::settings::Settings;
+
+pub(crate) const NO_COMMANDS: &str =
+    "this site allows no commands in data jobs (data_jobs.commands)";
+
+#[derive(Clone)]
+pub struct Site {
+    pub(crate) state: PathBuf,
+    pub(crate) settings: Settings,
+    pub(crate) cache: Arc<Cache>,
+}
+
+impl Site {
+    pub fn new(state_folder: &Path, settings: Settings, cache: Arc<Cache>) -> Self {
+        Self { state: state_folder.into(), settings, cache }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn state_folder(&self) -> &Path {
+        &self.state
+    }
+
+    /// Fails for a script that is bad, or that this site does not allow. Contacts nothing.
+    pub fn plan(&self, request: &Request) -> Result<Plan> {
+        let plan = request.plan_with(&self.settings.schemes)?;
+        let steps = plan.stages().flat_map(|(_, stage)| &stage.steps);
+        let command = steps.filter(|step| step.transfer().is_none()).map(|step| step.line).min();
+        match command.filter(|_| !self.settings.data_jobs.commands) {
+            Some(line) => {
+                let error = Diagnostic::new(NO_COMMANDS, request.script().line_span(line));
+                Err(request.script().reject(&[
+                    error.mend("write a transfer, SOURCE -> DEST, or move it into the job")
+                ]))
+            }
+            None => Ok(plan),
+        }
+    }
+
+    /// The real `sbatch` or `qsub`.
+    pub fn submit_program(&self, dialect: Dialect) -> Result<PathBuf> {
+        find_program(dialect.submit_command(), &self.settings.scheduler)
+    }
+
+    /// One of the scheduler's commands, from `scheduler.path` or else `PATH`.
+    pub fn scheduler_program(&self, name: &str) -> Result<PathBuf> {
+        find_program(name, &self.settings.scheduler)
+    }
+
+    pub(crate) fn connect(&self, backend: &Backend) -> Box<dyn Scheduler> {
+        backend.connect(&self.settings.scheduler, &self.state)
+    }
+
+    /// The newest first. A record that cannot be read is an error of its own.
+    pub fn runs(&self) -> Result<impl Iterator<Item = io::Result<Run>> + use<>> {
+        let folder = self.state.join("runs");
+        let mut folders = match fs::read_dir(&folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            entries => entries
+                .map_err(|error| stored::at(&folder, error))?
+                .flatten()
+                .map(|e| e.path())
+                .collect(),
+        };
+        folders.sort_unstable_by(|a, b| b.as_os_str().cmp(a.as_os_str()));
+        // A run that is being submitted has no record yet.
+        let is_there = |run: &io::Result<Run>| {
+            !run.as_ref().is_err_and(|error| {
+                matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+            })
+        };
+        Ok(folders.into_iter().map(|folder| Run::open(&folder)).filter(is_there))
+    }
+
+    /// By its own id or that of any of its jobs. Schedulers use ids again, so the newest wins.
+    pub fn find(&self, name: &str) -> Result<Run> {
+        let job = JobId::try_from(name.split(';').next().unwrap_or(name).to_owned())
+            .map_err(Error::Usage)?;
+        let (mut local, mut unreadable) = (None, None);
+        for run in self.runs()? {
+            let Ok(run) = run.map_err(|error| unreadable.get_or_insert(error)) else { continue };
+            let is_meant =
+                run.jobs().all().chain(&run.record.earlier_jobs).any(|id| id.is_meant_by(&job));
+            if run.id() == name {
+                return Ok(run);
+            } else if is_meant && !name.split('.').next().is_some_and(|id| id.contains('-')) {
+                // A bare number means the cluster's job before the built-in scheduler's.
+                if run.record.scheduler != Backend::Local || name.contains('.') {
+                    return Ok(run);
+                }
+                local.get_or_insert(run);
+            }
+        }
+        local.ok_or_else(|| {
+            let doubt = unreadable.map(|error| format!(" (one record cannot be read: {error})"));
+            Error::Failed(format!(
+                "no run in {} has the job {name}{}",
+                printable(&self.state),
+                doubt.unwrap_or_default()
+            ))
+        })
+    }
+
+    pub fn cluster_dialect(&self) -> Result<Dialect> {
+        Dialect::of_cluster(&self.settings.scheduler)
+    }
+
+    /// The scheduler of a whole site.
+    pub(crate) fn cluster_backend(&self) -> Result<Backend> {
+        Ok(Backend::of(self.cluster_dialect()?, None))
+    }
+}

@@ -1,0 +1,142 @@
+//! One file for each job whose input is not whole. It outlasts the process, so that the grace time
+//! runs on between cron's passes, and only our own holds are ever released.
+
+use std::collections::HashMap;
+use std::fs::{
+    DirBuilder, Permissions, {self},
+};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
+use restage_lfs_ext::{Claim, Status};
+use restage_planner::JobRef;
+use restage_scheduler::JobId;
+use serde::{Deserialize, Serialize};
+
+use crate::Memory;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub job: JobRef,
+    /// The job's owner, in the site's ledger.
+    pub uid: Option<u32>,
+    #[serde(flatten)]
+    pub memory: Memory,
+    /// Files that only reading shows to be damaged. They count as such until a repair succeeds.
+    pub suspects: Vec<String>,
+}
+
+impl Format for Entry {
+    const VERSION: u32 = 1;
+}
+
+pub(super) struct Ledger {
+    folder: PathBuf,
+    /// The gate reads it as the scheduler's user.
+    is_public: bool,
+}
+
+impl Ledger {
+    pub(super) fn private(state: &Path) -> Self {
+        Self { folder: state.join("holds"), is_public: false }
+    }
+
+    pub(super) fn public(site_folder: &Path) -> Self {
+        Self { folder: site_folder.join("holds"), is_public: true }
+    }
+
+    fn path(&self, job: &JobRef) -> PathBuf {
+        self.folder.join(format!("{}-{}.json", job.id().number(), job.scheduler()))
+    }
+
+    fn files(&self) -> impl Iterator<Item = PathBuf> {
+        let paths =
+            fs::read_dir(&self.folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        paths.filter(|path| path.extension().is_some_and(|end| end == "json"))
+    }
+
+    pub(super) fn entries(&self) -> HashMap<JobRef, Entry> {
+        let entries = self.files().filter_map(|path| stored::read::<Entry>(&path).ok()?);
+        entries.map(|entry| (entry.job.clone(), entry)).collect()
+    }
+
+    pub(super) fn entry(&self, job: &JobRef) -> Option<Entry> {
+        stored::read(&self.path(job)).ok()?
+    }
+
+    /// How long ago a pass last found the input of `job` damaged.
+    pub(super) fn last_seen(&self, job: &JobId) -> Option<std::time::Duration> {
+        let prefix = format!("{}-", job.number());
+        let is_it = |path: &PathBuf| {
+            path.file_name()
+                .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+                && stored::read::<Entry>(path)
+                    .ok()
+                    .flatten()
+                    .is_some_and(|entry| entry.job.id().is_meant_by(job))
+        };
+        let mtime = Status::of(&self.files().find(is_it)?).ok()?.mtime;
+        Some(mtime.age())
+    }
+
+    /// `None` while another pass acts on the job.
+    pub(super) fn claim(&self, job: &JobRef) -> io::Result<Option<Claim>> {
+        self.claim_file(&self.path(job))
+    }
+
+    /// `None` while another pass admits stage-ins.
+    pub(super) fn claim_admission(&self) -> io::Result<Option<Claim>> {
+        self.claim_file(&self.folder.join("admission"))
+    }
+
+    fn claim_file(&self, path: &Path) -> io::Result<Option<Claim>> {
+        let created = DirBuilder::new()
+            .recursive(true)
+            .mode(if self.is_public { 0o755 } else { 0o700 })
+            .create(&self.folder);
+        created
+            .and_then(|()| Claim::try_take(path))
+            .map_err(|error| stored::at(&self.folder, error))
+    }
+
+    pub(super) fn write(&self, entry: &Entry) -> io::Result<()> {
+        let path = self.path(&entry.job);
+        stored::write(&path, entry, Durability::Synced)?;
+        // Users' paths are nobody else's business.
+        if self.is_public && entry.suspects.is_empty() {
+            fs::set_permissions(&path, Permissions::from_mode(0o644))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn touch(&self, job: &JobRef) {
+        restage_lfs_ext::touch(&self.path(job));
+    }
+
+    pub(super) fn remove(&self, job: &JobRef) -> io::Result<()> {
+        fs::remove_file(self.path(job))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_of_version_1_opens() {
+        let ledger = Ledger::private(
+            &Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/frozen/1/recovery"),
+        );
+        let entries: Vec<_> = ledger.entries().into_values().collect();
+        let [entry] = &entries[..] else { panic!("{entries:?}") };
+        assert_eq!(
+            (entry.job.id().as_str(), entry.memory.is_held, entry.uid),
+            ("7", true, Some(1000))
+        );
+        assert!(ledger.entry(&entry.job).is_some());
+    }
+}

@@ -1,0 +1,79 @@
+//! Passes over all waiting runs: observe, decide, and act on the scheduler.
+
+mod admission;
+mod agent;
+pub(crate) mod all_runs;
+mod daemon;
+mod gate;
+pub(crate) mod holds;
+mod metrics;
+mod pass;
+mod worker;
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::rc::Rc;
+
+use restage_planner::{JobRef, Site};
+use restage_transfer::Engine;
+
+pub use self::agent::serve;
+pub use self::all_runs::Census;
+use self::holds::Ledger;
+use self::metrics::Metrics;
+pub use self::worker::{become_user, spool_folder};
+use crate::Settings;
+
+/// Whose runs a keeper looks after.
+#[derive(Clone, Debug)]
+pub enum Scope {
+    /// Those in this user's state folder.
+    Own,
+    /// As root, those of all users in this spool.
+    Site(std::path::PathBuf),
+}
+
+pub struct Keeper {
+    site: Site,
+    engine: Engine,
+    settings: Settings,
+    scope: Scope,
+    ledger: Ledger,
+    /// Takes each hold, release, repair and failure as it happens.
+    log: Box<dyn Fn(&str)>,
+    /// Even this user's files are opened by a worker, which may be left behind if it gets stuck.
+    always_delegates: bool,
+    repairing: Rc<RefCell<HashSet<JobRef>>>,
+    metrics: Rc<RefCell<Metrics>>,
+}
+
+impl Keeper {
+    pub fn new(
+        site: Site,
+        engine: Engine,
+        settings: Settings,
+        scope: Scope,
+        log: impl Fn(&str) + 'static,
+    ) -> Self {
+        let ledger = match scope {
+            Scope::Own => Ledger::private(site.state_folder()),
+            Scope::Site(_) => Ledger::public(&settings.site_folder),
+        };
+        let (repairing, metrics) = Default::default();
+        Self {
+            site,
+            engine,
+            settings,
+            scope,
+            ledger,
+            log: Box::new(log),
+            always_delegates: false,
+            repairing,
+            metrics,
+        }
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+}

@@ -1,0 +1,124 @@
+//! Has a task done by a process that has a user's ids, and nothing of root's.
+
+use std::ffi::CString;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use nix::unistd::{Uid, User};
+use restage_base::{Error, printable};
+use restage_lfs_ext::internal::LUSTRE_STAND_IN;
+use rustix::process::{Pid, Signal};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::process::{Child, Command};
+
+use super::agent::{Reply, Request, Task, perform};
+use super::{Keeper, Scope};
+
+const LARGEST_REPLY: u64 = 64 << 20;
+/// Of root's environment, a user's worker gets only what finds the site's programs and settings.
+const PASSED_ON: [&str; 7] =
+    ["PATH", "TZ", "LANG", "RESTAGE_CONFIG", "RESTAGE_LOG", LUSTRE_STAND_IN, "SSL_CERT_FILE"];
+
+/// The state folder of user `uid` in the site's spool.
+pub fn spool_folder(spool: &Path, uid: u32) -> Result<PathBuf, Error> {
+    restage_lfs_ext::user_folder(spool, uid).map_err(|error| Error::Usage(error.to_string()))
+}
+
+/// Gives up root for good. A worker does this before anything else.
+pub fn become_user(uid: u32) -> Result<(), Error> {
+    let change = || {
+        let user = User::from_uid(Uid::from_raw(uid))?.ok_or(nix::Error::ENOENT)?;
+        nix::unistd::initgroups(
+            &CString::new(user.name).map_err(|_| nix::Error::EINVAL)?,
+            user.gid,
+        )?;
+        nix::unistd::setresgid(user.gid, user.gid, user.gid)?;
+        nix::unistd::setresuid(user.uid, user.uid, user.uid)?;
+        // No terminal of root's to open.
+        nix::unistd::setsid().map(drop)
+    };
+    change().map_err(|error| Error::Failed(format!("cannot become user {uid}: {error}")))
+}
+
+/// From a name or a number.
+pub(super) fn uid_of(owner: &str) -> Option<u32> {
+    owner.parse().ok().or_else(|| Some(User::from_name(owner).ok()??.uid.as_raw()))
+}
+
+/// Asks a worker to end when its task is given up. It is not waited for, as it may be stuck.
+struct Worker(Child);
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        if let Some(pid) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
+            let _ = rustix::process::kill_process(pid, Signal::TERM);
+        }
+    }
+}
+
+impl Keeper {
+    /// `uid` is `None` for this process's own user.
+    pub(super) async fn ask(
+        &self,
+        uid: Option<u32>,
+        task: Task,
+        limit: Option<Duration>,
+    ) -> Result<Reply, String> {
+        if uid.is_none() && !self.always_delegates {
+            return perform(&self.site, &self.engine, task)
+                .await
+                .map_err(|error| error.to_string());
+        }
+        let request = Request { lost: self.metrics.borrow().lost.clone(), task };
+        let mut worker =
+            Worker(self.worker(uid).map_err(|error| format!("cannot start a worker: {error}"))?);
+        let Ok(reply) =
+            tokio::time::timeout(limit.unwrap_or(Duration::MAX), converse(&mut worker.0, &request))
+                .await
+        else {
+            let _ = worker.0.start_kill();
+            return Err("its worker gave no answer in time".into());
+        };
+        reply.map_err(|error| format!("its worker failed: {error}"))?.map_err(printable)
+    }
+
+    fn worker(&self, uid: Option<u32>) -> Result<Child, Error> {
+        // This very program, even after an upgrade has replaced its file.
+        let mut command = Command::new("/proc/self/exe");
+        command
+            .arg0("restage")
+            .arg("worker")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null());
+        if let (Some(uid), Scope::Site(spool)) = (uid, &self.scope) {
+            let user = User::from_uid(Uid::from_raw(uid))
+                .ok()
+                .flatten()
+                .ok_or_else(|| Error::Failed(format!("there is no user {uid}")))?;
+            command.arg(format!("--uid={uid}")).env_clear().current_dir("/");
+            command.envs(std::env::vars_os().filter(|(name, _)| {
+                PASSED_ON
+                    .iter()
+                    .chain(&restage_scheduler::CONFIGURATION_NAMES)
+                    .any(|passed| name == passed)
+            }));
+            command.env("HOME", &user.dir).env("USER", &user.name).env("LOGNAME", &user.name);
+            command.env("RESTAGE_STATE", spool_folder(spool, uid)?);
+        }
+        Ok(command.spawn()?)
+    }
+}
+
+async fn converse(child: &mut Child, request: &Request) -> std::io::Result<Result<Reply, String>> {
+    let (Some(mut input), Some(output)) = (child.stdin.take(), child.stdout.take()) else {
+        return Err(std::io::ErrorKind::BrokenPipe.into());
+    };
+    // If it has ended already, its reply says why.
+    let _ = input.write_all(&serde_json::to_vec(request)?).await;
+    drop(input);
+    let mut line = Vec::new();
+    BufReader::new(output.take(LARGEST_REPLY)).read_until(b'\n', &mut line).await?;
+    Ok(serde_json::from_slice(&line)?)
+}

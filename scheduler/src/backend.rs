@@ -1,0 +1,178 @@
+//! The table of schedulers. A new one is a folder that implements [`Syntax`] and [`Scheduler`],
+//! with a variant of [`Dialect`] and of [`Backend`] that lead to it here.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use restage_base::{Error, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::call::find_program;
+use crate::environment::Environment;
+use crate::interface::{Scheduler, Syntax};
+use crate::options::{CommandLine, Traits};
+use crate::settings::{Dialect, SchedulerSettings};
+use crate::{local, pbs, slurm};
+
+/// Which scheduler has a run's jobs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(tag = "name", rename_all = "lowercase")]
+pub enum Backend {
+    Local,
+    Slurm { cluster: Option<String> },
+    Pbs,
+}
+
+impl Backend {
+    /// The scheduler that takes `dialect`, on `cluster` or else on this one.
+    pub fn of(dialect: Dialect, cluster: Option<String>) -> Self {
+        match dialect {
+            Dialect::Slurm => Self::Slurm { cluster },
+            Dialect::Pbs => Self::Pbs,
+        }
+    }
+
+    /// Contacts nothing yet. The built-in scheduler keeps its jobs in the folder `state`.
+    pub fn connect(&self, settings: &SchedulerSettings, state: &Path) -> Box<dyn Scheduler> {
+        match self {
+            Self::Local => Box::new(local::Local::new(state)),
+            Self::Slurm { cluster } => Box::new(slurm::Slurm::new(settings, cluster.clone())),
+            Self::Pbs => Box::new(pbs::Pbs::new(settings)),
+        }
+    }
+
+    /// Its name in reports and records.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Local => "local",
+            Self::Slurm { .. } => "slurm",
+            Self::Pbs => "pbs",
+        }
+    }
+
+    /// The cluster, if it is another than this host's.
+    pub fn other_cluster(&self) -> Option<&str> {
+        match self {
+            Self::Slurm { cluster } => cluster.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+impl Dialect {
+    /// In the order in which they are looked for.
+    #[doc(hidden)]
+    pub const ALL: [Self; 2] = [Self::Slurm, Self::Pbs];
+
+    /// How this family's commands and directives are written.
+    #[doc(hidden)]
+    pub fn syntax(self) -> &'static dyn Syntax {
+        match self {
+            Self::Slurm => &slurm::options::Sbatch,
+            Self::Pbs => &pbs::options::Qsub,
+        }
+    }
+
+    /// The name of the program that submits a job.
+    pub fn submit_command(self) -> &'static str {
+        self.syntax().names().submit
+    }
+
+    /// Removes a flag of ours from among the options, and tells whether it was there.
+    pub fn take_flag(self, arguments: &mut Vec<OsString>, flag: &str) -> bool {
+        // After the script's name it is the script's own argument.
+        let is_option = |at: &usize| {
+            arguments[*at] == flag && self.split(&arguments[..*at]).operands.is_empty()
+        };
+        (0..arguments.len()).find(is_option).map(|at| arguments.remove(at)).is_some()
+    }
+
+    /// The dialect whose directives the script `text` has.
+    #[doc(hidden)]
+    pub fn of(text: &[u8]) -> Self {
+        let is_used = |dialect: &Self| {
+            let prefix = dialect.syntax().names().directive.as_bytes();
+            text.split(|byte| *byte == b'\n')
+                .any(|line| line.trim_ascii_start().starts_with(prefix))
+        };
+        Self::ALL.into_iter().find(is_used).unwrap_or(Self::ALL[0])
+    }
+
+    /// The dialect of this host's cluster: the configured one, or the first whose commands are there.
+    #[doc(hidden)]
+    pub fn of_cluster(settings: &SchedulerSettings) -> Result<Self> {
+        let query = |dialect: &Self| dialect.syntax().names().query;
+        let is_there = |dialect: &Self| find_program(query(dialect), settings).is_ok();
+        settings.name.or_else(|| Self::ALL.into_iter().find(is_there)).ok_or_else(|| {
+            let names = Self::ALL.each_ref().map(query).join(" nor ");
+            Error::Usage(format!("there is neither {names} in PATH; set scheduler.path"))
+        })
+    }
+
+    /// Takes the arguments of the submit command apart.
+    #[doc(hidden)]
+    pub fn split(self, arguments: &[OsString]) -> CommandLine {
+        self.syntax().split(arguments)
+    }
+
+    /// The user's dependencies for the stage-in, and those that the compute job keeps.
+    #[doc(hidden)]
+    pub fn share_dependency(self, dependency: &str) -> (Option<String>, Option<String>) {
+        // `A?B,C` would silently become `A?B?C`. The compute job follows the stage-in in any case.
+        if dependency.contains('?') {
+            return (Some(dependency.replace("aftercorr", "afterany")), None);
+        }
+        let of_others = dependency
+            .split(',')
+            .filter(|term| !matches!(term.split(':').next(), Some("singleton" | "on" | "runone")));
+        let earlier =
+            of_others.filter(|term| !term.starts_with("before") && !term.starts_with("sync"));
+        let earlier: Vec<_> = earlier.map(|term| term.replace("aftercorr", "afterany")).collect();
+        ((!earlier.is_empty()).then(|| earlier.join(",")), Some(dependency.into()))
+    }
+
+    /// The argument that a data job cannot take, and why.
+    #[doc(hidden)]
+    pub fn check_data_options(self, arguments: &[OsString]) -> Result<(), (usize, String)> {
+        let line = self.split(arguments);
+        if !line.operands.is_empty() {
+            return Err((arguments.len() - line.operands.len(), "expected an option here".into()));
+        }
+        for option in &line.options {
+            let traits =
+                self.syntax().traits(&[], std::slice::from_ref(option), &Environment::new());
+            let refusal = match traits {
+                _ if matches!(&*option.name, "wrap" | "I") => "a data job runs only its directives",
+                Traits { held: true, .. } => {
+                    "a data job cannot be held; use -begin, or hold the compute job"
+                }
+                Traits { array: Some(_), .. } => "a data job cannot be an array",
+                Traits { waits: true, .. }
+                | Traits { is_trial: true, .. }
+                | Traits { quiet: true, .. } => {
+                    "this option is for the command line, not for a data job"
+                }
+                Traits { dependency: Some(list), .. } if list.contains('?') => {
+                    "a data job cannot take an OR list"
+                }
+                Traits { cluster: Some(_), .. } => "a data job runs on the compute job's cluster",
+                _ => continue,
+            };
+            return Err((option.source.start, refusal.into()));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_or_list_goes_to_the_stage_in_alone() {
+        let share = |list| Dialect::Slurm.share_dependency(list);
+        assert_eq!(share("afterok:1?afterok:2"), (Some("afterok:1?afterok:2".into()), None));
+        assert_eq!(share("singleton"), (None, Some("singleton".into())));
+        assert_eq!(share("aftercorr:1,singleton").0.as_deref(), Some("afterany:1"));
+    }
+}

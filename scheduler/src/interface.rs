@@ -1,0 +1,246 @@
+//! What each scheduler must do, and the jobs that it is given.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use chrono::{DateTime, Utc};
+use restage_base::Result;
+use tokio::io::BufReader;
+use tokio::process::{Child, ChildStdout, Command};
+
+use crate::environment::Environment;
+use crate::job::{JobId, Queue, When};
+use crate::options::{CommandLine, Opt, Traits};
+
+/// What a queue allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueFacts {
+    /// It takes jobs and starts them.
+    pub is_open: bool,
+    /// A job there cannot take more than one node.
+    pub is_narrow: bool,
+    pub walltime_limit: Option<Duration>,
+}
+
+/// A job's place in its chain.
+#[derive(Clone, Debug, Default)]
+pub struct Order {
+    pub held: bool,
+    pub after: Vec<(When, JobId)>,
+    /// The user's own dependencies, as the scheduler writes them.
+    pub also_after: Option<String>,
+    /// Only ask whether it would be accepted.
+    pub is_trial: bool,
+}
+
+pub struct DataJob<'a> {
+    /// Names the file for what the scheduler catches.
+    pub task: &'static str,
+    pub name: String,
+    /// The program and its arguments.
+    pub command: Vec<OsString>,
+    /// The run's folder, which takes what the scheduler has to say.
+    pub folder: &'a Path,
+    pub queue: &'a str,
+    /// The server of the compute job's queue, if that names one.
+    pub server: Option<&'a str>,
+    pub walltime: Duration,
+    pub begin: Option<DateTime<Utc>>,
+    /// Inherited, configured and the script's own, in rising order of authority.
+    pub options: Vec<OsString>,
+}
+
+impl DataJob<'_> {
+    pub(crate) fn script(&self) -> Vec<u8> {
+        script_for(&self.command, b"")
+    }
+}
+
+pub fn script_for(command: &[OsString], preamble: &[u8]) -> Vec<u8> {
+    let words = command.iter().map(|word| word.as_encoded_bytes());
+    let line = shlex::bytes::Quoter::new().allow_nul(true).join(words).unwrap_or_default();
+    let end = if preamble.is_empty() || preamble.ends_with(b"\n") { "" } else { "\n" };
+    [b"#!/bin/sh\n", preamble, end.as_bytes(), b"exec ", &line, b"\n"].concat()
+}
+
+/// A user's own script, as the scheduler is to get it.
+pub struct ComputeJob<'a> {
+    pub script: &'a Path,
+    pub arguments: &'a [OsString],
+    /// The command line's options, without those that the chain has taken over.
+    pub options: Vec<&'a Opt>,
+    pub traits: &'a Traits,
+    pub submit_folder: &'a Path,
+    pub environment: &'a Environment,
+    /// The program and arguments of the script's first line, for a scheduler that starts it itself.
+    pub interpreter: Vec<OsString>,
+    /// Gives the variables that a job with this id sees of itself.
+    pub job_variables: &'a (dyn Fn(&JobId) -> Environment + Sync),
+}
+
+/// A compute job about which the scheduler is only asked.
+pub struct DryRun<'a> {
+    pub script: Vec<u8>,
+    pub options: Vec<&'a Opt>,
+    pub submit_folder: &'a Path,
+    pub environment: &'a Environment,
+}
+
+/// The nodes of the job in which this process runs.
+pub struct Allocation {
+    pub nodes: Vec<String>,
+    /// This node's name or address, as the others know it.
+    pub here: Option<String>,
+    /// The program that starts a process on other nodes.
+    pub launcher: &'static str,
+    /// One launcher serves many nodes and passes its input on. Otherwise each node needs its own.
+    pub is_collective: bool,
+    /// The number by which the launcher knows each node, if it does not go by names.
+    pub numbers: Vec<usize>,
+}
+
+/// What a family of schedulers calls things.
+pub struct Names {
+    /// The name for messages.
+    pub product: &'static str,
+    pub submit: &'static str,
+    /// The program that lists jobs.
+    pub query: &'static str,
+    /// A command line that shows whether the scheduler answers.
+    pub ping: &'static str,
+    /// What a script's line of options starts with.
+    pub directive: &'static str,
+    /// The name of a job whose script came from standard input.
+    pub unnamed_job: &'static str,
+}
+
+/// How a family of schedulers reads its options. Nothing here runs a command.
+pub trait Syntax: Sync {
+    fn names(&self) -> Names;
+
+    /// Takes the arguments of the submit command apart.
+    fn split(&self, arguments: &[OsString]) -> CommandLine;
+
+    /// Finds the options in the script `text`. What cannot be understood is left for the scheduler to judge.
+    fn script_options(&self, text: &[u8], given: &[Opt], environment: &Environment) -> Vec<Opt>;
+
+    /// Works out what the options say together.
+    fn traits(&self, scripted: &[Opt], given: &[Opt], environment: &Environment) -> Traits;
+
+    /// Whether `--name` is one of its options.
+    fn has_long_option(&self, _name: &str) -> bool {
+        false
+    }
+
+    /// Gives the options for a job called `name`, with all its output in the file `output`.
+    fn logging_options(&self, name: &str, output: PathBuf) -> Vec<OsString>;
+}
+
+/// A submit command that goes on until its job ends.
+pub struct Waiter {
+    pub(crate) child: Child,
+    pub(crate) _output: BufReader<ChildStdout>,
+}
+
+impl Waiter {
+    pub async fn exit_code(self) -> Result<i32> {
+        Ok(self.child.wait_with_output().await?.status.code().unwrap_or(1))
+    }
+}
+
+#[derive(Default)]
+pub struct Submitted {
+    /// `None` after a trial.
+    pub id: Option<JobId>,
+    /// What the command printed.
+    pub output: Vec<u8>,
+    pub remarks: String,
+    /// The command, if the user had it wait for the job.
+    pub waiter: Option<Waiter>,
+}
+
+#[async_trait]
+pub trait Scheduler: Send + Sync {
+    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted>;
+
+    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted>;
+
+    async fn release(&self, job: &JobId) -> Result<()>;
+
+    /// A job that is over already is no error.
+    async fn cancel(&self, jobs: &[JobId]) -> Result<()>;
+
+    /// Places or removes recovery's hold. A job that is over already is no error.
+    async fn set_hold(&self, job: &JobId, is_held: bool) -> Result<()>;
+
+    async fn requeue(&self, job: &JobId) -> Result<()>;
+
+    /// For a job that has not started.
+    async fn set_begin(&self, job: &JobId, time: DateTime<Utc>) -> Result<()>;
+
+    /// When the job would start if nothing but the other jobs held it up. `queued` is its own job,
+    /// which is to be left out of the reckoning.
+    async fn expected_start(
+        &self,
+        _job: &DryRun<'_>,
+        _queued: Option<&JobId>,
+    ) -> Option<DateTime<Utc>> {
+        None
+    }
+
+    /// Drops what it keeps in the state folder about jobs that are over.
+    fn forget(&self, _jobs: &[JobId]) {}
+
+    /// Of `jobs`, or of all, in one call.
+    async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue>;
+
+    /// How jobs ended that have left the queue, as far as the scheduler keeps a history.
+    async fn history(&self, _jobs: &[JobId]) -> Queue {
+        Queue::new()
+    }
+
+    /// `None` if there is no such queue.
+    async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>>;
+
+    /// The longest job that `queue` takes, if it has a limit and tells it.
+    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
+        self.queue_facts(queue).await.ok()??.walltime_limit
+    }
+
+    /// Whether a task of an array that has just ended is known to have failed, if the scheduler's
+    /// dependencies overlook that.
+    async fn tasks_failed(&self, _array: &JobId) -> bool {
+        false
+    }
+
+    /// Whether it starts a job that waits for any end of another, when that is cancelled in the queue.
+    fn follows_cancelled_jobs(&self) -> bool {
+        false
+    }
+
+    /// Gives the nodes of the job in which this process runs, if it is one of this scheduler's.
+    async fn allocation(&self) -> Result<Option<Allocation>> {
+        Ok(None)
+    }
+
+    /// Gives the command that runs its further arguments on these of the allocation's `nodes`.
+    fn launcher(&self, _allocation: &Allocation, _nodes: &[usize]) -> Result<Command> {
+        Err(restage_base::Error::Failed("this scheduler starts nothing on other nodes".into()))
+    }
+
+    /// Runs the submitted jobs, if no daemon does.
+    async fn drive(&self, _is_interrupted: &(dyn Fn() -> bool + Sync)) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Makes `name` fit for a job on any scheduler. PBS takes few characters, and Torque wants a letter
+/// first, which `kind` gives it.
+pub fn job_name(kind: &str, name: &str) -> String {
+    let plain =
+        name.chars().map(|c| if c.is_ascii_alphanumeric() || "._-".contains(c) { c } else { '_' });
+    format!("{kind}-{}", plain.take(60).collect::<String>())
+}

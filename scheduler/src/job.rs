@@ -1,0 +1,249 @@
+//! A job's id, and what a scheduler says of the job.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+/// Stands for the compute job's id until there is one.
+pub const NO_ID_YET: &str = "JOBID";
+
+/// As the scheduler printed it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct JobId(pub(crate) String);
+
+impl JobId {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    #[doc(hidden)]
+    pub fn placeholder() -> Self {
+        Self(NO_ID_YET.into())
+    }
+
+    /// The digits that it starts with.
+    pub fn number(&self) -> &str {
+        &self.0[..self.0.find(|c: char| !c.is_ascii_digit()).unwrap_or(self.0.len())]
+    }
+
+    /// Whether a user may mean this job by `other`: a task of it, or its id without the server.
+    pub fn is_meant_by(&self, other: &Self) -> bool {
+        let server = |id: &Self| {
+            id.0.split_once('.').map(|(_, server)| format!("{server}.")).unwrap_or_default()
+        };
+        let (ours, theirs) = (server(self), server(other));
+        self.number() == other.number()
+            && (ours.starts_with(&theirs) || (!ours.is_empty() && theirs.starts_with(&ours)))
+    }
+}
+
+impl TryFrom<String> for JobId {
+    type Error = String;
+
+    /// An id goes onto command lines, so it can be neither an option nor a list.
+    fn try_from(text: String) -> Result<Self, String> {
+        let fits = text.starts_with(|c: char| c.is_ascii_digit())
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-+[]@".contains(c));
+        if fits {
+            Ok(Self(text))
+        } else {
+            Err(format!("{} is not a job id", restage_base::printable(text)))
+        }
+    }
+}
+
+impl fmt::Display for JobId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&self.0)
+    }
+}
+
+/// In the order in which one task's state decides that of a whole array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum JobState {
+    Running,
+    Held,
+    /// Waiting for nodes, another job or its begin time.
+    Queued,
+    Failed,
+    Cancelled,
+    Done,
+    /// It was not to run, given how the job before it ended.
+    Skipped,
+    /// Over, but the scheduler has forgotten how.
+    Unknown,
+}
+
+impl JobState {
+    pub fn is_waiting(self) -> bool {
+        matches!(self, Self::Held | Self::Queued)
+    }
+
+    pub fn is_over(self) -> bool {
+        self != Self::Running && !self.is_waiting()
+    }
+}
+
+impl fmt::Display for JobState {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Whether a job's script has begun to run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Launch {
+    #[default]
+    Unknown,
+    Never,
+    /// Some tasks of an array have, and others have not.
+    Partly,
+    Started,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobInfo {
+    pub state: JobState,
+    pub exit_code: Option<i32>,
+    /// Why it waits, or why it failed.
+    pub reason: Option<String>,
+    #[serde(default)]
+    pub launch: Launch,
+    /// For an array, how many of its tasks the scheduler has shown. It forgets them one by one.
+    #[serde(skip)]
+    pub tasks: Option<usize>,
+    #[serde(skip)]
+    pub facts: JobFacts,
+    /// A name or a number.
+    #[serde(skip)]
+    pub owner: Option<String>,
+}
+
+impl JobInfo {
+    pub fn new(state: JobState) -> Self {
+        let facts = JobFacts {
+            waits: state.is_waiting(),
+            runs: state == JobState::Running,
+            ..JobFacts::default()
+        };
+        Self {
+            state,
+            exit_code: None,
+            reason: None,
+            launch: Launch::Unknown,
+            tasks: None,
+            facts,
+            owner: None,
+        }
+    }
+
+    /// Whether it is over, and none of it has run. An array must be seen with all its `tasks`.
+    pub fn has_never_started(&self, tasks: Option<usize>) -> bool {
+        self.state.is_over()
+            && self.launch == Launch::Never
+            && (self.tasks.is_none() || self.tasks == tasks)
+    }
+
+    pub fn because(state: JobState, reason: impl Into<String>) -> Self {
+        Self { reason: Some(reason.into()), ..Self::new(state) }
+    }
+}
+
+/// The jobs that the scheduler still knows, an array or a heterogeneous job as one.
+pub type Queue = HashMap<JobId, JobInfo>;
+
+/// Adds what is known of one task or part of `job`.
+pub(crate) fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
+    let Some(known) = queue.get_mut(job) else {
+        queue.insert(job.clone(), part);
+        return;
+    };
+    let (a, b) = (known.facts, part.facts);
+    let facts = JobFacts {
+        waits: a.waits || b.waits,
+        runs: a.runs || b.runs,
+        hold: a.hold.max(b.hold),
+        start: a.start.into_iter().chain(b.start).min(),
+        is_held_by_owner: a.is_held_by_owner || b.is_held_by_owner,
+        awaits_job: a.awaits_job || b.awaits_job,
+        priority: a.priority.max(b.priority),
+        nodes: a.nodes.max(b.nodes),
+    };
+    // Two owners for one job: somebody's text has passed for the scheduler's.
+    let owner = known.owner.take().filter(|owner| part.owner.as_ref() == Some(owner));
+    let launch = if known.launch == part.launch { part.launch } else { Launch::Partly };
+    let tasks = known.tasks.zip(part.tasks).map(|(a, b)| a + b).or(part.tasks).or(known.tasks);
+    *known = JobInfo {
+        facts,
+        owner,
+        launch,
+        tasks,
+        ..if part.state < known.state { part } else { known.clone() }
+    };
+}
+
+/// Seen from this process, which places an operator's hold if it is root's and else a user's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Hold {
+    #[default]
+    Free,
+    /// One of the kind that this process places, whoever placed it.
+    OurKind,
+    /// Another kind, on a scheduler where a release would clear that too.
+    OtherKind,
+}
+
+/// An array may wait and run at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobFacts {
+    pub waits: bool,
+    pub runs: bool,
+    pub hold: Hold,
+    /// The scheduler's estimate.
+    pub start: Option<DateTime<Utc>>,
+    pub is_held_by_owner: bool,
+    /// A dependency is not met yet.
+    pub awaits_job: bool,
+    pub priority: i64,
+    pub nodes: Option<u64>,
+}
+
+/// After which ends of the compute job the stage-out runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum When {
+    #[default]
+    Ok,
+    Always,
+    Failed,
+}
+
+impl When {
+    #[doc(hidden)]
+    pub fn named(name: &str) -> Option<Self> {
+        [Self::Ok, Self::Always, Self::Failed].into_iter().find(|when| when.to_string() == name)
+    }
+
+    /// Whether a step with this condition is due in a job that runs after `end`.
+    #[doc(hidden)]
+    pub fn is_due_after(self, end: Self) -> bool {
+        self == end || self == Self::Always || end == Self::Always
+    }
+}
+
+impl fmt::Display for When {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Ok => "ok",
+            Self::Always => "always",
+            Self::Failed => "failed",
+        })
+    }
+}

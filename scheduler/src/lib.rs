@@ -1,0 +1,50 @@
+//! One interface to Slurm, PBS and the built-in scheduler.
+//!
+//! - A [`Dialect`] is a family of schedulers. Its [`Syntax`] reads their options and directives
+//!   into [`Traits`], and runs nothing.
+//! - A [`Backend`] names the scheduler that has a job. It connects to a [`Scheduler`], which submits,
+//!   holds, cancels and lists jobs by running that scheduler's commands.
+//! - A [`JobInfo`] is what a scheduler says of one [`JobId`].
+//! - [`SavedEnvironment`] and [`restart_with`] bring the submitter's variables to a job.
+//!
+//! All that differs between schedulers is in their folders, and `backend.rs` is the table of them.
+//! The planner exports what it has released of this crate. The rest is no interface, and may change
+//! in any release.
+//!
+//! ```
+//! use restage_scheduler::Dialect;
+//!
+//! let line = Dialect::Slurm.split(&["--hold".into(), "job.sh".into()]);
+//! let options = Dialect::Slurm.syntax().traits(&[], &line.options, &Default::default());
+//! assert!(options.held && line.operands == ["job.sh"]);
+//! ```
+
+mod backend;
+mod call;
+mod environment;
+mod interface;
+mod job;
+mod local;
+mod options;
+mod pbs;
+#[cfg(test)]
+mod recorded;
+mod settings;
+mod slurm;
+mod supervise;
+
+pub use backend::Backend;
+pub use call::find_program;
+pub use environment::{
+    CONFIGURATION_NAMES, Environment, INDEX_NAMES, JOB_ID_NAMES, SavedEnvironment, belongs_to_host,
+    is_set_by_scheduler, job_variables, own_job, own_node, own_processors, restart_with,
+    task_variables,
+};
+pub use interface::{
+    Allocation, ComputeJob, DataJob, DryRun, Names, Order, QueueFacts, Scheduler, Submitted,
+    Syntax, Waiter, job_name, script_for,
+};
+pub use job::{Hold, JobFacts, JobId, JobInfo, JobState, Launch, NO_ID_YET, Queue, When};
+pub use options::{CommandLine, Opt, Traits};
+pub use settings::{Dialect, SchedulerSettings};
+pub use supervise::{Failure, supervise};

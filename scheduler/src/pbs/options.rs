@@ -1,0 +1,224 @@
+//! How `qsub` reads its command line and a script's directives. OpenPBS and Torque agree on which
+//! of the letters they share take a value.
+
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+
+use bstr::ByteSlice;
+
+use crate::environment::Environment;
+use crate::interface::{Names, Syntax};
+use crate::options::{
+    CommandLine, Opt, Traits, assignments, bytes_to_os, comma_separated, directive_options, last,
+    lines, listed_names,
+};
+
+const WITH_VALUE: &[u8] = b"aAbcCdDeFjJkKlLmMNopPqrRStTuvwW";
+const INHERITED: [&str; 5] = ["A", "P", "p", "u", "group_list"];
+
+pub(crate) fn split(arguments: &[OsString]) -> CommandLine {
+    let mut line = CommandLine::default();
+    let mut at = 0;
+    while let Some([b'-', letters @ ..]) =
+        arguments.get(at).map(|argument| argument.as_encoded_bytes())
+    {
+        if letters.is_empty() {
+            break;
+        }
+        line.has_no_script |= letters.starts_with(b"-");
+        let mut end = at + 1;
+        for (position, letter) in letters.iter().enumerate().filter(|_| !line.has_no_script) {
+            let (name, flag) =
+                (char::from(*letter).to_string(), bytes_to_os(&[b'-', *letter]).to_owned());
+            if !WITH_VALUE.contains(letter) {
+                line.options.push(Opt {
+                    name,
+                    value: None,
+                    written: vec![flag],
+                    source: at..end,
+                    span: None,
+                });
+                continue;
+            }
+            let mut value =
+                Some(bytes_to_os(&letters[position + 1..])).filter(|value| !value.is_empty());
+            if value.is_none() && end < arguments.len() {
+                (value, end) = (Some(&*arguments[end]), end + 1);
+            }
+            let option = |name, value: Option<&OsStr>, whole: Option<&OsStr>| {
+                let written = [Some(&*flag), whole].into_iter().flatten().map(Into::into).collect();
+                Opt { name, value: value.map(Into::into), written, source: at..end, span: None }
+            };
+            match value.filter(|_| *letter == b'W') {
+                Some(list) => line.options.extend(attributes(list.as_encoded_bytes()).iter().map(
+                    |attribute| {
+                        let (key, value) =
+                            attribute.split_once_str("=").unwrap_or((attribute, b""));
+                        option(
+                            key.trim_ascii().to_str_lossy().into(),
+                            Some(bytes_to_os(value)),
+                            Some(bytes_to_os(attribute)),
+                        )
+                    },
+                )),
+                None => line.options.push(option(name, value, value)),
+            }
+            break;
+        }
+        at = end;
+    }
+    line.has_no_script |= line.options.iter().any(|option| option.name == "I");
+    line.operands = arguments[at..].to_vec();
+    line
+}
+
+/// A comma inside a value, as in `depend=afterok:1,afterany:2`, starts no new attribute.
+fn attributes(list: &[u8]) -> Vec<Vec<u8>> {
+    let mut attributes: Vec<Vec<u8>> = Vec::new();
+    for item in comma_separated(list) {
+        match attributes.last_mut() {
+            Some(last) if !item.contains(&b'=') => last.extend([b",", item].concat()),
+            _ => attributes.push(item.to_vec()),
+        }
+    }
+    attributes
+}
+
+/// The names of the resources that `-l` options ask for.
+pub(super) fn resources(options: &[Opt]) -> Vec<String> {
+    let lists = options
+        .iter()
+        .filter(|option| option.name == "l")
+        .filter_map(|option| option.value.as_deref());
+    lists.flat_map(assignments).map(|(name, _)| name.to_string_lossy().into_owned()).collect()
+}
+
+pub(crate) fn in_script(text: &[u8], given: &[Opt], environment: &Environment) -> Vec<Opt> {
+    let prefix =
+        last(&given.iter().collect::<Vec<_>>(), "C").and_then(|option| option.value.as_deref());
+    let prefix = prefix.or(environment.get(OsStr::new("PBS_DPREFIX")).map(|prefix| &**prefix));
+    let prefix = prefix.map_or(&b"#PBS"[..], OsStr::as_encoded_bytes);
+    let mut options = Vec::new();
+    let mut lines = lines(text).filter(|_| !prefix.is_empty());
+    while let Some((start, mut line)) = lines.next() {
+        if let Some(rest) = line.trim_ascii_start().strip_prefix(prefix) {
+            let (from, mut to) = (start + line.len() - rest.len(), start + line.len());
+            while let Some((start, next)) = line.ends_with(b"\\").then(|| lines.next()).flatten() {
+                (line, to) = (next, start + next.len());
+            }
+            options.extend(directive_options(&text[from..to], from, split));
+        } else if !matches!(line.trim_ascii_start(), [] | [b'#' | b':', ..]) {
+            break;
+        }
+    }
+    options
+}
+
+pub(crate) fn traits(scripted: &[Opt], given: &[Opt]) -> Traits {
+    let all: Vec<_> = scripted.iter().chain(given).collect();
+    let value = |name| last(&all, name).and_then(|option| option.value.clone());
+    // Several of these add up, but the command line's replace the script's.
+    let lists = |name: &str| {
+        let source = if given.iter().any(|option| option.name == name) { given } else { scripted };
+        source.iter().filter(|option| option.name == name).cloned().collect::<Vec<_>>()
+    };
+    let dependencies: Vec<_> =
+        lists("depend").iter().map(|list| list.text().trim_matches('"').to_owned()).collect();
+    let is_true = |option: &Opt| option.text().starts_with(['t', 'T', 'y', 'Y', '1']);
+    Traits {
+        name: value("N"),
+        folder: value("d").or(value("w")).map(Into::into),
+        array: last(&all, "J").or(last(&all, "t")).map(Opt::text),
+        dependency: Some(dependencies.join(",")).filter(|list| !list.is_empty()),
+        held: last(&all, "h").is_some(),
+        waits: last(&all, "block").is_some_and(is_true),
+        is_trial: false,
+        quiet: last(&all, "z").is_some(),
+        cluster: last(&all, "q").and_then(|queue| Some(queue.text().split_once('@')?.1.into())),
+        inherited: INHERITED
+            .iter()
+            .filter_map(|name| last(&all, name))
+            .flat_map(|o| o.written.clone())
+            .collect(),
+        // Torque takes a script's arguments from `-F`.
+        arguments: value("F")
+            .and_then(|list| shlex::bytes::split(list.as_encoded_bytes()))
+            .map(|words| words.iter().map(|word| bytes_to_os(word).into()).collect()),
+        starts_at_home: value("d").or(value("w")).is_none(),
+        passed: last(&all, "V").is_none().then(|| {
+            lists("v")
+                .iter()
+                .filter_map(|list| list.value.as_deref())
+                .flat_map(listed_names)
+                .collect()
+        }),
+        exported: lists("v")
+            .iter()
+            .filter_map(|list| list.value.as_deref())
+            .flat_map(assignments)
+            .collect(),
+    }
+}
+
+/// The options of `qsub`.
+pub(crate) struct Qsub;
+
+impl Syntax for Qsub {
+    fn names(&self) -> Names {
+        Names {
+            product: "PBS",
+            submit: "qsub",
+            query: "qstat",
+            ping: "qstat -B",
+            directive: "#PBS",
+            unnamed_job: "STDIN",
+        }
+    }
+
+    fn split(&self, arguments: &[OsString]) -> CommandLine {
+        split(arguments)
+    }
+
+    fn script_options(&self, text: &[u8], given: &[Opt], environment: &Environment) -> Vec<Opt> {
+        in_script(text, given, environment)
+    }
+
+    fn traits(&self, scripted: &[Opt], given: &[Opt], _: &Environment) -> Traits {
+        traits(scripted, given)
+    }
+
+    fn logging_options(&self, name: &str, output: PathBuf) -> Vec<OsString> {
+        ["-N", name, "-S", "/bin/sh", "-j", "oe", "-o"]
+            .map(OsString::from)
+            .into_iter()
+            .chain([output.into()])
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn traits_of(script: &str, arguments: &str) -> Traits {
+        let given = split(&arguments.split(' ').map(OsString::from).collect::<Vec<_>>()).options;
+        traits(&in_script(script.as_bytes(), &given, &Environment::new()), &given)
+    }
+
+    #[test]
+    fn dependencies_add_up_but_the_command_line_replaces_the_scripts() {
+        let script = "#PBS -W depend=afterok:1,afterany:2,group_list=g\n  #PBS -Wdepend=after:3\n";
+        assert_eq!(traits_of(script, "job").dependency.unwrap(), "afterok:1,afterany:2,after:3");
+        let traits = traits_of(script, "-hW depend=afterok:9 job");
+        assert_eq!((traits.dependency.unwrap(), traits.held), ("afterok:9".into(), true));
+        assert_eq!(traits.inherited, ["-W", "group_list=g"]);
+    }
+
+    #[test]
+    fn directives_continue_and_end_at_the_first_command() {
+        let script = "#!/bin/sh\n: x\n#PBS -l nodes=128, walltime=12:00\n#PBS -N a \\\n -v 'A=1,B=\"x,y\"'\nrun\n#PBS -h\n";
+        let traits = traits_of(script, "job");
+        assert_eq!((traits.name.unwrap(), traits.held), ("a".into(), false));
+        assert_eq!(traits.exported[OsStr::new("B")], "x,y");
+    }
+}

@@ -1,0 +1,70 @@
+//! Finds the nodes of the job in which this process runs, and starts a step on them.
+
+use bstr::ByteSlice;
+use restage_base::Result;
+use tokio::process::Command;
+
+use crate::call::{Call, find_program};
+use crate::environment::{is_in_job, own_node, variable};
+use crate::interface::Allocation;
+use crate::settings::SchedulerSettings;
+
+/// `srun` takes the job's own shape from the variables that start so, after `SLURM_`.
+const SHAPES: [&str; 9] = [
+    "NTASKS",
+    "NPROCS",
+    "CPUS_PER",
+    "CPU_BIND",
+    "GPUS_PER",
+    "TRES_PER",
+    "DISTRIBUTION",
+    "HOSTFILE",
+    "HINT",
+];
+
+pub(super) async fn allocation(settings: &SchedulerSettings) -> Result<Option<Allocation>> {
+    let Some(list) = variable("SLURM_JOB_NODELIST").filter(|_| is_in_job("SLURM_JOB_ID")) else {
+        return Ok(None);
+    };
+    let show = async |what: &str, name: &str| {
+        let mut call = Call::new("scontrol", settings)?;
+        call.command.args(["show", what, name]);
+        call.succeed().await.map(|output| output.stdout.to_str_lossy().into_owned())
+    };
+    let nodes = show("hostnames", &list).await?.split_whitespace().map(String::from).collect();
+    // After `salloc` this is a login node, which has no name of Slurm's.
+    let mut here = None;
+    if let Some(node) = own_node() {
+        let facts = show("node", &node).await.unwrap_or_default();
+        here = facts
+            .split_whitespace()
+            .find_map(|fact| fact.strip_prefix("NodeAddr="))
+            .map(String::from);
+    }
+    Ok(Some(Allocation { nodes, here, launcher: "srun", is_collective: true, numbers: Vec::new() }))
+}
+
+/// Gives the start of a step with one task on each of `nodes`, which are all nodes or just one.
+pub(super) fn srun(
+    settings: &SchedulerSettings,
+    allocation: &Allocation,
+    nodes: &[usize],
+) -> Result<Command> {
+    let mut command = Command::new(find_program("srun", settings)?);
+    let is_shape = |name: &str| {
+        name.starts_with("SRUN_")
+            || name
+                .strip_prefix("SLURM_")
+                .is_some_and(|rest| SHAPES.iter().any(|shape| rest.starts_with(shape)))
+    };
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_shape)) {
+        command.env_remove(name);
+    }
+    command
+        .args(["--job-name=restage-bcast", "--overlap", "--whole", "--ntasks-per-node=1"])
+        .args(["--kill-on-bad-exit=0", "--no-kill", "--wait=0", "--mpi=none"])
+        .args(["--input=all", "--export=ALL", "--chdir=/", "--quiet"])
+        .args(["--nodes", "--ntasks"].map(|option| format!("{option}={}", nodes.len())))
+        .args((nodes.len() == 1).then(|| format!("--nodelist={}", allocation.nodes[nodes[0]])));
+    Ok(command)
+}

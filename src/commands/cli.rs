@@ -1,0 +1,71 @@
+//! The commands of `restage`.
+
+use clap::{Parser, Subcommand};
+
+use super::{
+    agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
+    plan, probe, report, retry, run, simulate, status, worker, workflow,
+};
+
+/// Stage a batch job's data off its clock, and keep it whole while the job waits
+#[derive(Parser)]
+#[command(name = "restage", version, max_term_width = 100)]
+#[command(
+    after_help = "To submit to a cluster, use sbatch-staged or qsub-staged in place of sbatch or qsub.\n\
+    Exit status: 0 success, 1 the work failed or damage remains, 2 bad usage, script or configuration."
+)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run a script's stage-in, compute and stage-out here, in the foreground
+    Run(run::Arguments),
+    /// Show a script's jobs and transfers, without changing or contacting anything
+    Plan(plan::Arguments),
+    /// Show where runs stand
+    Status(status::Arguments),
+    /// Print a run's logs
+    Logs(logs::Arguments),
+    /// Cancel all of a run's jobs
+    Cancel(cancel::Arguments),
+    /// Submit again what is left of a failed or cancelled run
+    Retry(retry::Arguments),
+    /// Copy a file, a folder's contents or a glob's matches
+    Cp(cp::Arguments),
+    /// Check staged input, and repair it from its source
+    Check(check::Arguments),
+    /// Check and repair continuously, holding the jobs whose input is not whole
+    Daemon(daemon::Arguments),
+    /// Tell the scheduler whether a job may start: exit 1 means not yet
+    Gate(gate::Arguments),
+    /// Ask all OSTs of a Lustre file system whether they live
+    Probe(probe::Arguments),
+    /// Show a Lustre file's stripes, and what is lost of them
+    Layout(layout::Arguments),
+    /// List, prune or verify the shared cache
+    Cache(cache::Arguments),
+    /// Write an HTML report on the runs; for root at a site with a spool, on those of all users
+    Report(report::Arguments),
+    /// Put files on the own disk of every node of this job
+    Bcast(bcast::Arguments),
+    /// Run a graph of jobs that share volumes
+    Workflow(Box<workflow::Arguments>),
+    /// Replay a job log, to show what staging and recovery would gain
+    Simulate(Box<simulate::Arguments>),
+    /// Check the installation, and tell how to mend what is wrong
+    Doctor(doctor::Arguments),
+    /// Write the man pages, the shell completions and a sample configuration
+    Generate(generate::Arguments),
+    /// What a daemon runs with a user's ids
+    #[command(hide = true)]
+    Worker(worker::Arguments),
+    /// What `bcast` runs on each node
+    #[command(hide = true)]
+    Agent(agent::Arguments),
+    /// What a data job runs
+    #[command(hide = true)]
+    DataJob(data_job::Arguments),
+}

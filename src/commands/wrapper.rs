@@ -1,0 +1,117 @@
+//! `qsub-staged` and `sbatch-staged`.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode, Stdio};
+
+use clap::{Arg, ArgAction, ValueHint};
+use restage_base::Error;
+use restage_planner::{Invocation, RunState};
+use restage_scheduler::Dialect;
+
+use crate::context::Context;
+use crate::{Outcome, commands, terminal};
+
+pub(crate) async fn main(dialect: Dialect) -> Outcome {
+    let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let no_check = dialect.take_flag(&mut arguments, "--no-check");
+    let name = dialect.submit_command();
+    match arguments.first().and_then(|first| first.to_str()) {
+        Some("--help") => {
+            return terminal::print(command(dialect).render_help()).map(|()| ExitCode::SUCCESS);
+        }
+        Some("-h") if dialect == Dialect::Slurm => {
+            return terminal::print(command(dialect).render_help()).map(|()| ExitCode::SUCCESS);
+        }
+        // Installed under the real command's name, it must answer as that.
+        Some("--version")
+            if std::env::args_os()
+                .next()
+                .is_some_and(|own| own.to_string_lossy().ends_with("-staged")) =>
+        {
+            return terminal::print(format_args!("{name}-staged {}", env!("CARGO_PKG_VERSION")))
+                .map(|()| ExitCode::SUCCESS);
+        }
+        _ => {}
+    }
+    let context = Context::load()?;
+    let request = match Invocation::read(dialect, arguments)? {
+        Invocation::Staged(request) => request,
+        Invocation::PassThrough { arguments, input, warnings } => {
+            warnings.iter().for_each(terminal::warn);
+            return pass_through(
+                Command::new(context.site.submit_program(dialect)?),
+                &arguments,
+                input,
+            );
+        }
+    };
+    let Some(chain) =
+        context.site.submitter().submit(&request, &context.submission(no_check)).await?
+    else {
+        return Ok(ExitCode::SUCCESS);
+    };
+    terminal::print_bytes(chain.output())?;
+    if !chain.output().is_empty() {
+        terminal::note(commands::describe_jobs(chain.run()));
+    }
+    if !chain.is_foreground() {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let (status, code) = chain.finish(&context.site).await?;
+    let has_computed =
+        status.compute_job().is_some_and(|job| job.state != restage_scheduler::JobState::Skipped);
+    let is_success = matches!(status.state, RunState::Done | RunState::Ended);
+    if !is_success {
+        commands::explain_failure(&status);
+    }
+    Ok(ExitCode::from(
+        code.filter(|code| *code != 0 && has_computed)
+            .map_or(u8::from(!is_success), |code| code as u8),
+    ))
+}
+
+fn pass_through(mut command: Command, arguments: &[OsString], input: Option<Vec<u8>>) -> Outcome {
+    let failed = |error| Error::Failed(format!("cannot run the scheduler's command: {error}"));
+    command.args(arguments);
+    let Some(input) = input else { return Err(failed(command.exec())) };
+    let mut child = command.stdin(Stdio::piped()).spawn().map_err(failed)?;
+    // If it refuses before reading, its own message says why.
+    let _ = child.stdin.take().map(|mut stdin| stdin.write_all(&input));
+    Ok(ExitCode::from(child.wait()?.code().unwrap_or(1) as u8))
+}
+
+/// For the help, the man page and the completions. The real command judges the arguments.
+pub(crate) fn command(dialect: Dialect) -> clap::Command {
+    let (name, is_slurm) = (dialect.submit_command(), dialect == Dialect::Slurm);
+    let flag = |long: &'static str, help: &'static str| {
+        Arg::new(long).long(long).help(help).action(ArgAction::SetTrue)
+    };
+    let script = Arg::new("SCRIPT")
+        .value_hint(ValueHint::FilePath)
+        .help("The job script. Without it, standard input");
+    let arguments = Arg::new("ARGS").num_args(1..).help("The script's arguments");
+    clap::Command::new(format!("{name}-staged"))
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("Submit a job script with its #STAGEIN and #STAGEOUT directives as a chain of jobs")
+        .override_usage(format!("{name}-staged [--no-check] [{name} options] [SCRIPT]{}", if is_slurm { " [ARGS]..." } else { "" }))
+        .max_term_width(110)
+        .disable_help_flag(true)
+        .disable_version_flag(true)
+        .arg(script)
+        .args(is_slurm.then_some(arguments))
+        .arg(flag("no-check", "Submit without checking the sources, the logins and the space"))
+        .args([flag("help", "Print help"), flag("version", "Print version")])
+        .after_help(format!(
+            "It takes all of {name}'s options, and prints what {name} prints for the compute job. A script \
+             without directives goes straight to {name}.\n\n\
+             Directives:\n  \
+             #STAGEIN  SOURCE -> DEST [sha256=HEX] [mirror=SOURCE] [exclude=GLOB] [cache=yes]...\n  \
+             #STAGEIN  COMMAND\n  \
+             #STAGEIN  -retry N -size SIZE -begin TIME|auto [{name} options]\n  \
+             #STAGEOUT SOURCE -> DEST [when=ok|always|failed]\n  \
+             #STAGEOUT -when ok|always|failed -cleanup\n\n\
+             `restage plan SCRIPT` shows what would be done, and `restage status` how it goes."
+        ))
+}

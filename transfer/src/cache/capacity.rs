@@ -1,0 +1,136 @@
+//! Keeps the cache within its limit while processes on several hosts fill it. A fetch reserves its
+//! room first, and a reservation ends with its process.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use std::{fs, io};
+
+use restage_base::{Size, lock};
+use restage_lfs_ext::{Claim, Status, stored};
+
+use super::{Cache, Cached, evict, size_in_name};
+
+/// Small files share a room, or each would cost a listing of the whole cache.
+const FILES_IN_A_ROOM: u64 = 1000;
+/// For this long, the next fetch can go on with what a killed one has left.
+const PARTIAL_KEPT: Duration = Duration::from_secs(3600);
+/// After this long without a heartbeat, others go on without a process.
+pub(crate) const SILENCE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Room {
+    path: PathBuf,
+    _claim: Claim,
+}
+
+pub(crate) struct Spare {
+    room: Arc<Room>,
+    left: u64,
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir(&self.path);
+    }
+}
+
+impl Cache {
+    /// Evicts as needed. The room must be kept until the file is among the objects.
+    pub(crate) fn reserve(&self, size: u64) -> io::Result<Arc<Room>> {
+        let mut spare = lock(&self.spare);
+        if let Some(spare) = spare.as_mut().filter(|spare| spare.left >= size) {
+            spare.left -= size;
+            return Ok(spare.room.clone());
+        }
+        *spare = None;
+        let (folder, limit) = (self.create()?, self.settings.limit);
+        if size > limit.0 {
+            return Err(io::Error::other(format!(
+                "it is larger than the cache's limit of {limit}"
+            )));
+        }
+        // The job's own copy may need the same disk.
+        let space = rustix::fs::statvfs(folder)?;
+        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) / 2 < size {
+            return Err(io::Error::other("the cache's file system is too full"));
+        }
+
+        let _turn = self.take_turn()?;
+        self.clear_partials(PARTIAL_KEPT)?;
+        let (used, mut entries) = (self.used()?, None);
+        for room in [size.saturating_mul(FILES_IN_A_ROOM).min(limit.0 / 100).max(size), size] {
+            let excess = used.saturating_add(room).saturating_sub(limit.0);
+            if excess > 0 {
+                let entries = match &entries {
+                    Some(entries) => entries,
+                    None => entries.insert(self.list()?),
+                };
+                let residents: Vec<_> = entries.iter().map(Cached::resident).collect();
+                let Some(victims) = evict(&residents, excess) else { continue };
+                victims.into_iter().try_for_each(|at| entries[at].remove())?;
+            }
+            let reserved = Arc::new(Room::new(&folder.join("rooms"), room)?);
+            *spare = (room > size).then(|| Spare { room: reserved.clone(), left: room - size });
+            return Ok(reserved);
+        }
+        Err(io::Error::other(format!("the cache's {limit} are taken by what jobs need")))
+    }
+
+    /// The right to reserve and to evict.
+    pub(crate) fn take_turn(&self) -> io::Result<Claim> {
+        let rooms = self.create()?.join("rooms");
+        loop {
+            match Claim::try_take_if_silent(&rooms, SILENCE) {
+                Ok(None) => std::thread::sleep(Duration::from_millis(10)),
+                Ok(Some(claim)) => return Ok(claim),
+                Err(error) => return Err(stored::at(&rooms, error)),
+            }
+        }
+    }
+
+    /// Rooms come first: a file that is published meanwhile counts twice rather than not at all.
+    fn used(&self) -> io::Result<u64> {
+        let mut rooms = self.files("rooms")?;
+        rooms.retain(|room| match Claim::try_take_if_silent(room, SILENCE) {
+            Ok(Some(_abandoned)) => {
+                let _ = fs::remove_dir(room);
+                false
+            }
+            _ => true,
+        });
+        let sizes = rooms.into_iter().chain(self.files("objects")?).map(|path| size_in_name(&path));
+        Ok(sizes.fold(0, u64::saturating_add))
+    }
+
+    /// Removes what killed fetches have left and nobody has taken up for `kept`. Gives its size.
+    pub(crate) fn clear_partials(&self, kept: Duration) -> io::Result<Size> {
+        let mut cleared = 0;
+        for path in self.entries("incoming")? {
+            let lock = match path.file_name().is_some_and(restage_lfs_ext::is_work_file) {
+                true => path.with_extension("lock"),
+                false => restage_lfs_ext::work_file(&path, "lock"),
+            };
+            let is_older = |path: &Path, age| {
+                let status = Status::of(path).ok()?;
+                Some(status.mtime.age() >= age)
+            };
+            if is_older(&lock, SILENCE) != Some(false) && is_older(&path, kept) == Some(true) {
+                let size = Status::of(&path).map_or(0, |status| status.stored.min(status.size));
+                cleared += fs::remove_file(&path).map_or(0, |()| size);
+            }
+        }
+        Ok(Size(cleared))
+    }
+}
+
+impl Room {
+    /// A folder has no OST that could be lost.
+    fn new(rooms: &Path, size: u64) -> io::Result<Self> {
+        let unique = format!("{:?}{:?}", restage_lfs_ext::ProcessId::current(), SystemTime::now());
+        let path =
+            rooms.join(format!("{}-{size}", &blake3::hash(unique.as_bytes()).to_hex()[..20]));
+        let claim = Claim::try_take(&path)?.ok_or(io::ErrorKind::ResourceBusy)?;
+        fs::create_dir(&path).map_err(|error| stored::at(&path, error))?;
+        Ok(Self { path, _claim: claim })
+    }
+}

@@ -1,0 +1,556 @@
+//! Runs one transfer: decides where each file goes, makes the folders, and sums up.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use futures::{FutureExt, StreamExt};
+use restage_base::lock;
+use restage_lfs_ext::Hints;
+use restage_lfs_ext::lustre::Striping;
+use tokio::sync::OnceCell;
+
+use super::host::Host;
+use super::safety::link::Stranded;
+use super::safety::overlap::{Overlap, inside, lands_on_source};
+use super::safety::safeguard::{Safeguard, Unguarded};
+use super::walk::{Found, Item, Visit};
+use crate::checksum::Checksum;
+use crate::error::{Class, Error, Result};
+use crate::progress::event::{Arrived, Departed, Event, Observer, Summary};
+use crate::progress::meter::FileMeter;
+use crate::protocol::{Entry, EntryKind, Version};
+use crate::syntax::filter::Filter;
+use crate::{Engine, Location, Pace, Transfer};
+
+/// On top of what the hosts can have under way, so that they are busy while files are being synced.
+const FILES_AT_ONCE: usize = 32;
+const FAILURES_KEPT: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Files that land here get hints and a fresh time.
+    Input,
+    /// Files keep their time.
+    Output,
+}
+
+pub(crate) enum Outcome {
+    Copied(Option<Hints>),
+    /// Copied from the cache, which had it already.
+    Cached(Option<Hints>),
+    Unchanged(Option<Hints>),
+    /// The destination holds something newer, as this says.
+    Kept(Error),
+}
+
+/// One file of a transfer.
+pub(crate) struct FileCopy<'a> {
+    pub engine: &'a Engine,
+    pub observer: Observer<'a>,
+    pub safeguard: &'a dyn Safeguard,
+    pub purpose: Purpose,
+    pub sources: Vec<Location>,
+    pub entry: Entry,
+    pub checksums: &'a [Checksum],
+    pub striping: Striping,
+    pub is_cached: bool,
+    pub meter: Arc<FileMeter>,
+    tried: AtomicBool,
+}
+
+impl FileCopy<'_> {
+    async fn run(&self, to: &Location, is_folder_new: bool) -> Result<Outcome> {
+        match to.local_path() {
+            Some(path) => self.download(path).await,
+            None => self.upload(to, is_folder_new).await,
+        }
+    }
+
+    /// True once: later, what the listing said of the file may be out of date.
+    pub(crate) fn is_first_try(&self) -> bool {
+        !self.tried.swap(true, Relaxed)
+    }
+}
+
+/// A folder at the destination, made when it is first needed.
+struct Folder {
+    location: Location,
+    parent: Option<Arc<Folder>>,
+    /// Of the folder that it is a copy of.
+    entry: Option<Entry>,
+    /// With whether it is new.
+    made: OnceCell<Result<bool>>,
+}
+
+pub(crate) struct Copy<'a> {
+    pub engine: &'a Engine,
+    pub transfer: &'a Transfer,
+    pub purpose: Purpose,
+    pub observer: Observer<'a>,
+    pub safeguard: &'a dyn Safeguard,
+    pub target: Arc<Host>,
+    pub stranded: Mutex<Stranded>,
+    /// Whether two folders on two hosts are one.
+    pub aliases: Mutex<HashMap<(Location, Location), SharedAnswer>>,
+    folders: Mutex<Vec<Arc<Folder>>>,
+    summary: &'a Mutex<Summary>,
+}
+
+type SharedAnswer = Arc<OnceCell<bool>>;
+
+impl Engine {
+    /// One file's failure does not stop the others. All that the summary counts is durable.
+    pub async fn copy(
+        &self,
+        transfer: &Transfer,
+        purpose: Purpose,
+        observer: Observer<'_>,
+    ) -> Summary {
+        self.copy_guarded(transfer, purpose, &Unguarded, observer).await
+    }
+
+    /// As [`copy`](Self::copy), and `safeguard` has a say in what is replaced.
+    #[doc(hidden)]
+    pub async fn copy_guarded(
+        &self,
+        transfer: &Transfer,
+        purpose: Purpose,
+        safeguard: &dyn Safeguard,
+        observer: Observer<'_>,
+    ) -> Summary {
+        let (summary, started) = (Mutex::default(), std::time::Instant::now());
+        let copied = async {
+            let found = match self.find(transfer).await {
+                Err(error) if error.class() == Class::Missing && transfer.optional => {
+                    for source in transfer.reads() {
+                        // Where a glob matches nothing, its folder may be there.
+                        if transfer.glob.is_none()
+                            || self.host(&source)?.stat(&source).await.is_err()
+                        {
+                            self.confirm_absence(&source).await?;
+                        }
+                    }
+                    observer(Event::Skipped(&error));
+                    return Ok(());
+                }
+                found => found?,
+            };
+            let copy = Copy {
+                engine: self,
+                transfer,
+                purpose,
+                observer,
+                safeguard,
+                target: self.host(&transfer.destination)?,
+                stranded: Mutex::default(),
+                aliases: Mutex::default(),
+                folders: Mutex::default(),
+                summary: &summary,
+            };
+            match found {
+                Found::File(item) => copy.one(item).await?,
+                Found::Many { top, items, unmatched } => {
+                    for (error, is_name) in unmatched {
+                        match is_name && !transfer.optional {
+                            true => fail(&summary, observer, error),
+                            false => observer(Event::Warning(&error)),
+                        }
+                    }
+                    copy.many(top, items).await?
+                }
+            }
+            copy.finish_folders().await;
+            Ok(())
+        };
+        if let Err(error) = copied.await {
+            fail(&summary, observer, error);
+        }
+        let summary: Summary = std::mem::take(&mut lock(&summary));
+        if purpose == Purpose::Input && summary.failed == 0 {
+            let (state, files) = (self.hints.state_folder(), summary.copied - summary.cached);
+            Pace::learn(state, &transfer.source, summary.bytes, files, started.elapsed());
+        }
+        summary
+    }
+
+    /// Copies the file `from`, which `entry` describes, and counts it nowhere.
+    pub(crate) async fn copy_plainly(
+        &self,
+        from: &Location,
+        entry: Entry,
+        to: &Location,
+        observer: Observer<'_>,
+    ) -> Result<()> {
+        let file = FileCopy {
+            engine: self,
+            observer,
+            safeguard: &Unguarded,
+            purpose: Purpose::Output,
+            sources: vec![from.clone()],
+            entry,
+            checksums: &[],
+            striping: Striping::default(),
+            is_cached: false,
+            meter: Arc::new(FileMeter::new(Arc::default(), 0)),
+            tried: AtomicBool::new(false),
+        };
+        file.run(to, false).await.map(drop)
+    }
+
+    /// Where a transfer's single file goes.
+    pub(crate) async fn file_destination(&self, transfer: &Transfer) -> Result<Location> {
+        let to = &transfer.destination;
+        let host = self.host(to)?;
+        let is_folder = to.names_folder()
+            || (!to.has_query()
+                && host
+                    .once(host.endpoint.stat(to))
+                    .await
+                    .is_ok_and(|e| e.kind == EntryKind::Folder));
+        if !is_folder {
+            return Ok(to.clone());
+        }
+        let reason = "it has no name that a file could take: give one in the destination";
+        let name = transfer.source.name();
+        Ok(to.join(
+            name.ok_or_else(|| Error::new(Class::Unusable, &transfer.source, reason))?.as_ref(),
+        ))
+    }
+}
+
+impl Copy<'_> {
+    async fn one(&self, item: Item) -> Result<()> {
+        let Transfer { source, destination, .. } = self.transfer;
+        let may_be_listing = source.scheme().starts_with("http")
+            && source.names_folder()
+            && item.entry.version.validator.is_none();
+        if may_be_listing && destination.names_folder() {
+            let reason = "its answer is no listing that restage reads; to keep it as a file, name one as the destination";
+            return Err(Error::new(Class::Unusable, source, reason));
+        }
+        let to = self.engine.file_destination(self.transfer).await?;
+        match self.engine.overlap(&item.sources[0], &to).await {
+            Overlap::Inside => return Err(inside(&item.sources[0], &to)),
+            // A checksum is still to be verified.
+            Overlap::Alias if self.transfer.checksums.is_empty() => {
+                self.report_alias(&item.sources[0], &to);
+                return Ok(());
+            }
+            _ => {}
+        }
+        let is_opaque = self.engine.host(&item.sources[0])?.endpoint.abilities().is_opaque;
+        let folder = Folder::top(to.parent().unwrap_or_else(|| to.clone()), None);
+        self.count(&item);
+        let is_new = self.make(&folder).await?;
+        match self.file(item, &to, is_new).await {
+            // A site's tool cannot tell before it tries.
+            Err(error)
+                if error.class() == Class::Missing && self.transfer.optional && is_opaque =>
+            {
+                (self.observer)(Event::Skipped(&error))
+            }
+            result => result?,
+        }
+        Ok(())
+    }
+
+    async fn many(&self, top: Option<Entry>, items: Vec<Item>) -> Result<()> {
+        let Transfer { source, destination, include, exclude, checksums, .. } = self.transfer;
+        if let Some(checksum) = checksums.first() {
+            let reason =
+                format!("{}= describes one file, not a folder or a glob", checksum.algorithm);
+            return Err(Error::new(Class::Unusable, source, reason));
+        }
+        let filter =
+            Filter::new(include, exclude).map_err(|e| Error::new(Class::Unusable, source, e))?;
+        if self.is_in_place(top.is_some(), &items, &filter).await? {
+            return Ok(());
+        }
+        let top = Folder::top(destination.clone(), top);
+        self.make(&top).await?;
+        let enter = |parent: &Arc<Folder>, item: &Item| {
+            if item.path.as_os_str().is_empty() {
+                return parent.clone();
+            }
+            let (location, entry) = (destination.join(&item.path), Some(item.entry.clone()));
+            Arc::new(Folder {
+                location,
+                parent: Some(parent.clone()),
+                entry,
+                made: OnceCell::new(),
+            })
+        };
+        let (sender, visits) = futures::channel::mpsc::channel(4 * FILES_AT_ONCE);
+        let at_once =
+            self.target.capacity().max(self.engine.host(&items[0].sources[0])?.capacity())
+                + FILES_AT_ONCE;
+        let visits = visits.for_each_concurrent(at_once, async |visit| {
+            if let Err(error) = async { self.visit(visit?, &filter).await }.await {
+                fail(self.summary, self.observer, error);
+            }
+        });
+        tokio::join!(self.engine.walk(items, top, &filter, enter, sender), visits);
+        for reason in filter.unmatched() {
+            (self.observer)(Event::Warning(&Error::new(Class::Missing, source, reason)));
+        }
+        self.report_stranded_links();
+        Ok(())
+    }
+
+    /// Fails if copying `items` would write into them. Tells whether the destination is only
+    /// another host's name for their folder, so that there is nothing to do.
+    async fn is_in_place(&self, is_folder: bool, items: &[Item], filter: &Filter) -> Result<bool> {
+        let (first, destination) = (&items[0].sources[0], &self.transfer.destination);
+        let folder = if is_folder { Some(first.clone()) } else { first.parent() };
+        let folder = folder.unwrap_or_else(|| first.clone());
+        let is_flat = is_folder
+            || items.iter().all(|item| item.sources[0].parent().as_ref() == Some(&folder));
+        match self.engine.overlap(&folder, destination).await {
+            Overlap::Alias if is_flat => {
+                self.report_alias(&folder, destination);
+                return Ok(true);
+            }
+            overlap if is_folder => {
+                return self
+                    .engine
+                    .refuse_folder_overlap(&items[0], destination, overlap, filter)
+                    .await
+                    .map(|()| false);
+            }
+            Overlap::Inside
+                if self.engine.overlap(destination, &folder).await == Overlap::Inside =>
+            {
+                return Err(inside(&folder, destination));
+            }
+            Overlap::Around(below) => {
+                if let Some(item) = items.iter().find(|item| below.starts_with(&item.path)) {
+                    return Err(lands_on_source(&item.sources[0], &folder));
+                }
+            }
+            _ => {}
+        }
+        for item in
+            items.iter().filter(|item| item.entry.kind == EntryKind::Folder || items.len() == 1)
+        {
+            let to = destination.join(&item.path);
+            let overlap = self.engine.overlap(&item.sources[0], &to).await;
+            self.engine.refuse_folder_overlap(item, &to, overlap, filter).await?;
+        }
+        Ok(false)
+    }
+
+    fn report_alias(&self, source: &Location, destination: &Location) {
+        let reason = format!("nothing was copied, as {destination} is the same place");
+        (self.observer)(Event::Warning(&Error::new(Class::Unusable, source, reason)));
+    }
+
+    /// Counts and reports something at the destination that was not replaced.
+    pub(crate) fn keep(&self, reason: &Error) {
+        lock(self.summary).kept += 1;
+        (self.observer)(Event::Warning(reason));
+    }
+
+    async fn visit(&self, Visit { item, folder }: Visit<Folder>, filter: &Filter) -> Result<()> {
+        let to = self.transfer.destination.join(&item.path);
+        if item.entry.kind == EntryKind::File {
+            self.count(&item);
+        }
+        let is_new = self.make(&folder).await?;
+        match &item.entry.kind {
+            EntryKind::File => return self.file(item, &to, is_new).await,
+            EntryKind::Folder if self.purpose == Purpose::Output => {
+                self.written(&item.sources[0], &to, Some(Departed::Folder))
+            }
+            EntryKind::Folder => {}
+            EntryKind::Link(target) => self.link(&item, target, &to, is_new, filter).await?,
+            EntryKind::Unclear => {
+                let reason =
+                    "left out, as its index page links to it only with a query or further down";
+                (self.observer)(Event::Warning(&Error::new(
+                    Class::Unusable,
+                    &item.sources[0],
+                    reason,
+                )));
+            }
+            EntryKind::Special => {
+                let reason = "left out, as it is a device, socket or pipe";
+                (self.observer)(Event::Skipped(&Error::new(
+                    Class::Unusable,
+                    &item.sources[0],
+                    reason,
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn count(&self, item: &Item) {
+        self.engine.meter.change(|progress| {
+            progress.files_total += 1;
+            let size = item.entry.version.size.unwrap_or(0);
+            progress.bytes_total = progress.bytes_total.saturating_add(size);
+        });
+    }
+
+    async fn file(&self, item: Item, to: &Location, is_folder_new: bool) -> Result<()> {
+        let kibibytes =
+            item.entry.version.size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
+        let _memory = self.engine.memory.acquire_many(kibibytes as u32).await;
+        let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
+        let settled = if is_folder_new { None } else { self.settle(&item, to).await? };
+        let file = FileCopy {
+            engine: self.engine,
+            observer: self.observer,
+            safeguard: self.safeguard,
+            purpose: self.purpose,
+            sources: item.sources,
+            entry: item.entry,
+            checksums: &self.transfer.checksums,
+            striping: self.transfer.striping,
+            is_cached: self.purpose == Purpose::Input && self.engine.cache.serves(self.transfer),
+            meter: Arc::new(meter),
+            tried: AtomicBool::new(false),
+        };
+        let outcome = match settled {
+            Some(outcome) => {
+                let size = file.entry.version.size.unwrap_or(0);
+                file.meter.set(size, size);
+                Ok(outcome)
+            }
+            None => file.run(to, is_folder_new).await,
+        };
+        let mut summary = lock(self.summary);
+        summary.bytes += file.meter.moved();
+        let outcome = outcome?;
+        let is_hit = matches!(outcome, Outcome::Cached(_));
+        summary.cached += u64::from(is_hit);
+        self.engine.meter.change(|progress| progress.files_done += 1);
+        if is_hit {
+            let size = file.meter.done();
+            self.engine.meter.change(|all| {
+                (all.files_cached, all.bytes_cached) =
+                    (all.files_cached + 1, all.bytes_cached + size)
+            });
+        }
+        let hints = match outcome {
+            Outcome::Copied(hints) | Outcome::Cached(hints) => {
+                summary.copied += 1;
+                let Version { size, mtime, .. } = file.entry.version;
+                self.written(
+                    &file.sources[0],
+                    to,
+                    size.zip(mtime).map(|(size, mtime)| Departed::File { size, mtime }),
+                );
+                hints
+            }
+            Outcome::Unchanged(hints) => {
+                summary.unchanged += 1;
+                hints
+            }
+            Outcome::Kept(reason) => {
+                drop(summary);
+                self.keep(&reason);
+                None
+            }
+        };
+        hints.iter().for_each(|hints| self.announce(to, Arrived::File(hints)));
+        Ok(())
+    }
+
+    pub(crate) fn written(&self, from: &Location, to: &Location, what: Option<Departed>) {
+        let path =
+            |at: &Location| at.local_path().map(|path| path.components().collect::<PathBuf>());
+        match (self.purpose, path(from).zip(what), path(to)) {
+            (Purpose::Input, _, Some(path)) => (self.observer)(Event::Made(&path)),
+            (Purpose::Output, Some((path, what)), _) => {
+                (self.observer)(Event::Departed(&path, to, what))
+            }
+            _ => {}
+        }
+    }
+
+    fn announce(&self, at: &Location, what: Arrived<'_>) {
+        if let Some(path) = self.input_path(at) {
+            (self.observer)(Event::Arrived(&path, what));
+        }
+    }
+
+    /// The path of `at`, if this transfer brings input to this host.
+    pub(crate) fn input_path(&self, at: &Location) -> Option<PathBuf> {
+        let path = at.local_path().filter(|_| self.purpose == Purpose::Input)?;
+        Some(path.components().collect())
+    }
+
+    fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> futures::future::BoxFuture<'a, Result<bool>> {
+        let make = async || {
+            let (host, at) = (&self.target, &folder.location);
+            let mode = folder.entry.as_ref().and_then(|entry| entry.mode);
+            let create = || host.patiently(|| host.endpoint.create_folder(at, mode));
+            let is_new = match &folder.parent {
+                Some(parent) => {
+                    self.make(parent).await?;
+                    create().await?
+                }
+                // The destination is the user's own choice, so it may be a link.
+                None => match (create().await, at.parent()) {
+                    (Err(error), Some(parent)) if error.class() == Class::Missing => {
+                        self.make(&Folder::top(parent, None)).await?;
+                        create().await?
+                    }
+                    (Err(error), _) if error.class() == Class::Destination => host
+                        .stat(at)
+                        .await
+                        .ok()
+                        .filter(|e| e.kind == EntryKind::Folder)
+                        .map(|_| false)
+                        .ok_or(error)?,
+                    (created, _) => created?,
+                },
+            };
+            lock(&self.folders).push(folder.clone());
+            if is_new {
+                self.written(at, at, None);
+            }
+            if folder.entry.is_some() {
+                self.announce(at, Arrived::Folder);
+            }
+            Ok(is_new)
+        };
+        async move { folder.made.get_or_init(make).await.clone() }.boxed()
+    }
+
+    async fn finish_folders(&self) {
+        let mut folders = std::mem::take(&mut *lock(&self.folders));
+        // The name of the highest folder that was made is in its parent.
+        let above = folders.first().and_then(|highest| highest.location.parent());
+        folders.extend(above.map(|above| Folder::top(above, None)));
+        let finish = async |folder: Arc<Folder>| {
+            let mtime = folder.entry.as_ref().and_then(|entry| entry.version.mtime);
+            let mtime =
+                mtime.filter(|_| self.purpose == Purpose::Output && folder.parent.is_some());
+            let finish = || self.target.endpoint.finish_folder(&folder.location, mtime);
+            if let Err(error) = self.target.patiently(finish).await {
+                fail(self.summary, self.observer, error);
+            }
+        };
+        futures::stream::iter(folders).for_each_concurrent(FILES_AT_ONCE, finish).await;
+    }
+}
+
+impl Folder {
+    fn top(location: Location, entry: Option<Entry>) -> Arc<Self> {
+        Arc::new(Self { location, parent: None, entry, made: OnceCell::new() })
+    }
+}
+
+fn fail(summary: &Mutex<Summary>, observer: Observer<'_>, error: Error) {
+    observer(Event::Failed(&error));
+    let mut summary = lock(summary);
+    summary.failed += 1;
+    if summary.failures.len() < FAILURES_KEPT {
+        summary.failures.push(error);
+    }
+}

@@ -1,0 +1,75 @@
+//! All that a transfer's source holds, for a caller that moves the bytes itself.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt};
+
+use super::matches::require_names;
+use super::walk::{Found, Item};
+use crate::error::{Class, Error, Result};
+use crate::protocol::EntryKind;
+use crate::syntax::filter::Filter;
+use crate::{Engine, Source, Transfer};
+
+#[derive(Clone)]
+pub enum Listed {
+    /// Its size is unknown only if the server does not tell it before a read.
+    File(Source),
+    /// With its mode, if the protocol has them.
+    Folder(Option<u32>),
+    Link(OsString),
+    /// A device, socket or pipe, or a link of an index page that names no file.
+    Special,
+}
+
+pub enum Listing {
+    File(Source),
+    /// Each with its path below the destination. A folder comes before what is in it, and
+    /// the source itself has an empty path.
+    Tree(Vec<(PathBuf, Listed)>),
+}
+
+impl Engine {
+    pub async fn list(&self, transfer: &Transfer) -> Result<Listing> {
+        let items = match self.find(transfer).await? {
+            Found::File(item) => return self.described(item).await.map(Listing::File),
+            Found::Many { items, unmatched, .. } => {
+                require_names(unmatched, transfer)?;
+                items
+            }
+        };
+        let filter = Filter::new(&transfer.include, &transfer.exclude)
+            .map_err(|reason| Error::new(Class::Unusable, &transfer.source, reason))?;
+        let (sender, visits) = futures::channel::mpsc::channel(64);
+        let walk = self.walk(items, Arc::new(()), &filter, |top, _| top.clone(), sender);
+        let entries = visits.map_ok(async |visit| {
+            let path = visit.item.path.clone();
+            let listed = match visit.item.entry.kind {
+                EntryKind::File => Listed::File(self.described(visit.item).await?),
+                EntryKind::Folder => Listed::Folder(visit.item.entry.mode),
+                EntryKind::Link(target) => Listed::Link(target),
+                EntryKind::Special | EntryKind::Unclear => Listed::Special,
+            };
+            Ok((path, listed))
+        });
+        let mut entries: Vec<(PathBuf, _)> = tokio::select! {
+            biased;
+            entries = entries.try_buffer_unordered(32).boxed_local().try_collect() => entries?,
+            never = async { walk.await; std::future::pending().await } => never,
+        };
+        entries.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok(Listing::Tree(entries))
+    }
+
+    /// An index page gives names only.
+    async fn described(&self, mut item: Item) -> Result<Source> {
+        let location = item.sources.swap_remove(0);
+        let host = self.host(&location)?;
+        if item.entry.version.size.is_none() {
+            item.entry = host.stat(&location).await?;
+        }
+        Ok(Source::new(host, location, item.entry, self.meter.clone()))
+    }
+}

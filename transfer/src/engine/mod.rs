@@ -1,0 +1,99 @@
+//! What all transfers of one process share: settings, hosts and counters.
+
+pub(crate) mod copy;
+pub(crate) mod download;
+pub(crate) mod fetch;
+pub(crate) mod host;
+pub(crate) mod journal;
+pub(crate) mod listing;
+pub(crate) mod matches;
+pub(crate) mod partial_file;
+pub(crate) mod peers;
+pub(crate) mod read_through;
+pub(crate) mod reader;
+pub(crate) mod retry;
+pub(crate) mod safety;
+pub(crate) mod source;
+pub(crate) mod survey;
+pub(crate) mod upload;
+pub(crate) mod upload_record;
+pub(crate) mod walk;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use restage_base::lock;
+use restage_lfs_ext::HintStore;
+
+use self::host::Host;
+use crate::error::Result;
+use crate::progress::throttle::Throttle;
+use crate::{Cache, CacheSettings, Location, Meter, Settings, protocol};
+
+/// What the files under way may hold in buffers, in KiB.
+const MEMORY: usize = 64 << 10;
+
+pub struct Engine {
+    pub(crate) settings: Settings,
+    pub(crate) hints: HintStore,
+    pub(crate) meter: Arc<Meter>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) memory: tokio::sync::Semaphore,
+    throttle: Arc<Throttle>,
+    hosts: Mutex<HashMap<(String, String), Arc<Host>>>,
+}
+
+impl Engine {
+    pub fn new(settings: Settings, hints: HintStore) -> Self {
+        crate::Schemes::note_engine(&settings);
+        let (memory, throttle) =
+            (tokio::sync::Semaphore::new(MEMORY), Arc::new(Throttle::new(settings.bandwidth)));
+        let cache = Arc::new(Cache::new(CacheSettings::default(), hints.state_folder()));
+        Self {
+            settings,
+            hints,
+            cache,
+            meter: Arc::default(),
+            memory,
+            throttle,
+            hosts: Mutex::default(),
+        }
+    }
+
+    pub fn with_cache(self, settings: CacheSettings) -> Self {
+        Self { cache: Arc::new(Cache::new(settings, self.hints.state_folder())), ..self }
+    }
+
+    /// Gives the schemes that it can reach.
+    pub fn schemes(&self) -> crate::Schemes {
+        crate::Schemes::of(&self.settings)
+    }
+
+    pub fn cache(&self) -> &Arc<Cache> {
+        &self.cache
+    }
+
+    pub fn meter(&self) -> &Arc<Meter> {
+        &self.meter
+    }
+
+    pub fn hints(&self) -> &HintStore {
+        &self.hints
+    }
+
+    pub(crate) fn host(&self, location: &Location) -> Result<Arc<Host>> {
+        let (scheme, authority) = location.host();
+        let key = (scheme.to_owned(), authority.to_owned());
+        let mut hosts = lock(&self.hosts);
+        if let Some(host) = hosts.get(&key) {
+            return Ok(host.clone());
+        }
+        let host = Arc::new(Host::new(
+            protocol::endpoint(location, &self.settings)?,
+            &self.settings,
+            self.throttle.clone(),
+        ));
+        hosts.insert(key, host.clone());
+        Ok(host)
+    }
+}

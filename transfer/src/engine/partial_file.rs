@@ -1,0 +1,329 @@
+//! A file on its way onto this host's disk. Nothing partial ever has the final name.
+
+use std::fs::{
+    File, FileTimes, Permissions, {self},
+};
+use std::io::{
+    IoSlice, {self},
+};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use restage_base::{ByteRange, lock};
+use restage_lfs_ext::internal::commit;
+use restage_lfs_ext::lustre::{
+    Shape, Striping, {self},
+};
+use restage_lfs_ext::{
+    Arrival, BlockHasher, Blocks, Claim, Digest, HintStore, Hints, Status, read_range, work_file,
+};
+
+use super::fetch::Sink;
+use super::journal::{Journal, Origin};
+use crate::Location;
+use crate::checksum::{Algorithm, Checksum, Verifier, has_checksum};
+use crate::error::{Class, Error, Result};
+use crate::progress::meter::FileMeter;
+
+/// What is fixed about a download, whichever source serves it.
+#[derive(Clone)]
+pub(crate) struct Site {
+    pub path: PathBuf,
+    pub mode: Option<u32>,
+    pub striping: Striping,
+    pub checksums: Vec<Checksum>,
+    pub meter: Arc<FileMeter>,
+    pub claim: Arc<Claim>,
+    /// The only digest that the file may have, and the reason.
+    pub reserved: Option<(Digest, String)>,
+}
+
+impl Site {
+    /// Fails if the path is reserved for other content than this.
+    pub(crate) fn admit(&self, digest: Digest) -> Result<()> {
+        match &self.reserved {
+            Some((reserved, reason)) if *reserved != digest => {
+                Err(Error::new(Class::Destination, Location::local(&self.path), reason))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(crate) struct Landing {
+    site: Arc<Site>,
+    file: File,
+    origin: Origin,
+    /// `None` if the source does not tell the size.
+    hasher: Option<BlockHasher>,
+    journal: Option<Journal>,
+    verifier: Mutex<Verifier>,
+    /// It holds bytes from an earlier process or another source.
+    is_patchwork: AtomicBool,
+    /// Its files are published, or worth keeping for the next try.
+    keep: AtomicBool,
+}
+
+/// How a finished file is to look.
+pub(crate) enum Finish {
+    /// A fresh time, so that the scratch purge spares it, and hints.
+    Input { store: Option<HintStore>, sources: Vec<String>, validator: Option<String> },
+    /// The source's time.
+    Output,
+}
+
+impl Landing {
+    /// Goes on with what an earlier process left of the same content, or else starts afresh.
+    pub(crate) fn begin(site: Arc<Site>, origin: Origin) -> Result<Self> {
+        let path = site.path.clone();
+        Self::try_begin(site, origin).map_err(|error| Error::writing(&path, &error))
+    }
+
+    fn try_begin(site: Arc<Site>, origin: Origin) -> io::Result<Self> {
+        let [part, journal_path] = work_files(&site.path);
+        let hasher = origin.file.size.map(BlockHasher::new);
+        let resumable = hasher.as_ref().filter(|hasher| hasher.block_count() > 1);
+        let resumed = resumable.and_then(|hasher| {
+            let (journal, earlier, table) = Journal::open(&journal_path)?;
+            fits(&earlier, &origin, &site).then_some(())?;
+            let (file, _) = restage_lfs_ext::open_own(&part).ok()?;
+            hasher.adopt(&file, &table);
+            Some((file, Some(journal)))
+        });
+        let is_patchwork = AtomicBool::new(resumed.is_some());
+        let (file, journal) = match resumed {
+            Some(resumed) => resumed,
+            None => {
+                let file = create(&part, &site, origin.file.size.unwrap_or(u64::MAX))?;
+                let journal =
+                    resumable.map(|_| Journal::create(&journal_path, &origin)).transpose();
+                (file, journal.inspect_err(|_| drop(fs::remove_file(&part)))?)
+            }
+        };
+        // The block digests add up to the BLAKE3 hash.
+        let others = site.checksums.iter().filter(|sum| sum.algorithm != Algorithm::Blake3);
+        let verifier = Mutex::new(Verifier::new(others));
+        let keep = AtomicBool::new(journal.is_some());
+        let landing = Self { site, file, origin, hasher, journal, verifier, is_patchwork, keep };
+        let size = landing.origin.file.size.unwrap_or(0);
+        landing
+            .site
+            .meter
+            .set(size - ByteRange::total(&landing.missing().unwrap_or_default()), size);
+        Ok(landing)
+    }
+
+    /// Whether bytes of `origin` may be added to those that it has.
+    pub(crate) fn takes(&self, origin: &Origin) -> bool {
+        let takes = self.hasher.is_some() && fits(&self.origin, origin, &self.site);
+        if takes && *origin != self.origin {
+            self.is_patchwork.store(true, Relaxed);
+        }
+        takes
+    }
+
+    /// `None` if the size is unknown.
+    pub(crate) fn missing(&self) -> Option<Vec<ByteRange>> {
+        self.hasher.as_ref().map(BlockHasher::missing)
+    }
+
+    /// Shares the storage of `file` where the file system can. Otherwise all stays missing.
+    pub(crate) fn try_clone_from(&self, file: &File) {
+        let whole = ByteRange::between(0, self.origin.file.size.unwrap_or(0));
+        if let Some(hasher) = &self.hasher
+            && hasher.missing() == [whole]
+            && rustix::fs::ioctl_ficlone(&self.file, file).is_ok()
+        {
+            let _ = read_range(&self.file, whole, &mut Vec::new(), |offset, bytes| {
+                hasher.update(offset, bytes);
+                self.site.meter.advance(bytes.len() as u64);
+            });
+        }
+    }
+
+    pub(crate) fn copy_from(&self, file: &File, name: &Location, range: ByteRange) -> Result<()> {
+        let mut written = Ok(());
+        let read = read_range(file, range, &mut Vec::new(), |offset, bytes| {
+            written =
+                written.clone().and_then(|()| self.write(offset, &[Bytes::copy_from_slice(bytes)]));
+        });
+        let copied = written.and(read.map_err(|error| Error::reading(name, &error)));
+        copied.inspect_err(|_| self.discard())
+    }
+
+    /// Whether it holds bytes of an earlier process or of another source, and no checksum will tell
+    /// whether they belong together.
+    pub(crate) fn is_unchecked_patchwork(&self) -> bool {
+        self.is_patchwork.load(Relaxed) && self.site.checksums.is_empty()
+    }
+
+    /// Fails, so that the download starts over, unless it has the `checksum` that `source` gives.
+    pub(crate) fn check_against(&self, source: &Location, checksum: &Checksum) -> Result<()> {
+        match has_checksum(&self.file, self.origin.file.size.unwrap_or(0), checksum) {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(Error::changed(source)),
+            Err(error) => Err(Error::writing(&self.site.path, &error)),
+        }
+    }
+
+    /// Has its files removed when it is dropped.
+    pub(crate) fn discard(&self) {
+        self.keep.store(false, Relaxed);
+    }
+
+    /// Verifies, syncs and renames. Gives the hints of an input.
+    pub(crate) fn publish(&self, source: &Location, finish: Finish) -> Result<Option<Hints>> {
+        let writing = |error| Error::writing(&self.site.path, &error);
+        let blocks = match self.hasher.as_ref().map(BlockHasher::finish) {
+            Some(Some(blocks)) => blocks,
+            Some(None) => return Err(Error::new(Class::Interrupted, source, "it ends early")),
+            None => Blocks::of_file(&self.file, self.site.meter.done()).map_err(writing)?,
+        };
+        self.verify(source, &blocks).map_err(|error| {
+            self.discard();
+            // The mismatch may lie in the older bytes, so this source deserves a try of its own.
+            if self.is_patchwork.load(Relaxed) { error.with_class(Class::Changed) } else { error }
+        })?;
+        self.site.admit(blocks.digest()).inspect_err(|_| self.discard())?;
+        self.site.meter.set(blocks.size(), blocks.size());
+        self.seal(&blocks, finish).map_err(writing)
+    }
+
+    fn verify(&self, source: &Location, blocks: &Blocks) -> Result<()> {
+        let mut verifier = lock(&self.verifier);
+        if !verifier.is_idle() {
+            // What came out of order, or in an earlier process, is read back.
+            let rest = ByteRange::between(verifier.position(), blocks.size());
+            read_range(&self.file, rest, &mut Vec::new(), |_, bytes| verifier.update(bytes))
+                .map_err(|error| Error::writing(&self.site.path, &error))?;
+            verifier.verify(source)?;
+        }
+        let blake3 = self.site.checksums.iter().find(|sum| sum.algorithm == Algorithm::Blake3);
+        blake3.map_or(Ok(()), |sum| sum.compare(&blocks.digest().to_hex(), source))
+    }
+
+    fn seal(&self, blocks: &Blocks, finish: Finish) -> io::Result<Option<Hints>> {
+        let Self { file, site, .. } = self;
+        let hints = match finish {
+            Finish::Input { store, sources, validator } => {
+                let mtime = restage_lfs_ext::freshen(file)?;
+                let arrival = Arrival {
+                    size: blocks.size(),
+                    mtime,
+                    validator,
+                    digest: blocks.digest(),
+                    is_sparse: false,
+                };
+                let hints = Hints { sources, arrival: Some(arrival) };
+                if let Some(store) = store {
+                    store.write(file, &site.path, &hints)?;
+                    // Without the table a repair fetches the whole file, which is no reason to fail.
+                    let _ = store.write_blocks(blocks);
+                }
+                Some(hints)
+            }
+            Finish::Output => {
+                if let Some(mtime) = self.origin.file.mtime {
+                    file.set_times(FileTimes::new().set_modified(mtime.into()))?;
+                }
+                None
+            }
+        };
+        if site.mode.is_some_and(|mode| mode & 0o200 == 0) {
+            file.set_permissions(Permissions::from_mode(Status::of_open(file)?.mode & !0o200))?;
+        }
+        commit(file)?;
+        site.claim.confirm()?;
+        let [part, journal] = work_files(&site.path);
+        fs::rename(part, &site.path)?;
+        self.keep.store(true, Relaxed);
+        if self.journal.is_some() {
+            let _ = fs::remove_file(journal);
+        }
+        Ok(hints)
+    }
+}
+
+impl Sink for Landing {
+    fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()> {
+        let writing = |error| Error::writing(&self.site.path, &error);
+        let length = write_chunks(&self.file, offset, chunks).map_err(writing)?;
+        let (mut position, mut digests) = (offset, Vec::new());
+        for chunk in chunks {
+            digests.extend(self.hasher.iter().flat_map(|hasher| hasher.update(position, chunk)));
+            position += chunk.len() as u64;
+        }
+        if let Some(journal) = &self.journal {
+            journal.record(offset / self.alignment(), &digests).map_err(writing)?;
+        }
+        if let Ok(mut verifier) = self.verifier.try_lock()
+            && verifier.position() == offset
+        {
+            chunks.iter().for_each(|chunk| verifier.update(chunk));
+        }
+        self.site.meter.advance(length);
+        Ok(())
+    }
+
+    fn alignment(&self) -> u64 {
+        self.hasher.as_ref().map_or(1, BlockHasher::block_size)
+    }
+}
+
+impl Drop for Landing {
+    fn drop(&mut self) {
+        if !self.keep.load(Relaxed) && self.site.claim.confirm().is_ok() {
+            work_files(&self.site.path).iter().for_each(|path| drop(fs::remove_file(path)));
+        }
+    }
+}
+
+/// Writes `chunks` one after the other, and starts large ones on their way to the disk so that the
+/// final sync has little left to do.
+pub(crate) fn write_chunks(file: &File, offset: u64, chunks: &[Bytes]) -> io::Result<u64> {
+    let mut slices: Vec<_> = chunks.iter().map(|chunk| IoSlice::new(chunk)).collect();
+    let (mut slices, mut written) = (&mut slices[..], 0);
+    IoSlice::advance_slices(&mut slices, 0);
+    while !slices.is_empty() {
+        let count =
+            rustix::io::retry_on_intr(|| rustix::io::pwritev(file, slices, offset + written))?;
+        if count == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        IoSlice::advance_slices(&mut slices, count);
+        written += count as u64;
+    }
+    restage_lfs_ext::start_write_back(file, ByteRange { offset, length: written });
+    Ok(written)
+}
+
+/// Bytes from two origins may be joined if they are the same content, or if a checksum will tell.
+fn fits(earlier: &Origin, now: &Origin, site: &Site) -> bool {
+    let may_be_same = if earlier.is_same_source(now) {
+        earlier.file == now.file
+    } else {
+        earlier.file.size == now.file.size
+    };
+    earlier.is_same_content(now) || (may_be_same && !site.checksums.is_empty())
+}
+
+fn work_files(path: &Path) -> [PathBuf; 2] {
+    [work_file(path, "part"), work_file(path, "journal")]
+}
+
+/// The mode passes through the umask, as with `cp`.
+fn create(part: &Path, site: &Site, size: u64) -> io::Result<File> {
+    let mode = site.mode.unwrap_or(0o666) & 0o777 | 0o600;
+    let create = || lustre::create(part, mode, Shape::Asked(site.striping), size);
+    match create() {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            work_files(&site.path).iter().for_each(|path| drop(fs::remove_file(path)));
+            create()
+        }
+        result => result,
+    }
+}

@@ -1,0 +1,351 @@
+//! One input by way of the cache: find it there or fetch it there, then deliver it.
+
+use std::fs::{
+    Permissions, {self},
+};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use restage_base::{ByteRange, blocking};
+use restage_lfs_ext::{Arrival, Claim, HintStore, Hints, Status, open_regular, stored, work_file};
+
+use super::copy::{FileCopy, Outcome};
+use super::journal::Origin;
+use super::partial_file::{Finish, Landing, Site};
+use super::safety::evidence::SMALL;
+use crate::Location;
+use crate::cache::capacity::SILENCE;
+use crate::cache::{Cache, Object, Record, without_secrets};
+use crate::checksum::{Algorithm, Checksum, verify_file};
+use crate::error::{Class, Error, without_number};
+use crate::progress::event::Event;
+use crate::progress::meter::FileMeter;
+use crate::protocol::{Version, validator_in};
+
+/// What is copied between two chances to stop.
+const PIECE: u64 = 64 << 20;
+
+enum Trouble {
+    /// The file can still come straight from its source.
+    Cache(String),
+    Transfer(Error),
+}
+
+impl From<io::Error> for Trouble {
+    fn from(error: io::Error) -> Self {
+        Self::Cache(without_number(error))
+    }
+}
+
+impl FileCopy<'_> {
+    /// `None` if the cache cannot help.
+    pub(crate) async fn through(
+        &self,
+        cache: &Arc<Cache>,
+        site: &Site,
+    ) -> Option<Result<Outcome, Error>> {
+        match self.try_through(cache, site).await {
+            Ok(outcome) => Some(Ok(outcome)),
+            Err(Trouble::Transfer(error)) => Some(Err(error)),
+            Err(Trouble::Cache(reason)) => {
+                (self.observer)(Event::Uncached(&Error::new(
+                    Class::Unusable,
+                    &self.sources[0],
+                    reason,
+                )));
+                None
+            }
+        }
+    }
+
+    async fn try_through(&self, cache: &Arc<Cache>, site: &Site) -> Result<Outcome, Trouble> {
+        if cache.is_shared() && self.entry.mode.is_some_and(|mode| mode & 0o044 == 0) {
+            return Err(Trouble::Cache("only its owner may read it".into()));
+        }
+        let version = self.version_of(&self.sources[0]).await.unwrap_or_default();
+        let key = self.key(&self.sources[0], version.strong_validator(), version.size);
+        let key = key.ok_or_else(|| {
+            Trouble::Cache("the source does not tell when it changes; give a checksum".into())
+        })?;
+        let mut is_second_try = false;
+        loop {
+            let (object, fetched) = self.obtain(cache, &key, &version).await?;
+            let (object, is_hit) = (Arc::new(object), fetched.is_none());
+            let (sources, validator) =
+                fetched.unwrap_or_else(|| (self.uris_from(0), version.label()));
+            self.meter.set_cached(true);
+            let delivered = self.deliver(cache, &object, site, (sources, validator), is_hit).await;
+            self.meter.set_cached(false);
+            let error = match delivered {
+                Ok(hints) if is_hit => return Ok(Outcome::Cached(hints)),
+                Ok(hints) => return Ok(Outcome::Copied(hints)),
+                Err(error) if error.class() == Class::Destination => {
+                    return Err(Trouble::Transfer(error));
+                }
+                Err(error) => error,
+            };
+            // The checksum that the user gave may be the one that is wrong.
+            let is_removed =
+                move || object.blocks_if_intact().is_err() && fs::remove_file(&object.path).is_ok();
+            if !blocking(is_removed).await || std::mem::replace(&mut is_second_try, true) {
+                return Err(Trouble::Cache(error.to_string()));
+            }
+            let reason = "its copy in the cache was damaged";
+            (self.observer)(Event::Retrying(&Error::new(Class::Changed, &self.sources[0], reason)));
+        }
+    }
+
+    /// Names one version of a source.
+    fn key(&self, source: &Location, validator: Option<&str>, size: Option<u64>) -> Option<String> {
+        let name = match validator {
+            Some(validator) => {
+                // Each member of a group has a home of their own.
+                let user =
+                    source.uri().contains("/~/").then(|| rustix::process::geteuid().as_raw());
+                serde_json::json!([source.uri(), user, validator, size])
+            }
+            None => serde_json::json!(self.checksums.first()?),
+        };
+        Some(blake3::hash(name.to_string().as_bytes()).to_hex()[..40].into())
+    }
+
+    /// With its sources and validator, if this process had to fetch it.
+    async fn obtain(
+        &self,
+        cache: &Arc<Cache>,
+        key: &str,
+        version: &Version,
+    ) -> Result<(Object, Option<Provenance>), Trouble> {
+        let mut is_waiting = false;
+        let mut was_stale = false;
+        loop {
+            let (shared, name) = (cache.clone(), key.to_owned());
+            let look = move || {
+                let path = shared.create()?.join("incoming").join(&name);
+                if let Some(object) = shared.look_up(&name) {
+                    return Ok((path, Ok(object)));
+                }
+                let claim =
+                    Claim::try_take_if_silent(&path, SILENCE).map_err(|e| stored::at(&path, e))?;
+                // Whoever held the claim may just have finished.
+                io::Result::Ok((path, shared.look_up(&name).ok_or(claim)))
+            };
+            match blocking(look).await? {
+                (_, Ok((object, record))) => {
+                    if self.is_current(cache, key, &object, record, version).await? {
+                        return Ok((object, None));
+                    }
+                    if std::mem::replace(&mut was_stale, true) {
+                        return Err(Trouble::Cache(
+                            "it changes, and keeps its size and time".into(),
+                        ));
+                    }
+                    let stale = cache.record_path(key)?;
+                    blocking(move || fs::remove_file(stale)).await?;
+                    continue;
+                }
+                (path, Err(Some(claim))) => {
+                    return self.fetch_into(cache, path, claim, key, version).await;
+                }
+                _ if std::mem::replace(&mut is_waiting, true) => {}
+                _ => (self.observer)(Event::Sharing(&self.sources[0])),
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Whether an entry whose source has the same size and time still has its content. A large file
+    /// on a server that cannot hash is believed, as comparing it would mean fetching it again.
+    async fn is_current(
+        &self,
+        cache: &Arc<Cache>,
+        key: &str,
+        object: &Object,
+        record: Record,
+        version: &Version,
+    ) -> Result<bool, Trouble> {
+        let (source, ours) = (&self.sources[0], Location::local(&object.path));
+        let host = self.engine.host(source).map_err(Trouble::Transfer)?;
+        let identity = host.identity(version);
+        let is_known = !host.endpoint.abilities().has_rough_versions
+            || (identity.is_some() && identity == record.label);
+        // The delivery verifies a checksum.
+        if is_known || !self.checksums.is_empty() {
+            return Ok(true);
+        }
+        let compared = match source.local_path().is_some() || object.size <= SMALL {
+            true => self.engine.is_same_content(source, &ours, object.size).await,
+            false => self
+                .engine
+                .compare_on_server(source, &ours, object.size)
+                .await
+                .map(|is_same| is_same.unwrap_or(true)),
+        };
+        let is_same = compared.map_err(|error| Trouble::Cache(error.to_string()))?;
+        if is_same && identity.is_some() {
+            let (cache, path) = (cache.clone(), cache.record_path(key)?);
+            blocking(move || cache.write(&path, &Record { label: identity, ..record })).await?;
+        }
+        Ok(is_same)
+    }
+
+    async fn fetch_into(
+        &self,
+        cache: &Arc<Cache>,
+        path: std::path::PathBuf,
+        claim: Claim,
+        key: &str,
+        version: &Version,
+    ) -> Result<(Object, Option<Provenance>), Trouble> {
+        let (shared, size) = (cache.clone(), version.size);
+        let room = blocking(move || size.map(|size| shared.reserve(size)).transpose()).await?;
+        // Where versions differ by whole seconds, a second change within this one would not show.
+        if let Some(mtime) = version.mtime.filter(|mtime| mtime.1 == 0)
+            && let Ok(age) = SystemTime::from(mtime).elapsed()
+        {
+            tokio::time::sleep(Duration::from_millis(1020).saturating_sub(age)).await;
+        }
+        let site = Arc::new(Site {
+            path,
+            mode: Some(self.entry.mode.unwrap_or(0o444) & 0o555),
+            striping: self.striping,
+            checksums: self.checksums.to_vec(),
+            meter: self.meter.clone(),
+            claim: claim.into(),
+            reserved: None,
+        });
+        let (sources, arrival) = match self.land(&site, None).await {
+            Ok(Some(Hints { sources, arrival: Some(arrival) })) => (sources, arrival),
+            Err(error) if error.class() != Class::Destination => {
+                return Err(Trouble::Transfer(error));
+            }
+            other => {
+                return Err(Trouble::Cache(other.err().map(|e| e.to_string()).unwrap_or_default()));
+            }
+        };
+        let Arrival { size, digest, validator, .. } = arrival;
+        // A mirror may have served, or the source may have changed since it was asked.
+        let source = self.sources.iter().find(|source| sources.first() == Some(&source.uri()));
+        let source = source.unwrap_or(&self.sources[0]);
+        let key = match (version.strong_validator(), validator.as_deref().map(validator_in)) {
+            (None, _) => Some(key.to_owned()),
+            (_, validator) => self.key(source, validator, version.size.and(Some(size))),
+        };
+        let record = Record {
+            source: without_secrets(source),
+            size,
+            digest,
+            fetched: chrono::Utc::now(),
+            label: validator.clone(),
+        };
+        let cache = cache.clone();
+        let keep = move || {
+            let (file, _) = open_regular(&site.path)?;
+            if cache.is_shared() {
+                file.set_permissions(Permissions::from_mode(0o440))?;
+            }
+            let room = room.map_or_else(|| cache.reserve(size), Ok);
+            // Without a place in the cache, the open file still serves this job.
+            if room.is_err()
+                || key.is_none_or(|key| cache.insert(&key, &record, &site.path).is_err())
+            {
+                let _ = fs::remove_file(&site.path);
+            }
+            io::Result::Ok(Object { file, path: cache.object_path(digest, size)?, size, digest })
+        };
+        Ok((blocking(keep).await?, Some((sources, validator))))
+    }
+
+    async fn deliver(
+        &self,
+        cache: &Cache,
+        object: &Arc<Object>,
+        site: &Site,
+        (sources, validator): Provenance,
+        is_hit: bool,
+    ) -> Result<Option<Hints>, Error> {
+        site.admit(object.digest)?;
+        let mut site = Site { meter: Arc::new(FileMeter::new(Arc::default(), 0)), ..site.clone() };
+        if is_hit {
+            site.meter = self.meter.clone();
+        }
+        let store = self.engine.hints.clone();
+        if cache.may_link() && site.striping == Default::default() {
+            let (object, site, store) = (object.clone(), site.clone(), store.clone());
+            let provenance = (sources.clone(), validator.clone());
+            if let Ok(hints) = blocking(move || link(&object, &site, &store, provenance)).await {
+                return Ok(Some(hints));
+            }
+        }
+        site.checksums.push(Checksum { algorithm: Algorithm::Blake3, hex: object.digest.to_hex() });
+        let from = Location::local(&object.path);
+        let version = Version {
+            size: Some(object.size),
+            mtime: None,
+            validator: Some(object.digest.to_hex()),
+            stamp: None,
+        };
+        let (origin, shared) = (Origin::new(&from, &version), object.clone());
+        let begin = move || {
+            let landing = Landing::begin(Arc::new(site), origin)?;
+            landing.try_clone_from(&shared.file);
+            Ok(Arc::new(landing))
+        };
+        let landing: Arc<Landing> = blocking(begin).await?;
+        for range in landing.missing().unwrap_or_default() {
+            for start in (range.offset..range.end()).step_by(PIECE as usize) {
+                let piece = ByteRange::between(start, range.end().min(start + PIECE));
+                let (landing, object, from) = (landing.clone(), object.clone(), from.clone());
+                blocking(move || landing.copy_from(&object.file, &from, piece)).await?;
+            }
+        }
+        let finish = Finish::Input { store: Some(store), sources, validator };
+        blocking(move || landing.publish(&from, finish)).await
+    }
+}
+
+/// A file's sources, and the first one's validator.
+type Provenance = (Vec<String>, Option<String>);
+
+/// All names of a file share its attributes and its time, so neither is changed.
+fn link(
+    object: &Object,
+    site: &Site,
+    store: &HintStore,
+    (sources, validator): Provenance,
+) -> io::Result<Hints> {
+    let (status, blocks) = (Status::of_open(&object.file)?, object.blocks_if_intact()?);
+    if status.mode & 0o322 != site.mode.unwrap_or(0) & 0o100 {
+        return Err(io::Error::other("it has other permissions"));
+    }
+    verify_file(&object.file, object.size, &site.checksums)?;
+    let draft = work_file(&site.path, "link");
+    let _ = fs::remove_file(&draft);
+    fs::hard_link(&object.path, &draft)?;
+    let arrival = Arrival {
+        size: object.size,
+        mtime: status.mtime,
+        validator,
+        digest: object.digest,
+        is_sparse: false,
+    };
+    let hints = Hints { sources, arrival: Some(arrival) };
+    let publish = || {
+        if Status::of(&draft)?.inode != status.inode {
+            return Err(io::Error::other("it was replaced"));
+        }
+        store.without_attributes().write(&object.file, &site.path, &hints)?;
+        site.claim.confirm()?;
+        fs::rename(&draft, &site.path)
+    };
+    let published = publish();
+    // A rename onto another name of the same file leaves both.
+    let _ = fs::remove_file(&draft);
+    published?;
+    let _ = store.write_blocks(&blocks);
+    site.meter.set(0, object.size);
+    site.meter.advance(object.size);
+    Ok(hints)
+}

@@ -1,0 +1,206 @@
+//! Files that must not simply replace what is at their destination.
+//!
+//! Above all, that is input that goes back to where it came from, as with `project/ -> work/` and then
+//! `work/ -> project/`. An edit that was made in `project/` meanwhile must survive.
+
+use std::path::Path;
+
+use restage_base::{blocking, lock};
+use restage_lfs_ext::{Arrival, Digest};
+
+use super::overlap::Overlap;
+use super::safeguard::{Newcomer, Staged};
+use crate::engine::copy::{Copy, Outcome};
+use crate::engine::walk::Item;
+use crate::error::{Class, Error, Result};
+use crate::progress::event::Event;
+use crate::protocol::{Entry, EntryKind};
+use crate::{Location, Purpose};
+
+const EDITED: &str = "kept, as it has changed since its copy was staged in, and the copy has not";
+
+impl Copy<'_> {
+    /// `None` if the file is to be copied to `to` as usual.
+    pub(crate) async fn settle(&self, item: &Item, to: &Location) -> Result<Option<Outcome>> {
+        let ours = &item.sources[0];
+        let Some(path) = ours.local_path() else { return Ok(None) };
+        let Some(doubt) = self.safeguard.doubt(&path).await else {
+            return self.round_trip(item, &path, to).await;
+        };
+        let size = match self.target.stat(to).await {
+            Err(error) if error.class() == Class::Missing => return Ok(None),
+            present => present?.version.size.filter(|size| Some(*size) == item.entry.version.size),
+        };
+        Ok(Some(match size {
+            Some(size) if self.engine.is_same_content(ours, to, size).await? => {
+                Outcome::Unchanged(None)
+            }
+            _ => Outcome::Kept(Error::new(Class::Destination, to, doubt)),
+        }))
+    }
+
+    /// If both sides have changed, the destination's version is first saved under another name.
+    async fn round_trip(&self, item: &Item, path: &Path, to: &Location) -> Result<Option<Outcome>> {
+        let ours = &item.sources[0];
+        let Some(Staged { source, arrival: Some(arrival), returned }) =
+            self.safeguard.origin(path).await
+        else {
+            return self.save_namesake(path, to).await.map(|()| None);
+        };
+        let Some(present) = self.source_at(&source, to).await? else { return Ok(None) };
+        let version = &item.entry.version;
+        let is_as_staged = version.size == Some(arrival.size)
+            && version.mtime.is_some_and(|time| time.is_exactly(arrival.mtime));
+        let identity = self.target.identity(&present.version);
+        let is_source_unchanged = identity.is_some() && identity == arrival.validator;
+        // An input is wanted with its hints, so only an output may be left as it is.
+        let unchanged = || (self.purpose == Purpose::Output).then_some(Outcome::Unchanged(None));
+        if is_as_staged && is_source_unchanged {
+            return Ok(unchanged());
+        }
+        let size = version.size.unwrap_or(0);
+        if present.version.size == version.size
+            && self.engine.is_same_content(ours, to, size).await?
+        {
+            return Ok(unchanged());
+        }
+        // The job may only have touched it.
+        let content = self.engine.digest_of(ours).await?;
+        if content == content_of(&arrival) {
+            return Ok(Some(Outcome::Kept(Error::new(Class::Destination, to, EDITED))));
+        }
+        if !is_source_unchanged {
+            let theirs = self.engine.digest_of(to).await?;
+            if theirs != content_of(&arrival) && !returned.contains(&theirs) {
+                self.save_conflict(to, present, theirs.1).await?;
+            }
+        }
+        self.safeguard.returning(path, content);
+        Ok(None)
+    }
+
+    /// Saves a file that somebody has made at the source while the job made one of the same name.
+    async fn save_namesake(&self, path: &Path, to: &Location) -> Result<()> {
+        let Some(Newcomer { source, since, returned }) = self.safeguard.newcomer(path).await else {
+            return Ok(());
+        };
+        if self.target.endpoint.abilities().is_opaque || !self.is_same_place(&source, to).await {
+            return Ok(());
+        }
+        let present = self.source_at(&source, to).await?;
+        let present = present.filter(|file| {
+            file.version
+                .mtime
+                .is_some_and(|time| time.0 >= since.0 && (time.1 == 0 || time >= since))
+        });
+        let Some(present) = present else { return Ok(()) };
+        let ours = Location::local(path);
+        let (content, theirs) =
+            tokio::try_join!(self.engine.digest_of(&ours), self.engine.digest_of(to))?;
+        if theirs != content && !returned.contains(&theirs) {
+            self.save_conflict(to, present, theirs.1).await?;
+        }
+        self.safeguard.returning(path, content);
+        Ok(())
+    }
+
+    /// Saves the edits in `to`, if the link at `path` has taken the place of its staged copy.
+    pub(crate) async fn save_edits(&self, path: &Path, to: &Location) -> Result<()> {
+        let Some(Staged { source, arrival: Some(arrival), returned }) =
+            self.safeguard.origin(path).await
+        else {
+            return Ok(());
+        };
+        if self.is_same_name(&source, to).await
+            && let Some(present) = self.source_at(to, to).await?
+        {
+            let theirs = self.engine.digest_of(to).await?;
+            if theirs != content_of(&arrival) && !returned.contains(&theirs) {
+                self.save_conflict(to, present, theirs.1).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The file at `to`, if there is one and it is `source` under this name or another.
+    async fn source_at(&self, source: &Location, to: &Location) -> Result<Option<Entry>> {
+        let is_named_so = self.is_same_place(source, to).await;
+        if (!is_named_so && source.name() != to.name())
+            || self.target.endpoint.abilities().is_opaque
+        {
+            return Ok(None);
+        }
+        let present = match self.target.stat(to).await {
+            Ok(entry) if entry.kind == EntryKind::File => entry,
+            Err(error) if is_named_so && error.class() != Class::Missing => return Err(error),
+            _ => return Ok(None),
+        };
+        if is_named_so {
+            return Ok(Some(present));
+        }
+        // A server's name for a file may tell nothing of its path. So a destination that has the
+        // source's present size, time and content is taken for the source.
+        let Ok(Entry { version, .. }) =
+            async { self.engine.host(source)?.stat(source).await }.await
+        else {
+            return Ok(None);
+        };
+        let second = |time: Option<restage_lfs_ext::Mtime>| time.map(|time| time.0);
+        let looks_alike = version.mtime.is_some()
+            && (version.size, second(version.mtime))
+                == (present.version.size, second(present.version.mtime));
+        let size = version.size.unwrap_or(0);
+        let is_source = looks_alike
+            && !self.is_apart(source, to).await
+            && self.engine.is_same_content(source, to, size).await?;
+        Ok(is_source.then_some(present))
+    }
+
+    /// Whether two files are known to lie in two folders. That can be found out if one is on this host.
+    async fn is_apart(&self, a: &Location, b: &Location) -> bool {
+        let (here, there) = if a.local_path().is_some() { (a, b) } else { (b, a) };
+        let (Some(here), Some(there)) = (here.parent(), there.parent()) else { return false };
+        let Some(folder) = here.local_path() else { return false };
+        there.local_path().is_some()
+            || self.engine.is_same_folder(&folder, &there).await.is_ok_and(|is_same| !is_same)
+    }
+
+    /// Whether two names lead to one place, as far as links and shared file systems show.
+    pub(crate) async fn is_same_place(&self, a: &Location, b: &Location) -> bool {
+        if a.is_on_host_of(b) && a.plain_path() == b.plain_path() {
+            return true;
+        }
+        let both = [a.clone(), b.clone()];
+        let [here, there] = blocking(move || both.map(|at| super::evidence::local_view(&at))).await;
+        // Two files of one folder share the answer, which costs a probe.
+        let folders = a.parent().zip(b.parent()).filter(|_| here.is_some() && here == there);
+        let Some(folders) = folders else { return false };
+        if a.local_path().is_some() && b.local_path().is_some() {
+            return true;
+        }
+        let answer = lock(&self.aliases).entry(folders.clone()).or_default().clone();
+        let ask = async || self.engine.overlap(&folders.0, &folders.1).await == Overlap::Alias;
+        *answer.get_or_init(ask).await
+    }
+
+    async fn save_conflict(&self, to: &Location, present: Entry, digest: Digest) -> Result<()> {
+        let (Some(folder), Some(mut name)) = (to.parent(), to.name()) else {
+            return Err(Error::new(
+                Class::Destination,
+                to,
+                "it has changed since it was staged in",
+            ));
+        };
+        name.push(format!(".conflict-{}", &digest.to_hex()[..8]));
+        let saved = folder.join(name.as_ref());
+        self.engine.copy_plainly(to, present, &saved, self.observer).await?;
+        let reason =
+            format!("both it and its staged copy have changed; its own version is now {saved}");
+        (self.observer)(Event::Warning(&Error::new(Class::Destination, to, reason)));
+        Ok(())
+    }
+}
+
+fn content_of(arrival: &Arrival) -> (u64, Digest) {
+    (arrival.size, arrival.digest)
+}

@@ -1,0 +1,262 @@
+//! One version of one file: ranges of it for a repair, or all of it as a stream.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use restage_base::{ByteRange, blocking, lock};
+use restage_lfs_ext::lustre::{
+    Guard, {self},
+};
+use restage_lfs_ext::{Mtime, open_regular, read_range, work_file};
+
+use super::download::CONFIRM_FROM;
+use super::fetch::{Sink, Thrift, fetch};
+use super::host::{Host, Slot};
+use super::partial_file::write_chunks;
+use super::reader::Reader;
+use super::retry::Backoff;
+use crate::error::{Class, Error, Result};
+use crate::progress::meter::FileMeter;
+use crate::protocol::{Entry, EntryKind, Version};
+use crate::{Engine, Location, Meter};
+
+pub type Bytestream = futures::stream::BoxStream<'static, Result<Bytes>>;
+
+#[derive(Clone)]
+pub struct Source {
+    host: Arc<Host>,
+    location: Location,
+    version: Version,
+    mode: Option<u32>,
+    meter: Arc<Meter>,
+    fetched: u64,
+}
+
+impl Engine {
+    /// The version that `location` has now. A `patient` caller waits out failures that may pass.
+    pub async fn source(&self, location: &Location, patient: bool) -> Result<Source> {
+        let host = self.host(location)?;
+        let entry = match patient {
+            true => host.stat(location).await?,
+            false => host.once(host.endpoint.stat(location)).await?,
+        };
+        if entry.kind != EntryKind::File {
+            return Err(Error::new(Class::Unusable, location, "not a regular file"));
+        }
+        Ok(Source::new(host, location.clone(), entry, self.meter.clone()))
+    }
+}
+
+impl Source {
+    pub(crate) fn new(
+        host: Arc<Host>,
+        location: Location,
+        entry: Entry,
+        meter: Arc<Meter>,
+    ) -> Self {
+        Self { host, location, version: entry.version, mode: entry.mode, meter, fetched: 0 }
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.location
+    }
+
+    pub fn size(&self) -> Option<u64> {
+        self.version.size
+    }
+
+    pub fn validator(&self) -> Option<&str> {
+        self.version.validator.as_deref()
+    }
+
+    pub fn mtime(&self) -> Option<Mtime> {
+        self.version.mtime
+    }
+
+    /// Its bytes from `offset` on, in order and each asked for once. A broken connection is resumed.
+    pub fn stream(&self, offset: u64) -> Bytestream {
+        let reader = Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
+        let rest = ByteRange::between(offset, self.version.size.unwrap_or(u64::MAX));
+        let delivered = (offset == 0 && !self.is_resumable()).then(Box::default);
+        let stream = Stream { reader, file: self.location.clone(), rest, slot: None, delivered };
+        Box::pin(futures::stream::try_unfold(stream, Stream::next))
+    }
+
+    /// Whether the bytes of two requests are known to be of one version.
+    #[doc(hidden)]
+    pub fn is_resumable(&self) -> bool {
+        self.version.strong_validator().is_some() || self.host.settings.peer.is_some()
+    }
+
+    /// A name for this version that any change of the content would change, if the source gives one.
+    #[doc(hidden)]
+    pub fn identity(&self) -> Option<String> {
+        self.host.identity(&self.version)
+    }
+
+    /// Whether `validator`, from a file's hints, was recorded of this version or of one like it.
+    #[doc(hidden)]
+    pub fn has_validator(&self, validator: &str) -> bool {
+        self.version.has_validator_of(validator)
+    }
+
+    /// The permission bits, if the protocol has them.
+    pub fn mode(&self) -> Option<u32> {
+        self.mode
+    }
+
+    /// The bytes that [`fetch`](Self::fetch) has brought so far.
+    pub fn fetched(&self) -> u64 {
+        self.fetched
+    }
+
+    /// A tool gets a scratch file, so that it cannot harm what has been copied already.
+    async fn fetch_through_file(&self, ranges: &[ByteRange], patch: &Arc<Patch>) -> Result<()> {
+        let scratch = work_file(&patch.name, "ranges");
+        let _ = std::fs::remove_file(&scratch);
+        let writing = |error| Error::writing(&patch.name, &error);
+        lustre::create(&scratch, 0o600, Default::default(), u64::MAX).map_err(writing)?;
+        let read = self.host.endpoint.read_into(&self.location, ranges, &scratch).await;
+        let file = open_regular(&scratch).map_err(writing);
+        let _ = std::fs::remove_file(&scratch);
+        let ((file, _), ranges, patch, location) =
+            (read.and(file)?, ranges.to_vec(), patch.clone(), self.location.clone());
+        blocking(move || {
+            let (mut written, mut buffer) = (Ok(()), Vec::new());
+            let mut put = |offset, bytes: &[u8]| {
+                written = written
+                    .clone()
+                    .and_then(|()| patch.write(offset, &[Bytes::copy_from_slice(bytes)]))
+            };
+            ranges
+                .iter()
+                .try_for_each(|range| read_range(&file, *range, &mut buffer, &mut put))
+                .map_err(|_| Error::changed(&location))?;
+            written
+        })
+        .await
+    }
+
+    /// Writes the merged `ranges` to the same offsets in `file`, which errors call `name`. Asks the
+    /// source for nothing else.
+    pub async fn fetch(
+        &mut self,
+        ranges: &[ByteRange],
+        file: &Arc<File>,
+        name: &Path,
+    ) -> Result<()> {
+        let meter = FileMeter::new(self.meter.clone(), 0);
+        meter.set(0, ByteRange::total(ranges));
+
+        let guard = Guard::of(file).map_err(|error| Error::writing(name, &error))?;
+        let absent = Mutex::new(ranges.to_vec());
+        let patch = Arc::new(Patch { file: file.clone(), name: name.into(), guard, absent, meter });
+        let mut reader =
+            Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
+        let mut backoff = Backoff::default();
+        loop {
+            let (ranges, before) = (patch.absent(), patch.meter.moved());
+            let result = match self.host.endpoint.abilities().reads_into_files {
+                true => self.host.once(self.fetch_through_file(&ranges, &patch)).await,
+                false => self.host.once(fetch(&mut reader, &ranges, &patch, Thrift::Exact)).await,
+            };
+            self.fetched += patch.meter.moved() - before;
+            let error = match result {
+                Ok(()) if patch.absent().is_empty() => return Ok(()),
+                Ok(()) => return Err(Error::changed(&self.location)),
+                Err(error) if error.class() == Class::Changed => return Err(error),
+                Err(error) => error,
+            };
+            if patch.meter.moved() > before {
+                backoff.reset();
+            }
+            tokio::time::sleep(backoff.after(&error, &self.host).ok_or(error)?).await;
+        }
+    }
+}
+
+struct Stream {
+    reader: Reader,
+    file: Location,
+    rest: ByteRange,
+    slot: Option<Slot>,
+    /// The hash of the bytes so far, where no validator tells whether a new answer continues them.
+    delivered: Option<Box<blake3::Hasher>>,
+}
+
+impl Stream {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
+        if self.rest.length == 0 {
+            return Ok(None);
+        }
+        let (host, mut backoff) = (self.reader.host().clone(), Backoff::default());
+        if self.slot.is_none() {
+            self.slot = Some(host.slot().await);
+        }
+        let mut read = self.reader.next(self.rest).await;
+        let bytes = loop {
+            match read {
+                Ok(bytes) => break bytes,
+                Err(error) if error.class() == Class::Changed => return Err(error),
+                Err(error) => tokio::time::sleep(backoff.after(&error, &host).ok_or(error)?).await,
+            }
+            read = self.resume().await;
+        };
+        if let Some(delivered) = &mut self.delivered {
+            delivered.update(&bytes);
+        }
+        self.rest = ByteRange::between(self.rest.offset + bytes.len() as u64, self.rest.end());
+        if self.rest.length == 0 {
+            if self.rest.offset > CONFIRM_FROM && host.settings.peer.is_none() {
+                self.reader.confirm_version().await?;
+            }
+            self.slot = None;
+        }
+        Ok((!bytes.is_empty()).then_some((bytes, self)))
+    }
+
+    async fn resume(&mut self) -> Result<Bytes> {
+        if let Some(delivered) = &self.delivered {
+            self.reader.request(ByteRange::between(0, self.rest.end())).await?;
+            if self.reader.hash(self.rest.offset).await?.finalize() != delivered.finalize() {
+                return Err(Error::changed(&self.file));
+            }
+        }
+        self.reader.next(self.rest).await
+    }
+}
+
+struct Patch {
+    file: Arc<File>,
+    name: PathBuf,
+    guard: Guard,
+    absent: Mutex<Vec<ByteRange>>,
+    meter: FileMeter,
+}
+
+impl Patch {
+    fn absent(&self) -> Vec<ByteRange> {
+        lock(&self.absent).clone()
+    }
+}
+
+impl Sink for Patch {
+    fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()> {
+        let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+        let written = self
+            .guard
+            .check(ByteRange { offset, length })
+            .and_then(|()| write_chunks(&self.file, offset, chunks));
+        written.map_err(|error| Error::writing(&self.name, &error))?;
+        self.meter.advance(length);
+        let mut absent = lock(&self.absent);
+        *absent = ByteRange::without(&absent, &[ByteRange { offset, length }]);
+        Ok(())
+    }
+
+    fn alignment(&self) -> u64 {
+        4096
+    }
+}

@@ -1,0 +1,102 @@
+//! Looks at a transfer's source without moving anything.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use restage_base::{blocking, lock};
+use restage_lfs_ext::Status;
+
+use super::matches::require_names;
+use super::walk::{Found, Item};
+use crate::error::{Class, Error, Result};
+use crate::protocol::EntryKind;
+use crate::syntax::filter::Filter;
+use crate::{Engine, Location, Transfer};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Survey {
+    pub files: u64,
+    pub bytes: u64,
+    /// Of files that the destination has already, in the same size.
+    pub bytes_present: u64,
+    /// False if time ran out or a size is unknown: the figures are then too low.
+    pub is_complete: bool,
+}
+
+impl Engine {
+    /// Fails if the source is missing or refuses, or has not answered at all within `patience`.
+    pub async fn survey(&self, transfer: &Transfer, patience: Duration) -> Result<Survey> {
+        let deadline = tokio::time::Instant::now() + patience;
+        let silent = |_| Error::new(Class::Interrupted, &transfer.source, "no answer in time");
+        let found =
+            tokio::time::timeout_at(deadline, self.find(transfer)).await.map_err(silent)??;
+        let survey = std::sync::Mutex::new(Survey { is_complete: true, ..Survey::default() });
+        let add = async |item: Item, to: Location| {
+            let size = match item.entry.version.size {
+                None => self.size_of(&item.sources[0]).await,
+                size => size,
+            };
+            let present = blocking(move || Some(Status::of(&to.local_path()?).ok()?.size)).await;
+            let mut survey = lock(&survey);
+            survey.files += 1;
+            survey.bytes = survey.bytes.saturating_add(size.unwrap_or(0));
+            survey.bytes_present += present.filter(|_| present == size).unwrap_or(0);
+            survey.is_complete &= size.is_some();
+        };
+        let count = async {
+            let items = match found {
+                Found::File(item) => {
+                    let host = self.host(&item.sources[0])?;
+                    if item.sources[0].local_path().is_some() {
+                        host.endpoint.read(&item.sources[0], crate::protocol::WHOLE).await?;
+                    }
+                    add(item, self.file_destination(transfer).await?).await;
+                    return Ok(());
+                }
+                Found::Many { items, unmatched, .. } => {
+                    require_names(unmatched, transfer)?;
+                    items
+                }
+            };
+            let filter = Filter::new(&transfer.include, &transfer.exclude)
+                .map_err(|reason| Error::new(Class::Unusable, &transfer.source, reason))?;
+            let (sender, visits) = futures::channel::mpsc::channel(64);
+            let walk = self.walk(items, Arc::new(()), &filter, |top, _| top.clone(), sender);
+            let failure = std::sync::Mutex::new(None);
+            let visits = visits.for_each_concurrent(16, async |visit| match visit {
+                Ok(visit) if visit.item.entry.kind == EntryKind::File => {
+                    let to = transfer.destination.join(&visit.item.path);
+                    add(visit.item, to).await;
+                }
+                Ok(_) => {}
+                Err(error) => drop(lock(&failure).get_or_insert(error)),
+            });
+            tokio::join!(walk, visits);
+            lock(&failure).take().map_or(Ok(()), Err)
+        };
+        match tokio::time::timeout_at(deadline, count).await {
+            Ok(counted) => counted?,
+            Err(_) => lock(&survey).is_complete = false,
+        }
+        Ok(*lock(&survey))
+    }
+
+    /// Fails if the host of `destination` cannot be reached or refuses the login.
+    pub async fn knock(&self, destination: &Location) -> Result<()> {
+        let host = self.host(destination)?;
+        host.once(host.endpoint.stat(destination)).await.map(drop).or_else(|error| {
+            if matches!(error.class(), Class::Unreachable | Class::Login) {
+                Err(error)
+            } else {
+                Ok(())
+            }
+        })
+    }
+
+    /// As its server tells it now. `None` if it is not there, or its size cannot be known.
+    pub async fn size_of(&self, file: &Location) -> Option<u64> {
+        self.host(file).ok()?.stat(file).await.ok()?.version.size
+    }
+}

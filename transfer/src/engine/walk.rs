@@ -1,0 +1,202 @@
+//! Finds what a transfer's source stands for: one file, a folder's tree, or a glob's matches.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures::channel::mpsc::Sender;
+use futures::stream::FuturesUnordered;
+use futures::{SinkExt, StreamExt};
+use restage_base::printable;
+use restage_lfs_ext::is_work_file;
+
+use super::retry::Rotation;
+use crate::error::{Class, Error, Result};
+use crate::location::is_name;
+use crate::protocol::{Entry, EntryKind};
+use crate::syntax::filter::Filter;
+use crate::{Engine, Location, Transfer};
+
+pub(crate) const LISTINGS_AT_ONCE: usize = 16;
+/// Where listings don't show links, a tree this deep is taken for a loop.
+const DEEPEST: usize = 32;
+
+/// Something that a source holds.
+#[derive(Clone)]
+pub(crate) struct Item {
+    /// The same thing on each source, the one that listed it first.
+    pub sources: Vec<Location>,
+    /// Where it goes, below the destination.
+    pub path: PathBuf,
+    pub entry: Entry,
+}
+
+pub(crate) enum Found {
+    File(Item),
+    /// The contents of a folder, or a glob's matches.
+    Many {
+        top: Option<Entry>,
+        items: Vec<Item>,
+        /// The choices of a glob's braces that have found nothing, each with whether it was a
+        /// plain name.
+        unmatched: Vec<(Error, bool)>,
+    },
+}
+
+/// An item of a tree, and what the walk's caller made of the folder that holds it.
+pub(crate) struct Visit<F> {
+    pub item: Item,
+    pub folder: Arc<F>,
+}
+
+impl Engine {
+    pub(crate) async fn find(&self, transfer: &Transfer) -> Result<Found> {
+        let all = std::iter::once(&transfer.source).chain(&transfer.mirrors);
+        let mut sources: Vec<_> = all.cloned().collect();
+        let entry = match (self.stat_any(&mut sources).await, &transfer.glob) {
+            // A name that exists as written is no pattern.
+            (Ok(_), Some(glob)) if self.host(&sources[0])?.endpoint.abilities().is_opaque => {
+                return self.expand(transfer, glob).await;
+            }
+            (Ok(entry), _) => entry,
+            (Err(error), Some(glob)) if !error.is_temporary() => {
+                return self.expand(transfer, glob).await;
+            }
+            (Err(error), _) => return Err(error),
+        };
+        let item = Item { sources, path: PathBuf::new(), entry };
+        match item.entry.kind {
+            EntryKind::Folder => Ok(Found::Many {
+                top: Some(item.entry.clone()),
+                items: vec![item],
+                unmatched: Vec::new(),
+            }),
+            EntryKind::Special => {
+                Err(Error::new(Class::Unusable, &item.sources[0], "not a regular file"))
+            }
+            _ => {
+                // As in a destination, a final slash on a mirror stands for the file's name.
+                let name = PathBuf::from(transfer.source.name().unwrap_or_default());
+                let named = |at: Location| {
+                    if at.names_folder() && at != transfer.source { at.join(&name) } else { at }
+                };
+                let mut sources: Vec<_> = item.sources.into_iter().map(named).collect();
+                sources.dedup();
+                Ok(Found::File(Item { sources, ..item }))
+            }
+        }
+    }
+
+    /// Moves the source that answers to the front.
+    pub(crate) async fn stat_any(&self, sources: &mut [Location]) -> Result<Entry> {
+        let mut rotation = Rotation::new(self, sources);
+        let (index, entry) = loop {
+            let turn = rotation.turn().await?;
+            match turn.host.once(turn.host.endpoint.stat(turn.location)).await {
+                Ok(entry) => break (turn.index, entry),
+                Err(error) => drop(rotation.failed(&turn, &error, false)),
+            }
+        };
+        sources[..=index].rotate_right(1);
+        Ok(entry)
+    }
+
+    /// The entries of `folder`, sorted, with names that are safe to join to a path.
+    pub(crate) async fn children(&self, folder: &Item) -> Result<Vec<Item>> {
+        let source = &folder.sources[0];
+        // The folder has just been seen, so this is no absence that `optional=yes` could skip.
+        let unlisted = |error: Error| match error.class() {
+            Class::Missing
+                if !self.host(source).is_ok_and(|host| host.endpoint.abilities().is_opaque) =>
+            {
+                error.with_class(Class::Unusable)
+            }
+            _ => error,
+        };
+        let mut entries = self.host(source)?.list(source).await.map_err(unlisted)?;
+        entries.retain(|(name, _)| name != "." && name != ".." && !is_work_file(name));
+        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let twice = entries.windows(2).find(|pair| pair[0].0 == pair[1].0).map(|pair| &pair[0].0);
+        if let Some(name) = entries.iter().map(|(name, _)| name).find(|n| !is_name(n)).or(twice) {
+            let reason = format!("its listing cannot be trusted: it holds {}", printable(name));
+            return Err(Error::new(Class::Unusable, source, reason));
+        }
+        let child = |(name, entry): (OsString, Entry)| Item {
+            sources: folder.sources.iter().map(|source| source.join(name.as_ref())).collect(),
+            path: folder.path.join(name),
+            entry,
+        };
+        Ok(entries.into_iter().map(child).collect())
+    }
+
+    /// Sends all that `filter` lets through of `items` and what lies below them, while further
+    /// folders are being listed. `enter` is called for each folder, and its visit carries the result.
+    pub(crate) async fn walk<F>(
+        &self,
+        items: Vec<Item>,
+        top: Arc<F>,
+        filter: &Filter,
+        enter: impl Fn(&Arc<F>, &Item) -> Arc<F>,
+        mut visits: Sender<Result<Visit<F>>>,
+    ) {
+        let mut waiting: Vec<Visit<F>> = Vec::new();
+        let mut listings = FuturesUnordered::new();
+        let mut listed = vec![(top, Ok(items))];
+        while let Some((folder, items)) = listed.pop() {
+            let mut found = Vec::new();
+            for item in items.unwrap_or_else(|error| {
+                found.push(Err(error));
+                Vec::new()
+            }) {
+                let is_folder = item.entry.kind == EntryKind::Folder;
+                if filter.excludes(&item.path, is_folder) {
+                    continue;
+                }
+                let is_wanted = filter.includes(&item.path, is_folder);
+                let mut visit = Visit { item, folder: folder.clone() };
+                if is_folder {
+                    if let Err(error) = self.check_depth(&visit.item) {
+                        drop(listings);
+                        let _ = visits.send(Err(error)).await;
+                        return;
+                    }
+                    visit.folder = enter(&folder, &visit.item);
+                    waiting.push(Visit { item: visit.item.clone(), folder: visit.folder.clone() });
+                }
+                found.extend(is_wanted.then_some(Ok(visit)));
+            }
+            while listings.len() + listed.len() < LISTINGS_AT_ONCE
+                && let Some(Visit { item, folder }) = waiting.pop()
+            {
+                listings.push(async move { (folder, self.children(&item).await) });
+            }
+            let mut found = futures::stream::iter(found).map(Ok);
+            let mut sending = visits.send_all(&mut found);
+            // A listing that was left unpolled could hold the connection that the files wait for.
+            loop {
+                tokio::select! {
+                    _ = &mut sending => break,
+                    Some(listing) = listings.next() => listed.push(listing),
+                }
+            }
+            if listed.is_empty() {
+                listed.extend(listings.next().await);
+            }
+        }
+    }
+
+    fn check_depth(&self, folder: &Item) -> Result<()> {
+        let source = &folder.sources[0];
+        if depth(&folder.path) <= DEEPEST || self.host(source)?.endpoint.abilities().sees_links {
+            return Ok(());
+        }
+        let reason = format!(
+            "more than {DEEPEST} folders deep, probably a loop: leave it out with exclude="
+        );
+        Err(Error::new(Class::Unusable, source, reason))
+    }
+}
+
+fn depth(path: &Path) -> usize {
+    path.components().count()
+}

@@ -1,0 +1,441 @@
+//! `SOURCE -> DEST [key=value...]`, once it is split into words.
+
+pub(crate) mod braces;
+pub(crate) mod filter;
+
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use bstr::ByteSlice;
+use glob::Pattern;
+use restage_base::{Size, closest, printable};
+use restage_lfs_ext::lustre::Striping;
+use serde::{Deserialize, Serialize};
+
+use self::filter::Filter;
+use crate::Schemes;
+use crate::checksum::{Algorithm, Checksum};
+use crate::location::{Location, split_scheme};
+
+const KEYS: [&str; 11] = [
+    "sha256",
+    "md5",
+    "blake3",
+    "mirror",
+    "stripes",
+    "stripe-size",
+    "include",
+    "exclude",
+    "optional",
+    "cache",
+    "when",
+];
+
+/// A word that remembers which of its bytes were quoted, as only the others can make a glob.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Operand {
+    bytes: Vec<u8>,
+    quoted: Vec<bool>,
+}
+
+impl Operand {
+    pub fn push(&mut self, bytes: &[u8], quoted: bool) {
+        self.bytes.extend_from_slice(bytes);
+        self.quoted.resize(self.bytes.len(), quoted);
+    }
+
+    pub fn text(&self) -> &OsStr {
+        OsStr::from_bytes(&self.bytes)
+    }
+
+    /// The parts of the path from the first with a wildcard on, as a pattern.
+    fn glob(&self, location: &Location) -> Option<String> {
+        let is_uri = split_scheme(&self.bytes).is_some();
+        let start = match split_scheme(&self.bytes) {
+            Some((_, rest)) => self.bytes.len() - rest.len() + rest.find_byte(b'/')?,
+            None if location.local_path().is_some() => 0,
+            None => {
+                self.bytes.find(format!("{}:", location.host().1))? + location.host().1.len() + 1
+            }
+        };
+        let end = self.bytes.find_byte(b'?').filter(|_| location.has_query());
+        let range = start..end.unwrap_or(self.bytes.len());
+        // Braces make a pattern only if they hold a choice.
+        let bare: Vec<u8> =
+            range.clone().map(|at| if self.quoted[at] { b'_' } else { self.bytes[at] }).collect();
+        let has_choices = braces::expand(&bare.to_str_lossy())
+            .ok()
+            .is_none_or(|all| all != [bare.to_str_lossy()]);
+        let mut pattern = Vec::new();
+        let mut first = None;
+        for at in range {
+            let is_bare = !self.quoted[at];
+            // A URL is quoted for the sake of its `?` and `&`, and a literal star is `%2A`.
+            let is_wildcard = match self.bytes[at] {
+                b'*' => is_bare || is_uri,
+                b'?' | b'[' => is_bare,
+                byte => byte == b'{' && is_bare && has_choices,
+            };
+            match self.bytes[at] {
+                byte if is_wildcard => {
+                    first.get_or_insert(pattern.rfind_byte(b'/').map_or(0, |slash| slash + 1));
+                    if !(byte == b'*' && pattern.ends_with(b"*")) {
+                        pattern.push(byte);
+                    }
+                }
+                byte @ (b'*' | b'?' | b'[' | b'{') => pattern.extend([b'[', byte, b']']),
+                byte @ (b',' | b'}') if !is_bare && has_choices => {
+                    pattern.extend([b'[', byte, b']'])
+                }
+                b'^' if pattern.ends_with(b"[") => pattern.push(b'!'),
+                byte => pattern.push(byte),
+            }
+        }
+        let mut pattern = pattern.split_off(first?);
+        if is_uri {
+            pattern = percent_encoding::percent_decode(&pattern).collect();
+        }
+        let pattern = pattern.to_str_lossy();
+        let parts: Vec<_> = pattern.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+        // As in a shell, an unclosed bracket is an ordinary character.
+        parts.iter().all(|part| Pattern::new(part).is_ok()).then(|| parts.join("/"))
+    }
+}
+
+impl From<OsString> for Operand {
+    fn from(text: OsString) -> Self {
+        Self { quoted: vec![false; text.len()], bytes: text.into_vec() }
+    }
+}
+
+/// What is wrong with one of a transfer's words.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+#[non_exhaustive]
+pub struct SyntaxError {
+    /// 0 for the source, 1 for the destination, then the keys.
+    pub operand: usize,
+    pub message: String,
+    pub mend: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transfer {
+    pub(crate) source: Location,
+    /// A pattern for the last parts of `source`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) glob: Option<String>,
+    pub(crate) destination: Location,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) mirrors: Vec<Location>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) checksums: Vec<Checksum>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) include: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) exclude: Vec<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) optional: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) striping: Striping,
+    /// `None` leaves it to the configuration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) cache: Option<bool>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+type Complaint = (String, Option<String>);
+
+impl Transfer {
+    /// Relative paths start at `folder`.
+    pub fn parse(
+        source: &Operand,
+        destination: &Operand,
+        keys: &[Operand],
+        folder: &Path,
+    ) -> Result<Self, SyntaxError> {
+        Self::parse_with(source, destination, keys, folder, &Schemes::OfEngines)
+    }
+
+    /// Reads `SOURCE DEST key=value...`. Relative paths start at `folder`, and a URI must have one of `schemes`.
+    pub fn parse_with(
+        source: &Operand,
+        destination: &Operand,
+        keys: &[Operand],
+        folder: &Path,
+        schemes: &Schemes,
+    ) -> Result<Self, SyntaxError> {
+        let at = |operand| move |(message, mend)| SyntaxError { operand, message, mend };
+        let location = reachable(source.text(), folder, schemes).map_err(at(0))?;
+        let (glob, destination) = (
+            source.glob(&location),
+            reachable(destination.text(), folder, schemes).map_err(at(1))?,
+        );
+        glob.as_deref()
+            .map(braces::expand)
+            .transpose()
+            .map_err(|message| at(0)((message, None)))?;
+        let mut transfer = Self { glob, ..Self::plain(location, destination) };
+        if transfer.source.as_folder() == transfer.destination.as_folder() {
+            return Err(at(1)(("the source and the destination are the same".into(), None)));
+        }
+        for (index, key) in keys.iter().enumerate() {
+            transfer.set(&key.bytes, folder, schemes).map_err(at(index + 2))?;
+        }
+        Ok(transfer)
+    }
+
+    fn set(&mut self, word: &[u8], folder: &Path, schemes: &Schemes) -> Result<(), Complaint> {
+        let plain = |message: String| (message, None);
+        let Some((key, value)) = word.split_once_str("=") else {
+            let message =
+                format!("expected key=value, found {}", printable(OsStr::from_bytes(word)));
+            return Err((
+                restage_base::redact(&message),
+                Some("quote a name that holds blanks".into()),
+            ));
+        };
+        let (key, text) = (key.to_str_lossy(), value.to_str_lossy());
+        let algorithm = match &*key {
+            _ if KEYS.contains(&&*key) && value.is_empty() => {
+                return Err(plain(format!("{key}= needs a value")));
+            }
+            "sha256" => Algorithm::Sha256,
+            "md5" => Algorithm::Md5,
+            "blake3" => Algorithm::Blake3,
+            "mirror" => {
+                self.mirrors.push(reachable(OsStr::from_bytes(value), folder, schemes)?);
+                return Ok(());
+            }
+            "include" | "exclude" => {
+                Filter::new(&[text.to_string()], &[]).map_err(plain)?;
+                if key == "include" { &mut self.include } else { &mut self.exclude }
+                    .push(text.into());
+                return Ok(());
+            }
+            "optional" => {
+                self.optional = yes_or_no(&key, &text)?;
+                return Ok(());
+            }
+            "when" => return Err(plain("when= is for #STAGEOUT only".into())),
+            "stripes" | "stripe-size" if self.destination.local_path().is_none() => {
+                return Err(plain(format!("{key}= is for a destination on this host")));
+            }
+            "stripes" => {
+                let count = text.parse().ok().filter(|count| (1..=2000).contains(count));
+                let count = if matches!(&*text, "all" | "-1") { Some(u16::MAX) } else { count };
+                self.striping.count = Some(count.ok_or_else(|| {
+                    plain("stripes= takes a number from 1 to 2000, or all".into())
+                })?);
+                return Ok(());
+            }
+            "stripe-size" => {
+                let size = u32::try_from(text.parse::<Size>().map_err(plain)?.0).ok();
+                let size = size.filter(|size| *size > 0 && size % (64 << 10) == 0);
+                self.striping.size = Some(size.ok_or_else(|| {
+                    plain("stripe-size= takes a multiple of 64K below 4G".into())
+                })?);
+                return Ok(());
+            }
+            "cache" => {
+                self.cache = Some(yes_or_no(&key, &text)?);
+                if self.asks_for_cache() && self.destination.local_path().is_none() {
+                    return Err(plain("cache= is for a destination on this host".into()));
+                }
+                return Ok(());
+            }
+            key => {
+                let mend = match closest(key, KEYS) {
+                    Some(known) => format!("did you mean {known}=?"),
+                    None => format!("the keys are {}", KEYS.join(", ")),
+                };
+                return Err((format!("unknown key {}", printable(key)), Some(mend)));
+            }
+        };
+        if self.source.names_folder() && self.source.local_path().is_some() {
+            return Err(plain(format!("{key}= describes one file, but the source is a folder")));
+        }
+        if self.checksums.iter().any(|checksum| checksum.algorithm == algorithm) {
+            return Err(plain(format!("{key}= is given twice")));
+        }
+        self.checksums.push(Checksum::parse(algorithm, &text).map_err(plain)?);
+        Ok(())
+    }
+
+    /// From one absolute path to another. Neither is a pattern.
+    pub fn local(source: &Path, destination: &Path) -> Self {
+        Self::plain(Location::local(source), Location::local(destination))
+    }
+
+    /// With another destination, which must be absolute.
+    pub fn with_destination(self, path: &Path) -> Self {
+        Self { destination: Location::local(path), ..self }
+    }
+
+    fn plain(source: Location, destination: Location) -> Self {
+        Self {
+            source,
+            glob: None,
+            destination,
+            mirrors: Vec::new(),
+            checksums: Vec::new(),
+            include: Vec::new(),
+            exclude: Vec::new(),
+            optional: false,
+            striping: Striping::default(),
+            cache: None,
+        }
+    }
+
+    pub fn source(&self) -> &Location {
+        &self.source
+    }
+
+    pub fn destination(&self) -> &Location {
+        &self.destination
+    }
+
+    /// Each as `key=value`, fit for a terminal.
+    pub fn keys(&self) -> Vec<String> {
+        let checksums = self.checksums.iter().map(|sum| format!("{}={}", sum.algorithm, sum.hex));
+        let mirrors = self.mirrors.iter().map(|mirror| format!("mirror={mirror}"));
+        let include = self.include.iter().map(|text| format!("include={}", printable(text)));
+        let exclude = self.exclude.iter().map(|text| format!("exclude={}", printable(text)));
+        checksums
+            .chain(mirrors)
+            .chain(self.striping.count.map(|count| {
+                if count == u16::MAX { "stripes=all".into() } else { format!("stripes={count}") }
+            }))
+            .chain(self.striping.size.map(|size| format!("stripe-size={}K", size >> 10)))
+            .chain(include)
+            .chain(exclude)
+            .chain(self.optional.then(|| "optional=yes".into()))
+            .chain(self.cache.map(|cache| format!("cache={}", if cache { "yes" } else { "no" })))
+            .collect()
+    }
+
+    /// Whether it says `cache=yes`.
+    pub fn asks_for_cache(&self) -> bool {
+        self.cache == Some(true)
+    }
+
+    pub fn is_optional(&self) -> bool {
+        self.optional
+    }
+
+    /// The number of parts at the end of the source that the glob stands for.
+    pub(crate) fn glob_depth(&self) -> usize {
+        self.glob.as_ref().map_or(0, |glob| glob.split('/').count())
+    }
+
+    /// The locations at or below which it reads.
+    pub fn reads(&self) -> impl Iterator<Item = Location> {
+        let base =
+            (0..self.glob_depth()).fold(self.source.clone(), |at, _| at.parent().unwrap_or(at));
+        std::iter::once(base).chain(self.mirrors.iter().cloned())
+    }
+
+    /// Whether the order of the two can matter.
+    pub fn conflicts_with(&self, other: &Self) -> bool {
+        let overlap = |a: &Location, b: &Location| a.contains(b) || b.contains(a);
+        // Two plain sources with different names can share a folder, if neither is a folder itself.
+        let written = |transfer: &Self| match transfer.source.name() {
+            Some(name) if transfer.destination.names_folder() && transfer.looks_like_file() => {
+                transfer.destination.join(name.as_ref())
+            }
+            _ => transfer.destination.clone(),
+        };
+        overlap(&written(self), &written(other))
+            || self.reads().any(|read| overlap(&read, &other.destination))
+            || other.reads().any(|read| overlap(&read, &self.destination))
+    }
+
+    fn looks_like_file(&self) -> bool {
+        let has_extension = |name: OsString| Path::new(&name).extension().is_some();
+        self.glob.is_none()
+            && !self.source.names_folder()
+            && (!self.checksums.is_empty() || self.source.name().is_some_and(has_extension))
+    }
+}
+
+impl fmt::Display for Transfer {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} -> {}", self.source, self.destination)
+    }
+}
+
+fn reachable(text: &OsStr, folder: &Path, schemes: &Schemes) -> Result<Location, Complaint> {
+    let location = Location::parse(text, folder).map_err(|message| (message, None))?;
+    let scheme = location.scheme();
+    let Some(schemes) = schemes.names() else { return Ok(location) };
+    if schemes.contains(scheme) {
+        return Ok(location);
+    }
+    let mend = match closest(scheme, schemes.iter().map(String::as_str)) {
+        Some(known) => format!("did you mean {known}://?"),
+        None => "use a command that fetches it, or give it a tool under transfer.tools".into(),
+    };
+    Err((format!("{scheme}:// is not supported"), Some(mend)))
+}
+
+fn yes_or_no(key: &str, value: &str) -> Result<bool, Complaint> {
+    match &*value.to_ascii_lowercase() {
+        "yes" | "true" => Ok(true),
+        "no" | "false" => Ok(false),
+        _ => Err((format!("{key}= takes yes or no"), None)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Result<Transfer, SyntaxError> {
+        let words: Vec<Operand> = line.split(' ').map(|word| OsString::from(word).into()).collect();
+        Transfer::parse(&words[0], &words[1], &words[2..], Path::new("/w"))
+    }
+
+    #[test]
+    fn a_glob_starts_at_the_first_part_with_a_wildcard() {
+        for (source, glob) in [
+            ("a/r*/x/?.fa", Some("r*/x/?.fa")),
+            ("http://h/d/*.gz?x=*", Some("*.gz")),
+            ("http://[::1]/f?x=1", None),
+            ("a[1", None),
+            ("a/**/[^x]", Some("*/[!x]")),
+        ] {
+            assert_eq!(parse(&format!("{source} out")).unwrap().glob.as_deref(), glob);
+        }
+    }
+
+    #[test]
+    fn quoted_wildcards_are_literal() {
+        let mut source = Operand::default();
+        source.push(b"a[1]", true);
+        let location = Location::local(Path::new("/a[1]"));
+        assert_eq!(source.glob(&location), None);
+        source.push(b"*", false);
+        assert_eq!(source.glob(&location).as_deref(), Some("a[[]1]*"));
+    }
+
+    #[test]
+    fn a_bad_key_is_named_with_its_mend() {
+        let error = parse("a b optional=yes miror=x").unwrap_err();
+        assert_eq!((error.operand, error.mend.as_deref()), (3, Some("did you mean mirror=?")));
+        assert!(parse("a b md5=abc").unwrap_err().message.contains("32 hexadecimal digits, not 3"));
+    }
+
+    #[test]
+    fn transfers_conflict_when_one_touches_what_the_other_writes() {
+        let conflict = |a, b| parse(a).unwrap().conflicts_with(&parse(b).unwrap());
+        assert!(
+            conflict("a b/", "b/c d") && conflict("x/ d/", "y/ d/") && conflict("a b", "*.fa c")
+        );
+        assert!(!conflict("a b", "a bc") && !conflict("x.fa d/", "y.fa d/"));
+    }
+}
