@@ -4,21 +4,19 @@ use std::path::Path;
 
 use restage_base::{Error, Size};
 use restage_lfs_ext::HintStore;
-use restage_planner::{Site, Submission};
-use restage_recovery::{Keeper, Scope};
+use restage_planner::{Submission, UserRuns};
+use restage_recovery::{Daemon, Scope};
 use restage_transfer::Engine;
 
-use crate::config::{
-    Config, {self},
-};
+use crate::config::{self, Config};
 use crate::{signals, terminal};
 
 pub(crate) struct Context {
-    pub site: Site,
+    pub user_runs: UserRuns,
     pub engine: Engine,
     pub nodes: restage_nodes::Settings,
     /// For the checks at submit time, where nobody wants to sit through retries.
-    impatient: Engine,
+    without_retries: Engine,
     recovery: restage_recovery::Settings,
 }
 
@@ -49,25 +47,31 @@ impl Context {
         restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
         let store = HintStore::new(state);
         let store = if hints.attributes { store } else { store.without_attributes() };
-        let mut impatient = transfer.clone();
-        impatient.retries = 0;
+        let mut without_retries = transfer.clone();
+        without_retries.retries = 0;
         let engine = Engine::new(transfer, store.clone()).with_cache(cache);
         settings.schemes = engine.schemes();
-        let site = Site::new(state, settings, engine.cache().clone());
-        Ok(Self { site, engine, nodes, impatient: Engine::new(impatient, store), recovery })
+        let user_runs = UserRuns::new(state, settings, engine.cache().clone());
+        Ok(Self {
+            user_runs,
+            engine,
+            nodes,
+            without_retries: Engine::new(without_retries, store),
+            recovery,
+        })
     }
 
     /// Whether this is root, at a site that has a spool.
     pub(crate) fn oversees_site(&self) -> bool {
-        self.site.settings().spool.is_some() && rustix::process::geteuid().is_root()
+        self.user_runs.settings().spool.is_some() && rustix::process::geteuid().is_root()
     }
 
-    pub(crate) fn keeper(
+    pub(crate) fn daemon(
         self,
         for_site: bool,
         log: impl Fn(&str) + 'static,
-    ) -> Result<Keeper, Error> {
-        let scope = match (for_site, self.site.settings().spool.clone()) {
+    ) -> Result<Daemon, Error> {
+        let scope = match (for_site, self.user_runs.settings().spool.clone()) {
             (false, _) => Scope::Own,
             (true, _) if !rustix::process::geteuid().is_root() => {
                 return Err(Error::Usage("--site is for root".into()));
@@ -79,12 +83,12 @@ impl Context {
             }
             (true, Some(spool)) => Scope::Site(spool),
         };
-        Ok(Keeper::new(self.site, self.engine, self.recovery, scope, log))
+        Ok(Daemon::new(self.user_runs, self.engine, self.recovery, scope, log))
     }
 
     pub(crate) fn submission(&self, no_check: bool) -> Submission<'_> {
         Submission {
-            engine: (!no_check).then_some(&self.impatient),
+            engine: (!no_check).then_some(&self.without_retries),
             warn: &|warning| terminal::warn(warning),
             relay: &|line| terminal::note(line),
             catch_signals: &signals::flag,

@@ -12,7 +12,7 @@ use xattr::FileExt;
 
 use crate::fs::lustre::guard::{Guard, STAT_AGE};
 use crate::layout::{Layout, Osts};
-use crate::{Blocks, Status, read_range};
+use crate::{Blocks, FileStat, read_range};
 
 const PIECE: u64 = 1 << 20;
 
@@ -20,7 +20,7 @@ const PIECE: u64 = 1 << 20;
 #[derive(Debug)]
 pub struct DamagedFile {
     file: File,
-    status: Status,
+    status: FileStat,
     guard: Guard,
     lost: Osts,
 }
@@ -33,7 +33,7 @@ impl DamagedFile {
         Ok(Self { lost: guard.lost(STAT_AGE)?, file, status, guard })
     }
 
-    pub fn status(&self) -> &Status {
+    pub fn status(&self) -> &FileStat {
         &self.status
     }
 
@@ -102,9 +102,9 @@ impl DamagedFile {
 
     /// Whether `path` is still this file, with nothing written since it was opened.
     pub fn is_still_at(&self, path: &Path) -> bool {
-        // Fresh answers, for `Status` to go by.
+        // Fresh answers, for `FileStat` to go by.
         self.guard.lost(Duration::ZERO).is_ok()
-            && Status::of(path).is_ok_and(|now| now.is_unchanged_since(&self.status))
+            && FileStat::of(path).is_ok_and(|now| now.is_unchanged_since(&self.status))
     }
 
     /// Those that can be read.

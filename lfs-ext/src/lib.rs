@@ -4,9 +4,9 @@
 //!   them in the file's attributes, or in the state folder where there are none.
 //! - A [`BlockHasher`] turns a stream into [`Blocks`]: one digest for each block, which together
 //!   give the file's BLAKE3 [`Digest`]. Comparing them with a file yields [`ByteRange`]s to fetch.
-//! - [`Status`] is what `stat` says. It and the functions that open files stand in for the standard
+//! - [`FileStat`] is what `stat` says. It and the functions that open files stand in for the standard
 //!   library's, which can block for ever on Lustre.
-//! - A [`Claim`] is the right to replace one file. It holds between hosts.
+//! - A [`LockFile`] is the right to replace one file. It holds between hosts.
 //! - [`lustre`] has layouts, the OST probe, and safe access to a damaged file.
 //! - [`stored`] reads and writes versioned files that several hosts share.
 
@@ -18,16 +18,16 @@ pub mod lustre;
 mod released;
 
 pub use fs::file::{
-    freshen, open_own, open_regular, read_file, read_kernel_file, real_path, start_write_back,
-    touch,
+    open_own, open_regular, read_file, read_kernel_file, real_path, set_mtime_now,
+    start_write_back, touch,
 };
-pub use fs::lock::{Claim, is_work_file, work_file};
+pub use fs::lock::{LockFile, is_temp_file, temp_sibling};
 pub use fs::owner::{user_folder, user_name};
 pub use fs::process::{ProcessId, umask};
-pub use fs::stat::{Kind, Mtime, Status};
+pub use fs::stat::{FileKind, FileStat, Mtime};
 pub use fs::stored;
 pub use hints::blocks::{BlockDigest, BlockHasher, Blocks, Digest, read_range};
-pub use hints::{Arrival, HintStore, Hints};
+pub use hints::{HintStore, Hints, StagedMetadata};
 #[doc(hidden)]
 pub use released::*;
 

@@ -4,21 +4,24 @@
 //!   [`agent`] on each node through the scheduler, and tells the agents whom to ask for what.
 //! - A [`Store`] is one process's share of its node's cache, served to its peers. The cache holds
 //!   immutable replicas by their digest, and makes room by an [`Eviction`] policy.
-//! - A [`Ticket`] holds a coordinator's address and secret. With it, a process opens a [`Line`] to
-//!   that coordinator's [`Hub`], and is answered by its peers.
+//! - A [`JoinToken`] holds a coordinator's address and secret. With it, a process opens a [`ControlClient`] to
+//!   that coordinator's [`ControlServer`], and is answered by its peers.
 //!
 //! Orders and reports go over lines, and data over HTTP. The secret itself is never sent.
 
 mod bcast;
 mod cache;
 mod net;
+mod released;
 mod settings;
 mod store;
 
 pub use bcast::{Broadcast, NodeReport, Report, agent};
 pub use cache::{Eviction, Usage, remove_tree};
 pub use net::address::host_name;
-pub use net::control::{Hub, HubEvent, Line};
-pub use net::token::Ticket;
+pub use net::control::{ControlClient, ControlEvent, ControlServer};
+pub use net::token::JoinToken;
+#[doc(hidden)]
+pub use released::*;
 pub use settings::Settings;
 pub use store::Store;

@@ -9,12 +9,12 @@ use std::{fs, io};
 
 use restage_base::{ByteRange, blocking, lock, printable};
 use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::{Digest, Kind, Mtime, open_regular, read_range};
+use restage_lfs_ext::{Digest, FileKind, Mtime, open_regular, read_range};
 
-use crate::Ticket;
+use crate::JoinToken;
 use crate::cache::Cache;
 use crate::net::receive::{Draft, Receiver, Trouble};
-use crate::net::served_files::Shelf;
+use crate::net::served_files::ServedFiles;
 use crate::net::server::{MOST_NAMES, Server};
 
 /// Files are asked for together up to this size.
@@ -24,27 +24,28 @@ const BUNDLE: u64 = 4 << 20;
 pub struct Store {
     cache: Cache,
     receiver: Receiver,
-    shelf: Arc<Shelf>,
+    served: Arc<ServedFiles>,
     counts: Mutex<HashMap<Digest, usize>>,
     server: Mutex<Option<Server>>,
 }
 
 impl Store {
-    pub fn open(ticket: &Ticket, node: &str) -> io::Result<Arc<Self>> {
-        let (cache, receiver) = (Cache::open(&ticket.settings, node)?, Receiver::new(ticket, None));
+    pub fn open(join_token: &JoinToken, node: &str) -> io::Result<Arc<Self>> {
+        let (cache, receiver) =
+            (Cache::open(&join_token.settings, node)?, Receiver::new(join_token, None));
         Ok(Arc::new(Self {
             cache,
             receiver,
-            shelf: Arc::default(),
+            served: Arc::default(),
             counts: Mutex::default(),
             server: Mutex::default(),
         }))
     }
 
     /// To the holders of this ticket's secret, and of no earlier one's.
-    pub fn serve(&self, ticket: &Ticket, on: IpAddr) -> io::Result<SocketAddr> {
-        let server = Server::start(on, ticket, self.shelf.clone())?;
-        *lock(&self.receiver.secret) = ticket.secret;
+    pub fn serve(&self, join_token: &JoinToken, on: IpAddr) -> io::Result<SocketAddr> {
+        let server = Server::start(on, join_token, self.served.clone())?;
+        *lock(&self.receiver.secret) = join_token.secret;
         Ok(lock(&self.server).insert(server).address)
     }
 
@@ -55,13 +56,13 @@ impl Store {
 
     /// Of a replica that is held. It is read-only.
     pub fn path(&self, digest: Digest) -> PathBuf {
-        self.cache.pin(digest)
+        self.cache.pin_path(digest)
     }
 
     /// Whether the node has it already.
-    pub fn take_up(&self, digest: Digest, size: u64) -> bool {
+    pub fn pin(&self, digest: Digest, size: u64) -> bool {
         let mut counts = lock(&self.counts);
-        let is_there = self.cache.take_up(digest, size).is_some();
+        let is_there = self.cache.pin(digest, size).is_some();
         if is_there {
             self.count(&mut counts, digest, size);
         }
@@ -70,14 +71,14 @@ impl Store {
 
     fn count(&self, counts: &mut HashMap<Digest, usize>, digest: Digest, size: u64) {
         *counts.entry(digest).or_default() += 1;
-        self.shelf.offer(&digest.to_hex(), self.path(digest), size, size);
+        self.served.offer(&digest.to_hex(), self.path(digest), size, size);
     }
 
     /// Moves a file of the work folder in. If other processes have filled the cache, it is kept
     /// for this one alone.
     pub fn insert(&self, file: &Path, digest: Digest, size: u64) -> io::Result<()> {
         let mut counts = lock(&self.counts);
-        match Kind::of(&self.path(digest)).is_none().then(|| self.cache.reserve(&[size])[0]) {
+        match FileKind::of(&self.path(digest)).is_none().then(|| self.cache.reserve(&[size])[0]) {
             None => {}
             Some(true) => drop(self.cache.publish(file, digest, size, None)?),
             Some(false) => {
@@ -158,7 +159,7 @@ impl Store {
     }
 
     /// Gives a replica a time, unless it has another user who might take that for a change.
-    pub fn date(&self, digest: Digest, mtime: Mtime) {
+    pub fn set_mtime(&self, digest: Digest, mtime: Mtime) {
         if lock(&self.counts).get(&digest) == Some(&1)
             && let Ok((file, status)) = open_regular(&self.path(digest))
             && status.links <= 2
@@ -168,9 +169,9 @@ impl Store {
     }
 
     /// Removes a replica that is no longer what its name says. It is still to be released.
-    pub fn condemn(&self, digest: Digest) {
-        self.shelf.remove(&digest.to_hex());
-        self.cache.condemn(digest);
+    pub fn invalidate(&self, digest: Digest) {
+        self.served.remove(&digest.to_hex());
+        self.cache.invalidate(digest);
     }
 
     /// After its last release, a replica leaves the node unless another process uses it.
@@ -180,7 +181,7 @@ impl Store {
         *count -= 1;
         if *count == 0 {
             counts.remove(&digest);
-            self.shelf.remove(&digest.to_hex());
+            self.served.remove(&digest.to_hex());
             self.cache.discard(digest);
         }
     }

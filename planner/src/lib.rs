@@ -5,7 +5,7 @@
 //!   [`Dialect`] of that scheduler.
 //! - A [`Plan`] holds each [`Stage`]'s steps. It is a pure function of a request, the submitter's
 //!   variables and the compute job's id.
-//! - A [`Site`] is a state folder with settings. It checks a plan, submits the [`Chain`] of
+//! - A [`UserRuns`] is a state folder with settings. It checks a plan, submits the [`Chain`] of
 //!   jobs, and later reports on, cancels or retries it.
 //! - A [`Run`] is the folder that records one chain. A data job opens it and does its stage's work.
 //! - A [`Watched`] run has its input and waits to compute. Recovery holds and releases its job.
@@ -30,10 +30,11 @@ pub use plan::shell_steps::{Commands, Protection};
 pub use plan::{Plan, Stage, Step, Work};
 pub use queue::QueueView;
 pub use queue::admission::{
-    Applicant, Limit, Need, Pool, Standing, Tenancy, Tenant, Turn, Verdict, admit,
+    AdmissionRequest, AdmissionState, Limit, Need, QueuePosition, Resource, RunUsage, ScratchUsage,
+    Verdict, admit,
 };
 pub use queue::timing::just_in_time;
-pub use queue::watch::{JobRef, Outlook, Snapshot, Watched};
+pub use queue::watch::{JobRef, Snapshot, WaitingRuns, Watched};
 #[doc(hidden)]
 pub use released::*;
 pub use run::status::{JobStatus, RunState, RunStatus};
@@ -44,7 +45,7 @@ pub use settings::{AdmissionSettings, DataJobSettings, Settings, TimingSettings}
 pub use submit::Submitter;
 pub use submit::chain::{Chain, Submission};
 pub use submit::tasks::{Task, Tasks};
-pub use user_runs::Site;
+pub use user_runs::UserRuns;
 
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]

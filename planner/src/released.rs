@@ -1,5 +1,10 @@
 //! The paths under which earlier releases exported what has since moved or been renamed.
 
+pub use crate::{
+    AdmissionRequest as Applicant, AdmissionState as Standing, QueuePosition as Turn,
+    Resource as Pool, RunUsage as Tenant, ScratchUsage as Tenancy, UserRuns as Site,
+    WaitingRuns as Outlook,
+};
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
@@ -14,7 +19,7 @@ pub use restage_scheduler::{
 
 use crate::*;
 
-impl Site {
+impl UserRuns {
     #[deprecated = "use `submitter().submit()`"]
     pub async fn submit(
         &self,
@@ -94,7 +99,7 @@ impl Site {
     }
 
     #[deprecated = "use `queue().waiting_runs()`"]
-    pub async fn outlook(&self, snapshot: Option<&Snapshot>) -> Result<Outlook> {
+    pub async fn outlook(&self, snapshot: Option<&Snapshot>) -> Result<WaitingRuns> {
         self.queue().waiting_runs(snapshot).await
     }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use restage_base::{Error, Result, Size};
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 use restage_scheduler::SchedulerSettings;
 use serde::Deserialize;
 
@@ -69,7 +69,7 @@ impl DataJobSettings {
                 let beside = std::env::current_exe()?.with_file_name("restage");
                 let advice =
                     "data jobs need the program restage beside this one; or set data_jobs.program";
-                if Kind::of(&beside) == Some(Kind::File) {
+                if FileKind::of(&beside) == Some(FileKind::File) {
                     Ok(beside)
                 } else {
                     Err(Error::Usage(advice.into()))

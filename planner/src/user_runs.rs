@@ -1,9 +1,7 @@
 //! One user's runs, and the settings with which they are submitted and followed.
 
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,13 +20,13 @@ pub(crate) const NO_COMMANDS: &str =
     "this site allows no commands in data jobs (data_jobs.commands)";
 
 #[derive(Clone)]
-pub struct Site {
+pub struct UserRuns {
     pub(crate) state: PathBuf,
     pub(crate) settings: Settings,
     pub(crate) cache: Arc<Cache>,
 }
 
-impl Site {
+impl UserRuns {
     pub fn new(state_folder: &Path, settings: Settings, cache: Arc<Cache>) -> Self {
         Self { state: state_folder.into(), settings, cache }
     }
@@ -50,7 +48,7 @@ impl Site {
             Some(line) => {
                 let error = Diagnostic::new(NO_COMMANDS, request.script().line_span(line));
                 Err(request.script().reject(&[
-                    error.mend("write a transfer, SOURCE -> DEST, or move it into the job")
+                    error.help("write a transfer, SOURCE -> DEST, or move it into the job")
                 ]))
             }
             None => Ok(plan),
@@ -77,7 +75,7 @@ impl Site {
         let mut folders = match fs::read_dir(&folder) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             entries => entries
-                .map_err(|error| stored::at(&folder, error))?
+                .map_err(|error| stored::with_path(&folder, error))?
                 .flatten()
                 .map(|e| e.path())
                 .collect(),
@@ -100,7 +98,7 @@ impl Site {
         for run in self.runs()? {
             let Ok(run) = run.map_err(|error| unreadable.get_or_insert(error)) else { continue };
             let is_meant =
-                run.jobs().all().chain(&run.record.earlier_jobs).any(|id| id.is_meant_by(&job));
+                run.jobs().all().chain(&run.record.earlier_jobs).any(|id| id.matches(&job));
             if run.id() == name {
                 return Ok(run);
             } else if is_meant && !name.split('.').next().is_some_and(|id| id.contains('-')) {

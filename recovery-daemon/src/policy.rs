@@ -22,7 +22,7 @@ pub enum Condition {
 /// What is remembered of a job from pass to pass, for as long as its input is not whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Memory {
+pub struct JobRecoveryState {
     pub since: DateTime<Utc>,
     /// Its hold is ours.
     pub is_held: bool,
@@ -37,7 +37,7 @@ pub struct Memory {
 pub struct Observation {
     pub facts: JobFacts,
     pub condition: Condition,
-    pub memory: Option<Memory>,
+    pub memory: Option<JobRecoveryState>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +51,7 @@ pub struct Policy {
 #[non_exhaustive]
 pub enum Action {
     /// Comes before the hold that it records, so that no crash leaves a hold that nobody owns.
-    Remember(Memory),
+    Remember(JobRecoveryState),
     Hold,
     ReportRunning,
     /// The lowest `start` is the most urgent, and an unknown one the least.
@@ -82,7 +82,7 @@ pub fn decide(observation: &Observation, policy: &Policy, now: DateTime<Utc>) ->
             actions.into_iter().flatten().collect()
         }
         (Condition::Damaged | Condition::Outage, _) => {
-            let first = Memory {
+            let first = JobRecoveryState {
                 since: now,
                 is_held: false,
                 was_running: false,
@@ -95,7 +95,7 @@ pub fn decide(observation: &Observation, policy: &Policy, now: DateTime<Utc>) ->
                 |time: DateTime<Utc>, wait| (now - time).to_std().unwrap_or_default() >= wait;
             let repairs = (condition == Condition::Damaged || is_past(earlier.since, policy.grace))
                 && earlier.last_repair.is_none_or(|last| is_past(last, policy.retry_after));
-            let remembered = Memory {
+            let remembered = JobRecoveryState {
                 is_held: holds || (earlier.is_held && facts.hold != Hold::OtherKind),
                 was_running: facts.runs,
                 start: facts.start.or(earlier.start),
@@ -125,7 +125,7 @@ mod tests {
             retry_after: Duration::from_secs(300),
             requeue: true,
         };
-        let mut memory: Option<Memory> = None;
+        let mut memory: Option<JobRecoveryState> = None;
         let mut pass = |&(seconds, condition): &(i64, Condition)| {
             let now = DateTime::from_timestamp(seconds, 0).unwrap();
             let mut seen = Vec::new();

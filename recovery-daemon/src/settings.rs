@@ -24,7 +24,7 @@ pub struct Settings {
     pub retry_after: Duration,
     /// Whether a job that was running is started again after the repair.
     pub requeue: bool,
-    pub(crate) repair_in: Venue,
+    pub(crate) repair_in: RepairIn,
     /// How many runs are repaired at once.
     pub parallel: NonZeroUsize,
     /// A text file for Prometheus's node exporter.
@@ -35,7 +35,7 @@ pub struct Settings {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Venue {
+pub(crate) enum RepairIn {
     /// On this host, with the owner's ids.
     Process,
     /// On the data queue.
@@ -50,7 +50,7 @@ impl Default for Settings {
             probe_deadline: Duration::from_secs(25),
             retry_after: Duration::from_secs(300),
             requeue: false,
-            repair_in: Venue::Process,
+            repair_in: RepairIn::Process,
             parallel: const { NonZeroUsize::new(4).unwrap() },
             metrics: None,
             site_folder: "/var/lib/restage".into(),

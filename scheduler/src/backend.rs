@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::call::find_program;
 use crate::environment::Environment;
 use crate::interface::{Scheduler, Syntax};
-use crate::options::{CommandLine, Traits};
+use crate::options::{CommandLine, JobOptions};
 use crate::settings::{Dialect, SchedulerSettings};
 use crate::{local, pbs, slurm};
 
@@ -139,23 +139,25 @@ impl Dialect {
             return Err((arguments.len() - line.operands.len(), "expected an option here".into()));
         }
         for option in &line.options {
-            let traits =
-                self.syntax().traits(&[], std::slice::from_ref(option), &Environment::new());
-            let refusal = match traits {
+            let job_options =
+                self.syntax().job_options(&[], std::slice::from_ref(option), &Environment::new());
+            let refusal = match job_options {
                 _ if matches!(&*option.name, "wrap" | "I") => "a data job runs only its directives",
-                Traits { held: true, .. } => {
+                JobOptions { held: true, .. } => {
                     "a data job cannot be held; use -begin, or hold the compute job"
                 }
-                Traits { array: Some(_), .. } => "a data job cannot be an array",
-                Traits { waits: true, .. }
-                | Traits { is_trial: true, .. }
-                | Traits { quiet: true, .. } => {
+                JobOptions { array: Some(_), .. } => "a data job cannot be an array",
+                JobOptions { waits: true, .. }
+                | JobOptions { is_dry_run: true, .. }
+                | JobOptions { quiet: true, .. } => {
                     "this option is for the command line, not for a data job"
                 }
-                Traits { dependency: Some(list), .. } if list.contains('?') => {
+                JobOptions { dependency: Some(list), .. } if list.contains('?') => {
                     "a data job cannot take an OR list"
                 }
-                Traits { cluster: Some(_), .. } => "a data job runs on the compute job's cluster",
+                JobOptions { cluster: Some(_), .. } => {
+                    "a data job runs on the compute job's cluster"
+                }
                 _ => continue,
             };
             return Err((option.source.start, refusal.into()));

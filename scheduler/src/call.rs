@@ -7,7 +7,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_base::{Error, Result, printable};
-use restage_lfs_ext::{Kind, Status};
+use restage_lfs_ext::{FileKind, FileStat};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
@@ -17,16 +17,17 @@ use crate::settings::SchedulerSettings;
 
 /// The scheduler's `name`, and not a wrapper of ours that a site has installed under that name.
 pub fn find_program(name: &str, settings: &SchedulerSettings) -> Result<PathBuf> {
-    let identity = |status: Status| (status.device, status.inode);
-    let own = Status::of_target(Path::new("/proc/self/exe")).ok().map(identity);
+    let identity = |status: FileStat| (status.device, status.inode);
+    let own = FileStat::of_target(Path::new("/proc/self/exe")).ok().map(identity);
     let is_fit = |path: &PathBuf| {
-        let is_program =
-            |s: Status| s.kind == Kind::File && s.mode & 0o111 != 0 && Some(identity(s)) != own;
+        let is_program = |s: FileStat| {
+            s.kind == FileKind::File && s.mode & 0o111 != 0 && Some(identity(s)) != own
+        };
         let is_wrapper = || {
             restage_lfs_ext::real_path(path)
                 .is_ok_and(|real| real.ends_with(format!("{name}-staged")))
         };
-        Status::of_target(path).is_ok_and(is_program) && !is_wrapper()
+        FileStat::of_target(path).is_ok_and(is_program) && !is_wrapper()
     };
     let search = std::env::var_os("PATH").unwrap_or_default();
     let folders = settings.path.iter().cloned().chain(std::env::split_paths(&search));
@@ -109,10 +110,10 @@ impl Call {
         mut self,
         script: &[u8],
         waits: bool,
-        is_trial: bool,
+        is_dry_run: bool,
     ) -> Result<Submitted> {
         let name = self.name;
-        let output = if waits && !is_trial {
+        let output = if waits && !is_dry_run {
             let mut child = self.spawn()?;
             let mut stdout =
                 BufReader::new(child.stdout.take().ok_or(Error::Failed("no pipe".into()))?);
@@ -133,7 +134,7 @@ impl Call {
         } else {
             self.output(script).await?
         };
-        submitted(name, output, is_trial)
+        submitted(name, output, is_dry_run)
     }
 
     fn spawn(&mut self) -> Result<Child> {
@@ -158,12 +159,12 @@ impl Call {
     }
 }
 
-pub(crate) fn submitted(name: &str, output: Output, is_trial: bool) -> Result<Submitted> {
+pub(crate) fn submitted(name: &str, output: Output, is_dry_run: bool) -> Result<Submitted> {
     if !output.status.success() {
         return Err(refusal(name, &output));
     }
     let id = job_id(&output.stdout);
-    if id.is_none() && !is_trial {
+    if id.is_none() && !is_dry_run {
         let said = lines(&[&output.stdout[..], &output.stderr].concat());
         return Err(Error::Failed(format!("{name} printed no job id: {said}")));
     }

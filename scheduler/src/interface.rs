@@ -12,7 +12,7 @@ use tokio::process::{Child, ChildStdout, Command};
 
 use crate::environment::Environment;
 use crate::job::{JobId, Queue, When};
-use crate::options::{CommandLine, Opt, Traits};
+use crate::options::{CommandLine, JobOptions, Opt};
 
 /// What a queue allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,16 +27,16 @@ pub struct QueueFacts {
 
 /// A job's place in its chain.
 #[derive(Clone, Debug, Default)]
-pub struct Order {
+pub struct Dependencies {
     pub held: bool,
     pub after: Vec<(When, JobId)>,
     /// The user's own dependencies, as the scheduler writes them.
     pub also_after: Option<String>,
     /// Only ask whether it would be accepted.
-    pub is_trial: bool,
+    pub is_dry_run: bool,
 }
 
-pub struct DataJob<'a> {
+pub struct DataJobSpec<'a> {
     /// Names the file for what the scheduler catches.
     pub task: &'static str,
     pub name: String,
@@ -53,7 +53,7 @@ pub struct DataJob<'a> {
     pub options: Vec<OsString>,
 }
 
-impl DataJob<'_> {
+impl DataJobSpec<'_> {
     pub(crate) fn script(&self) -> Vec<u8> {
         script_for(&self.command, b"")
     }
@@ -72,7 +72,7 @@ pub struct ComputeJob<'a> {
     pub arguments: &'a [OsString],
     /// The command line's options, without those that the chain has taken over.
     pub options: Vec<&'a Opt>,
-    pub traits: &'a Traits,
+    pub job_options: &'a JobOptions,
     pub submit_folder: &'a Path,
     pub environment: &'a Environment,
     /// The program and arguments of the script's first line, for a scheduler that starts it itself.
@@ -128,7 +128,8 @@ pub trait Syntax: Sync {
     fn script_options(&self, text: &[u8], given: &[Opt], environment: &Environment) -> Vec<Opt>;
 
     /// Works out what the options say together.
-    fn traits(&self, scripted: &[Opt], given: &[Opt], environment: &Environment) -> Traits;
+    fn job_options(&self, scripted: &[Opt], given: &[Opt], environment: &Environment)
+    -> JobOptions;
 
     /// Whether `--name` is one of its options.
     fn has_long_option(&self, _name: &str) -> bool {
@@ -164,9 +165,17 @@ pub struct Submitted {
 
 #[async_trait]
 pub trait Scheduler: Send + Sync {
-    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted>;
+    async fn submit_data(
+        &self,
+        job: &DataJobSpec<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted>;
 
-    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted>;
+    async fn submit_compute(
+        &self,
+        job: &ComputeJob<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted>;
 
     async fn release(&self, job: &JobId) -> Result<()>;
 

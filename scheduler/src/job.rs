@@ -29,8 +29,14 @@ impl JobId {
         &self.0[..self.0.find(|c: char| !c.is_ascii_digit()).unwrap_or(self.0.len())]
     }
 
-    /// Whether a user may mean this job by `other`: a task of it, or its id without the server.
+    #[doc(hidden)]
+    #[deprecated = "use `matches`"]
     pub fn is_meant_by(&self, other: &Self) -> bool {
+        self.matches(other)
+    }
+
+    /// Whether a user may mean this job by `other`: a task of it, or its id without the server.
+    pub fn matches(&self, other: &Self) -> bool {
         let server = |id: &Self| {
             id.0.split_once('.').map(|(_, server)| format!("{server}.")).unwrap_or_default()
         };

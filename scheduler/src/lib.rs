@@ -1,7 +1,7 @@
 //! One interface to Slurm, PBS and the built-in scheduler.
 //!
 //! - A [`Dialect`] is a family of schedulers. Its [`Syntax`] reads their options and directives
-//!   into [`Traits`], and runs nothing.
+//!   into [`JobOptions`], and runs nothing.
 //! - A [`Backend`] names the scheduler that has a job. It connects to a [`Scheduler`], which submits,
 //!   holds, cancels and lists jobs by running that scheduler's commands.
 //! - A [`JobInfo`] is what a scheduler says of one [`JobId`].
@@ -41,10 +41,10 @@ pub use environment::{
     task_variables,
 };
 pub use interface::{
-    Allocation, ComputeJob, DataJob, DryRun, Names, Order, QueueFacts, Scheduler, Submitted,
-    Syntax, Waiter, job_name, script_for,
+    Allocation, ComputeJob, DataJobSpec, Dependencies, DryRun, Names, QueueFacts, Scheduler,
+    Submitted, Syntax, Waiter, job_name, script_for,
 };
 pub use job::{Hold, JobFacts, JobId, JobInfo, JobState, Launch, NO_ID_YET, Queue, When};
-pub use options::{CommandLine, Opt, Traits};
+pub use options::{CommandLine, JobOptions, Opt};
 pub use settings::{Dialect, SchedulerSettings};
 pub use supervise::{Failure, supervise};

@@ -2,28 +2,22 @@
 //! file so that other processes can ask for it or cancel it.
 
 use std::ffi::OsString;
-use std::fs::{
-    File, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
 use restage_base::Result;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
-use restage_lfs_ext::{Kind, ProcessId};
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{FileKind, ProcessId};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 use tokio::sync::Mutex;
 
 use crate::environment::task_variables;
-use crate::interface::{ComputeJob, DataJob, Order, QueueFacts, Scheduler, Submitted};
+use crate::interface::{ComputeJob, DataJobSpec, Dependencies, QueueFacts, Scheduler, Submitted};
 use crate::job::{Hold, JobFacts, JobId, JobInfo, JobState, Launch, Queue, When};
 use crate::supervise::{Failure, supervise};
 
@@ -63,7 +57,7 @@ impl Local {
     }
 
     fn is_marked(&self, job: &JobId, mark: &str) -> bool {
-        Kind::of(&self.file(job, mark)).is_some()
+        FileKind::of(&self.file(job, mark)).is_some()
     }
 
     /// A folder has no OST that could be lost.
@@ -118,19 +112,19 @@ impl Local {
 
     async fn submit(
         &self,
-        order: &Order,
+        dependencies: &Dependencies,
         begin: Option<DateTime<Utc>>,
         tasks: impl FnOnce(&JobId) -> Vec<Command>,
     ) -> Result<Submitted> {
         let id = self.new_id()?;
         self.set(&id, JobInfo::new(JobState::Queued))?;
-        if order.held {
+        if dependencies.held {
             self.mark(&id, "hold")?;
         }
         self.jobs.lock().await.push(Job {
             tasks: tasks(&id),
             id: id.clone(),
-            after: order.after.clone(),
+            after: dependencies.after.clone(),
             begin,
         });
         Ok(Submitted { id: Some(id), ..Submitted::default() })
@@ -188,20 +182,28 @@ fn path_with_own_folder() -> Option<OsString> {
 
 #[async_trait]
 impl Scheduler for Local {
-    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
+    async fn submit_data(
+        &self,
+        job: &DataJobSpec<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
         let mut command = Command::new(&job.command[0]);
         command.args(&job.command[1..]).arg("--echo");
-        self.submit(order, job.begin, |_| vec![command]).await
+        self.submit(dependencies, job.begin, |_| vec![command]).await
     }
 
-    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
-        let indexes = job.traits.indexes().map_err(restage_base::Error::Usage)?;
-        let indexes: Vec<_> = if job.traits.array.is_some() {
+    async fn submit_compute(
+        &self,
+        job: &ComputeJob<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
+        let indexes = job.job_options.indexes().map_err(restage_base::Error::Usage)?;
+        let indexes: Vec<_> = if job.job_options.array.is_some() {
             indexes.into_iter().map(Some).collect()
         } else {
             vec![None]
         };
-        let (words, folder) = (&job.interpreter, job.traits.working_folder(job.submit_folder));
+        let (words, folder) = (&job.interpreter, job.job_options.working_folder(job.submit_folder));
         let task = |id: &JobId, index: Option<u64>| {
             let mut command = Command::new(&words[0]);
             command.args(&words[1..]).arg(job.submit_folder.join(job.script)).args(job.arguments);
@@ -211,7 +213,8 @@ impl Scheduler for Local {
             command.current_dir(&folder).env("PWD", &folder);
             command
         };
-        self.submit(order, None, |id| indexes.iter().map(|index| task(id, *index)).collect()).await
+        self.submit(dependencies, None, |id| indexes.iter().map(|index| task(id, *index)).collect())
+            .await
     }
 
     async fn release(&self, job: &JobId) -> Result<()> {

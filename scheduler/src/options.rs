@@ -34,14 +34,14 @@ pub struct CommandLine {
 
 /// What the chain needs to know about the compute job.
 #[derive(Clone, Debug, Default)]
-pub struct Traits {
+pub struct JobOptions {
     pub name: Option<OsString>,
     pub folder: Option<PathBuf>,
     pub array: Option<String>,
     pub dependency: Option<String>,
     pub held: bool,
     pub waits: bool,
-    pub is_trial: bool,
+    pub is_dry_run: bool,
     pub quiet: bool,
     pub cluster: Option<String>,
     /// Options that the data jobs get too.
@@ -158,7 +158,7 @@ pub(crate) fn comma_separated(list: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-impl Traits {
+impl JobOptions {
     /// From `1,4-10:2%3`.
     pub fn indexes(&self) -> Result<Vec<u64>, String> {
         let Some(array) = &self.array else { return Ok(Vec::new()) };
@@ -196,8 +196,9 @@ mod tests {
 
     #[test]
     fn array_ranges_have_steps_and_limits() {
-        let indexes =
-            |array: &str| Traits { array: Some(array.into()), ..Traits::default() }.indexes();
+        let indexes = |array: &str| {
+            JobOptions { array: Some(array.into()), ..JobOptions::default() }.indexes()
+        };
         assert_eq!(indexes("7,1-5:2%2"), Ok(vec![1, 3, 5, 7]));
         assert!(
             ["1-x", "1-3:0", "3-1", "0-999999999999"].iter().all(|array| indexes(array).is_err())

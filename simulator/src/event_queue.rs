@@ -6,26 +6,26 @@ use crate::Seconds;
 
 /// Names an event, so that it can be called off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Appointment(Seconds, u64);
+pub(crate) struct EventId(Seconds, u64);
 
-pub(crate) struct Agenda<E> {
-    events: BTreeMap<Appointment, E>,
+pub(crate) struct EventQueue<E> {
+    events: BTreeMap<EventId, E>,
     planned: u64,
 }
 
-impl<E> Agenda<E> {
+impl<E> EventQueue<E> {
     pub(crate) fn new() -> Self {
         Self { events: BTreeMap::new(), planned: 0 }
     }
 
-    pub(crate) fn plan(&mut self, time: Seconds, event: E) -> Appointment {
+    pub(crate) fn plan(&mut self, time: Seconds, event: E) -> EventId {
         self.planned += 1;
-        let appointment = Appointment(time, self.planned);
+        let appointment = EventId(time, self.planned);
         self.events.insert(appointment, event);
         appointment
     }
 
-    pub(crate) fn call_off(&mut self, appointment: Appointment) {
+    pub(crate) fn cancel(&mut self, appointment: EventId) {
         self.events.remove(&appointment);
     }
 

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use crate::Seconds;
 use crate::cluster::{Allocation, Cluster, Place};
-use crate::event_queue::Agenda;
+use crate::event_queue::EventQueue;
 use crate::text::whole_seconds;
 use crate::workload::Workload;
 
@@ -70,7 +70,7 @@ struct Replay<'a> {
     workload: &'a Workload<'a>,
     method: Method,
     now: Seconds,
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     cluster: Cluster,
     /// Of the jobs that wait for a data job.
     places: BTreeMap<usize, Place>,
@@ -88,7 +88,7 @@ pub(crate) fn replay(workload: &Workload<'_>, method: Method) -> Outcome {
         workload,
         method,
         now: 0,
-        agenda: Agenda::new(),
+        events: EventQueue::new(),
         cluster: Cluster::new(workload.trace.processors),
         places: BTreeMap::new(),
         data_queue: VecDeque::new(),
@@ -97,12 +97,12 @@ pub(crate) fn replay(workload: &Workload<'_>, method: Method) -> Outcome {
         bytes_on_scratch: 0,
         outcome: Outcome { waits: vec![0; workload.trace.jobs.len()], ..Outcome::default() },
     };
-    replay.agenda.plan(workload.trace.jobs[0].submit, Event::Ready(0));
-    while let Some(now) = replay.agenda.next_time() {
+    replay.events.plan(workload.trace.jobs[0].submit, Event::Ready(0));
+    while let Some(now) = replay.events.next_time() {
         let hours = (now - replay.now) as f64 / 3600.0;
         replay.outcome.byte_hours += replay.bytes_on_scratch as f64 * hours;
         replay.now = now;
-        while let Some(event) = replay.agenda.take_due(now) {
+        while let Some(event) = replay.events.take_due(now) {
             replay.handle(event);
         }
         replay.start_data_jobs();
@@ -138,7 +138,7 @@ impl Replay<'_> {
                 self.bytes_on_scratch += u128::from(data.output);
                 match method {
                     Method::ByHand => {
-                        self.agenda.plan(self.now + delay + time, Event::StagedOut(id));
+                        self.events.plan(self.now + delay + time, Event::StagedOut(id));
                     }
                     Method::InJob => {
                         self.outcome.byte_hours += data.output as f64 * time as f64 / 3600.0;
@@ -158,14 +158,14 @@ impl Replay<'_> {
 
     fn ready(&mut self, id: usize, owner_delay: Seconds) {
         if let Some(next) = self.workload.submit(id + 1) {
-            self.agenda.plan(next, Event::Ready(id + 1));
+            self.events.plan(next, Event::Ready(id + 1));
         }
         let (time_in, time_out) = self.times(id);
         self.pending_work += self.work(id);
         match self.method {
             Method::ByHand => {
                 self.bytes_on_scratch += u128::from(self.workload.data(id).input);
-                self.agenda.plan(self.now + time_in + owner_delay, Event::StagedIn(id));
+                self.events.plan(self.now + time_in + owner_delay, Event::StagedIn(id));
             }
             Method::InJob => {
                 let (place, mut shape) = (self.cluster.submit(id), self.workload.shape(id));
@@ -207,7 +207,7 @@ impl Replay<'_> {
         } else {
             let period =
                 whole_seconds(settings.review).max((begin - self.now) / MOST_REVIEWS).max(1);
-            self.agenda.plan(begin.min(self.now + period), Event::Review(id, begin));
+            self.events.plan(begin.min(self.now + period), Event::Review(id, begin));
         }
     }
 
@@ -224,7 +224,7 @@ impl Replay<'_> {
                 Event::StagedOut(id) => self.times(id).1,
                 _ => 0,
             };
-            self.agenda.plan(self.now + time, end);
+            self.events.plan(self.now + time, end);
         }
     }
 
@@ -240,7 +240,7 @@ impl Replay<'_> {
             self.outcome.waits[id] = u32::try_from(wait).unwrap_or(u32::MAX);
             let charged = before + self.workload.run_time(id) + after;
             self.outcome.node_hours += self.workload.node_hours(id, charged);
-            self.agenda.plan(self.now + charged, Event::End(id, allocation));
+            self.events.plan(self.now + charged, Event::End(id, allocation));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use restage_nodes::{Ticket, host_name};
+use restage_nodes::{JoinToken, host_name};
 
 use crate::{Outcome, exit_code, signals};
 
@@ -16,7 +16,7 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let node = arguments.node.or(std::env::var("SLURMD_NODENAME").ok()).unwrap_or_else(host_name);
-    let ticket = Ticket::read(&arguments.ticket)?;
+    let ticket = JoinToken::read(&arguments.ticket)?;
     let ended = signals::unless_stopped(restage_nodes::agent(&ticket, &node)).await;
     exit_code(ended.ok().transpose()?.is_some())
 }

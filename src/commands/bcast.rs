@@ -48,7 +48,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let Context { site, engine, nodes: mut settings, .. } = Context::load()?;
+    let Context { user_runs, engine, nodes: mut settings, .. } = Context::load()?;
     settings.pull_threshold = arguments.pull_threshold.unwrap_or(settings.pull_threshold);
     settings.slots = arguments.slots.unwrap_or(settings.slots);
     settings.bandwidth = arguments.bandwidth.or(settings.bandwidth);
@@ -70,7 +70,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     };
     let sources: Result<Vec<_>, _> = arguments.sources.into_iter().map(parse).collect();
     let broadcast = Broadcast {
-        site: &site,
+        site: &user_runs,
         engine: &engine,
         settings: &settings,
         sources: &sources.map_err(super::bad_transfer)?,

@@ -45,7 +45,7 @@ pub(crate) async fn main(Arguments { action, json }: Arguments) -> Outcome {
     let context = Context::load()?;
     let cache = context.engine.cache();
     // Without an answer from the scheduler, runs count as not over.
-    context.site.queue().unpin_ended().await.err().into_iter().for_each(terminal::warn);
+    context.user_runs.queue().unpin_ended().await.err().into_iter().for_each(terminal::warn);
     match action {
         Action::List => list(cache, json),
         Action::Verify => verify(cache, json),

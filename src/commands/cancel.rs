@@ -13,10 +13,15 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let site = Context::load()?.site;
-    for run in arguments.jobs.iter().map(|job| site.find(job)).collect::<Result<Vec<_>, _>>()? {
-        let what =
-            if site.submitter().cancel(&run).await? { "is cancelled" } else { "was over already" };
+    let user_runs = Context::load()?.user_runs;
+    for run in
+        arguments.jobs.iter().map(|job| user_runs.find(job)).collect::<Result<Vec<_>, _>>()?
+    {
+        let what = if user_runs.submitter().cancel(&run).await? {
+            "is cancelled"
+        } else {
+            "was over already"
+        };
         terminal::note(format_args!("restage: {} {what}", run.label()));
     }
     Ok(ExitCode::SUCCESS)

@@ -6,9 +6,7 @@ use restage_base::{Error, printable};
 use restage_recovery::Options;
 
 use crate::context::Context;
-use crate::terminal::{
-    Bar, {self},
-};
+use crate::terminal::{self, Bar};
 use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]
@@ -39,9 +37,9 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         (arguments.verify, arguments.dry_run, arguments.force);
     let bar = Bar::new(true);
     let log = bar.clone();
-    let keeper = Context::load()?.keeper(arguments.site, move |line| log.note(line))?;
-    let check = signals::unless_stopped(keeper.check(&arguments.paths, options));
-    let report = bar.during(keeper.engine().meter(), check).await;
+    let daemon = Context::load()?.daemon(arguments.site, move |line| log.note(line))?;
+    let check = signals::unless_stopped(daemon.check(&arguments.paths, options));
+    let report = bar.during(daemon.engine().meter(), check).await;
     let report = report.map_err(|signal| Error::Failed(format!("stopped by {signal}")))??;
     if arguments.json {
         terminal::print_json(&report)?;

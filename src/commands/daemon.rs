@@ -19,8 +19,8 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let load = || Context::load()?.keeper(arguments.site, log);
-    let keeper = load()?;
+    let load = || Context::load()?.daemon(arguments.site, log);
+    let daemon = load()?;
     let successors =
         futures::stream::poll_fn(|context| hangup.poll_recv(context)).filter_map(async |()| {
             let loaded = load().inspect(|_| log("the configuration was read again"));
@@ -32,7 +32,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         });
     log(concat!("restage ", env!("CARGO_PKG_VERSION"), " is watching"));
     tokio::select! {
-        never = keeper.run(successors) => match never {},
+        never = daemon.run(successors) => match never {},
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }

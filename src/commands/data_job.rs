@@ -3,15 +3,13 @@
 use std::path::PathBuf;
 
 use restage_base::Error;
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 use restage_planner::{DataJob, Phase, Run};
 use restage_recovery::{Checker, Options};
 use restage_scheduler::restart_with;
 
 use crate::context::Context;
-use crate::terminal::{
-    Bar, {self},
-};
+use crate::terminal::{self, Bar};
 use crate::{Outcome, exit_code, signals};
 
 const AFTER_FAILURE: &str = "stage-out-on-failure";
@@ -39,8 +37,8 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     }
     let context = Context::with_state(run.state_folder())?;
     if is_repair {
-        let checker = Checker::new(&context.site, &context.engine, Options::default());
-        let watched = context.site.queue().waiting_runs(None).await?.watched;
+        let checker = Checker::new(&context.user_runs, &context.engine, Options::default());
+        let watched = context.user_runs.queue().waiting_runs(None).await?.watched;
         let Some(watched) = watched.iter().find(|watched| watched.run.id() == run.id()) else {
             return exit_code(true);
         };
@@ -59,7 +57,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         AFTER_FAILURE => DataJob::after_failure(&run, &context.engine, echo)?,
         _ => DataJob::new(&run, phase, &context.engine, echo)?,
     };
-    exit_code(bar.during(context.engine.meter(), job.succeeds(&context.site, stop)).await)
+    exit_code(bar.during(context.engine.meter(), job.succeeds(&context.user_runs, stop)).await)
 }
 
 fn restart_as_submitter(run: &Run, is_repair: bool) -> Error {
@@ -67,8 +65,8 @@ fn restart_as_submitter(run: &Run, is_repair: bool) -> Error {
         Err(error) if !is_repair => error,
         variables => {
             // A relative RESTAGE_CONFIG or PATH starts there.
-            let folder =
-                Some(run.submit_folder()).filter(|folder| Kind::of(folder) == Some(Kind::Folder));
+            let folder = Some(run.submit_folder())
+                .filter(|folder| FileKind::of(folder) == Some(FileKind::Folder));
             // They are kept no longer than a stage needs them.
             restart_with(variables.unwrap_or_else(|_| run.lasting_environment()), folder)
         }

@@ -23,7 +23,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         let (job, context) =
             (JobId::try_from(arguments.job).map_err(Error::Usage)?, Context::load()?);
         let is_site = context.oversees_site();
-        Ok::<_, Error>(context.keeper(is_site, |_| ())?.gate(&job, arguments.user.as_deref()).await)
+        Ok::<_, Error>(context.daemon(is_site, |_| ())?.gate(&job, arguments.user.as_deref()).await)
     };
     match ask.await {
         Ok(Some(reason)) => {

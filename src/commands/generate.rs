@@ -60,5 +60,5 @@ fn write_manual(command: &clap::Command, folder: &Path) -> io::Result<()> {
 fn write(path: &Path, content: &[u8]) -> io::Result<()> {
     let written =
         fs::create_dir_all(path.parent().unwrap_or(path)).and_then(|()| fs::write(path, content));
-    written.map_err(|error| stored::at(path, error))
+    written.map_err(|error| stored::with_path(path, error))
 }

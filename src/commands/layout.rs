@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use restage_base::{ByteRange, Error, Size, counted, printable};
-use restage_lfs_ext::Status;
+use restage_lfs_ext::FileStat;
 use restage_lfs_ext::lustre::{Component, Layout, Mount, OstIndex, Osts, Store};
 use serde_json::json;
 
@@ -38,7 +38,7 @@ pub(crate) fn main(arguments: Arguments) -> Outcome {
     let mount = Mount::of(path)
         .map_err(failed)?
         .ok_or_else(|| Error::Usage(format!("{name} is not on a Lustre file system")))?;
-    let status = Status::of_target(path).map_err(failed)?;
+    let status = FileStat::of_target(path).map_err(failed)?;
     let layout = Mount::layout(path)
         .map_err(failed)?
         .ok_or_else(|| Error::Failed(format!("{name} has no layout of its own")))?;
@@ -50,7 +50,7 @@ pub(crate) fn main(arguments: Arguments) -> Outcome {
     // The MDT's size may lag, while the hints' is exact.
     let staged = context.engine.hints().read(path).ok().flatten().and_then(|hints| hints.arrival);
     let staged = staged.filter(|arrival| status.is_damaged && status.mtime.matches(arrival.mtime));
-    let size = if status.kind == restage_lfs_ext::Kind::File {
+    let size = if status.kind == restage_lfs_ext::FileKind::File {
         staged.map_or(status.size, |arrival| arrival.size)
     } else {
         0

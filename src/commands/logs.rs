@@ -1,8 +1,6 @@
 //! `restage logs`
 
-use std::io::{
-    BufRead, BufReader, {self},
-};
+use std::io::{self, BufRead, BufReader};
 use std::process::ExitCode;
 
 use restage_base::printable;
@@ -22,7 +20,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn main(arguments: Arguments) -> Outcome {
-    let run = Context::load()?.site.find(&arguments.job)?;
+    let run = Context::load()?.user_runs.find(&arguments.job)?;
     let mut logs = Vec::new();
     for (name, path) in run.logs() {
         let lines = open_regular(&path).and_then(|(file, _)| {

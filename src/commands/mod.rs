@@ -98,7 +98,7 @@ pub(crate) fn explain_failure(status: &RunStatus) {
 /// Runs a chain of the built-in scheduler to its end.
 async fn run_in_foreground(chain: Chain, context: &Context) -> Outcome {
     terminal::note(describe_jobs(chain.run()));
-    let (status, _) = chain.finish(&context.site).await?;
+    let (status, _) = chain.finish(&context.user_runs).await?;
     if status.state != RunState::Done {
         explain_failure(&status);
     }

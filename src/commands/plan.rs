@@ -78,11 +78,11 @@ struct HintView {
 }
 
 pub(crate) fn main(arguments: Arguments) -> Outcome {
-    let site = Context::load()?.site;
+    let user_runs = Context::load()?.user_runs;
     let request = Request::for_script(&arguments.script, arguments.arguments)?;
-    let plan = site.plan(&request)?;
+    let plan = user_runs.plan(&request)?;
     plan.warnings().iter().for_each(terminal::warn);
-    let view = PlanView::new(&request, &plan, &site.settings().data_jobs.queue);
+    let view = PlanView::new(&request, &plan, &user_runs.settings().data_jobs.queue);
     if arguments.json { terminal::print_json(&view) } else { terminal::print(view.text()) }?;
     Ok(ExitCode::SUCCESS)
 }

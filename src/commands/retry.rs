@@ -22,11 +22,13 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let context = Context::load()?;
-    let run = context.site.find(&arguments.job)?;
+    let run = context.user_runs.find(&arguments.job)?;
     let submission = context.submission(arguments.no_check);
     let chain = match arguments.force {
-        true => context.site.submitter().retry_restoring_input(&run, &submission).await?,
-        false => context.site.submitter().retry(&run, arguments.stage_out, &submission).await?,
+        true => context.user_runs.submitter().retry_restoring_input(&run, &submission).await?,
+        false => {
+            context.user_runs.submitter().retry(&run, arguments.stage_out, &submission).await?
+        }
     };
     if chain.is_foreground() {
         return super::run_in_foreground(chain, &context).await;

@@ -22,7 +22,7 @@ pub(crate) async fn main(mut arguments: Arguments) -> Outcome {
     let script = arguments.command.remove(0);
     let request = Request::for_script(script.as_ref(), arguments.command)?;
     let chain = context
-        .site
+        .user_runs
         .submitter()
         .submit_locally(&request, &context.submission(arguments.no_check))
         .await?;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use chrono::Local;
 use restage_base::{Error, Size, counted, printable};
 use restage_planner::{EventKind, JobStatus, Phase, RunStatus};
-use restage_recovery::Census;
+use restage_recovery::AllRuns;
 use restage_scheduler::JobId;
 
 use crate::context::Context;
@@ -28,8 +28,8 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     if let Some(job) = &arguments.job {
-        let site = Context::load()?.site;
-        let status = site.queue().status(&site.find(job)?).await?;
+        let user_runs = Context::load()?.user_runs;
+        let status = user_runs.queue().status(&user_runs.find(job)?).await?;
         if arguments.json {
             terminal::print_json(&status)
         } else {
@@ -37,7 +37,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         }?;
         return Ok(ExitCode::SUCCESS);
     }
-    let Census { runs, .. } = census(arguments.all).await?;
+    let AllRuns { runs, .. } = all_runs(arguments.all).await?;
     match &runs[..] {
         _ if arguments.json => terminal::print_json(
             &runs.iter().map(|(user, status)| Owned { user, status }).collect::<Vec<_>>(),
@@ -56,12 +56,12 @@ struct Owned<'a> {
 }
 
 /// With `all`, of the whole site if this is its root. Warns of what cannot be read.
-pub(super) async fn census(all: bool) -> Result<Census, Error> {
+pub(super) async fn all_runs(all: bool) -> Result<AllRuns, Error> {
     let context = Context::load()?;
     let is_site = all && context.oversees_site();
-    let census = context.keeper(is_site, |_| ())?.census().await?;
-    census.errors.iter().for_each(|error| terminal::warn(printable(error)));
-    Ok(census)
+    let all_runs = context.daemon(is_site, |_| ())?.all_runs().await?;
+    all_runs.errors.iter().for_each(|error| terminal::warn(printable(error)));
+    Ok(all_runs)
 }
 
 pub(super) fn label(status: &RunStatus) -> String {

@@ -21,7 +21,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         std::io::stdin().read_to_end(&mut request)?;
         let context = Context::load()?;
         let served = signals::unless_stopped(restage_recovery::serve(
-            &context.site,
+            &context.user_runs,
             &context.engine,
             &request,
         ))

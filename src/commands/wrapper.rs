@@ -41,14 +41,14 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
         Invocation::PassThrough { arguments, input, warnings } => {
             warnings.iter().for_each(terminal::warn);
             return pass_through(
-                Command::new(context.site.submit_program(dialect)?),
+                Command::new(context.user_runs.submit_program(dialect)?),
                 &arguments,
                 input,
             );
         }
     };
     let Some(chain) =
-        context.site.submitter().submit(&request, &context.submission(no_check)).await?
+        context.user_runs.submitter().submit(&request, &context.submission(no_check)).await?
     else {
         return Ok(ExitCode::SUCCESS);
     };
@@ -59,7 +59,7 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
     if !chain.is_foreground() {
         return Ok(ExitCode::SUCCESS);
     }
-    let (status, code) = chain.finish(&context.site).await?;
+    let (status, code) = chain.finish(&context.user_runs).await?;
     let has_computed =
         status.compute_job().is_some_and(|job| job.state != restage_scheduler::JobState::Skipped);
     let is_success = matches!(status.state, RunState::Done | RunState::Ended);

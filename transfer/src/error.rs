@@ -1,9 +1,7 @@
 //! Failures, classed by what to do next.
 
 use std::fmt::Display;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
@@ -66,8 +64,8 @@ impl Error {
         Self::new(Class::Changed, subject, "it changed during the transfer")
     }
 
-    pub(crate) fn stalled(subject: impl Display, patience: Duration) -> Self {
-        let reason = format!("stalled: nothing moved for {} s", patience.as_secs_f32());
+    pub(crate) fn stalled(subject: impl Display, timeout: Duration) -> Self {
+        let reason = format!("stalled: nothing moved for {} s", timeout.as_secs_f32());
         Self::new(Class::Interrupted, subject, reason)
     }
 

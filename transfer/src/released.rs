@@ -1,3 +1,22 @@
 //! The paths under which earlier releases exported what has since moved or been renamed.
 
+pub use crate::{
+    EvictionCandidate as Resident, SizeEstimate as Survey, ThroughputEstimate as Pace,
+};
 pub use restage_base::{Size, blocking, closest, lock};
+
+use crate::{Engine, Error, Location, Throttle};
+
+impl Engine {
+    #[deprecated = "use `check_login`"]
+    pub async fn knock(&self, at: &Location) -> Result<(), Error> {
+        self.check_login(at).await
+    }
+}
+
+impl Throttle {
+    #[deprecated = "use `acquire`"]
+    pub async fn pay(&self, bytes: usize) {
+        self.acquire(bytes).await
+    }
+}

@@ -14,6 +14,7 @@ mod flow;
 mod graph;
 mod language;
 mod pool;
+mod released;
 mod render;
 mod run;
 mod task;
@@ -21,5 +22,7 @@ mod text;
 
 pub use graph::Workflow;
 pub use pool::{Dispatch, PoolEviction, PoolSettings, work};
-pub use run::{Failure, Settings, State, Status, Stop, Tally, cancel, run, status};
+#[doc(hidden)]
+pub use released::*;
+pub use run::{Failure, Settings, State, Stats, Status, Stop, cancel, run, status};
 pub use task::{enter, perform, saved_environment};

@@ -1,9 +1,7 @@
 //! Opens files in folders where others may have put anything.
 
 use std::fs::{File, FileTimes};
-use std::io::{
-    ErrorKind, Read, {self},
-};
+use std::io::{self, ErrorKind, Read};
 use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -13,16 +11,16 @@ use restage_base::ByteRange;
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
 
 use super::lustre::guard::{Guard, outage};
-use crate::{Kind, Mtime, Status};
+use crate::{FileKind, FileStat, Mtime};
 
 /// Opens a regular file for reading. Anything else is refused, as is a file on a lost OST, and
 /// a pipe does not block.
-pub fn open_regular(path: &Path) -> io::Result<(File, Status)> {
+pub fn open_regular(path: &Path) -> io::Result<(File, FileStat)> {
     open(path, OFlags::RDONLY)
 }
 
 /// Opens a work file for reading and writing, if it is this user's own and has no other name.
-pub fn open_own(path: &Path) -> io::Result<(File, Status)> {
+pub fn open_own(path: &Path) -> io::Result<(File, FileStat)> {
     let (file, status) = open(path, OFlags::RDWR | OFlags::NOFOLLOW)?;
     if status.uid != rustix::process::geteuid().as_raw() || status.links != 1 {
         return Err(io::Error::new(ErrorKind::PermissionDenied, "it is not this user's own"));
@@ -30,7 +28,7 @@ pub fn open_own(path: &Path) -> io::Result<(File, Status)> {
     Ok((file, status))
 }
 
-fn open(path: &Path, flags: OFlags) -> io::Result<(File, Status)> {
+fn open(path: &Path, flags: OFlags) -> io::Result<(File, FileStat)> {
     let (file, status) = open_any(path, flags)?;
     if status.is_damaged {
         return Err(outage(&Guard::of(&file)?.lost(std::time::Duration::MAX)?));
@@ -39,7 +37,7 @@ fn open(path: &Path, flags: OFlags) -> io::Result<(File, Status)> {
 }
 
 /// A damaged file too.
-pub(crate) fn open_any(path: &Path, flags: OFlags) -> io::Result<(File, Status)> {
+pub(crate) fn open_any(path: &Path, flags: OFlags) -> io::Result<(File, FileStat)> {
     let flags = flags | OFlags::CLOEXEC | OFlags::NOCTTY;
     let file = match rustix::fs::open(path, flags | OFlags::NONBLOCK, Mode::empty()) {
         // Someone holds a lease on it, which a blocking open waits out.
@@ -47,8 +45,8 @@ pub(crate) fn open_any(path: &Path, flags: OFlags) -> io::Result<(File, Status)>
         result => result,
     };
     let file = File::from(file?);
-    let status = Status::of_open(&file)?;
-    if status.kind != Kind::File {
+    let status = FileStat::of_open(&file)?;
+    if status.kind != FileKind::File {
         return Err(io::Error::new(ErrorKind::InvalidInput, "not a regular file"));
     }
     Ok((file, status))
@@ -80,11 +78,11 @@ pub(crate) fn path_of_open(file: &impl AsRawFd) -> io::Result<PathBuf> {
 }
 
 /// Gives an input the present time, so that a scratch purge spares it, and tells what was stored.
-pub fn freshen(file: &File) -> io::Result<Mtime> {
+pub fn set_mtime_now(file: &File) -> io::Result<Mtime> {
     // Set by hand, as a network file system would change it when it writes back.
     let set = |time| {
         file.set_times(FileTimes::new().set_modified(time).set_accessed(time))?;
-        Status::of_open(file).map(|status| status.mtime)
+        FileStat::of_open(file).map(|status| status.mtime)
     };
     match set(SystemTime::now())? {
         // Where times are whole seconds, an edit within this second would not show.

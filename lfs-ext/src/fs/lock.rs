@@ -7,9 +7,7 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,7 +16,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::io::Errno;
 
-use crate::{ProcessId, Status, touch};
+use crate::{FileStat, ProcessId, touch};
 
 const PREFIX: &str = ".restage-";
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -27,25 +25,25 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 
 /// The name of a hidden sibling of `file` that serves to replace it. Its length does not depend on
 /// the file's name, which may already be as long as a name can be.
-pub fn work_file(file: &Path, extension: &str) -> PathBuf {
+pub fn temp_sibling(file: &Path, extension: &str) -> PathBuf {
     let name = blake3::hash(file.file_name().unwrap_or_default().as_bytes());
     file.with_file_name(format!("{PREFIX}{}.{extension}", &name.to_hex()[..20]))
 }
 
-/// Whether `name` is one that [`work_file`] gives.
-pub fn is_work_file(name: &OsStr) -> bool {
+/// Whether `name` is one that [`temp_sibling`] gives.
+pub fn is_temp_file(name: &OsStr) -> bool {
     let rest = name.to_str().and_then(|name| name.strip_prefix(PREFIX)?.split_once('.'));
     rest.is_some_and(|(hash, _)| hash.len() == 20 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
 }
 
 /// Ends when dropped.
 #[derive(Debug)]
-pub struct Claim {
+pub struct LockFile {
     link: PathBuf,
     is_released: AtomicBool,
 }
 
-impl Claim {
+impl LockFile {
     /// `None` while a living process holds the claim on `file`.
     pub fn try_take(file: &Path) -> io::Result<Option<Self>> {
         Self::take(file, None)
@@ -58,7 +56,7 @@ impl Claim {
     }
 
     fn take(file: &Path, silence: Option<Duration>) -> io::Result<Option<Self>> {
-        let link = work_file(file, "lock");
+        let link = temp_sibling(file, "lock");
         loop {
             match create_own(&link) {
                 Ok(()) => return Ok(Some(Self::keep_alive(link))),
@@ -84,7 +82,7 @@ impl Claim {
 
     /// Whether anyone, alive or dead, has left a claim on `file`.
     pub fn is_marked(file: &Path) -> bool {
-        Status::of(&work_file(file, "lock")).is_ok()
+        FileStat::of(&temp_sibling(file, "lock")).is_ok()
     }
 
     /// Fails if this process was stopped for so long that another host took the claim over.
@@ -127,7 +125,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for LockFile {
     fn drop(&mut self) {
         self.release();
     }
@@ -223,7 +221,7 @@ fn is_abandoned(link: &Path, longest_silence: Option<Duration>) -> io::Result<bo
         Some(true) if longest_silence.is_none() => return Ok(false),
         _ => {}
     }
-    let silence = SystemTime::from(Status::of(link)?.mtime).elapsed();
+    let silence = SystemTime::from(FileStat::of(link)?.mtime).elapsed();
     Ok(silence.is_ok_and(|silence| silence > longest_silence.unwrap_or(ABANDONED_AFTER)))
 }
 
@@ -235,20 +233,20 @@ mod tests {
     fn a_claim_excludes_others_until_it_is_dropped() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
-        let first = Claim::try_take(&file).unwrap().unwrap();
-        assert!(Claim::try_take(&file).unwrap().is_none());
+        let first = LockFile::try_take(&file).unwrap().unwrap();
+        assert!(LockFile::try_take(&file).unwrap().is_none());
         drop(first);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
-        assert!(Claim::try_take(&file).unwrap().is_some());
+        assert!(LockFile::try_take(&file).unwrap().is_some());
     }
 
     #[test]
     fn a_claim_that_could_not_be_removed_does_not_stop_its_own_process() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
-        create(&work_file(&file, "lock"), ProcessId::current()).unwrap();
-        leftovers().insert(work_file(&file, "lock"));
-        assert!(Claim::try_take(&file).unwrap().is_some());
+        create(&temp_sibling(&file, "lock"), ProcessId::current()).unwrap();
+        leftovers().insert(temp_sibling(&file, "lock"));
+        assert!(LockFile::try_take(&file).unwrap().is_some());
     }
 
     #[test]
@@ -256,10 +254,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
         for _ in 0..50 {
-            create(&work_file(&file, "lock"), &ProcessId::ended()).unwrap();
-            let claims: Vec<Claim> = std::thread::scope(|scope| {
+            create(&temp_sibling(&file, "lock"), &ProcessId::ended()).unwrap();
+            let claims: Vec<LockFile> = std::thread::scope(|scope| {
                 let rivals: Vec<_> =
-                    (0..4).map(|_| scope.spawn(|| Claim::try_take(&file).unwrap())).collect();
+                    (0..4).map(|_| scope.spawn(|| LockFile::try_take(&file).unwrap())).collect();
                 rivals.into_iter().filter_map(|rival| rival.join().unwrap()).collect()
             });
             assert_eq!(claims.len(), 1);
@@ -270,11 +268,11 @@ mod tests {
     fn without_links_a_folder_names_the_holder() {
         let folder = tempfile::tempdir().unwrap();
         let (file, link) =
-            (folder.path().join("data"), work_file(&folder.path().join("data"), "lock"));
+            (folder.path().join("data"), temp_sibling(&folder.path().join("data"), "lock"));
         for (holder, is_free) in [(ProcessId::ended(), true), (ProcessId::current().clone(), false)]
         {
             create_folder(&link, &holder).unwrap();
-            assert_eq!(Claim::try_take(&file).unwrap().is_some(), is_free);
+            assert_eq!(LockFile::try_take(&file).unwrap().is_some(), is_free);
         }
     }
 
@@ -282,9 +280,9 @@ mod tests {
     fn another_hosts_claim_holds_until_its_heartbeat_stops() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
-        let link = work_file(&file, "lock");
+        let link = temp_sibling(&file, "lock");
         create(&link, &ProcessId::elsewhere()).unwrap();
-        assert!(Claim::try_take(&file).unwrap().is_none());
+        assert!(LockFile::try_take(&file).unwrap().is_none());
         let epoch = rustix::fs::Timespec::default();
         let times = rustix::fs::Timestamps { last_access: epoch, last_modification: epoch };
         rustix::fs::utimensat(
@@ -294,18 +292,18 @@ mod tests {
             rustix::fs::AtFlags::SYMLINK_NOFOLLOW,
         )
         .unwrap();
-        assert!(Claim::try_take(&file).unwrap().is_some());
+        assert!(LockFile::try_take(&file).unwrap().is_some());
     }
 
     #[test]
     fn a_holder_notices_a_takeover_and_leaves_the_new_claim() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
-        let claim = Claim::try_take(&file).unwrap().unwrap();
+        let claim = LockFile::try_take(&file).unwrap().unwrap();
         fs::remove_file(&claim.link).unwrap();
         create(&claim.link, &ProcessId::elsewhere()).unwrap();
         assert!(claim.confirm().is_err());
         drop(claim);
-        assert!(Claim::try_take(&file).unwrap().is_none());
+        assert!(LockFile::try_take(&file).unwrap().is_none());
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{Uid, User};
 use restage_base::printable;
 
-use crate::{Kind, Status};
+use crate::{FileKind, FileStat};
 
 /// The number, if it has no name.
 pub fn user_name(uid: u32) -> String {
@@ -19,9 +19,9 @@ pub fn user_name(uid: u32) -> String {
 /// It need not exist. Anyone can make a folder in `parent`, so it counts only if it is that user's.
 pub fn user_folder(parent: &Path, uid: u32) -> io::Result<PathBuf> {
     let folder = parent.join(user_name(uid));
-    match Status::of(&folder) {
+    match FileStat::of(&folder) {
         Ok(status)
-            if status.kind != Kind::Folder || status.uid != uid || status.mode & 0o022 != 0 =>
+            if status.kind != FileKind::Folder || status.uid != uid || status.mode & 0o022 != 0 =>
         {
             Err(io::Error::other(format!(
                 "{} must be a folder that user {uid} owns and nobody else can write",

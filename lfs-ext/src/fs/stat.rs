@@ -16,7 +16,7 @@ use crate::layout::LAYOUT;
 use crate::real_path;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum FileKind {
     File,
     Folder,
     Link,
@@ -24,10 +24,10 @@ pub enum Kind {
     Special,
 }
 
-impl Kind {
+impl FileKind {
     /// Of what `path` leads to, if anything.
     pub fn of(path: &Path) -> Option<Self> {
-        Status::of_target(path).ok().map(|status| status.kind)
+        FileStat::of_target(path).ok().map(|status| status.kind)
     }
 }
 
@@ -69,8 +69,8 @@ impl From<Mtime> for SystemTime {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Status {
-    pub kind: Kind,
+pub struct FileStat {
+    pub kind: FileKind,
     pub size: u64,
     /// The room that it takes.
     pub stored: u64,
@@ -88,7 +88,7 @@ pub struct Status {
     pub is_damaged: bool,
 }
 
-impl Status {
+impl FileStat {
     /// Of `path` itself, even if it is a link.
     pub fn of(path: &Path) -> io::Result<Self> {
         let layout = || xattr::get(path, LAYOUT);
@@ -122,7 +122,7 @@ impl Status {
     ) -> io::Result<Self> {
         let cached = Self::ask(&start, path, flags | AtFlags::STATX_DONT_SYNC)?;
         let folder = || {
-            if cached.kind == Kind::Folder && path != Path::new("") {
+            if cached.kind == FileKind::Folder && path != Path::new("") {
                 Ok(path.into())
             } else {
                 folder()
@@ -131,7 +131,7 @@ impl Status {
         match FileSystem::of(cached.device, folder)? {
             FileSystem::Local => Ok(cached),
             FileSystem::Lustre(mount)
-                if cached.kind == Kind::File
+                if cached.kind == FileKind::File
                     && !Guard::new(mount.clone(), layout()?).allows_stat()? =>
             {
                 Ok(Self { is_damaged: true, ..cached })
@@ -185,22 +185,22 @@ impl Status {
     }
 }
 
-fn kind(mode: u32) -> Kind {
+fn kind(mode: u32) -> FileKind {
     match FileType::from_raw_mode(mode) {
-        FileType::RegularFile => Kind::File,
-        FileType::Directory => Kind::Folder,
-        FileType::Symlink => Kind::Link,
-        _ => Kind::Special,
+        FileType::RegularFile => FileKind::File,
+        FileType::Directory => FileKind::Folder,
+        FileType::Symlink => FileKind::Link,
+        _ => FileKind::Special,
     }
 }
 
 pub(crate) fn device_of(path: &Path) -> io::Result<u64> {
-    Ok(Status::ask(CWD, path, AtFlags::STATX_DONT_SYNC)?.device)
+    Ok(FileStat::ask(CWD, path, AtFlags::STATX_DONT_SYNC)?.device)
 }
 
 pub(crate) fn file_system_of_open(file: &File) -> io::Result<FileSystem> {
     let device =
-        Status::ask(file, Path::new(""), AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC)?.device;
+        FileStat::ask(file, Path::new(""), AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC)?.device;
     FileSystem::of(device, || folder_of_open(file))
 }
 
@@ -208,7 +208,7 @@ pub(crate) fn file_system_of_open(file: &File) -> io::Result<FileSystem> {
 pub(crate) fn folder_near(path: &Path, follows: bool) -> io::Result<PathBuf> {
     let path = if follows { real_path(path)? } else { std::path::absolute(path)? };
     let is_folder =
-        follows && Status::ask(CWD, &path, AtFlags::STATX_DONT_SYNC)?.kind == Kind::Folder;
+        follows && FileStat::ask(CWD, &path, AtFlags::STATX_DONT_SYNC)?.kind == FileKind::Folder;
     Ok(path.parent().filter(|_| !is_folder).unwrap_or(&path).into())
 }
 

@@ -1,11 +1,7 @@
 //! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
 
-use std::fs::{
-    DirBuilder, File, Permissions, {self},
-};
-use std::io::{
-    BufWriter, ErrorKind, Seek, SeekFrom, Write, {self},
-};
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -14,7 +10,10 @@ use restage_base::printable;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::work_file;
+use crate::temp_sibling;
+
+#[doc(hidden)]
+pub use self::with_path as at;
 
 /// A JSON object that is stored with a `version` field.
 pub trait Format: Serialize + DeserializeOwned {
@@ -55,7 +54,7 @@ pub fn decode<T: Format>(bytes: &[u8]) -> io::Result<T> {
 pub fn read<T: Format>(path: &Path) -> io::Result<Option<T>> {
     match crate::read_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        bytes => bytes.and_then(|bytes| decode(&bytes)).map(Some).map_err(|e| at(path, e)),
+        bytes => bytes.and_then(|bytes| decode(&bytes)).map(Some).map_err(|e| with_path(path, e)),
     }
 }
 
@@ -88,7 +87,7 @@ fn replace_as(
     static SERIAL: AtomicU64 = AtomicU64::new(0);
     let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
     let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-    let draft = work_file(path, &format!("{}-{serial}-{clock}", std::process::id()));
+    let draft = temp_sibling(path, &format!("{}-{serial}-{clock}", std::process::id()));
     let written = (|| {
         let file = super::lustre::create::create(&draft, 0o600, Default::default(), u64::MAX)?;
         mode.iter().try_for_each(|mode| file.set_permissions(Permissions::from_mode(*mode)))?;
@@ -103,7 +102,7 @@ fn replace_as(
     })();
     written.map_err(|error| {
         let _ = fs::remove_file(&draft);
-        at(path, error)
+        with_path(path, error)
     })
 }
 
@@ -118,12 +117,16 @@ pub fn open_to_extend(path: &Path) -> io::Result<File> {
         }
         Err(error) => Err(error),
     };
-    opened.map_err(|error| at(path, error))
+    opened.map_err(|error| with_path(path, error))
 }
 
 /// Creates `path` and its parents for the owner alone.
 pub fn create_private_folder(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| at(path, error))
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .map_err(|error| with_path(path, error))
 }
 
 /// Makes the names in `folder` survive a crash, where the file system can.
@@ -138,6 +141,6 @@ pub fn sync_folder(folder: &Path) -> io::Result<()> {
 }
 
 /// `error`, with `path` in its message.
-pub fn at(path: &Path, error: io::Error) -> io::Error {
+pub fn with_path(path: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {error}", printable(path)))
 }

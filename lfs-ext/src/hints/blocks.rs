@@ -5,9 +5,7 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::sync::{Mutex, MutexGuard};
 

@@ -2,12 +2,8 @@
 
 pub(crate) mod blocks;
 
-use std::fs::{
-    File, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -16,10 +12,8 @@ use restage_base::{holds_secret, os_text};
 use serde::{Deserialize, Serialize};
 use xattr::FileExt;
 
-use crate::fs::stored::{
-    Durability, Format, {self},
-};
-use crate::{Blocks, Digest, Mtime, Status, open_regular};
+use crate::fs::stored::{self, Durability, Format};
+use crate::{Blocks, Digest, FileStat, Mtime, open_regular};
 
 const SOURCES: &str = "user.recov";
 const META: &str = "user.recov.meta";
@@ -29,12 +23,12 @@ pub struct Hints {
     /// URIs, in the order in which to try them.
     pub sources: Vec<String>,
     /// Missing if someone set `user.recov` by hand.
-    pub arrival: Option<Arrival>,
+    pub arrival: Option<StagedMetadata>,
 }
 
 /// The file as it was when its hints were recorded.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Arrival {
+pub struct StagedMetadata {
     pub size: u64,
     pub mtime: Mtime,
     /// What the source called this version: an entity tag or a time.
@@ -45,19 +39,19 @@ pub struct Arrival {
     pub is_sparse: bool,
 }
 
-impl Format for Arrival {
+impl Format for StagedMetadata {
     const VERSION: u32 = 1;
 }
 
-impl Arrival {
+impl StagedMetadata {
     /// Whether the file has kept its size, its time and its OSTs.
-    pub fn describes(&self, status: &Status) -> bool {
+    pub fn describes(&self, status: &FileStat) -> bool {
         !status.is_damaged && status.size == self.size && status.mtime.matches(self.mtime)
     }
 
     /// Whether it is so certainly the file that arrived that its content need not be read.
     #[doc(hidden)]
-    pub fn identifies(&self, status: &Status) -> bool {
+    pub fn identifies(&self, status: &FileStat) -> bool {
         self.describes(status) && status.mtime.is_exactly(self.mtime)
     }
 }
@@ -107,7 +101,7 @@ impl HintStore {
             let Some(record) = stored::read::<Record>(&self.record_path(path))? else {
                 return Ok(None);
             };
-            let inode = Status::of(path)?.inode;
+            let inode = FileStat::of(path)?.inode;
             return Ok(
                 (inode == record.inode || Some(inode) == record.replaces).then_some(record.hints)
             );
@@ -117,7 +111,7 @@ impl HintStore {
         let arrival = attribute(path, META)?.map(|meta| stored::decode(&meta)).transpose();
         Ok(Some(Hints {
             sources: sources.map(String::from).collect(),
-            arrival: arrival.map_err(|error| stored::at(Path::new(META), error))?,
+            arrival: arrival.map_err(|error| stored::with_path(Path::new(META), error))?,
         }))
     }
 
@@ -128,7 +122,7 @@ impl HintStore {
 
     /// Sets the hints of `file`, which has the name `path` or is about to be renamed to it.
     pub fn write(&self, file: &File, path: &Path, hints: &Hints) -> io::Result<()> {
-        let status = Status::of_open(file)?;
+        let status = FileStat::of_open(file)?;
         // Anyone who can read a file can read its attributes.
         let is_public = self.attributes && !hints.sources.iter().any(|uri| holds_secret(uri));
         if is_public && while_writable(file, &status, || set_attributes(file, hints)).is_ok() {
@@ -147,7 +141,7 @@ impl HintStore {
         let same_content =
             self.read(path).ok().flatten().filter(|earlier| digest(earlier) == digest(hints));
         let replaces =
-            same_content.and_then(|_| Status::of(path).ok()).map(|earlier| earlier.inode);
+            same_content.and_then(|_| FileStat::of(path).ok()).map(|earlier| earlier.inode);
         let record =
             Record { path: path.to_owned(), inode: status.inode, replaces, hints: hints.clone() };
         stored::write(&self.record_path(path), &record, Durability::Synced)
@@ -178,12 +172,12 @@ impl HintStore {
         let (file, _) = open_regular(path)?;
         // A network file system settles the time only when it has written the data back.
         file.sync_all()?;
-        let status = Status::of_open(&file)?;
+        let status = FileStat::of_open(&file)?;
         let blocks = Blocks::of_file(&file, status.size)?;
-        if !Status::of_open(&file)?.is_unchanged_since(&status) {
+        if !FileStat::of_open(&file)?.is_unchanged_since(&status) {
             return Err(io::Error::other("it changed while being read"));
         }
-        let arrival = Arrival {
+        let arrival = StagedMetadata {
             size: status.size,
             mtime: status.mtime,
             validator: None,
@@ -219,7 +213,7 @@ impl HintStore {
     }
 
     /// The file's block table or, if that is lost, the whole file as one block.
-    pub fn read_blocks(&self, arrival: &Arrival) -> Blocks {
+    pub fn read_blocks(&self, arrival: &StagedMetadata) -> Blocks {
         let table = crate::read_file(&self.table_path(arrival.digest)).unwrap_or_default();
         Blocks::decode(&table, arrival.size, arrival.digest)
             .unwrap_or_else(|| Blocks::undivided(arrival.size, arrival.digest))
@@ -238,7 +232,7 @@ impl HintStore {
 }
 
 /// A file system that compresses also stores less than the size, so the content must bear it out.
-fn may_have_holes(file: &File, status: &Status) -> bool {
+fn may_have_holes(file: &File, status: &FileStat) -> bool {
     const STRIPE_UNIT: u64 = 64 << 10;
     let ends_in_zeros = |unit: u64| {
         let (mut tail, end) = ([0; 8], status.size.min(unit * STRIPE_UNIT));
@@ -262,7 +256,7 @@ fn set_attributes(file: &File, hints: &Hints) -> io::Result<()> {
     file.set_xattr(SOURCES, hints.sources.join("\n").as_bytes())
 }
 
-fn remove_attributes(file: &File, status: &Status) {
+fn remove_attributes(file: &File, status: &FileStat) {
     // A read-only file may have other names, whose users count on its staying so.
     if [SOURCES, META].iter().all(|name| !matches!(file.get_xattr(name), Ok(Some(_)))) {
         return;
@@ -276,7 +270,7 @@ fn remove_attributes(file: &File, status: &Status) {
 /// Even its owner needs write permission to change a file's attributes.
 fn while_writable(
     file: &File,
-    status: &Status,
+    status: &FileStat,
     change: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
     // On a lost OST, chmod blocks too.

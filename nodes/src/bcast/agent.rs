@@ -17,9 +17,9 @@ use super::message::{Down, Up};
 use super::place::Destination;
 use crate::cache::Cache;
 use crate::net::receive::{Draft, Receiver, Trouble};
-use crate::net::served_files::Shelf;
+use crate::net::served_files::ServedFiles;
 use crate::net::server::Server;
-use crate::{Line, Ticket};
+use crate::{ControlClient, JoinToken};
 
 /// What a killed agent leaves beside its destination is worth removing from this size on.
 const LARGE: u64 = 1 << 20;
@@ -36,16 +36,16 @@ struct Disk {
     manifest: Manifest,
     destination: Destination,
     cache: Option<Cache>,
-    shelf: Arc<Shelf>,
+    served: Arc<ServedFiles>,
 }
 
 enum Done {
-    Fetched { parcel: usize, drafts: Vec<Draft>, bytes: u64, result: Result<(), Trouble> },
+    Fetched { group: usize, drafts: Vec<Draft>, bytes: u64, result: Result<(), Trouble> },
     Placed(io::Result<()>),
 }
 
 struct Agent<'a> {
-    line: &'a mut Line<Down>,
+    line: &'a mut ControlClient<Down>,
     disk: Arc<Disk>,
     receiver: Arc<Receiver>,
     needs: Vec<Need>,
@@ -58,13 +58,13 @@ struct Agent<'a> {
 }
 
 /// A failure on this node is the coordinator's to report, and no error here.
-pub async fn agent(ticket: &Ticket, node: &str) -> io::Result<()> {
-    let mut line = Line::open(ticket).await.map_err(|error| {
-        io::Error::other(format!("{node} cannot reach {}: {error}", ticket.coordinator))
+pub async fn agent(join_token: &JoinToken, node: &str) -> io::Result<()> {
+    let mut line = ControlClient::open(join_token).await.map_err(|error| {
+        io::Error::other(format!("{node} cannot reach {}: {error}", join_token.coordinator))
     })?;
     line.send(&Up::Hello { node: node.into() });
     if let Down::Manifest(manifest) = line.receive().await?
-        && let Err(error) = take_part(&mut line, ticket, node, manifest).await
+        && let Err(error) = take_part(&mut line, join_token, node, manifest).await
     {
         line.send(&Up::Failed(error.to_string()));
     }
@@ -73,20 +73,20 @@ pub async fn agent(ticket: &Ticket, node: &str) -> io::Result<()> {
 }
 
 async fn take_part(
-    line: &mut Line<Down>,
-    ticket: &Ticket,
+    line: &mut ControlClient<Down>,
+    join_token: &JoinToken,
     node: &str,
     manifest: Manifest,
 ) -> io::Result<()> {
-    let (settings, name, shelf) =
-        (ticket.settings.clone(), node.to_owned(), Arc::<Shelf>::default());
-    let server = Server::start(line.address(), ticket, shelf.clone())?;
-    let receiver = Arc::new(Receiver::new(ticket, Some(shelf.clone())));
+    let (settings, name, served) =
+        (join_token.settings.clone(), node.to_owned(), Arc::<ServedFiles>::default());
+    let server = Server::start(line.address(), join_token, served.clone())?;
+    let receiver = Arc::new(Receiver::new(join_token, Some(served.clone())));
     let prepare = move || {
         let destination = Destination::prepare(&manifest, &name)?;
         let cache = (settings.cache_size.0 > 0).then(|| Cache::open(&settings, &name)).transpose();
         let complaint = cache.as_ref().err().map(|error| format!("it has no cache: {error}"));
-        let disk = Disk { manifest, destination, cache: cache.ok().flatten(), shelf };
+        let disk = Disk { manifest, destination, cache: cache.ok().flatten(), served };
         io::Result::Ok((disk.take_stock(), complaint, Arc::new(disk)))
     };
     let (mut cached, complaint, disk) = blocking(prepare).await?;
@@ -117,14 +117,14 @@ impl Disk {
         for (index, file) in self.manifest.files.iter().enumerate() {
             let found = self.cache.as_ref().and_then(|cache| {
                 let digest = file.digest.or_else(|| cache.digest_of(file.key.as_ref()?))?;
-                Some((digest, cache.take_up(digest, file.size)?))
+                Some((digest, cache.pin(digest, file.size)?))
             });
             match found {
                 Some((digest, path)) => {
-                    self.shelf.offer(&index.to_string(), path, file.size, file.size);
+                    self.served.offer(&index.to_string(), path, file.size, file.size);
                     cached.push((index, digest));
                 }
-                None => self.shelf.expect(&index.to_string(), file.size),
+                None => self.served.expect(&index.to_string(), file.size),
             }
         }
         cached
@@ -147,7 +147,7 @@ impl Disk {
     fn place_cached(&self, cached: &[(usize, Digest)]) -> io::Result<()> {
         let Some(cache) = &self.cache else { return Ok(()) };
         let place = |(file, digest): &(usize, Digest)| {
-            self.destination.copy(&cache.pin(*digest), &self.manifest.files[*file])
+            self.destination.copy(&cache.pin_path(*digest), &self.manifest.files[*file])
         };
         cached.iter().try_for_each(place)
     }
@@ -165,17 +165,17 @@ impl Disk {
                 path
             }
         };
-        self.shelf.expect(&index.to_string(), file.size);
+        self.served.expect(&index.to_string(), file.size);
         Draft::new(index.to_string(), path, file.size)
     }
 
     fn publish(&self, draft: &Draft, need: Need) -> io::Result<()> {
         let file = &self.manifest.files[index(draft)];
         let (Some(cache), Some(digest), Need::ViaCache) = (&self.cache, draft.digest, need) else {
-            return self.shelf.relocate(&draft.name, || self.destination.publish(file)).map(drop);
+            return self.served.relocate(&draft.name, || self.destination.publish(file)).map(drop);
         };
         let publish = || cache.publish(&draft.path, digest, file.size, file.key.as_deref());
-        let replica: PathBuf = self.shelf.relocate(&draft.name, publish)?;
+        let replica: PathBuf = self.served.relocate(&draft.name, publish)?;
         self.destination.copy(&replica, file)
     }
 }
@@ -194,10 +194,10 @@ impl Agent<'_> {
             }
             tokio::select! {
                 message = self.line.receive() => match message? {
-                    Down::Fetch { parcel, from } => self.fetch(parcel, from),
-                    Down::Verdict { parcel, is_right } => self.settle(parcel, is_right),
+                    Down::Fetch { group, from } => self.fetch(group, from),
+                    Down::Verdict { group, is_right } => self.settle(group, is_right),
                     Down::Skip(file) => {
-                        self.disk.shelf.remove(&file.to_string());
+                        self.disk.served.remove(&file.to_string());
                         self.satisfy(file);
                     }
                     _ => return Ok(()),
@@ -215,39 +215,41 @@ impl Agent<'_> {
         need
     }
 
-    fn fetch(&mut self, parcel: usize, from: SocketAddr) {
+    fn fetch(&mut self, group: usize, from: SocketAddr) {
         let is_wanted = |file: &usize| self.needs[*file] != Need::Nothing;
-        let mut drafts = self.drafts.remove(&parcel).unwrap_or_else(|| {
-            let files = self.disk.manifest.parcels[parcel].files.iter().copied().filter(is_wanted);
+        let mut drafts = self.drafts.remove(&group).unwrap_or_else(|| {
+            let files = self.disk.manifest.groups[group].files.iter().copied().filter(is_wanted);
             files.map(|file| self.disk.draft(file, self.needs[file])).collect()
         });
         drafts.retain(|draft| is_wanted(&index(draft)));
         let receiver = self.receiver.clone();
         self.fetches.push(Box::pin(async move {
             let (bytes, result) = receiver.fill(&mut drafts, from).await;
-            Done::Fetched { parcel, drafts, bytes, result }
+            Done::Fetched { group, drafts, bytes, result }
         }));
     }
 
     fn conclude(&mut self, done: Done) -> io::Result<()> {
-        let (parcel, drafts, bytes, result) = match done {
-            Done::Fetched { parcel, drafts, bytes, result } => (parcel, drafts, bytes, result),
+        let (group, drafts, bytes, result) = match done {
+            Done::Fetched { group, drafts, bytes, result } => (group, drafts, bytes, result),
             Done::Placed(result) => return result,
         };
         let digests = drafts.iter().filter_map(|draft| Some((index(draft), draft.digest?)));
         self.line.send(&match result {
-            Ok(()) => Up::Received { parcel, bytes, digests: digests.collect() },
-            Err(Trouble::Peer(reason)) => Up::Stumbled { parcel, bytes, reason },
+            Ok(()) => Up::Received { group, bytes, digests: digests.collect() },
+            Err(Trouble::Peer(reason)) => Up::Stumbled { group, bytes, reason },
             Err(Trouble::Disk(error)) => return Err(error),
         });
-        self.drafts.insert(parcel, drafts);
+        self.drafts.insert(group, drafts);
         Ok(())
     }
 
-    fn settle(&mut self, parcel: usize, is_right: bool) {
-        let drafts = self.drafts.remove(&parcel).unwrap_or_default();
+    fn settle(&mut self, group: usize, is_right: bool) {
+        let drafts = self.drafts.remove(&group).unwrap_or_default();
         if !is_right {
-            return drafts.iter().for_each(|draft| self.disk.shelf.expect(&draft.name, draft.size));
+            return drafts
+                .iter()
+                .for_each(|draft| self.disk.served.expect(&draft.name, draft.size));
         }
         let needs: Vec<_> = drafts.iter().map(|draft| self.satisfy(index(draft))).collect();
         let disk = self.disk.clone();

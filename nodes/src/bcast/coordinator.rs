@@ -11,15 +11,15 @@ use restage_base::{Error, printable};
 use restage_lfs_ext::Digest;
 use tokio::time::Instant;
 
-use super::failures::Blame;
+use super::failures::FailureTracker;
 use super::gateway::Gateway;
 use super::launch::Allocation;
 use super::manifest::Manifest;
 use super::message::{Down, Up};
-use super::plan::{Board, Holder, Row, Standing, Stock, plan};
+use super::plan::{Holder, ReplicaMap, Row, Standing, Stock, plan};
 use super::{NodeReport, Report};
 use crate::net::server::Server;
-use crate::{Hub, HubEvent};
+use crate::{ControlEvent, ControlServer};
 
 /// How long the first agent waits for the others, whose caches may spare the origin.
 const GATHERING: Duration = Duration::from_secs(5);
@@ -41,7 +41,7 @@ struct Node {
 }
 
 pub(super) struct Coordinator<'a> {
-    hub: Hub<Up>,
+    control: ControlServer<Up>,
     manifest: Manifest,
     /// The manifest, as a message.
     greeting: Bytes,
@@ -49,8 +49,8 @@ pub(super) struct Coordinator<'a> {
     origin: Server,
     nodes: Vec<Node>,
     by_line: HashMap<usize, usize>,
-    board: Board,
-    blame: Blame,
+    replicas: ReplicaMap,
+    failures: FailureTracker,
     /// Files that the origin cannot deliver, and why.
     skipped: BTreeMap<usize, String>,
     first_ready: Option<Instant>,
@@ -60,13 +60,13 @@ pub(super) struct Coordinator<'a> {
 
 impl<'a> Coordinator<'a> {
     pub(super) fn new(
-        hub: Hub<Up>,
+        control: ControlServer<Up>,
         manifest: Manifest,
         gateway: Gateway,
         names: &[String],
         warn: &'a dyn Fn(&str),
     ) -> Result<Self, Error> {
-        let (ticket, gateway) = (hub.ticket(), Arc::new(gateway));
+        let (join_token, gateway) = (control.join_token(), Arc::new(gateway));
         let node = |name: &String| Node {
             phase: Phase::Awaited,
             line: None,
@@ -74,25 +74,25 @@ impl<'a> Coordinator<'a> {
             report: NodeReport { name: name.clone(), ..NodeReport::default() },
         };
         let row = |is_pushed| Row { is_pushed, stock: vec![Stock::Wanted; names.len()] };
-        let board = Board {
+        let replicas = ReplicaMap {
             nodes: vec![Standing::default(); names.len()],
-            parcels: manifest.parcels.iter().map(|parcel| row(parcel.is_pushed)).collect(),
-            slots: ticket.settings.slots.get(),
+            groups: manifest.groups.iter().map(|group| row(group.is_pushed)).collect(),
+            slots: join_token.settings.slots.get(),
         };
         let greeting = serde_json::to_vec(&BTreeMap::from([("Manifest", &manifest)]));
         Ok(Self {
-            origin: Server::start(ticket.coordinator.ip(), ticket, gateway.clone())?,
+            origin: Server::start(join_token.coordinator.ip(), join_token, gateway.clone())?,
             greeting: greeting.map_err(std::io::Error::from)?.into(),
             nodes: names.iter().map(node).collect(),
             by_line: HashMap::new(),
-            blame: Blame::default(),
+            failures: FailureTracker::default(),
             skipped: BTreeMap::new(),
             first_ready: None,
             has_begun: false,
-            hub,
+            control,
             manifest,
             gateway,
-            board,
+            replicas,
             warn,
         })
     }
@@ -102,16 +102,16 @@ impl<'a> Coordinator<'a> {
     }
 
     pub(super) async fn run(mut self, mut allocation: Allocation<'_>) -> Result<Report, Error> {
-        let patience = self.hub.ticket().settings.start_timeout;
+        let patience = self.control.join_token().settings.start_timeout;
         let deadline = Instant::now() + patience;
-        allocation.launch(self.hub.ticket(), self.in_phase(Phase::Awaited))?;
+        allocation.launch(self.control.join_token(), self.in_phase(Phase::Awaited))?;
         while self.nodes.iter().any(|node| !matches!(node.phase, Phase::Finished | Phase::Failed)) {
             let gathered =
                 self.first_ready.map(|time| time + GATHERING).filter(|time| *time > Instant::now());
             let is_any_awaited = self.nodes.iter().any(|node| node.phase == Phase::Awaited);
             tokio::select! {
                 biased;
-                event = self.hub.next() => self.handle(event),
+                event = self.control.next() => self.handle(event),
                 ended = allocation.ended() => self.relaunch(&mut allocation, ended)?,
                 () = tokio::time::sleep_until(gathered.unwrap_or(deadline)), if gathered.is_some() => {}
                 () = tokio::time::sleep_until(deadline), if is_any_awaited => {
@@ -119,12 +119,12 @@ impl<'a> Coordinator<'a> {
                     self.in_phase(Phase::Awaited).into_iter().for_each(|node| self.fail(node, &reason));
                 }
             }
-            if self.hub.is_quiet() {
+            if self.control.is_quiet() {
                 self.give_orders();
             }
         }
         for line in self.nodes.iter().filter_map(|node| node.line) {
-            self.hub.send(line, &Down::Leave);
+            self.control.send(line, &Down::Leave);
         }
         allocation.finish(self.nodes.iter().all(|node| node.line.is_some())).await;
         Ok(Report {
@@ -150,7 +150,7 @@ impl<'a> Coordinator<'a> {
                         &format!("{} has ended without a call from there", allocation.launcher()),
                     );
                 }
-                (Phase::Awaited, _) => allocation.launch(self.hub.ticket(), vec![node])?,
+                (Phase::Awaited, _) => allocation.launch(self.control.join_token(), vec![node])?,
                 _ => {}
             }
         }
@@ -158,32 +158,32 @@ impl<'a> Coordinator<'a> {
     }
 
     fn send(&self, node: usize, message: &Down) {
-        self.nodes[node].line.into_iter().for_each(|line| self.hub.send(line, message));
+        self.nodes[node].line.into_iter().for_each(|line| self.control.send(line, message));
     }
 
     /// One that has everything in place is only lost to its peers.
     fn fail(&mut self, index: usize, reason: &str) {
         self.send(index, &Down::Leave);
         let node = &mut self.nodes[index];
-        node.line.take().into_iter().for_each(|line| self.hub.close(line));
-        self.board.nodes[index].is_present = false;
+        node.line.take().into_iter().for_each(|line| self.control.close(line));
+        self.replicas.nodes[index].is_present = false;
         if node.phase != Phase::Finished {
             (node.phase, node.report.error) = (Phase::Failed, Some(printable(reason)));
         }
     }
 
-    fn handle(&mut self, event: HubEvent<Up>) {
+    fn handle(&mut self, event: ControlEvent<Up>) {
         self.skip_failures();
-        let (HubEvent::Said(line, _) | HubEvent::Gone(line, _)) = event;
+        let (ControlEvent::Said(line, _) | ControlEvent::Gone(line, _)) = event;
         match (self.by_line.get(&line).copied(), event) {
-            (None, HubEvent::Said(_, Up::Hello { node })) => self.greet(line, &node),
-            (None, _) => self.hub.close(line),
-            (Some(node), HubEvent::Gone(_, error)) => {
+            (None, ControlEvent::Said(_, Up::Hello { node })) => self.greet(line, &node),
+            (None, _) => self.control.close(line),
+            (Some(node), ControlEvent::Gone(_, error)) => {
                 self.fail(node, &format!("its agent is lost: {error}"))
             }
-            (Some(node), HubEvent::Said(_, message)) => self.hear(node, message),
+            (Some(node), ControlEvent::Said(_, message)) => self.hear(node, message),
         }
-        for (node, reason) in std::mem::take(&mut self.blame.dropped) {
+        for (node, reason) in std::mem::take(&mut self.failures.dropped) {
             let report = &mut self.nodes[node].report;
             (self.warn)(&format!("{} is not asked any more: {}", report.name, printable(&reason)));
             report.dropped = Some(reason);
@@ -193,36 +193,36 @@ impl<'a> Coordinator<'a> {
     fn greet(&mut self, line: usize, name: &str) {
         let is_it = |node: &Node| node.report.name == name && node.phase == Phase::Awaited;
         let Some(node) = self.nodes.iter().position(is_it) else {
-            self.hub.send(line, &Down::Leave);
-            return self.hub.close(line);
+            self.control.send(line, &Down::Leave);
+            return self.control.close(line);
         };
         (self.nodes[node].phase, self.nodes[node].line) = (Phase::TakingStock, Some(line));
         self.by_line.insert(line, node);
-        self.hub.send_encoded(line, self.greeting.clone());
+        self.control.send_encoded(line, self.greeting.clone());
     }
 
     fn hear(&mut self, node: usize, message: Up) {
         match message {
             Up::Ready { address, cached } => self.admit(node, address, &cached),
-            Up::Received { parcel, bytes, digests } => {
+            Up::Received { group, bytes, digests } => {
                 self.nodes[node].report.received_bytes += bytes;
                 let is_right = digests.iter().all(|(file, digest)| {
                     self.skipped.contains_key(file) || self.gateway.digest(*file) == Some(*digest)
                 });
-                self.send(node, &Down::Verdict { parcel, is_right });
+                self.send(node, &Down::Verdict { group, is_right });
                 if is_right {
-                    self.blame.received(&mut self.board, parcel, node);
-                } else if !self.blame.received_wrong(&mut self.board, parcel, node) {
-                    let file = &self.manifest.files[self.manifest.parcels[parcel].files[0]];
+                    self.failures.received(&mut self.replicas, group, node);
+                } else if !self.failures.received_wrong(&mut self.replicas, group, node) {
+                    let file = &self.manifest.files[self.manifest.groups[group].files[0]];
                     self.fail(
                         node,
                         &format!("{} keeps arriving with wrong bytes", printable(&file.path)),
                     );
                 }
             }
-            Up::Stumbled { parcel, bytes, reason } => {
+            Up::Stumbled { group, bytes, reason } => {
                 self.nodes[node].report.received_bytes += bytes;
-                if !self.blame.stumbled(&mut self.board, parcel, node, bytes, &reason) {
+                if !self.failures.stumbled(&mut self.replicas, group, node, bytes, &reason) {
                     self.fail(node, &format!("nobody delivers to it: {reason}"));
                 }
             }
@@ -245,25 +245,25 @@ impl<'a> Coordinator<'a> {
                 refused.push(file);
             }
         }
-        for (parcel, row) in self.manifest.parcels.iter().zip(&mut self.board.parcels) {
-            if parcel.files.iter().all(|file| is_held[*file]) {
+        for (group, row) in self.manifest.groups.iter().zip(&mut self.replicas.groups) {
+            if group.files.iter().all(|file| is_held[*file]) {
                 row.stock[node] = Stock::Held;
             }
         }
         self.send(node, &Down::Begin { refused });
         self.skipped.keys().for_each(|file| self.send(node, &Down::Skip(*file)));
         (self.nodes[node].phase, self.nodes[node].address) = (Phase::Working, Some(address));
-        self.board.nodes[node].is_present = true;
+        self.replicas.nodes[node].is_present = true;
         self.first_ready.get_or_insert_with(Instant::now);
     }
 
     fn skip_failures(&mut self) {
         for (file, reason) in self.gateway.take_failures() {
             self.skipped.insert(file, reason);
-            let parcel =
-                self.manifest.parcels.iter().position(|parcel| parcel.files.contains(&file));
-            parcel.into_iter().for_each(|parcel| self.blame.excuse(&self.board, parcel));
-            let present = (0..self.nodes.len()).filter(|node| self.board.nodes[*node].is_present);
+            let group = self.manifest.groups.iter().position(|group| group.files.contains(&file));
+            group.into_iter().for_each(|group| self.failures.excuse(&self.replicas, group));
+            let present =
+                (0..self.nodes.len()).filter(|node| self.replicas.nodes[*node].is_present);
             present.for_each(|node| self.send(node, &Down::Skip(file)));
         }
     }
@@ -275,15 +275,15 @@ impl<'a> Coordinator<'a> {
                 && (has_waited || self.in_phase(Phase::Awaited).is_empty())
         };
         for order in
-            self.has_begun.then(|| plan(&self.board, fastrand::u64(..))).into_iter().flatten()
+            self.has_begun.then(|| plan(&self.replicas, fastrand::u64(..))).into_iter().flatten()
         {
             let from = match order.from {
                 Holder::Node(node) => self.nodes[node].address,
                 Holder::Origin => None,
             };
             let from = from.unwrap_or(self.origin.address);
-            self.send(order.to, &Down::Fetch { parcel: order.parcel, from });
-            self.blame.begin(&mut self.board, order);
+            self.send(order.to, &Down::Fetch { group: order.group, from });
+            self.failures.begin(&mut self.replicas, order);
         }
     }
 }

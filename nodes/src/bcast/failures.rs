@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::plan::{Board, Holder, Order, Stock};
+use super::plan::{Holder, Order, ReplicaMap, Stock};
 
 /// Of transfers of one parcel to one node that bring nothing.
 const MOST_FAILURES: u32 = 5;
@@ -27,51 +27,56 @@ struct Case {
 }
 
 #[derive(Default)]
-pub(super) struct Blame {
+pub(super) struct FailureTracker {
     cases: HashMap<(usize, usize), Case>,
     accusations: HashMap<usize, u32>,
     /// The nodes that were dropped since this was last emptied, and why.
     pub dropped: Vec<(usize, String)>,
 }
 
-impl Blame {
-    fn case(&mut self, parcel: usize, node: usize) -> &mut Case {
-        self.cases.entry((parcel, node)).or_default()
+impl FailureTracker {
+    fn case(&mut self, group: usize, node: usize) -> &mut Case {
+        self.cases.entry((group, node)).or_default()
     }
 
-    fn edition(&self, parcel: usize, node: usize) -> u32 {
-        self.cases.get(&(parcel, node)).map_or(0, |case| case.edition)
+    fn edition(&self, group: usize, node: usize) -> u32 {
+        self.cases.get(&(group, node)).map_or(0, |case| case.edition)
     }
 
-    pub(super) fn begin(&mut self, board: &mut Board, Order { parcel, to, from }: Order) {
-        board.parcels[parcel].stock[to] = Stock::Coming(from);
+    pub(super) fn begin(&mut self, replicas: &mut ReplicaMap, Order { group, to, from }: Order) {
+        replicas.groups[group].stock[to] = Stock::Coming(from);
         if let Holder::Node(from) = from
-            && let edition @ 1.. = self.edition(parcel, from)
+            && let edition @ 1.. = self.edition(group, from)
         {
-            self.case(parcel, to).senders_edition = edition;
+            self.case(group, to).senders_edition = edition;
         }
     }
 
-    pub(super) fn received(&mut self, board: &mut Board, parcel: usize, node: usize) {
-        board.parcels[parcel].stock[node] = Stock::Held;
+    pub(super) fn received(&mut self, replicas: &mut ReplicaMap, group: usize, node: usize) {
+        replicas.groups[group].stock[node] = Stock::Held;
         if let Some(accuser) =
-            self.cases.get_mut(&(parcel, node)).and_then(|case| case.accuser.take())
+            self.cases.get_mut(&(group, node)).and_then(|case| case.accuser.take())
         {
-            self.accuse(board, accuser, node, "it sent wrong bytes");
+            self.accuse(replicas, accuser, node, "it sent wrong bytes");
         }
     }
 
     /// False if the node should give up.
-    pub(super) fn received_wrong(&mut self, board: &mut Board, parcel: usize, node: usize) -> bool {
-        let sender = withdraw(board, parcel, node);
-        let case = self.case(parcel, node);
+    pub(super) fn received_wrong(
+        &mut self,
+        replicas: &mut ReplicaMap,
+        group: usize,
+        node: usize,
+    ) -> bool {
+        let sender = withdraw(replicas, group, node);
+        let case = self.case(group, node);
         let Case { failures, edition, senders_edition, is_mixed, .. } = *case;
         *case = Case { failures: failures + 1, edition: edition + 1, ..Case::default() };
-        match sender.filter(|from| !is_mixed && self.edition(parcel, *from) == senders_edition) {
-            Some(from) if board.parcels[parcel].stock[from] == Stock::Held => {
-                self.accuse(board, node, from, "it sent wrong bytes");
+        match sender.filter(|from| !is_mixed && self.edition(group, *from) == senders_edition) {
+            Some(from) if replicas.groups[group].stock[from] == Stock::Held => {
+                self.accuse(replicas, node, from, "it sent wrong bytes");
             }
-            Some(from) => self.case(parcel, from).accuser = Some(node),
+            Some(from) => self.case(group, from).accuser = Some(node),
             None => {}
         }
         failures + 1 < MOST_FAILURES
@@ -80,55 +85,55 @@ impl Blame {
     /// False if the node should give up.
     pub(super) fn stumbled(
         &mut self,
-        board: &mut Board,
-        parcel: usize,
+        replicas: &mut ReplicaMap,
+        group: usize,
         node: usize,
         bytes: u64,
         reason: &str,
     ) -> bool {
-        let sender = withdraw(board, parcel, node);
-        let senders_edition = std::mem::take(&mut self.case(parcel, node).senders_edition);
+        let sender = withdraw(replicas, group, node);
+        let senders_edition = std::mem::take(&mut self.case(group, node).senders_edition);
         let is_excused = |from: usize| {
-            !board.nodes[from].is_present
-                || board.parcels[parcel].stock[from] != Stock::Held
-                || self.edition(parcel, from) != senders_edition
+            !replicas.nodes[from].is_present
+                || replicas.groups[group].stock[from] != Stock::Held
+                || self.edition(group, from) != senders_edition
         };
         let counts = bytes == 0 && sender.is_none_or(|from| !is_excused(from));
         if let Some(from) = sender.filter(|from| !is_excused(*from)) {
-            self.accuse(board, node, from, reason);
+            self.accuse(replicas, node, from, reason);
         }
-        let case = self.case(parcel, node);
+        let case = self.case(group, node);
         case.is_mixed |= bytes > 0;
         case.failures += u32::from(counts);
         case.failures < MOST_FAILURES
     }
 
     /// One of the parcel's files is left out, which breaks the transfers of it that are under way.
-    pub(super) fn excuse(&mut self, board: &Board, parcel: usize) {
-        for node in 0..board.nodes.len() {
-            let case = self.case(parcel, node);
+    pub(super) fn excuse(&mut self, replicas: &ReplicaMap, group: usize) {
+        for node in 0..replicas.nodes.len() {
+            let case = self.case(group, node);
             (case.edition, case.failures) = (case.edition + 1, 0);
         }
     }
 
-    fn accuse(&mut self, board: &mut Board, accuser: usize, accused: usize, reason: &str) {
-        if board.nodes[accused].is_dropped {
+    fn accuse(&mut self, replicas: &mut ReplicaMap, accuser: usize, accused: usize, reason: &str) {
+        if replicas.nodes[accused].is_dropped {
             return;
         }
         let count = self.accusations.entry(accuser).or_default();
         *count += 1;
         if *count > MOST_ACCUSATIONS {
-            board.nodes[accuser].is_cut_off = true;
+            replicas.nodes[accuser].is_cut_off = true;
         } else {
-            board.nodes[accused].is_dropped = true;
+            replicas.nodes[accused].is_dropped = true;
             self.dropped.push((accused, reason.into()));
         }
     }
 }
 
 /// Gives the node that it was coming from.
-fn withdraw(board: &mut Board, parcel: usize, node: usize) -> Option<usize> {
-    match std::mem::replace(&mut board.parcels[parcel].stock[node], Stock::Wanted) {
+fn withdraw(replicas: &mut ReplicaMap, group: usize, node: usize) -> Option<usize> {
+    match std::mem::replace(&mut replicas.groups[group].stock[node], Stock::Wanted) {
         Stock::Coming(Holder::Node(from)) => Some(from),
         _ => None,
     }
@@ -140,53 +145,58 @@ mod tests {
     use super::*;
 
     /// Origin, 0, 1, 2, 3.
-    fn chain() -> (Board, Blame) {
+    fn chain() -> (ReplicaMap, FailureTracker) {
         let nodes = vec![Standing { is_present: true, ..Standing::default() }; 4];
-        let parcels = vec![Row { is_pushed: true, stock: vec![Stock::Wanted; 4] }];
-        let (mut board, mut blame) = (Board { nodes, parcels, slots: 1 }, Blame::default());
-        plan(&board, 1).into_iter().for_each(|order| blame.begin(&mut board, order));
-        (board, blame)
+        let groups = vec![Row { is_pushed: true, stock: vec![Stock::Wanted; 4] }];
+        let (mut replicas, mut failures) =
+            (ReplicaMap { nodes, groups, slots: 1 }, FailureTracker::default());
+        plan(&replicas, 1).into_iter().for_each(|order| failures.begin(&mut replicas, order));
+        (replicas, failures)
     }
 
-    fn dropped(blame: &Blame) -> Vec<usize> {
-        blame.dropped.iter().map(|dropped| dropped.0).collect()
+    fn dropped(failures: &FailureTracker) -> Vec<usize> {
+        failures.dropped.iter().map(|dropped| dropped.0).collect()
     }
 
     #[test]
     fn only_the_node_that_spoiled_the_bytes_is_dropped_in_whatever_order_they_report() {
         for order in [[0, 1, 2, 3], [3, 2, 1, 0], [2, 0, 3, 1]] {
-            let (mut board, mut blame) = chain();
+            let (mut replicas, mut failures) = chain();
             for node in order {
                 match node {
-                    0 | 1 => blame.received(&mut board, 0, node),
-                    _ => assert!(blame.received_wrong(&mut board, 0, node)),
+                    0 | 1 => failures.received(&mut replicas, 0, node),
+                    _ => assert!(failures.received_wrong(&mut replicas, 0, node)),
                 }
             }
-            [2, 3].into_iter().for_each(|node| blame.received(&mut board, 0, node));
-            assert_eq!(dropped(&blame), [1]);
+            [2, 3].into_iter().for_each(|node| failures.received(&mut replicas, 0, node));
+            assert_eq!(dropped(&failures), [1]);
         }
     }
 
     #[test]
     fn a_node_that_waits_for_its_own_sender_has_not_stalled() {
-        let (mut board, mut blame) = chain();
-        blame.received(&mut board, 0, 0);
-        assert!(
-            [3, 2, 1].into_iter().all(|node| blame.stumbled(&mut board, 0, node, 0, "stalled"))
-        );
-        assert_eq!(dropped(&blame), [0]);
+        let (mut replicas, mut failures) = chain();
+        failures.received(&mut replicas, 0, 0);
+        assert!([3, 2, 1].into_iter().all(|node| failures.stumbled(
+            &mut replicas,
+            0,
+            node,
+            0,
+            "stalled"
+        )));
+        assert_eq!(dropped(&failures), [0]);
     }
 
     #[test]
     fn a_node_that_reaches_nobody_is_sent_to_the_origin_and_at_last_gives_up() {
-        let (mut board, mut blame) = chain();
-        (0..3).for_each(|node| blame.received(&mut board, 0, node));
+        let (mut replicas, mut failures) = chain();
+        (0..3).for_each(|node| failures.received(&mut replicas, 0, node));
         let mut senders = Vec::new();
-        while blame.stumbled(&mut board, 0, 3, 0, "cannot connect") {
-            let order = plan(&board, 1)[0];
-            blame.begin(&mut board, order);
+        while failures.stumbled(&mut replicas, 0, 3, 0, "cannot connect") {
+            let order = plan(&replicas, 1)[0];
+            failures.begin(&mut replicas, order);
             senders.push(order.from);
         }
-        assert_eq!((dropped(&blame), &senders[2..]), (vec![2, 0], &[Holder::Origin; 2][..]));
+        assert_eq!((dropped(&failures), &senders[2..]), (vec![2, 0], &[Holder::Origin; 2][..]));
     }
 }

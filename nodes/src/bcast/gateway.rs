@@ -13,7 +13,7 @@ use restage_base::lock;
 use restage_lfs_ext::Digest;
 use restage_transfer::Source;
 
-use crate::net::server::{Body, Catalogue};
+use crate::net::server::{Body, FileSource};
 
 pub(super) struct Gateway {
     sources: Vec<Source>,
@@ -68,7 +68,7 @@ impl Gateway {
     }
 }
 
-impl Catalogue for Gateway {
+impl FileSource for Gateway {
     fn size(&self, name: &str) -> Option<u64> {
         self.sources.get(name.parse::<usize>().ok()?)?.size()
     }

@@ -6,20 +6,20 @@ use std::time::Duration;
 
 use restage_base::Error;
 use restage_lfs_ext::stored;
-use restage_planner::Site;
+use restage_planner::UserRuns;
 use restage_scheduler::{Backend, Dialect, Scheduler};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 use tokio::task::JoinSet;
 
-use crate::{Ticket, host_name};
+use crate::{JoinToken, host_name};
 
 /// For the agents to clean up and the scheduler to see them end.
-const FAREWELL: Duration = Duration::from_secs(10);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 pub(super) struct Allocation<'a> {
-    site: &'a Site,
+    site: &'a UserRuns,
     /// The job's scheduler, and what it says of the job. Outside a job there is none.
     job: Option<(Box<dyn Scheduler>, restage_scheduler::Allocation)>,
     pub nodes: Vec<String>,
@@ -27,11 +27,11 @@ pub(super) struct Allocation<'a> {
     pub here: Option<String>,
     /// Each ends with the nodes that it was for.
     launchers: JoinSet<Vec<usize>>,
-    ticket_folder: Option<TempDir>,
+    token_folder: Option<TempDir>,
 }
 
 impl<'a> Allocation<'a> {
-    pub(super) async fn find(site: &'a Site) -> Result<Self, Error> {
+    pub(super) async fn find(site: &'a UserRuns) -> Result<Self, Error> {
         let mut job = None;
         for dialect in Dialect::ALL {
             let scheduler =
@@ -48,7 +48,7 @@ impl<'a> Allocation<'a> {
         if nodes.is_empty() {
             return Err(Error::Failed("the scheduler names no node for this job".into()));
         }
-        Ok(Self { site, job, nodes, here, launchers: JoinSet::new(), ticket_folder: None })
+        Ok(Self { site, job, nodes, here, launchers: JoinSet::new(), token_folder: None })
     }
 
     pub(super) fn is_job(&self) -> bool {
@@ -61,18 +61,22 @@ impl<'a> Allocation<'a> {
     }
 
     /// Where the launcher passes no input on, the agents find the ticket in the state folder.
-    fn ticket_file(&mut self, ticket: &Ticket) -> Result<PathBuf, Error> {
+    fn token_file(&mut self, join_token: &JoinToken) -> Result<PathBuf, Error> {
         let tickets = self.site.state_folder().join("tickets");
         stored::create_private_folder(&tickets)?;
         let path =
-            self.ticket_folder.insert(tempfile::tempdir_in(tickets)?).path().join("ticket.json");
-        ticket.write(&path)?;
+            self.token_folder.insert(tempfile::tempdir_in(tickets)?).path().join("ticket.json");
+        join_token.write(&path)?;
         Ok(path)
     }
 
-    pub(super) fn launch(&mut self, ticket: &Ticket, nodes: Vec<usize>) -> Result<(), Error> {
+    pub(super) fn launch(
+        &mut self,
+        join_token: &JoinToken,
+        nodes: Vec<usize>,
+    ) -> Result<(), Error> {
         let program = self.site.settings().data_jobs.program()?;
-        let mut input = stored::encode(ticket)?;
+        let mut input = stored::encode(join_token)?;
         input.push(b'\n');
         let launcher = |this: &Self, nodes: &[usize]| match &this.job {
             Some((scheduler, allocation)) => {
@@ -87,7 +91,7 @@ impl<'a> Allocation<'a> {
             command.args(["agent", "-"]).args(self.nodes.first().filter(|_| !self.is_job()));
             return self.spawn(&mut command, input, nodes);
         }
-        let file = self.ticket_file(ticket)?;
+        let file = self.token_file(join_token)?;
         for node in nodes {
             let mut command = launcher(self, &[node])?;
             command.arg("agent").arg(&file).arg(&self.nodes[node]);
@@ -128,7 +132,9 @@ impl<'a> Allocation<'a> {
     /// With `is_clean`, all agents are known to be leaving.
     pub(super) async fn finish(mut self, is_clean: bool) {
         let all = async { while self.launchers.join_next().await.is_some() {} };
-        let _ = tokio::time::timeout(if is_clean { FAREWELL } else { FAREWELL / 10 }, all).await;
+        let _ =
+            tokio::time::timeout(if is_clean { SHUTDOWN_GRACE } else { SHUTDOWN_GRACE / 10 }, all)
+                .await;
     }
 }
 

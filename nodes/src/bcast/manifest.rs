@@ -25,7 +25,8 @@ pub(super) struct Manifest {
     pub files: Vec<File>,
     /// Each with its target.
     pub links: Vec<(OsText, OsText)>,
-    pub parcels: Vec<Parcel>,
+    #[serde(rename = "parcels")]
+    pub groups: Vec<FileGroup>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,7 +44,7 @@ pub(super) struct File {
 
 /// One file that is pushed, or several that are pulled in one request.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Parcel {
+pub(super) struct FileGroup {
     pub files: Vec<usize>,
     pub is_pushed: bool,
 }
@@ -75,26 +76,26 @@ pub(super) fn key(source: &Source) -> Option<String> {
 }
 
 /// The largest are first, as they take longest to come to the last node.
-pub(super) fn pack(sizes: &[u64], pull_threshold: u64) -> Vec<Parcel> {
+pub(super) fn pack(sizes: &[u64], pull_threshold: u64) -> Vec<FileGroup> {
     let is_pushed = |size: u64| size > pull_threshold;
     let pulled: u64 = sizes.iter().filter(|size| !is_pushed(**size)).sum();
     let target = (pulled / 64).clamp(*BUNDLE.start(), *BUNDLE.end());
     let mut order: Vec<_> = (0..sizes.len()).collect();
     order.sort_by_key(|file| std::cmp::Reverse(sizes[*file]));
-    let (mut parcels, mut filled) = (Vec::<Parcel>::new(), 0);
+    let (mut groups, mut filled) = (Vec::<FileGroup>::new(), 0);
     for file in order {
         filled += sizes[file];
-        match parcels.last_mut() {
+        match groups.last_mut() {
             Some(last) if !last.is_pushed && last.files.len() < MOST_NAMES && filled <= target => {
                 last.files.push(file);
             }
             _ => {
-                parcels.push(Parcel { files: vec![file], is_pushed: is_pushed(sizes[file]) });
+                groups.push(FileGroup { files: vec![file], is_pushed: is_pushed(sizes[file]) });
                 filled = sizes[file];
             }
         }
     }
-    parcels
+    groups
 }
 
 #[cfg(test)]
@@ -104,8 +105,8 @@ mod tests {
     #[test]
     fn large_files_go_alone_and_small_ones_by_the_hundred() {
         let sizes = [vec![10; 300], vec![1 << 20, 5 << 20]].concat();
-        let parcels: Vec<_> =
+        let groups: Vec<_> =
             pack(&sizes, 1 << 20).iter().map(|p| (p.is_pushed, p.files.len())).collect();
-        assert_eq!(parcels, [(true, 1), (false, 1), (false, 256), (false, 44)]);
+        assert_eq!(groups, [(true, 1), (false, 1), (false, 256), (false, 44)]);
     }
 }

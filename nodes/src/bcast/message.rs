@@ -20,13 +20,15 @@ pub(super) enum Up {
     },
     /// All of the parcel has come, and awaits the verdict.
     Received {
-        parcel: usize,
+        #[serde(rename = "parcel")]
+        group: usize,
         bytes: u64,
         digests: Vec<(usize, Digest)>,
     },
     /// The holder did not deliver.
     Stumbled {
-        parcel: usize,
+        #[serde(rename = "parcel")]
+        group: usize,
         bytes: u64,
         reason: String,
     },
@@ -44,11 +46,13 @@ pub(super) enum Down {
         refused: Vec<usize>,
     },
     Fetch {
-        parcel: usize,
+        #[serde(rename = "parcel")]
+        group: usize,
         from: SocketAddr,
     },
     Verdict {
-        parcel: usize,
+        #[serde(rename = "parcel")]
+        group: usize,
         is_right: bool,
     },
     /// The origin cannot deliver this file.

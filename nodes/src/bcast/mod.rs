@@ -14,8 +14,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use restage_base::{Error, OsText, printable};
-use restage_lfs_ext::{Digest, Status};
-use restage_planner::Site;
+use restage_lfs_ext::{Digest, FileStat};
+use restage_planner::UserRuns;
 use restage_transfer::{Engine, Listed, Listing, Purpose, Source, Transfer};
 use serde::Serialize;
 
@@ -25,10 +25,10 @@ use self::gateway::Gateway;
 use self::launch::Allocation;
 use self::manifest::Manifest;
 use crate::cache::Cache;
-use crate::{Hub, Settings};
+use crate::{ControlServer, Settings};
 
 pub struct Broadcast<'a> {
-    pub site: &'a Site,
+    pub site: &'a UserRuns,
     pub engine: &'a Engine,
     pub settings: &'a Settings,
     /// Their destinations mean nothing.
@@ -101,8 +101,8 @@ impl Broadcast<'_> {
             Gateway::new(sources.into_iter().zip(manifest.files.iter().map(|file| file.digest)));
         let mut settings = self.settings.clone();
         settings.interface = settings.interface.filter(|_| allocation.is_job());
-        let hub = Hub::open(&settings, allocation.here.as_deref())?;
-        Coordinator::new(hub, manifest, gateway, &allocation.nodes, self.warn)?
+        let control = ControlServer::open(&settings, allocation.here.as_deref())?;
+        Coordinator::new(control, manifest, gateway, &allocation.nodes, self.warn)?
             .run(allocation)
             .await
     }
@@ -167,7 +167,7 @@ impl Broadcast<'_> {
             }
         }
         let sizes: Vec<_> = manifest.files.iter().map(|file| file.size).collect();
-        manifest.parcels = manifest::pack(&sizes, self.settings.pull_threshold.0);
+        manifest.groups = manifest::pack(&sizes, self.settings.pull_threshold.0);
         (manifest, sources)
     }
 
@@ -175,6 +175,6 @@ impl Broadcast<'_> {
     fn staged_digest(&self, source: &Source) -> Option<Digest> {
         let path = source.location().local_path()?;
         let arrival = self.engine.hints().read(&path).ok()??.arrival?;
-        arrival.identifies(&Status::of(&path).ok()?).then_some(arrival.digest)
+        arrival.identifies(&FileStat::of(&path).ok()?).then_some(arrival.digest)
     }
 }

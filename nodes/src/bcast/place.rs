@@ -1,20 +1,14 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
-use std::fs::{
-    DirBuilder, File, OpenOptions, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, Read, {self},
-};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::{Kind, Status, stored, umask, work_file};
+use restage_lfs_ext::{FileKind, FileStat, stored, temp_sibling, umask};
 
-use super::manifest::{
-    Manifest, {self},
-};
+use super::manifest::{self, Manifest};
 use crate::net::address::for_node;
 
 pub(super) struct Destination {
@@ -32,7 +26,9 @@ impl Destination {
     pub(super) fn prepare(manifest: &Manifest, node: &str) -> io::Result<Self> {
         let path = for_node(&manifest.destination, node);
         let (folder, renamed) = match path.parent() {
-            Some(parent) if manifest.may_rename && Kind::of(&path) != Some(Kind::Folder) => {
+            Some(parent)
+                if manifest.may_rename && FileKind::of(&path) != Some(FileKind::Folder) =>
+            {
                 (parent.to_owned(), Some(path))
             }
             _ => (path, None),
@@ -45,17 +41,19 @@ impl Destination {
         if let (Some((_, mode)), Some(parent)) = (top.first(), folder.parent()) {
             let _ = fs::create_dir_all(parent).and_then(|()| create(&folder, *mode));
         }
-        fs::create_dir_all(&folder).map_err(|error| stored::at(&folder, error))?;
+        fs::create_dir_all(&folder).map_err(|error| stored::with_path(&folder, error))?;
         for (inner, mode) in inner.into_iter().map(|(path, mode)| (folder.join(&path.0), *mode)) {
-            match (create(&inner, mode), Status::of(&inner).map(|status| status.kind)) {
-                (_, Ok(Kind::Folder)) => {}
+            match (create(&inner, mode), FileStat::of(&inner).map(|status| status.kind)) {
+                (_, Ok(FileKind::Folder)) => {}
                 (_, Ok(_)) => {
-                    return Err(stored::at(
+                    return Err(stored::with_path(
                         &inner,
                         io::Error::other("a file or a link is in this folder's way"),
                     ));
                 }
-                (made, Err(error)) => return Err(stored::at(&inner, made.err().unwrap_or(error))),
+                (made, Err(error)) => {
+                    return Err(stored::with_path(&inner, made.err().unwrap_or(error)));
+                }
             }
         }
         let unique = format!("{:x}", fastrand::u64(..));
@@ -74,15 +72,15 @@ impl Destination {
 
     /// For a file that has no room in the cache.
     pub(super) fn draft(&self, file: &manifest::File) -> PathBuf {
-        work_file(&self.path(file), &self.unique)
+        temp_sibling(&self.path(file), &self.unique)
     }
 
     fn replace(&self, path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
-        let draft = work_file(path, &self.unique);
+        let draft = temp_sibling(path, &self.unique);
         let made = make(&draft).and_then(|()| fs::rename(&draft, path));
         // A rename onto another name of the same file leaves both.
         let _ = fs::remove_file(&draft);
-        made.map_err(|error| stored::at(path, error))
+        made.map_err(|error| stored::with_path(path, error))
     }
 
     fn dress(&self, copy: &File, file: &manifest::File) -> io::Result<()> {

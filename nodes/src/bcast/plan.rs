@@ -41,15 +41,15 @@ pub(super) struct Row {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Board {
+pub(super) struct ReplicaMap {
     pub nodes: Vec<Standing>,
-    pub parcels: Vec<Row>,
+    pub groups: Vec<Row>,
     pub slots: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Order {
-    pub parcel: usize,
+    pub group: usize,
     pub to: usize,
     pub from: Holder,
 }
@@ -62,11 +62,11 @@ struct Load {
 }
 
 impl Load {
-    fn of(board: &Board, is_pushed: bool) -> Self {
-        let count = board.nodes.len();
+    fn of(replicas: &ReplicaMap, is_pushed: bool) -> Self {
+        let count = replicas.nodes.len();
         let mut load = Self { receiving: vec![0; count], sending: vec![0; count + 1] };
-        for row in board.parcels.iter().filter(|row| row.is_pushed == is_pushed) {
-            for to in board.present() {
+        for row in replicas.groups.iter().filter(|row| row.is_pushed == is_pushed) {
+            for to in replicas.present() {
                 if let Stock::Coming(from) = row.stock[to] {
                     load.add(to, from);
                 }
@@ -86,7 +86,7 @@ impl Load {
     }
 }
 
-impl Board {
+impl ReplicaMap {
     fn present(&self) -> impl Iterator<Item = usize> {
         (0..self.nodes.len()).filter(|node| self.nodes[*node].is_present)
     }
@@ -117,36 +117,37 @@ impl Board {
 }
 
 /// The transfers to begin now. The origin is asked only for what no node can supply.
-pub(super) fn plan(board: &Board, seed: u64) -> Vec<Order> {
+pub(super) fn plan(replicas: &ReplicaMap, seed: u64) -> Vec<Order> {
     let (pushed, mut pulled): (Vec<_>, Vec<_>) =
-        (0..board.parcels.len()).partition(|at| board.parcels[*at].is_pushed);
+        (0..replicas.groups.len()).partition(|at| replicas.groups[*at].is_pushed);
     let mut chance = Rng::with_seed(seed);
     chance.shuffle(&mut pulled);
     // Everything has to leave the origin once, so it must never idle.
     pulled.sort_by_cached_key(|at| {
-        board.parcels[*at].stock.iter().any(|stock| *stock != Stock::Wanted)
+        replicas.groups[*at].stock.iter().any(|stock| *stock != Stock::Wanted)
     });
-    let pushes = assign(board, &pushed, (Load::of(board, true), board.slots), None);
-    [pushes, assign(board, &pulled, (Load::of(board, false), PULLS), Some(&mut chance))].concat()
+    let pushes = assign(replicas, &pushed, (Load::of(replicas, true), replicas.slots), None);
+    [pushes, assign(replicas, &pulled, (Load::of(replicas, false), PULLS), Some(&mut chance))]
+        .concat()
 }
 
 fn assign(
-    board: &Board,
-    parcels: &[usize],
+    replicas: &ReplicaMap,
+    groups: &[usize],
     (mut load, slots): (Load, usize),
     mut chance: Option<&mut Rng>,
 ) -> Vec<Order> {
-    let (mut orders, mut free) = (Vec::new(), board.present().collect::<Vec<_>>());
-    for &parcel in parcels {
-        let row = &board.parcels[parcel];
+    let (mut orders, mut free) = (Vec::new(), replicas.present().collect::<Vec<_>>());
+    for &group in groups {
+        let row = &replicas.groups[group];
         free.retain(|node| load.receiving[*node] < slots);
         let mut takers: Vec<_> =
             free.iter().copied().filter(|node| row.stock[*node] == Stock::Wanted).collect();
-        let mut senders = if takers.is_empty() { continue } else { board.supplied(row) };
+        let mut senders = if takers.is_empty() { continue } else { replicas.supplied(row) };
         let mut is_supplied = !senders.is_empty();
         chance.iter_mut().for_each(|chance| chance.shuffle(&mut takers));
         // One that nobody asks would end the chain.
-        takers.sort_by_key(|node| board.nodes[*node].is_dropped);
+        takers.sort_by_key(|node| replicas.nodes[*node].is_dropped);
         for to in takers {
             senders.retain(|node| load.sending[*node] < slots);
             let sender = match &mut chance {
@@ -154,15 +155,15 @@ fn assign(
                 None => senders.first(),
             };
             let from = match sender {
-                _ if !is_supplied || board.nodes[to].is_cut_off => Holder::Origin,
+                _ if !is_supplied || replicas.nodes[to].is_cut_off => Holder::Origin,
                 Some(node) => Holder::Node(*node),
                 None => continue,
             };
             if *load.sending(from) < slots {
                 load.add(to, from);
-                is_supplied |= board.serves(to);
-                senders.extend(board.serves(to).then_some(to));
-                orders.push(Order { parcel, to, from });
+                is_supplied |= replicas.serves(to);
+                senders.extend(replicas.serves(to).then_some(to));
+                orders.push(Order { group, to, from });
             }
         }
     }
@@ -176,41 +177,41 @@ mod tests {
 
     use super::*;
 
-    fn board(nodes: usize, slots: usize, pushed: &[bool]) -> Board {
+    fn replicas(nodes: usize, slots: usize, pushed: &[bool]) -> ReplicaMap {
         let row =
             |is_pushed: &bool| Row { is_pushed: *is_pushed, stock: vec![Stock::Wanted; nodes] };
         let nodes = vec![Standing { is_present: true, ..Standing::default() }; nodes];
-        Board { nodes, parcels: pushed.iter().map(row).collect(), slots }
+        ReplicaMap { nodes, groups: pushed.iter().map(row).collect(), slots }
     }
 
-    fn senders(board: &Board) -> Vec<Holder> {
-        plan(board, 1).iter().map(|order| order.from).collect()
+    fn senders(replicas: &ReplicaMap) -> Vec<Holder> {
+        plan(replicas, 1).iter().map(|order| order.from).collect()
     }
 
     #[test]
     fn one_slot_makes_a_chain_and_two_a_tree_all_at_once() {
         use Holder::{Node, Origin};
-        assert_eq!(senders(&board(4, 1, &[true, true])), [Origin, Node(0), Node(1), Node(2)]);
-        assert_eq!(senders(&board(5, 2, &[true])), [Origin, Node(0), Node(0), Node(1), Node(1)]);
+        assert_eq!(senders(&replicas(4, 1, &[true, true])), [Origin, Node(0), Node(1), Node(2)]);
+        assert_eq!(senders(&replicas(5, 2, &[true])), [Origin, Node(0), Node(0), Node(1), Node(1)]);
     }
 
     #[test]
     fn a_node_that_has_lost_its_sender_does_not_ask_its_own_follower() {
-        let mut board = board(3, 2, &[true]);
-        board.nodes[0].is_present = false;
-        board.parcels[0].stock[2] = Stock::Coming(Holder::Node(1));
-        assert_eq!(plan(&board, 1), [Order { parcel: 0, to: 1, from: Holder::Origin }]);
+        let mut replicas = replicas(3, 2, &[true]);
+        replicas.nodes[0].is_present = false;
+        replicas.groups[0].stock[2] = Stock::Coming(Holder::Node(1));
+        assert_eq!(plan(&replicas, 1), [Order { group: 0, to: 1, from: Holder::Origin }]);
     }
 
     #[test]
     fn pulls_come_in_random_order_from_random_holders_beside_the_pushes() {
-        let mut board = board(4, 1, &[[true].as_slice(), &[false; 20]].concat());
-        board.parcels[1..].iter_mut().for_each(|row| row.stock[1..].fill(Stock::Held));
-        let [first, second] = [1, 2].map(|seed| plan(&board, seed));
+        let mut replicas = replicas(4, 1, &[[true].as_slice(), &[false; 20]].concat());
+        replicas.groups[1..].iter_mut().for_each(|row| row.stock[1..].fill(Stock::Held));
+        let [first, second] = [1, 2].map(|seed| plan(&replicas, seed));
         assert_eq!((first.len(), &first[..4]), (4 + PULLS, &second[..4]));
-        let pulls = || (0..9).map(|seed| plan(&board, seed)[4]);
+        let pulls = || (0..9).map(|seed| plan(&replicas, seed)[4]);
         assert!(
-            pulls().any(|order| order.parcel != first[4].parcel)
+            pulls().any(|order| order.group != first[4].group)
                 && pulls().any(|order| order.from != first[4].from)
         );
     }
@@ -225,32 +226,32 @@ mod tests {
                 pushed in prop::collection::vec(any::<bool>(), 1..12),
                 (seed, mishaps) in (any::<u64>(), 0..3),
             ) {
-                let (mut board, mut chance) = (board(nodes, slots, &pushed), fastrand::Rng::with_seed(seed));
+                let (mut replicas, mut chance) = (replicas(nodes, slots, &pushed), fastrand::Rng::with_seed(seed));
                 let (mut from_origin, mut left) = (0, mishaps);
                 loop {
-                    for Order { parcel, to, from } in plan(&board, chance.u64(..)) {
-                        prop_assert!(board.parcels[parcel].stock[to] == Stock::Wanted);
-                        prop_assert!(!matches!(from, Holder::Node(node) if !board.serves(node)));
+                    for Order { group, to, from } in plan(&replicas, chance.u64(..)) {
+                        prop_assert!(replicas.groups[group].stock[to] == Stock::Wanted);
+                        prop_assert!(!matches!(from, Holder::Node(node) if !replicas.serves(node)));
                         from_origin += usize::from(from == Holder::Origin);
-                        board.parcels[parcel].stock[to] = Stock::Coming(from);
+                        replicas.groups[group].stock[to] = Stock::Coming(from);
                     }
-                    let load = Load::of(&board, true);
+                    let load = Load::of(&replicas, true);
                     prop_assert!(load.sending.iter().chain(&load.receiving).all(|count| *count <= slots));
-                    let all: Vec<_> = (0..pushed.len()).flat_map(|parcel| board.present().map(move |to| (parcel, to))).collect();
-                    let end = |&(parcel, to): &(usize, usize)| match board.parcels[parcel].stock[to] {
-                        Stock::Coming(Holder::Node(from)) if !board.nodes[from].is_present => Some((parcel, to, Stock::Wanted)),
-                        Stock::Coming(Holder::Node(from)) if board.parcels[parcel].stock[from] != Stock::Held => None,
-                        Stock::Coming(_) => Some((parcel, to, Stock::Held)),
+                    let all: Vec<_> = (0..pushed.len()).flat_map(|group| replicas.present().map(move |to| (group, to))).collect();
+                    let end = |&(group, to): &(usize, usize)| match replicas.groups[group].stock[to] {
+                        Stock::Coming(Holder::Node(from)) if !replicas.nodes[from].is_present => Some((group, to, Stock::Wanted)),
+                        Stock::Coming(Holder::Node(from)) if replicas.groups[group].stock[from] != Stock::Held => None,
+                        Stock::Coming(_) => Some((group, to, Stock::Held)),
                         _ => None,
                     };
-                    let Some((parcel, to, stock)) = chance.choice(all.iter().filter_map(end).collect::<Vec<_>>()) else {
-                        prop_assert!(all.iter().all(|(parcel, to)| board.parcels[*parcel].stock[*to] == Stock::Held));
+                    let Some((group, to, stock)) = chance.choice(all.iter().filter_map(end).collect::<Vec<_>>()) else {
+                        prop_assert!(all.iter().all(|(group, to)| replicas.groups[*group].stock[*to] == Stock::Held));
                         break;
                     };
-                    board.parcels[parcel].stock[to] = stock;
+                    replicas.groups[group].stock[to] = stock;
                     if left > 0 && chance.u8(..5) == 0 {
                         left -= 1;
-                        let node = &mut board.nodes[chance.usize(..nodes)];
+                        let node = &mut replicas.nodes[chance.usize(..nodes)];
     *node = Standing { is_present: node.is_present && chance.bool(), is_dropped: true, is_cut_off: chance.bool() };
                     }
                 }

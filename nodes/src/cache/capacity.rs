@@ -2,15 +2,13 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
-use std::fs::{
-    DirEntry, File, Permissions, {self},
-};
+use std::fs::{self, DirEntry, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use restage_base::lock;
-use restage_lfs_ext::{Mtime, Status, is_work_file};
-use restage_transfer::{Resident, evict};
+use restage_lfs_ext::{FileStat, Mtime, is_temp_file};
+use restage_transfer::{EvictionCandidate, evict};
 
 use super::{Cache, Usage, lock_folder};
 
@@ -20,7 +18,7 @@ fn entries(folder: &Path) -> impl Iterator<Item = DirEntry> + use<> {
 
 pub(super) fn remove_lease(lease: &Path) {
     let elsewhere = entries(lease).filter_map(|entry| fs::read_link(entry.path()).ok());
-    for draft in elsewhere.filter(|draft| draft.file_name().is_some_and(is_work_file)) {
+    for draft in elsewhere.filter(|draft| draft.file_name().is_some_and(is_temp_file)) {
         let _ = fs::remove_file(draft);
     }
     remove_tree(lease);
@@ -48,7 +46,7 @@ pub(super) fn reserved_by_the_living(cache: &Path) -> u64 {
     for lease in entries(&cache.join("leases")).map(|entry| entry.path()) {
         match File::open(lease.join("reserved")) {
             Ok(file) if file.try_lock().is_err() => {
-                total += Status::of_open(&file).map_or(0, |s| s.size)
+                total += FileStat::of_open(&file).map_or(0, |s| s.size)
             }
             _ => remove_lease(&lease),
         }
@@ -96,11 +94,11 @@ impl Cache {
         won
     }
 
-    fn residents(&self) -> (Vec<OsString>, Vec<Resident>) {
+    fn residents(&self) -> (Vec<OsString>, Vec<EvictionCandidate>) {
         let millis = |Mtime(seconds, nanos)| seconds * 1000 + i64::from(nanos / 1_000_000);
         let resident = |entry: DirEntry| {
-            let status = Status::of(&entry.path()).ok()?;
-            let uses = Status::of(&self.folder.join("uses").join(entry.file_name())).ok();
+            let status = FileStat::of(&entry.path()).ok()?;
+            let uses = FileStat::of(&self.folder.join("uses").join(entry.file_name())).ok();
             let usage = Usage {
                 added: millis(status.mtime),
                 last_used: millis(uses.unwrap_or(status).mtime),
@@ -109,7 +107,7 @@ impl Cache {
             let last_used = self.eviction.rank(usage, fastrand::i64(..));
             Some((
                 entry.file_name(),
-                Resident { size: status.size, last_used, is_needed: status.links > 1 },
+                EvictionCandidate { size: status.size, last_used, is_needed: status.links > 1 },
             ))
         };
         entries(&self.folder.join("objects")).filter_map(resident).unzip()
@@ -130,8 +128,8 @@ impl Cache {
 
     /// The spare room must be locked.
     fn resize(&self, change: impl FnOnce(u64) -> u64) {
-        let _ =
-            Status::of_open(&self.reserved).and_then(|now| self.reserved.set_len(change(now.size)));
+        let _ = FileStat::of_open(&self.reserved)
+            .and_then(|now| self.reserved.set_len(change(now.size)));
     }
 
     /// Reserved room has become an object.

@@ -15,12 +15,8 @@ mod eviction;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{
-    File, OpenOptions, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, Write, {self},
-};
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -28,10 +24,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use restage_base::printable;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
-use restage_lfs_ext::{Blocks, Digest, Kind, Status, open_regular, user_name};
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{Blocks, Digest, FileKind, FileStat, open_regular, user_name};
 use serde::{Deserialize, Serialize};
 
 pub use self::capacity::remove_tree;
@@ -65,8 +59,8 @@ impl Cache {
         let own = for_node(&settings.folder, node).join(format!("restage-{}", user_name(uid)));
         stored::create_private_folder(&own)?;
         // Anyone can make a folder there first.
-        let status = Status::of(&own)?;
-        if status.kind != Kind::Folder || status.uid != uid || status.mode & 0o022 != 0 {
+        let status = FileStat::of(&own)?;
+        if status.kind != FileKind::Folder || status.uid != uid || status.mode & 0o022 != 0 {
             return Err(io::Error::other(format!("{} is not this user's alone", printable(own))));
         }
         let folder = own.join(node.replace('/', "_"));
@@ -95,7 +89,7 @@ impl Cache {
     }
 
     /// Where this process has an object that it uses.
-    pub(crate) fn pin(&self, digest: Digest) -> PathBuf {
+    pub(crate) fn pin_path(&self, digest: Digest) -> PathBuf {
         self.lease.join(digest.to_hex())
     }
 
@@ -114,16 +108,16 @@ impl Cache {
     }
 
     /// Takes an object into use, if it is there and whole.
-    pub(crate) fn take_up(&self, digest: Digest, size: u64) -> Option<PathBuf> {
-        let (object, pin) = (self.object(digest), self.pin(digest));
+    pub(crate) fn pin(&self, digest: Digest, size: u64) -> Option<PathBuf> {
+        let (object, pin) = (self.object(digest), self.pin_path(digest));
         match fs::hard_link(&object, &pin) {
-            Err(_) if Kind::of(&pin).is_some() => return Some(pin),
+            Err(_) if FileKind::of(&pin).is_some() => return Some(pin),
             linked => linked.ok()?,
         }
         let read =
             open_regular(&pin).and_then(|(file, status)| Blocks::of_file(&file, status.size));
         if !read.is_ok_and(|found| (found.digest(), found.size()) == (digest, size)) {
-            self.condemn(digest);
+            self.invalidate(digest);
             return None;
         }
         let uses = self.folder.join("uses").join(digest.to_hex());
@@ -131,8 +125,8 @@ impl Cache {
         Some(pin)
     }
 
-    pub(crate) fn condemn(&self, digest: Digest) {
-        let _ = [self.object(digest), self.pin(digest)].map(fs::remove_file);
+    pub(crate) fn invalidate(&self, digest: Digest) {
+        let _ = [self.object(digest), self.pin_path(digest)].map(fs::remove_file);
     }
 
     /// Makes a verified draft, for which there is room, an object in use.
@@ -143,7 +137,7 @@ impl Cache {
         size: u64,
         key: Option<&str>,
     ) -> io::Result<PathBuf> {
-        let pin = self.pin(digest);
+        let pin = self.pin_path(digest);
         fs::set_permissions(draft, Permissions::from_mode(0o444))?;
         match fs::hard_link(draft, &pin) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => self.give_back(size),
@@ -161,9 +155,9 @@ impl Cache {
 
     /// Ends the use of an object, and removes it unless another process has it too.
     pub(crate) fn discard(&self, digest: Digest) {
-        let (object, pin) = (self.object(digest), self.pin(digest));
+        let (object, pin) = (self.object(digest), self.pin_path(digest));
         let _ = fs::remove_file(pin);
-        if let Ok(Status { links: 1, size, .. }) = Status::of(&object) {
+        if let Ok(FileStat { links: 1, size, .. }) = FileStat::of(&object) {
             self.inherit(size);
             let _ = [object, self.folder.join("uses").join(digest.to_hex())].map(fs::remove_file);
         }

@@ -34,7 +34,7 @@ fn what_is_in_use_or_reserved_is_never_evicted() {
     let (first, second) = (open(folder.path(), Eviction::Lru), open(folder.path(), Eviction::Lru));
     assert!(add(&first, 1) && add(&first, 2) && first.reserve(&[10])[0]);
     assert!(!add(&second, 3));
-    second.take_up(digest(1), 10).unwrap();
+    second.pin(digest(1), 10).unwrap();
     drop(first);
     assert!(add(&second, 3) && add(&second, 4) && !add(&second, 5));
     assert_eq!(held(&second), [1, 3, 4]);
@@ -47,7 +47,7 @@ fn a_use_counts_for_lru_and_not_for_fifo_and_nothing_goes_in_vain() {
     {
         let folder = tempfile::tempdir().unwrap();
         assert!((1..=3).all(|byte| add(&open(folder.path(), policy), byte)));
-        open(folder.path(), policy).take_up(digest(1), 10).unwrap();
+        open(folder.path(), policy).pin(digest(1), 10).unwrap();
         let cache = open(folder.path(), policy);
         assert!(cache.reserve(&[31]) == [false] && held(&cache).len() == 3 && add(&cache, 4));
         assert_eq!(held(&cache), left);
@@ -59,10 +59,10 @@ fn a_damaged_object_is_removed_and_a_dead_process_holds_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let dead = open(folder.path(), Eviction::Lru);
     assert!(add(&dead, 1));
-    fs::set_permissions(dead.pin(digest(1)), Permissions::from_mode(0o600)).unwrap();
-    fs::write(dead.pin(digest(1)), [2; 10]).unwrap();
+    fs::set_permissions(dead.pin_path(digest(1)), Permissions::from_mode(0o600)).unwrap();
+    fs::write(dead.pin_path(digest(1)), [2; 10]).unwrap();
     dead.reserved.unlock().unwrap();
     let cache = open(folder.path(), Eviction::Lru);
-    assert_eq!((cache.take_up(digest(1), 10), Kind::of(&dead.lease)), (None, None));
-    assert_eq!(Kind::of(&cache.object(digest(1))), None);
+    assert_eq!((cache.pin(digest(1), 10), FileKind::of(&dead.lease)), (None, None));
+    assert_eq!(FileKind::of(&cache.object(digest(1))), None);
 }

@@ -5,9 +5,7 @@
 //! that neither side can be played by someone without the secret. Empty frames are heartbeats.
 
 use std::collections::HashMap;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -18,22 +16,20 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::mpsc::{
-    UnboundedReceiver, UnboundedSender, {self},
-};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::address::{host_name, listening_address};
 use super::token::{Secret, random};
-use crate::{Settings, Ticket};
+use crate::{JoinToken, Settings};
 
 /// The frames of one direction.
-struct Seal {
+struct FrameMac {
     key: [u8; 32],
     serial: u64,
 }
 
-impl Seal {
+impl FrameMac {
     fn next(&mut self, body: &[u8]) -> blake3::Hash {
         self.serial += 1;
         blake3::Hasher::new_keyed(&self.key)
@@ -44,12 +40,12 @@ impl Seal {
 }
 
 struct Connection {
-    reader: (BufReader<OwnedReadHalf>, Seal),
-    writer: (BufWriter<OwnedWriteHalf>, Seal),
+    reader: (BufReader<OwnedReadHalf>, FrameMac),
+    writer: (BufWriter<OwnedWriteHalf>, FrameMac),
     patience: Duration,
 }
 
-async fn read((from, seal): &mut (BufReader<OwnedReadHalf>, Seal)) -> io::Result<Vec<u8>> {
+async fn read((from, seal): &mut (BufReader<OwnedReadHalf>, FrameMac)) -> io::Result<Vec<u8>> {
     let stranger = || io::Error::new(ErrorKind::PermissionDenied, "it does not know the secret");
     let (length, mut hash) = (from.read_u32().await?, [0; 32]);
     // The first is empty, so that a stranger cannot have memory set aside.
@@ -62,7 +58,10 @@ async fn read((from, seal): &mut (BufReader<OwnedReadHalf>, Seal)) -> io::Result
     if seal.next(&body) == hash { Ok(body) } else { Err(stranger()) }
 }
 
-async fn write((to, seal): &mut (BufWriter<OwnedWriteHalf>, Seal), body: &[u8]) -> io::Result<()> {
+async fn write(
+    (to, seal): &mut (BufWriter<OwnedWriteHalf>, FrameMac),
+    body: &[u8],
+) -> io::Result<()> {
     to.write_u32(body.len().try_into().map_err(io::Error::other)?).await?;
     to.write_all(seal.next(body).as_bytes()).await?;
     to.write_all(body).await?;
@@ -85,22 +84,22 @@ async fn in_time<T>(
 }
 
 impl Connection {
-    async fn open(mut stream: TcpStream, ticket: &Ticket, is_hub: bool) -> io::Result<Self> {
+    async fn open(mut stream: TcpStream, join_token: &JoinToken, is_hub: bool) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         let (ours, mut theirs) = (random()?, [0; 32]);
         stream.write_all(&ours).await?;
         stream.read_exact(&mut theirs).await?;
         let numbers = if is_hub { [ours, theirs] } else { [theirs, ours] }.concat();
         let seal = |is_down| {
-            let key = ticket.secret.derive(if is_down { "down " } else { "up " }, &numbers);
-            Seal { key: key.into(), serial: 0 }
+            let key = join_token.secret.derive(if is_down { "down " } else { "up " }, &numbers);
+            FrameMac { key: key.into(), serial: 0 }
         };
         let (reader, writer) = stream.into_split();
         let mut reader = (BufReader::new(reader), seal(!is_hub));
         let mut writer = (BufWriter::new(writer), seal(is_hub));
         write(&mut writer, &[]).await?;
         read(&mut reader).await?;
-        Ok(Self { reader, writer, patience: ticket.settings.stall_timeout })
+        Ok(Self { reader, writer, patience: join_token.settings.stall_timeout })
     }
 
     /// Until the other side is gone. When `outgoing` ends, it is told to go.
@@ -145,20 +144,20 @@ fn encode(message: &impl Serialize) -> Bytes {
 }
 
 /// A node's end.
-pub struct Line<In> {
+pub struct ControlClient<In> {
     outgoing: UnboundedSender<Bytes>,
     incoming: UnboundedReceiver<io::Result<In>>,
     task: JoinHandle<()>,
     address: IpAddr,
 }
 
-impl<In: DeserializeOwned + Send + 'static> Line<In> {
-    pub async fn open(ticket: &Ticket) -> io::Result<Self> {
+impl<In: DeserializeOwned + Send + 'static> ControlClient<In> {
+    pub async fn open(join_token: &JoinToken) -> io::Result<Self> {
         let connect = async {
-            let stream = TcpStream::connect(ticket.coordinator).await?;
-            Ok((stream.local_addr()?.ip(), Connection::open(stream, ticket, false).await?))
+            let stream = TcpStream::connect(join_token.coordinator).await?;
+            Ok((stream.local_addr()?.ip(), Connection::open(stream, join_token, false).await?))
         };
-        let (address, connection) = in_time(ticket.settings.stall_timeout, connect).await?;
+        let (address, connection) = in_time(join_token.settings.stall_timeout, connect).await?;
         let ((outgoing, queue), (arrivals, incoming)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let task = tokio::spawn(async move {
@@ -189,22 +188,22 @@ impl<In: DeserializeOwned + Send + 'static> Line<In> {
     }
 }
 
-pub enum HubEvent<In> {
+pub enum ControlEvent<In> {
     /// Each line has a number of its own.
     Said(usize, In),
     Gone(usize, io::Error),
 }
 
-enum Arrival<In> {
+enum Incoming<In> {
     Opened(usize, UnboundedSender<Bytes>),
-    Event(HubEvent<In>),
+    Event(ControlEvent<In>),
 }
 
 /// The coordinator's end of all lines.
-pub struct Hub<In> {
-    ticket: Ticket,
+pub struct ControlServer<In> {
+    join_token: JoinToken,
     lines: HashMap<usize, UnboundedSender<Bytes>>,
-    arrivals: UnboundedReceiver<Arrival<In>>,
+    arrivals: UnboundedReceiver<Incoming<In>>,
     /// Ends with the hub.
     _listener: JoinSet<()>,
 }
@@ -232,7 +231,7 @@ where
     }
 }
 
-impl<In: DeserializeOwned + Send + 'static> Hub<In> {
+impl<In: DeserializeOwned + Send + 'static> ControlServer<In> {
     /// With a new secret, on `nodes.interface` or the address of `name`, by default this host's.
     pub fn open(settings: &Settings, name: Option<&str>) -> io::Result<Self> {
         // Each node takes a descriptor or two, and the usual soft limit is 1024.
@@ -241,41 +240,42 @@ impl<In: DeserializeOwned + Send + 'static> Hub<In> {
         let name = name.map_or_else(host_name, String::from);
         let listener = listen(listening_address(settings.interface.as_deref(), &name)?)?;
         let (coordinator, settings) = (listener.local_addr()?, settings.clone());
-        let ticket = Ticket { coordinator, secret: Secret::new()?, settings };
+        let join_token = JoinToken { coordinator, secret: Secret::new()?, settings };
         let ((sender, arrivals), shared, mut count) =
-            (mpsc::unbounded_channel(), ticket.clone(), 0);
+            (mpsc::unbounded_channel(), join_token.clone(), 0);
         let mut task = JoinSet::new();
         task.spawn(accept(listener, move |stream| {
             count += 1;
-            let (ticket, sender, id) = (shared.clone(), sender.clone(), count);
+            let (join_token, sender, id) = (shared.clone(), sender.clone(), count);
             async move {
-                let opened = Connection::open(stream, &ticket, true);
-                let Ok(connection) = in_time(ticket.settings.stall_timeout, opened).await else {
+                let opened = Connection::open(stream, &join_token, true);
+                let Ok(connection) = in_time(join_token.settings.stall_timeout, opened).await
+                else {
                     return;
                 };
                 let (outgoing, queue) = mpsc::unbounded_channel();
-                let _ = sender.send(Arrival::Opened(id, outgoing));
-                let tell = |event| drop(sender.send(Arrival::Event(event)));
+                let _ = sender.send(Incoming::Opened(id, outgoing));
+                let tell = |event| drop(sender.send(Incoming::Event(event)));
                 let error =
-                    connection.run(queue, |message| tell(HubEvent::Said(id, message))).await;
-                tell(HubEvent::Gone(id, error));
+                    connection.run(queue, |message| tell(ControlEvent::Said(id, message))).await;
+                tell(ControlEvent::Gone(id, error));
             }
         }));
-        Ok(Self { ticket, lines: HashMap::new(), arrivals, _listener: task })
+        Ok(Self { join_token, lines: HashMap::new(), arrivals, _listener: task })
     }
 
-    pub fn ticket(&self) -> &Ticket {
-        &self.ticket
+    pub fn join_token(&self) -> &JoinToken {
+        &self.join_token
     }
 
     /// Of lines that have not been closed.
-    pub async fn next(&mut self) -> HubEvent<In> {
+    pub async fn next(&mut self) -> ControlEvent<In> {
         loop {
             match self.arrivals.recv().await {
-                Some(Arrival::Opened(id, line)) => drop(self.lines.insert(id, line)),
-                Some(Arrival::Event(event)) => match event {
-                    HubEvent::Said(id, _) if self.lines.contains_key(&id) => return event,
-                    HubEvent::Gone(id, _) if self.lines.remove(&id).is_some() => return event,
+                Some(Incoming::Opened(id, line)) => drop(self.lines.insert(id, line)),
+                Some(Incoming::Event(event)) => match event {
+                    ControlEvent::Said(id, _) if self.lines.contains_key(&id) => return event,
+                    ControlEvent::Gone(id, _) if self.lines.remove(&id).is_some() => return event,
                     _ => {}
                 },
                 None => std::future::pending().await,
@@ -309,16 +309,17 @@ mod tests {
 
     #[tokio::test]
     async fn only_the_holders_of_the_secret_hear_each_other() {
-        let mut hub = Hub::<String>::open(&Settings::default(), Some("127.0.0.1")).unwrap();
-        let forged = Ticket { secret: Secret::new().unwrap(), ..hub.ticket().clone() };
-        assert!(Line::<String>::open(&forged).await.is_err());
+        let mut control =
+            ControlServer::<String>::open(&Settings::default(), Some("127.0.0.1")).unwrap();
+        let forged = JoinToken { secret: Secret::new().unwrap(), ..control.join_token().clone() };
+        assert!(ControlClient::<String>::open(&forged).await.is_err());
 
-        let mut line = Line::<String>::open(hub.ticket()).await.unwrap();
+        let mut line = ControlClient::<String>::open(control.join_token()).await.unwrap();
         line.send(&"up");
-        let HubEvent::Said(id, said) = hub.next().await else { panic!("it is gone") };
-        hub.send(id, &"down");
+        let ControlEvent::Said(id, said) = control.next().await else { panic!("it is gone") };
+        control.send(id, &"down");
         assert_eq!((&*said, &*line.receive().await.unwrap()), ("up", "down"));
         line.close().await;
-        assert!(matches!(hub.next().await, HubEvent::Gone(gone, _) if gone == id));
+        assert!(matches!(control.next().await, ControlEvent::Gone(gone, _) if gone == id));
     }
 }

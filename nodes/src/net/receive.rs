@@ -14,10 +14,10 @@ use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Digest, stored};
 use restage_transfer::Peers;
 
-use super::served_files::Shelf;
+use super::served_files::ServedFiles;
 use super::server::SEPARATOR;
 use super::token::Secret;
-use crate::Ticket;
+use crate::JoinToken;
 
 /// What has come meanwhile goes to the disk in one trip, up to this much.
 const BATCH: usize = 1 << 20;
@@ -38,7 +38,7 @@ impl Draft {
         Self { name, path, size, length: 0, open: None, digest: None }
     }
 
-    fn append(&mut self, bytes: &[u8], shelf: Option<&Shelf>) -> io::Result<()> {
+    fn append(&mut self, bytes: &[u8], served: Option<&ServedFiles>) -> io::Result<()> {
         let mut open = match self.open.take() {
             Some(open) => open,
             None => {
@@ -50,7 +50,8 @@ impl Draft {
         open.0.write_all_at(bytes, self.length)?;
         open.1.update(bytes);
         self.length += bytes.len() as u64;
-        shelf.inspect(|shelf| shelf.offer(&self.name, self.path.clone(), self.length, self.size));
+        served
+            .inspect(|served| served.offer(&self.name, self.path.clone(), self.length, self.size));
         if self.length == self.size {
             check_close(&open.0)?;
             self.digest = Some(open.1.finalize().into());
@@ -76,13 +77,13 @@ pub(crate) struct Receiver {
     peers: Peers,
     pub secret: std::sync::Mutex<Secret>,
     /// Where drafts are offered as they grow, if anywhere.
-    shelf: Option<Arc<Shelf>>,
+    served: Option<Arc<ServedFiles>>,
 }
 
 impl Receiver {
-    pub(crate) fn new(ticket: &Ticket, shelf: Option<Arc<Shelf>>) -> Self {
-        let peers = Peers::new(ticket.settings.stall_timeout, ticket.settings.bandwidth);
-        Self { peers, secret: ticket.secret.into(), shelf }
+    pub(crate) fn new(join_token: &JoinToken, served: Option<Arc<ServedFiles>>) -> Self {
+        let peers = Peers::new(join_token.settings.stall_timeout, join_token.settings.bandwidth);
+        Self { peers, secret: join_token.secret.into(), served }
     }
 
     /// Completes `drafts` in one request, and counts the bytes. After a peer's failure they hold
@@ -97,7 +98,7 @@ impl Receiver {
         // Only a single replica has a range.
         if open(drafts) > 1 {
             for draft in drafts.iter_mut().filter(|draft| draft.open.is_some()) {
-                self.shelf.iter().for_each(|shelf| shelf.expect(&draft.name, draft.size));
+                self.served.iter().for_each(|served| served.expect(&draft.name, draft.size));
                 *draft = Draft::new(draft.name.clone(), draft.path.clone(), draft.size);
             }
         }
@@ -114,11 +115,11 @@ impl Receiver {
         let token = restage_base::lock(&self.secret).token(from).to_hex();
         let path = format!("/{}", names.join(SEPARATOR));
         // The address and the names mean nothing to a user.
-        let blame = |error: restage_transfer::Error| {
+        let failures = |error: restage_transfer::Error| {
             Trouble::Peer(error.to_string().split_once(": ").unwrap_or_default().1.into())
         };
         let mut body =
-            self.peers.source(from, &token, &path, size).map_err(blame)?.stream(offset).fuse();
+            self.peers.source(from, &token, &path, size).map_err(failures)?.stream(offset).fuse();
         loop {
             let (mut batch, mut next) = (Vec::new(), body.next().await);
             let end = loop {
@@ -132,19 +133,23 @@ impl Receiver {
                 };
                 next = ready;
             };
-            let (mut owned, shelf) = (std::mem::take(drafts), self.shelf.clone());
+            let (mut owned, served) = (std::mem::take(drafts), self.served.clone());
             let written;
             (written, *drafts) =
-                blocking(move || (share_out(&mut owned, batch, shelf.as_deref()), owned)).await;
+                blocking(move || (share_out(&mut owned, batch, served.as_deref()), owned)).await;
             written.map_err(Trouble::Disk)?;
             if let Some(end) = end {
-                return end.map(drop).map_err(blame);
+                return end.map(drop).map_err(failures);
             }
         }
     }
 }
 
-fn share_out(drafts: &mut [Draft], batch: Vec<Bytes>, shelf: Option<&Shelf>) -> io::Result<()> {
+fn share_out(
+    drafts: &mut [Draft],
+    batch: Vec<Bytes>,
+    served: Option<&ServedFiles>,
+) -> io::Result<()> {
     let (mut chunks, mut chunk) = (batch.into_iter(), Bytes::new());
     for draft in drafts {
         while draft.digest.is_none() {
@@ -154,7 +159,7 @@ fn share_out(drafts: &mut [Draft], batch: Vec<Bytes>, shelf: Option<&Shelf>) -> 
             }
             let part = chunk.split_to((chunk.len() as u64).min(draft.size - draft.length) as usize);
             let folder = draft.path.parent().unwrap_or(&draft.path).to_owned();
-            draft.append(&part, shelf).map_err(|error| stored::at(&folder, error))?;
+            draft.append(&part, served).map_err(|error| stored::with_path(&folder, error))?;
         }
     }
     Ok(())

@@ -12,7 +12,7 @@ use futures::StreamExt;
 use restage_base::{blocking, lock};
 use tokio::sync::Notify;
 
-use super::server::{Body, Catalogue};
+use super::server::{Body, FileSource};
 
 const CHUNK: u64 = 512 << 10;
 
@@ -26,12 +26,12 @@ struct Replica {
 }
 
 #[derive(Default)]
-pub(crate) struct Shelf {
+pub(crate) struct ServedFiles {
     replicas: Mutex<HashMap<String, Replica>>,
     changes: Notify,
 }
 
-impl Shelf {
+impl ServedFiles {
     /// A request for it waits for its bytes. Whoever has been sent earlier ones is cut off.
     pub(crate) fn expect(&self, name: &str, size: u64) {
         let mut replicas = lock(&self.replicas);
@@ -67,7 +67,7 @@ impl Shelf {
 }
 
 struct Reading {
-    shelf: Arc<Shelf>,
+    served: Arc<ServedFiles>,
     name: String,
     offset: u64,
     /// With the edition that it is of.
@@ -77,7 +77,7 @@ struct Reading {
 impl Reading {
     /// How many bytes can be read now: `None` at the end.
     fn available(&mut self) -> io::Result<Option<u64>> {
-        let replicas = lock(&self.shelf.replicas);
+        let replicas = lock(&self.served.replicas);
         let is_ours =
             |replica: &&Replica| self.file.as_ref().is_none_or(|f| f.1 == replica.edition);
         let replica = replicas.get(&self.name).filter(is_ours).ok_or(io::ErrorKind::NotFound)?;
@@ -89,9 +89,9 @@ impl Reading {
     }
 
     async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
-        let shelf = self.shelf.clone();
+        let served = self.served.clone();
         loop {
-            let change = shelf.changes.notified();
+            let change = served.changes.notified();
             let Some(count) = self.available()? else { return Ok(None) };
             let (Some((file, _)), offset, 1..) = (self.file.clone(), self.offset, count) else {
                 change.await;
@@ -106,13 +106,13 @@ impl Reading {
     }
 }
 
-impl Catalogue for Shelf {
+impl FileSource for ServedFiles {
     fn size(&self, name: &str) -> Option<u64> {
         lock(&self.replicas).get(name).map(|replica| replica.size)
     }
 
     fn read(self: Arc<Self>, name: &str, offset: u64) -> Body {
-        let reading = Reading { shelf: self, name: name.into(), offset, file: None };
+        let reading = Reading { served: self, name: name.into(), offset, file: None };
         futures::stream::try_unfold(reading, Reading::next).boxed()
     }
 }
@@ -125,14 +125,15 @@ mod tests {
 
     #[tokio::test]
     async fn a_reader_follows_a_growing_file_until_it_is_thrown_away() {
-        let (shelf, file) = (Arc::new(Shelf::default()), tempfile::NamedTempFile::new().unwrap());
+        let (served, file) =
+            (Arc::new(ServedFiles::default()), tempfile::NamedTempFile::new().unwrap());
         file.as_file().write_all_at(b"abcdef", 0).unwrap();
-        shelf.expect("a", 6);
-        let mut body = shelf.clone().read("a", 1);
+        served.expect("a", 6);
+        let mut body = served.clone().read("a", 1);
         assert!(body.next().now_or_never().is_none());
-        shelf.offer("a", file.path().into(), 3, 6);
+        served.offer("a", file.path().into(), 3, 6);
         assert_eq!(body.next().await.unwrap().unwrap(), "bc");
-        shelf.expect("a", 6);
+        served.expect("a", 6);
         assert!(body.next().await.unwrap().is_err());
     }
 }

@@ -1,6 +1,6 @@
 //! Serves replicas to the holders of the secret: `GET /NAME.NAME...` gives them one after another.
 //!
-//! A name means something only to the [`Catalogue`], so no request reaches any other file.
+//! A name means something only to the [`FileSource`], so no request reaches any other file.
 
 use std::convert::Infallible;
 use std::io;
@@ -20,7 +20,7 @@ use restage_transfer::Throttle;
 use tokio::task::JoinSet;
 
 use super::control::{accept, listen};
-use crate::Ticket;
+use crate::JoinToken;
 
 pub(crate) const SEPARATOR: &str = ".";
 /// Of replicas to one request.
@@ -32,7 +32,7 @@ const IDLE: Duration = Duration::from_secs(120);
 
 pub(crate) type Body = BoxStream<'static, io::Result<Bytes>>;
 
-pub(crate) trait Catalogue: Send + Sync + 'static {
+pub(crate) trait FileSource: Send + Sync + 'static {
     fn size(&self, name: &str) -> Option<u64>;
 
     /// Does nothing until it is polled.
@@ -45,8 +45,8 @@ pub(crate) struct Server {
     _listener: JoinSet<()>,
 }
 
-struct Counter<C> {
-    catalogue: Arc<C>,
+struct Handler<C> {
+    source: Arc<C>,
     token: blake3::Hash,
     throttle: Option<Arc<Throttle>>,
 }
@@ -54,14 +54,15 @@ struct Counter<C> {
 impl Server {
     pub(crate) fn start(
         on: IpAddr,
-        ticket: &Ticket,
-        catalogue: Arc<impl Catalogue>,
+        join_token: &JoinToken,
+        source: Arc<impl FileSource>,
     ) -> io::Result<Self> {
         let listener = listen(on)?;
         let address = listener.local_addr()?;
-        let throttle = ticket.settings.bandwidth.map(|rate| Arc::new(Throttle::new(Some(rate))));
+        let throttle =
+            join_token.settings.bandwidth.map(|rate| Arc::new(Throttle::new(Some(rate))));
         let counter =
-            Arc::new(Counter { catalogue, token: ticket.secret.token(address), throttle });
+            Arc::new(Handler { source, token: join_token.secret.token(address), throttle });
         let mut task = JoinSet::new();
         task.spawn(accept(listener, move |stream| {
             let (counter, _) = (counter.clone(), stream.set_nodelay(true));
@@ -80,7 +81,7 @@ impl Server {
 
 type Frames = StreamBody<BoxStream<'static, io::Result<Frame<Bytes>>>>;
 
-impl<C: Catalogue> Counter<C> {
+impl<C: FileSource> Handler<C> {
     fn answer(&self, request: &Request<Incoming>) -> Response<Frames> {
         let (status, headers, body) = match self.find(request) {
             Ok((offset, size, body)) => {
@@ -115,9 +116,9 @@ impl<C: Catalogue> Counter<C> {
             return Err(StatusCode::METHOD_NOT_ALLOWED);
         }
         let names: Vec<_> = request.uri().path().trim_start_matches('/').split(SEPARATOR).collect();
-        let size: Option<u64> = names.iter().map(|name| self.catalogue.size(name)).sum();
+        let size: Option<u64> = names.iter().map(|name| self.source.size(name)).sum();
         let size = size.filter(|_| names.len() <= MOST_NAMES).ok_or(StatusCode::NOT_FOUND)?;
-        let read = |name: &str, offset| self.catalogue.clone().read(name, offset);
+        let read = |name: &str, offset| self.source.clone().read(name, offset);
         if let [name] = names[..] {
             let range = header(RANGE).and_then(|text| text.strip_prefix("bytes=")?.split_once('-'));
             let offset = range.and_then(|(first, _)| first.parse().ok()).filter(|at| *at < size);
@@ -143,7 +144,7 @@ impl<C: Catalogue> Counter<C> {
         let paid = pieces.try_flatten().and_then(move |piece| {
             let throttle = throttle.clone();
             async move {
-                throttle.pay(piece.len()).await;
+                throttle.acquire(piece.len()).await;
                 Ok(piece)
             }
         });

@@ -1,14 +1,10 @@
 //! What lets a process join a coordinator. It comes through a pipe or in an owner-only file.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::path::Path;
 
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -36,21 +32,22 @@ pub(crate) fn random() -> io::Result<[u8; 32]> {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Ticket {
+pub struct JoinToken {
     pub(crate) coordinator: SocketAddr,
     pub(crate) secret: Secret,
     pub settings: crate::Settings,
 }
 
-impl Format for Ticket {
+impl Format for JoinToken {
     const VERSION: u32 = 1;
 }
 
-impl Ticket {
+impl JoinToken {
     /// `-` is a line of standard input.
     pub fn read(path: &Path) -> io::Result<Self> {
         if path != Path::new("-") {
-            return stored::read(path)?.ok_or_else(|| stored::at(path, ErrorKind::NotFound.into()));
+            return stored::read(path)?
+                .ok_or_else(|| stored::with_path(path, ErrorKind::NotFound.into()));
         }
         let mut line = String::new();
         io::stdin().read_line(&mut line)?;

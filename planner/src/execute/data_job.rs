@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 use std::ffi::OsString;
-use std::io::{
-    BufRead, Read, {self},
-};
+use std::io::{self, BufRead, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,7 +27,7 @@ use crate::plan::{Plan, Stage, Step, Work, follow_script};
 use crate::run::lines::Lines;
 use crate::run::{Echo, Input, InputKind, Log, Report, Run};
 use crate::script::phase::Phase;
-use crate::user_runs::{NO_COMMANDS, Site};
+use crate::user_runs::{NO_COMMANDS, UserRuns};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// For what the scheduler need not tell for the work to be done.
@@ -133,7 +131,11 @@ impl<'a> DataJob<'a> {
     }
 
     /// Works until it is done or `stop` gives the name of a signal. The log says why it failed.
-    pub async fn succeeds(self, site: &Site, stop: impl Future<Output = &'static str>) -> bool {
+    pub async fn succeeds(
+        self,
+        user_runs: &UserRuns,
+        stop: impl Future<Output = &'static str>,
+    ) -> bool {
         let (phase, job) = (self.phase, lock(&self.report).job.clone());
         self.log.say(format_args!(
             "{phase} {job} starts on {}",
@@ -147,7 +149,7 @@ impl<'a> DataJob<'a> {
             }
         };
         let (result, is_stopped) = tokio::select! {
-            (result, ()) = async { tokio::join!(self.work(site), self.count_nodes(site)) } => (result, false),
+            (result, ()) = async { tokio::join!(self.work(user_runs), self.count_nodes(user_runs)) } => (result, false),
             signal = stop => (self.stopped(signal), true),
             never = reporting => never,
         };
@@ -169,7 +171,7 @@ impl<'a> DataJob<'a> {
         }
         // After a signal the scheduler may run this job again, with all that depends on it.
         if !is_stopped {
-            self.tidy_up(site, result.is_ok()).await;
+            self.tidy_up(user_runs, result.is_ok()).await;
         }
         result.is_ok()
     }
@@ -191,7 +193,7 @@ impl<'a> DataJob<'a> {
         self.log.say(format_args!("warning: {warning}"));
     }
 
-    async fn count_nodes(&self, site: &Site) {
+    async fn count_nodes(&self, user_runs: &UserRuns) {
         let (backend, Some(job)) = (&self.run.record.scheduler, &self.run.jobs().compute) else {
             return;
         };
@@ -202,7 +204,7 @@ impl<'a> DataJob<'a> {
             .flatten()
             .is_some_and(|report| report.compute_nodes.is_some());
         if *backend != Backend::Local && !(is_known && self.phase == Phase::Out) {
-            let scheduler = site.connect(backend);
+            let scheduler = user_runs.connect(backend);
             let queue =
                 tokio::time::timeout(ASKING, scheduler.states(Some(std::slice::from_ref(job))))
                     .await;
@@ -211,7 +213,7 @@ impl<'a> DataJob<'a> {
         }
     }
 
-    async fn tidy_up(&self, site: &Site, succeeded: bool) {
+    async fn tidy_up(&self, user_runs: &UserRuns, succeeded: bool) {
         let jobs = self.run.jobs();
         if self.phase == Phase::Out || !succeeded || jobs.stage_out.is_none() {
             self.run.forget_environment();
@@ -220,30 +222,30 @@ impl<'a> DataJob<'a> {
             // Their dependencies see to this too, but some sites switch that off.
             let rest: Vec<_> =
                 jobs.all().skip(1).collect::<Vec<_>>().into_iter().rev().cloned().collect();
-            let _ = site.connect(&self.run.record.scheduler).cancel(&rest).await;
+            let _ = user_runs.connect(&self.run.record.scheduler).cancel(&rest).await;
         }
         if self.phase == Phase::Out || !succeeded {
-            site.cache.unpin(&self.run.id());
+            user_runs.cache.unpin(&self.run.id());
         }
-        let _ = tokio::time::timeout(ASKING, site.queue().expire()).await;
+        let _ = tokio::time::timeout(ASKING, user_runs.queue().expire()).await;
     }
 
-    async fn work(&self, site: &Site) -> Result<(), String> {
+    async fn work(&self, user_runs: &UserRuns) -> Result<(), String> {
         let plan = self.followed_plan()?;
         let stage = plan.stage(self.phase).ok_or("the plan has no such stage")?;
         let (store, unrecorded) = (self.engine.hints(), |error| self.unrecorded(&error));
         let (end, safeguard): (When, Box<dyn Safeguard>) = match self.phase {
             Phase::In => {
                 let safeguard =
-                    StageIn::new(site, self.run, &plan, store).await.map_err(unrecorded)?;
+                    StageIn::new(user_runs, self.run, &plan, store).await.map_err(unrecorded)?;
                 safeguard.reservations.let_earlier_runs_go_first(stage).await;
                 (When::Always, Box::new(safeguard))
             }
-            Phase::Out => match site.occasion(self.run, &plan, self.is_after_failure).await {
+            Phase::Out => match user_runs.occasion(self.run, &plan, self.is_after_failure).await {
                 Occasion::Due { end, is_in_doubt } => (
                     end,
                     Box::new(
-                        StageOut::new(site, self.run, &plan, store, is_in_doubt)
+                        StageOut::new(user_runs, self.run, &plan, store, is_in_doubt)
                             .await
                             .map_err(unrecorded)?,
                     ),
@@ -261,12 +263,13 @@ impl<'a> DataJob<'a> {
                 }
             },
         };
-        if !site.settings.data_jobs.commands && stage.transfers().count() < stage.steps.len() {
+        if !user_runs.settings.data_jobs.commands && stage.transfers().count() < stage.steps.len() {
             return Err(NO_COMMANDS.into());
         }
-        if self.phase == Phase::In && stage.transfers().any(|transfer| site.cache.serves(transfer))
+        if self.phase == Phase::In
+            && stage.transfers().any(|transfer| user_runs.cache.serves(transfer))
         {
-            let _ = tokio::time::timeout(ASKING, site.queue().unpin_ended()).await;
+            let _ = tokio::time::timeout(ASKING, user_runs.queue().unpin_ended()).await;
         }
         let mut tries_left = stage.retries;
         while let Err(reason) = self.steps(stage, end, &*safeguard).await {
@@ -286,7 +289,7 @@ impl<'a> DataJob<'a> {
         if stage.cleans_up && stage.when.is_due_after(end) {
             // The results are safe, so the run has succeeded whatever becomes of this.
             self.has_delivered.store(true, Relaxed);
-            match site.clean_up(self.run, &plan, self.engine).await {
+            match user_runs.clean_up(self.run, &plan, self.engine).await {
                 Ok(tally) => {
                     tally.to_string().lines().for_each(|line| self.log.say(line));
                     lock(&self.report).warnings.extend(tally.warning());

@@ -11,7 +11,7 @@ use crate::plan::request::Request;
 use crate::plan::{Plan, Stage};
 use crate::run::Run;
 use crate::script::phase::Phase;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Occasion {
@@ -26,7 +26,7 @@ pub(crate) enum Occasion {
     TaskFailed,
 }
 
-impl Site {
+impl UserRuns {
     pub(crate) async fn occasion(
         &self,
         run: &Run,

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use restage_base::{blocking, printable};
-use restage_lfs_ext::{Blocks, HintStore, Hints, Kind, Mtime, Status, open_regular, stored};
+use restage_lfs_ext::{Blocks, FileKind, FileStat, HintStore, Hints, Mtime, open_regular, stored};
 use restage_transfer::Location;
 use restage_transfer::internal::{Content, Protection, Safeguard};
 
@@ -42,7 +42,7 @@ impl Watch {
                     before.insert(path.into(), mark(status));
                     // Of a folder on another host, nobody knows which files it has.
                     let is_sure = path == target
-                        || source.local_path().is_some_and(|path| Kind::of(&path).is_some());
+                        || source.local_path().is_some_and(|path| FileKind::of(&path).is_some());
                     replaced.extend(is_sure.then(|| (path.into(), source.clone())));
                 });
             }
@@ -61,7 +61,8 @@ impl Watch {
         for path in self.before.keys() {
             match (safeguard.before_input(path, true).await, self.replaced.get(path)) {
                 (Protection::Keep(reason), source) => {
-                    fs::rename(path, aside(path)).map_err(|error| stored::at(path, error))?;
+                    fs::rename(path, aside(path))
+                        .map_err(|error| stored::with_path(path, error))?;
                     self.set_aside.push(path.clone());
                     warnings.extend(source.map(|_| format!("{}: {reason}", printable(path))));
                 }
@@ -69,7 +70,7 @@ impl Watch {
                     let (path, source, store) = (path.clone(), source.clone(), store.clone());
                     blocking(move || match brings_the_same(&source, &path, &content, &store) {
                         true => Ok(()),
-                        false => Err(stored::at(&path, io::Error::other(reason))),
+                        false => Err(stored::with_path(&path, io::Error::other(reason))),
                     })
                     .await?;
                 }
@@ -81,7 +82,8 @@ impl Watch {
 
     fn put_back(&mut self) -> io::Result<()> {
         while let Some(path) = self.set_aside.last() {
-            fs::rename(aside(path), path).map_err(|error| stored::at(&aside(path), error))?;
+            fs::rename(aside(path), path)
+                .map_err(|error| stored::with_path(&aside(path), error))?;
             self.set_aside.pop();
         }
         Ok(())
@@ -91,7 +93,7 @@ impl Watch {
     pub(crate) fn protect(mut self, store: &HintStore) -> io::Result<Vec<(PathBuf, Hints, bool)>> {
         let kept: HashSet<_> = self.set_aside.iter().cloned().collect();
         self.put_back()?;
-        let mut candidates: BTreeMap<PathBuf, Option<(Location, Status)>> = BTreeMap::new();
+        let mut candidates: BTreeMap<PathBuf, Option<(Location, FileStat)>> = BTreeMap::new();
         for (was_folder, fetch) in &self.fetches {
             for (source, target) in fetch.targets(*was_folder, is_folder(&fetch.destination)) {
                 visit(&source, &target, &mut |source, path, status| {
@@ -101,7 +103,7 @@ impl Watch {
                 });
             }
         }
-        let protect = |(path, found): (PathBuf, Option<(Location, Status)>)| {
+        let protect = |(path, found): (PathBuf, Option<(Location, FileStat)>)| {
             let (source, status) = found?;
             let is_written = self.before.get(&path) != Some(&mark(&status));
             let hints = if !is_written {
@@ -145,9 +147,9 @@ fn put_back_leftovers(source: &Location, target: &Path) -> io::Result<()> {
             leftovers.extend(name.map(|name| PathBuf::from(OsStr::from_bytes(name))));
         });
     }
-    leftovers
-        .iter()
-        .try_for_each(|path| fs::rename(aside(path), path).map_err(|error| stored::at(path, error)))
+    leftovers.iter().try_for_each(|path| {
+        fs::rename(aside(path), path).map_err(|error| stored::with_path(path, error))
+    })
 }
 
 /// Whether a command that copies `source` to `path` is likely to leave `content` there. Of a file
@@ -167,19 +169,19 @@ fn brings_the_same(source: &Location, path: &Path, content: &Content, store: &Hi
     }
 }
 
-fn mark(status: &Status) -> Mark {
+fn mark(status: &FileStat) -> Mark {
     (status.inode, status.size, status.mtime, status.ctime)
 }
 
 fn is_folder(path: &Path) -> bool {
-    Status::of_target(path).is_ok_and(|status| status.kind == Kind::Folder)
+    FileStat::of_target(path).is_ok_and(|status| status.kind == FileKind::Folder)
 }
 
 /// Each regular file at or below `path`, with its counterpart at or below `source`.
-fn visit(source: &Location, path: &Path, found: &mut impl FnMut(&Location, &Path, &Status)) {
-    match Status::of(path) {
-        Ok(status) if status.kind == Kind::File => found(source, path, &status),
-        Ok(status) if status.kind == Kind::Folder => {
+fn visit(source: &Location, path: &Path, found: &mut impl FnMut(&Location, &Path, &FileStat)) {
+    match FileStat::of(path) {
+        Ok(status) if status.kind == FileKind::File => found(source, path, &status),
+        Ok(status) if status.kind == FileKind::Folder => {
             for child in fs::read_dir(path).into_iter().flatten().flatten() {
                 visit(&source.join(child.file_name().as_ref()), &child.path(), found);
             }

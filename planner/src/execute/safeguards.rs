@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use restage_base::{blocking, lock};
-use restage_lfs_ext::{Digest, HintStore, Mtime, Status};
+use restage_lfs_ext::{Digest, FileStat, HintStore, Mtime};
 use restage_transfer::internal::{
     ByHints, Content, Newcomer, Protection, Safeguard, Staged, local_view,
 };
@@ -20,7 +20,7 @@ use crate::queue::reservations::Reservations;
 use crate::run::edits::KEPT;
 use crate::run::{Edits, Input, InputKind, Returned, Run};
 use crate::script::phase::Phase;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 /// Spares what an earlier attempt's job has written, and what other runs depend on.
 pub(crate) struct StageIn<'a> {
@@ -32,12 +32,12 @@ pub(crate) struct StageIn<'a> {
 
 impl<'a> StageIn<'a> {
     pub(crate) async fn new(
-        site: &'a Site,
+        user_runs: &'a UserRuns,
         run: &'a Run,
         plan: &Plan,
         store: &HintStore,
     ) -> io::Result<Self> {
-        let reservations = Reservations::new(site, &run.id(), plan, Phase::In, store).await;
+        let reservations = Reservations::new(user_runs, &run.id(), plan, Phase::In, store).await;
         Ok(Self { run, store: store.clone(), edits: Edits::of(run)?.map(Arc::new), reservations })
     }
 }
@@ -80,7 +80,7 @@ pub(crate) struct StageOut<'a> {
 
 impl<'a> StageOut<'a> {
     pub(crate) async fn new(
-        site: &'a Site,
+        user_runs: &'a UserRuns,
         run: &'a Run,
         plan: &Plan,
         store: &HintStore,
@@ -104,7 +104,7 @@ impl<'a> StageOut<'a> {
             Some((local_view(transfer.destination()).filter(is_read)?, transfer.source().clone()))
         };
         let folders = plan.transfers(Phase::In).filter_map(folder).collect();
-        let reservations = Reservations::new(site, &run.id(), plan, Phase::Out, store).await;
+        let reservations = Reservations::new(user_runs, &run.id(), plan, Phase::Out, store).await;
         Ok(Self {
             run,
             by_hints,
@@ -157,7 +157,7 @@ impl Safeguard for StageOut<'_> {
 
     async fn doubt(&self, path: &Path) -> Option<String> {
         let path = self.is_in_doubt.then(|| path.to_owned())?;
-        let Mtime(seconds, nanos) = blocking(move || Status::of_target(&path)).await.ok()?.ctime;
+        let Mtime(seconds, nanos) = blocking(move || FileStat::of_target(&path)).await.ok()?.ctime;
         // Where times are whole seconds, it may have been written up to a second later.
         let latest = SystemTime::from(Mtime(seconds + i64::from(nanos == 0), nanos));
         (latest < self.run.record.submitted.into()).then(|| {

@@ -2,9 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{
-    Write, {self},
-};
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -14,9 +12,7 @@ use std::process::ExitStatus;
 
 use bstr::ByteSlice;
 use restage_base::printable;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_lfs_ext::{HintStore, Hints};
 use restage_scheduler::Environment;
 use restage_transfer::internal::Safeguard;
@@ -28,9 +24,7 @@ use crate::plan::shell_steps::Commands;
 use crate::plan::shell_steps::bindings::{Binding, Given};
 use crate::plan::shell_steps::outline::Simple;
 use crate::plan::shell_steps::paths::removal_components;
-use crate::plan::shell_steps::tools::{
-    Tool, {self},
-};
+use crate::plan::shell_steps::tools::{self, Tool};
 use crate::script::phase::Phase;
 use crate::script::words::Word;
 
@@ -145,7 +139,8 @@ impl Commands {
     ) -> io::Result<ExitStatus> {
         let (script, values) = self.script(shell.phase, &shell.variables);
         stored::replace(shell.script_file, Durability::Cached, |out| out.write_all(&script))?;
-        std::fs::create_dir_all(shell.folder).map_err(|error| stored::at(shell.folder, error))?;
+        std::fs::create_dir_all(shell.folder)
+            .map_err(|error| stored::with_path(shell.folder, error))?;
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true)?;
         let mut child = tokio::process::Command::new("bash")
@@ -160,7 +155,7 @@ impl Commands {
             .stderr(shell.output)
             .kill_on_drop(true)
             .spawn()
-            .map_err(|error| stored::at(Path::new("bash"), error))?;
+            .map_err(|error| stored::with_path(Path::new("bash"), error))?;
         let mut reports = BufReader::new(tokio::net::UnixStream::from_std(ours)?);
         let mut watch: Option<Watch> = None;
         loop {

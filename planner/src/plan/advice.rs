@@ -19,7 +19,7 @@ pub(super) const USE_BCAST: &str =
     "stage to a shared file system, and copy from there with `restage bcast` in the job";
 
 pub(super) fn node_local(place: &str, span: Range<usize>) -> Diagnostic {
-    Diagnostic::new(format!("{place} is each node's own, and {OTHER_NODE}"), span).mend(USE_BCAST)
+    Diagnostic::new(format!("{place} is each node's own, and {OTHER_NODE}"), span).help(USE_BCAST)
 }
 
 /// Which of the script's `cd` commands may mislead the author of a relative path.
@@ -57,7 +57,7 @@ pub(crate) fn on_location(
             pair.as_bstr()
         );
         variables
-            .warn(Diagnostic::new(message, span.clone()).mend(format!("write ${{{variable}}}")));
+            .warn(Diagnostic::new(message, span.clone()).help(format!("write ${{{variable}}}")));
     }
     if Path::new(text).starts_with("/dev/shm") {
         variables.warn(node_local("/dev/shm", span.clone()));
@@ -76,6 +76,6 @@ pub(crate) fn on_location(
             "a relative path starts at {}, whatever the cd on line {line} does",
             printable(folder)
         );
-        variables.warn(Diagnostic::new(message, span.clone()).mend("write the whole path"));
+        variables.warn(Diagnostic::new(message, span.clone()).help("write the whole path"));
     }
 }

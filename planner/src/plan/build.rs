@@ -12,18 +12,14 @@ use restage_scheduler::{Environment, JobId, When, task_variables};
 use restage_transfer::{Location, Schemes, Transfer};
 
 use super::advice::Relative;
-use super::mistakes::{
-    is_arrow, {self},
-};
+use super::mistakes::{self, is_arrow};
 use super::request::Request;
 use super::scope::{Scope, Start};
 use super::shell_steps::Commands;
 use super::variables::Variables;
 use super::{Plan, Stage, Step, Work, advice, fingerprint, options};
 use crate::script::phase::Phase;
-use crate::script::words::{
-    Grammar, Word, {self},
-};
+use crate::script::words::{self, Grammar, Word};
 use crate::script::{Diagnostic, Directive, here_document_end};
 
 struct Builder<'a> {
@@ -123,7 +119,7 @@ pub(crate) fn follow_script(
         } else if followed.uses_index() && request.is_array() && step.index.is_none() {
             let message = "these commands use a value that differs between the array's tasks";
             let error = Diagnostic::new(message, script.line_span(step.line));
-            return Err(script.reject(&[error.mend("submit the script again")]));
+            return Err(script.reject(&[error.help("submit the script again")]));
         }
         commands.fill_gaps(followed, request.environment());
     }
@@ -253,7 +249,7 @@ impl Builder<'_> {
                         "each index would overwrite the same file",
                         words[1].span.clone(),
                     );
-                    return Err(error.mend("use the index here too"));
+                    return Err(error.help("use the index here too"));
                 }
                 stage.steps.push(Step {
                     line,
@@ -279,7 +275,7 @@ impl Builder<'_> {
                 let warning = Diagnostic::new(message, directive.locate(&span));
                 self.warnings.push(
                     warning
-                        .mend("use $SLURM_ARRAY_JOB_ID or $PBS_ARRAY_ID, here and in the script"),
+                        .help("use $SLURM_ARRAY_JOB_ID or $PBS_ARRAY_ID, here and in the script"),
                 );
             }
         }
@@ -322,7 +318,7 @@ impl Builder<'_> {
             .map_err(|error| Diagnostic {
                 span: words[error.operand].span.clone(),
                 message: error.message,
-                mend: error.mend,
+                help: error.mend,
             })
     }
 
@@ -392,7 +388,7 @@ fn classify(text: &[u8]) -> Result<Kind, Diagnostic> {
     match words.iter().position(is_arrow) {
         _ if words.is_empty() => Ok(Kind::Comment),
         Some(_) if is_option => Err(Diagnostic::new("options and a transfer cannot share a line", words[0].span.clone())
-            .mend("give the options a directive of their own, or write ./ before a name that starts with a dash")),
+            .help("give the options a directive of their own, or write ./ before a name that starts with a dash")),
         None if is_option => Ok(Kind::Options(words)),
         Some(arrow) => mistakes::misshapen_transfer(&words, arrow).map(|()| Kind::Transfer(words)),
         None => mistakes::broken_transfer(text, &words).map(|()| Kind::Command),

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use restage_transfer::Survey;
+use restage_transfer::SizeEstimate;
 
 /// The stage-in's work, as far as it could be seen.
 #[derive(Clone, Debug, Default)]
@@ -16,7 +16,7 @@ pub(crate) struct Estimate {
 #[derive(Clone, Debug)]
 pub(crate) struct Measured {
     pub step: usize,
-    pub survey: Survey,
+    pub survey: SizeEstimate,
     /// The nearest to its destination that exists, if that is on this host.
     pub folder: Option<PathBuf>,
 }

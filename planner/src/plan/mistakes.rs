@@ -17,7 +17,7 @@ pub(super) fn is_arrow(word: &Word) -> bool {
 pub(super) fn typography(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> {
     for word in words {
         let written = &text[word.span.clone()];
-        let (length, mend) = match written.chars().next() {
+        let (length, help) = match written.chars().next() {
             Some('“' | '”' | '„') => (3, "type \" instead"),
             Some('‘' | '’') => (3, "type ' instead"),
             Some('–' | '—' | '−') => (3, "type - instead"),
@@ -31,7 +31,7 @@ pub(super) fn typography(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> 
             _ => continue,
         };
         let span = word.span.start..word.span.start + length;
-        return Err(Diagnostic::new("this is a typographic character", span).mend(mend));
+        return Err(Diagnostic::new("this is a typographic character", span).help(help));
     }
     Ok(())
 }
@@ -45,12 +45,12 @@ pub(super) fn broken_transfer(text: &[u8], words: &[Word]) -> Result<(), Diagnos
         let is_split_arrow =
             written == b"-" && words.len() == 4 && text[words[2].span.clone()] == *b">";
         if at == 1 && (is_wrong_arrow || is_split_arrow) {
-            return Err(Diagnostic::new("this is not the arrow", word.span.clone()).mend(FORM));
+            return Err(Diagnostic::new("this is not the arrow", word.span.clone()).help(FORM));
         }
         if at <= 1 && word.bare_text().any(|text| text.contains_str("->")) {
             let start = word.span.start + written.find("->").unwrap_or(0);
             let error = Diagnostic::new("the arrow must stand alone", start..start + 2);
-            return Err(error.mend("put a blank on each side"));
+            return Err(error.help("put a blank on each side"));
         }
     }
     let Some(first) = words.first() else { return Ok(()) };
@@ -65,12 +65,12 @@ pub(super) fn broken_transfer(text: &[u8], words: &[Word]) -> Result<(), Diagnos
 }
 
 pub(crate) fn missing_arrow(span: Range<usize>) -> Diagnostic {
-    Diagnostic::new("this is no command, and a transfer needs an arrow", span).mend(FORM)
+    Diagnostic::new("this is no command, and a transfer needs an arrow", span).help(FORM)
 }
 
 pub(crate) fn dashless_arrow(span: Range<usize>) -> Diagnostic {
     Diagnostic::new("this would run the source as a program, and empty the destination", span)
-        .mend("the arrow of a transfer is ->")
+        .help("the arrow of a transfer is ->")
 }
 
 /// For a line whose arrow is the word at `arrow`.
@@ -78,18 +78,18 @@ pub(super) fn misshapen_transfer(words: &[Word], arrow: usize) -> Result<(), Dia
     let span = words[arrow].span.clone();
     if let Some(second) = words.iter().filter(|word| is_arrow(word)).nth(1) {
         let error = Diagnostic::new("a transfer has one arrow", second.span.clone());
-        return Err(error.mend("write one transfer on each line"));
+        return Err(error.help("write one transfer on each line"));
     }
     match arrow {
-        0 => Err(Diagnostic::new("the source is missing", span).mend(FORM)),
+        0 => Err(Diagnostic::new("the source is missing", span).help(FORM)),
         1 if words.len() == 2 => {
-            Err(Diagnostic::new("the destination is missing", span).mend(FORM))
+            Err(Diagnostic::new("the destination is missing", span).help(FORM))
         }
         1 => Ok(()),
         _ => Err(Diagnostic::new(
             "a transfer has one source",
             words[0].span.start..words[arrow - 1].span.end,
         )
-        .mend("quote a name that holds blanks, or write one transfer on each line")),
+        .help("quote a name that holds blanks, or write one transfer on each line")),
     }
 }

@@ -40,7 +40,7 @@ pub(super) fn apply(
             Some("cleanup") if context.phase == Phase::In => {
                 let error = Diagnostic::new("-cleanup is for #STAGEOUT only", span);
                 return Err(
-                    error.mend("`#STAGEOUT -cleanup` removes the input too, and needs no transfer")
+                    error.help("`#STAGEOUT -cleanup` removes the input too, and needs no transfer")
                 );
             }
             Some("cleanup") if attached.is_some() => {
@@ -63,7 +63,7 @@ pub(super) fn apply(
                 {
                     let error =
                         Diagnostic::new(format!("unknown option {}", printable(name)), span);
-                    return Err(error.mend(format!("did you mean -{meant}?")));
+                    return Err(error.help(format!("did you mean -{meant}?")));
                 }
                 theirs.push((word, span));
             }

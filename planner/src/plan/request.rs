@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use restage_base::{Error, Result};
-use restage_lfs_ext::{Kind, real_path};
-use restage_scheduler::{Backend, CommandLine, Dialect, DryRun, Environment, JobId, Opt, Traits};
+use restage_lfs_ext::{FileKind, real_path};
+use restage_scheduler::{
+    Backend, CommandLine, Dialect, DryRun, Environment, JobId, JobOptions, Opt,
+};
 use restage_transfer::Schemes;
 
 use super::scope::{Scope, Start};
@@ -41,7 +43,7 @@ impl Invocation {
         let path = path.filter(|path| {
             !path.starts_with("/dev/fd")
                 && path != "/dev/stdin"
-                && Kind::of(path) == Some(Kind::File)
+                && FileKind::of(path) == Some(FileKind::File)
         });
         if script.has_directives() {
             return Ok(Self::Staged(Request::new(dialect, script, path, line)?.into()));
@@ -68,7 +70,7 @@ pub struct Request {
     given: Vec<Opt>,
     scripted: Vec<Opt>,
     script_arguments: Vec<OsString>,
-    traits: Traits,
+    job_options: JobOptions,
     environment: Environment,
     indexes: OnceLock<Result<Vec<u64>, String>>,
     created: chrono::DateTime<chrono::Utc>,
@@ -85,7 +87,7 @@ impl Request {
         let path = Some(path.to_owned()).filter(|path| {
             !path.starts_with("/dev/fd")
                 && path != "/dev/stdin"
-                && Kind::of(path) == Some(Kind::File)
+                && FileKind::of(path) == Some(FileKind::File)
         });
         Self::new(
             Dialect::of(script.text()),
@@ -125,8 +127,8 @@ impl Request {
         mut environment: Environment,
     ) -> Self {
         let scripted = dialect.syntax().script_options(script.text(), &line.options, &environment);
-        let traits = dialect.syntax().traits(&scripted, &line.options, &environment);
-        environment.extend(traits.exported.clone());
+        let job_options = dialect.syntax().job_options(&scripted, &line.options, &environment);
+        environment.extend(job_options.exported.clone());
         Self {
             dialect,
             script,
@@ -136,7 +138,7 @@ impl Request {
             given: line.options,
             scripted,
             script_arguments: line.operands.into_iter().skip(1).collect(),
-            traits,
+            job_options,
             environment,
             indexes: OnceLock::new(),
             created: chrono::Utc::now(),
@@ -190,11 +192,11 @@ impl Request {
 
     /// The compute job's name.
     pub fn name(&self) -> &OsStr {
-        self.traits.name.as_deref().unwrap_or(&self.file_name)
+        self.job_options.name.as_deref().unwrap_or(&self.file_name)
     }
 
     pub(crate) fn backend(&self) -> Result<Backend> {
-        let cluster = self.traits.cluster.clone();
+        let cluster = self.job_options.cluster.clone();
         if cluster.as_ref().is_some_and(|names| names.contains(',') || names == "all") {
             return Err(Error::Usage(
                 "a staged job's data goes to one cluster: name only one".into(),
@@ -203,14 +205,15 @@ impl Request {
         Ok(Backend::of(self.dialect, cluster))
     }
 
-    pub(crate) fn traits(&self) -> &Traits {
-        &self.traits
+    pub(crate) fn job_options(&self) -> &JobOptions {
+        &self.job_options
     }
 
     /// For a second try: nothing waits for it, and what it depended on may be long forgotten.
     pub(crate) fn for_retry(mut self, keeps_dependency: bool) -> Self {
-        (self.traits.waits, self.traits.held) = (false, self.traits.held && keeps_dependency);
-        self.traits.dependency = self.traits.dependency.filter(|_| keeps_dependency);
+        (self.job_options.waits, self.job_options.held) =
+            (false, self.job_options.held && keeps_dependency);
+        self.job_options.dependency = self.job_options.dependency.filter(|_| keeps_dependency);
         self
     }
 
@@ -227,7 +230,7 @@ impl Request {
     }
 
     pub(crate) fn working_folder(&self) -> PathBuf {
-        self.traits.working_folder(&self.submit_folder)
+        self.job_options.working_folder(&self.submit_folder)
     }
 
     pub(crate) fn options(&self) -> impl Iterator<Item = &OsString> {
@@ -240,15 +243,15 @@ impl Request {
 
     /// What the script sees as its arguments.
     pub(crate) fn arguments_in_job(&self) -> Vec<OsString> {
-        self.traits.arguments.as_ref().unwrap_or(&self.script_arguments).clone()
+        self.job_options.arguments.as_ref().unwrap_or(&self.script_arguments).clone()
     }
 
     pub(crate) fn is_array(&self) -> bool {
-        self.traits.array.is_some()
+        self.job_options.array.is_some()
     }
 
     pub(crate) fn indexes(&self) -> Result<&[u64], String> {
-        self.indexes.get_or_init(|| self.traits.indexes()).as_deref().map_err(String::clone)
+        self.indexes.get_or_init(|| self.job_options.indexes()).as_deref().map_err(String::clone)
     }
 
     /// What the compute job sees of itself, under either scheduler's names.
@@ -266,7 +269,7 @@ impl Request {
     /// The compute job's command-line options and script text. The chain needs the job's id, so
     /// nothing may silence it. With `replaces_dependency`, the command line gets another.
     pub(crate) fn for_scheduler(&self, replaces_dependency: bool) -> (Vec<&Opt>, Vec<u8>) {
-        let Traits { dependency, waits, held, .. } = &self.traits;
+        let JobOptions { dependency, waits, held, .. } = &self.job_options;
         let is_dropped = |option: &Opt| {
             option.is_quiet()
                 || (option.is_wait() && !waits)

@@ -145,11 +145,11 @@ impl Scope {
         let script = request.script();
         let mut scope = Self {
             arguments: request.arguments_in_job(),
-            passed: request.traits().passed.clone(),
+            passed: request.job_options().passed.clone(),
             ..Self::default()
         };
 
-        let folder = match request.traits().starts_at_home {
+        let folder = match request.job_options().starts_at_home {
             true => Err(Lack::Unknown("PBS starts the job in the home folder".into())),
             false => Ok(Value {
                 pieces: vec![literal(request.working_folder())],

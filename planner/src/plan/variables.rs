@@ -10,12 +10,8 @@ use restage_scheduler::{Environment, INDEX_NAMES};
 use restage_transfer::Operand;
 use serde::Serialize;
 
-use super::advice::{
-    NODE_LOCAL, {self},
-};
-use super::scope::{
-    Lack, Origin, Scope, Start, Value, {self},
-};
+use super::advice::{self, NODE_LOCAL};
+use super::scope::{self, Lack, Origin, Scope, Start, Value};
 use crate::script::Diagnostic;
 use crate::script::effects::with_csh_arguments;
 use crate::script::words::{Part, Word};
@@ -113,14 +109,14 @@ impl<'a> Variables<'a> {
                 Part::Opaque { span } => {
                     let error = Diagnostic::new("only a shell can expand this", span.clone());
                     return Err(error
-                        .mend("put the value in a variable before you submit, or use a command"));
+                        .help("put the value in a variable before you submit, or use a command"));
                 }
             }
         }
         match vanished.filter(|_| matches!(operand.text().as_bytes(), [] | [b'/', ..])) {
             Some((name, span)) => {
                 Err(Diagnostic::new(format!("the variable {name} is empty"), span.clone())
-                    .mend("give it a value before you submit"))
+                    .help("give it a value before you submit"))
             }
             None => Ok(()),
         }
@@ -202,7 +198,7 @@ impl<'a> Variables<'a> {
             .chain(self.start.job.keys())
             .filter_map(|name| name.to_str());
         let unset = format!("no variable {name} is set");
-        let (message, mend) = match lack {
+        let (message, help) = match lack {
             Lack::Unset(reason) if scope::is_argument(name) => {
                 (reason, "give it after the script's name".into())
             }
@@ -226,6 +222,6 @@ impl<'a> Variables<'a> {
                 None => (unset, "export it before you submit".into()),
             },
         };
-        Diagnostic::new(message, span).mend(mend)
+        Diagnostic::new(message, span).help(help)
     }
 }

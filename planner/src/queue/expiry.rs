@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use restage_base::Result;
-use restage_lfs_ext::{Status, stored, touch};
+use restage_lfs_ext::{FileStat, stored, touch};
 
 use super::QueueView;
 use crate::run::Run;
@@ -13,7 +13,7 @@ use crate::run::Run;
 const LOOK_EVERY: Duration = Duration::from_secs(3600);
 
 fn age(path: &Path) -> Option<Duration> {
-    Some(Status::of(path).ok()?.mtime.age())
+    Some(FileStat::of(path).ok()?.mtime.age())
 }
 
 impl QueueView<'_> {
@@ -41,7 +41,7 @@ impl QueueView<'_> {
         let jobs: Vec<_> = run.jobs().all().chain(&run.record.earlier_jobs).cloned().collect();
         self.connect(&run.record.scheduler).forget(&jobs);
         self.cache.unpin(&run.id());
-        let _ = fs::remove_dir(run.bequest());
+        let _ = fs::remove_dir(run.deferred_cleanup());
         run.remove(&jobs)
     }
 

@@ -5,10 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
-use restage_lfs_ext::{ProcessId, Status};
+use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::{FileStat, ProcessId};
 use restage_scheduler::Backend;
 use serde::{Deserialize, Serialize};
 
@@ -67,7 +65,7 @@ impl QueueView<'_> {
     fn last_beat(&self, is_site: bool) -> Option<Beat> {
         let path = self.beat_path(is_site)?;
         // Anyone can write in the spool.
-        let is_genuine = !is_site || matches!(Status::of(&path).ok()?.uid, 0 | NOBODY);
+        let is_genuine = !is_site || matches!(FileStat::of(&path).ok()?.uid, 0 | NOBODY);
         is_genuine.then(|| stored::read(&path).ok()?)?
     }
 

@@ -38,8 +38,9 @@ impl QueueView<'_> {
         own: &str,
         is_relevant: impl Fn(&Plan) -> bool + Send + 'static,
     ) -> LiveRuns {
-        let (site, own) = (self.0.clone(), own.to_owned());
-        let mut live = blocking(move || site.queue().unfinished_runs(&own, &is_relevant)).await;
+        let (user_runs, own) = (self.0.clone(), own.to_owned());
+        let mut live =
+            blocking(move || user_runs.queue().unfinished_runs(&own, &is_relevant)).await;
         let runs: Vec<_> = live.runs.iter().map(|other| &other.run).collect();
         if let Ok(queues) = self.queues(&runs).await {
             for other in &mut live.runs {

@@ -12,13 +12,13 @@ pub(crate) mod watch;
 
 use std::ops::Deref;
 
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 /// Shows one user's runs as the scheduler has them now, and holds, releases and admits their jobs.
 #[derive(Clone, Copy)]
-pub struct QueueView<'a>(&'a Site);
+pub struct QueueView<'a>(&'a UserRuns);
 
-impl Site {
+impl UserRuns {
     /// Gives the means to see and steer the runs' queued jobs.
     pub fn queue(&self) -> QueueView<'_> {
         QueueView(self)
@@ -26,9 +26,9 @@ impl Site {
 }
 
 impl Deref for QueueView<'_> {
-    type Target = Site;
+    type Target = UserRuns;
 
-    fn deref(&self) -> &Site {
+    fn deref(&self) -> &UserRuns {
         self.0
     }
 }

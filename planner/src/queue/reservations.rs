@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use restage_base::{blocking, lock};
-use restage_lfs_ext::{HintStore, Kind, Status};
+use restage_lfs_ext::{FileKind, FileStat, HintStore};
 use restage_scheduler::JobState;
 use restage_transfer::internal::{Content, local_view};
 use restage_transfer::{Location, Transfer};
@@ -15,7 +15,7 @@ use super::live::{LiveRun, RealNames};
 use crate::plan::{Plan, Stage};
 use crate::run::{Input, InputKind, is_some_input};
 use crate::script::phase::Phase;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 /// What was learned of the other runs is believed for at least this long.
 const FRESH: Duration = Duration::from_secs(2);
@@ -44,7 +44,7 @@ impl Reservation {
 }
 
 pub(crate) struct Reservations<'a> {
-    site: &'a Site,
+    user_runs: &'a UserRuns,
     own: String,
     store: HintStore,
     /// Where this stage writes. `None` if commands may put it anywhere.
@@ -72,7 +72,7 @@ struct Other {
 impl<'a> Reservations<'a> {
     /// For one stage of the run `own`, which has `plan`.
     pub(crate) async fn new(
-        site: &'a Site,
+        user_runs: &'a UserRuns,
         own: &str,
         plan: &Plan,
         phase: Phase,
@@ -86,7 +86,7 @@ impl<'a> Reservations<'a> {
         })
         .await;
         Self {
-            site,
+            user_runs,
             own: own.into(),
             store: store.clone(),
             places,
@@ -113,7 +113,7 @@ impl<'a> Reservations<'a> {
         let (path, mut status) = (path.to_owned(), None);
         if is_taken {
             let path = path.clone();
-            status = blocking(move || Status::of(&path).ok()).await;
+            status = blocking(move || FileStat::of(&path).ok()).await;
         }
         // Whoever has put the file there was at work by then, and shows in a later snapshot.
         let is_good = |snapshot: &Snapshot| match status {
@@ -166,7 +166,7 @@ impl<'a> Reservations<'a> {
                     .any(|place| is_near(&place))
         };
         // A record that cannot be read must not stop all of the user's staging.
-        let live = self.site.queue().live_runs(&self.own, is_relevant).await.runs;
+        let live = self.user_runs.queue().live_runs(&self.own, is_relevant).await.runs;
         let read = move || {
             let (mut names, mut inputs) = (RealNames::default(), HashMap::<_, Vec<_>>::new());
             for (at, other) in live.iter().enumerate() {
@@ -196,7 +196,7 @@ impl Snapshot {
     fn reservation(
         &self,
         path: &Path,
-        status: Option<Status>,
+        status: Option<FileStat>,
         store: &HintStore,
     ) -> Option<Reservation> {
         let real = lock(&self.names).of(path);
@@ -237,8 +237,13 @@ impl Other {
     }
 
     /// For a result, and for an input that has arrived too recently to be on the run's list.
-    fn for_unlisted(&self, real: &Path, status: &Status, store: &HintStore) -> Option<Reservation> {
-        if status.kind != Kind::File {
+    fn for_unlisted(
+        &self,
+        real: &Path,
+        status: &FileStat,
+        store: &HintStore,
+    ) -> Option<Reservation> {
+        if status.kind != FileKind::File {
             return None;
         }
         let is_staging =

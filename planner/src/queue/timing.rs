@@ -7,11 +7,9 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use restage_base::Result;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Hold, JobId, Scheduler};
-use restage_transfer::Pace;
+use restage_transfer::ThroughputEstimate;
 use serde::{Deserialize, Serialize};
 
 use super::QueueView;
@@ -104,7 +102,9 @@ impl QueueView<'_> {
         let mut paces = std::collections::HashMap::new();
         let mut pace = |transfer: &restage_transfer::Transfer| {
             let source = transfer.source();
-            *paces.entry(source.server()).or_insert_with(|| Pace::of(&self.state, source))
+            *paces
+                .entry(source.server())
+                .or_insert_with(|| ThroughputEstimate::of(&self.state, source))
         };
         let unseen = stage.size.map(|size| size.0.saturating_sub(estimate.bytes));
         let unseen = unseen.or(estimate.is_complete.then_some(0))?;

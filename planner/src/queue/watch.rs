@@ -10,7 +10,7 @@ use restage_scheduler::{Backend, JobFacts, JobId};
 use serde::{Deserialize, Serialize};
 
 use super::QueueView;
-use super::admission::Tenancy;
+use super::admission::ScratchUsage;
 use crate::run::{Report, Run};
 use crate::script::phase::Phase;
 
@@ -56,10 +56,10 @@ pub struct Watched {
 /// What a pass needs to know of one user's runs.
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Outlook {
+pub struct WaitingRuns {
     pub watched: Vec<Watched>,
-    pub tenancy: Tenancy,
-    /// The runs that are due for [`Site::review_timing`].
+    pub tenancy: ScratchUsage,
+    /// The runs that are due for [`UserRuns::review_timing`].
     pub to_review: Vec<String>,
     /// Records that could not be read.
     pub errors: Vec<String>,
@@ -79,7 +79,7 @@ pub type Snapshot = Vec<(JobRef, JobFacts)>;
 
 impl QueueView<'_> {
     /// With a snapshot, only its jobs count.
-    pub async fn waiting_runs(&self, snapshot: Option<&Snapshot>) -> Result<Outlook> {
+    pub async fn waiting_runs(&self, snapshot: Option<&Snapshot>) -> Result<WaitingRuns> {
         let (mut runs, mut errors) = (Vec::new(), Vec::new());
         for run in self.runs()? {
             match run {
@@ -106,7 +106,7 @@ impl QueueView<'_> {
         for run in runs {
             let live = |id: &JobId| {
                 let is_it =
-                    |job: &JobRef| job.scheduler == run.record.scheduler && job.id.is_meant_by(id);
+                    |job: &JobRef| job.scheduler == run.record.scheduler && job.id.matches(id);
                 known
                     .get(id.number())?
                     .iter()
@@ -157,8 +157,8 @@ impl QueueView<'_> {
         // Schedulers use ids again, and the newest run comes first.
         let mut seen = std::collections::HashSet::new();
         watched.retain(|watched| seen.insert(watched.job.clone()));
-        let tenancy = self.tenancy(&tenants, snapshot.is_some()).await;
-        Ok(Outlook { watched, tenancy, to_review, errors })
+        let tenancy = self.scratch_usage(&tenants, snapshot.is_some()).await;
+        Ok(WaitingRuns { watched, tenancy, to_review, errors })
     }
 
     /// All of the cluster's jobs that are not over, by their owner's name or number.

@@ -11,12 +11,10 @@ use std::{fs, io};
 
 use chrono::{DateTime, Utc};
 use restage_base::{OsText, os_text};
-use restage_lfs_ext::{Digest, HintStore, Kind, Status, stored};
+use restage_lfs_ext::{Digest, FileKind, FileStat, HintStore, stored};
 use serde::{Deserialize, Serialize};
 
-use super::lines::{
-    Lines, {self},
-};
+use super::lines::{self, Lines};
 use super::{Input, Run, is_some_input};
 
 /// What is said of input that a retry leaves as its job has changed it.
@@ -52,10 +50,10 @@ impl Edits {
             return input.is_edited(store);
         }
         // The job may have made what an optional input lacked, or changed what a command had prepared.
-        Status::of(path).is_ok_and(|status| {
+        FileStat::of(path).is_ok_and(|status| {
             let is_new =
                 self.period.contains(&DateTime::<Utc>::from(SystemTime::from(status.ctime)));
-            status.kind == Kind::File
+            status.kind == FileKind::File
                 && (is_new || self.kept.contains(path))
                 && !is_some_input(path, &status, store)
         })
@@ -85,7 +83,7 @@ impl Run {
     pub(crate) fn forget_kept(&self) -> io::Result<()> {
         match fs::remove_file(self.kept_path()) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                Err(stored::at(&self.kept_path(), error))
+                Err(stored::with_path(&self.kept_path(), error))
             }
             _ => Ok(()),
         }

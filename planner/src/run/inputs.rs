@@ -8,17 +8,13 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use restage_base::{OsText, os_text};
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
-use restage_lfs_ext::{Arrival, Blocks, HintStore, Hints, Kind, Status, open_regular};
+use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::{Blocks, FileKind, FileStat, HintStore, Hints, StagedMetadata, open_regular};
 use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
-use super::lines::{
-    Lines, {self},
-};
+use super::lines::{self, Lines};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -49,7 +45,7 @@ impl Input {
     }
 
     /// A file as it arrived.
-    pub(crate) fn arrival(&self) -> Option<&Arrival> {
+    pub(crate) fn arrival(&self) -> Option<&StagedMetadata> {
         match &self.kind {
             InputKind::File(hints) => hints.arrival.as_ref(),
             _ => None,
@@ -68,14 +64,14 @@ impl Input {
 
     /// Whether somebody has written other content to its path. Damage and another stage-in do not count.
     pub(crate) fn is_edited(&self, store: &HintStore) -> bool {
-        let Ok(status) = Status::of(&self.path) else { return false };
+        let Ok(status) = FileStat::of(&self.path) else { return false };
         if self.kind == InputKind::Folder
             || self.is_intact()
             || is_some_input(&self.path, &status, store)
         {
             return false;
         }
-        let Some(arrival) = self.arrival().filter(|_| status.kind == Kind::File) else {
+        let Some(arrival) = self.arrival().filter(|_| status.kind == FileKind::File) else {
             return true;
         };
         let is_only_touched = || {
@@ -89,17 +85,17 @@ impl Input {
 
     /// Whether it is as it arrived, by its size and time.
     pub(crate) fn is_intact(&self) -> bool {
-        let Ok(status) = Status::of(&self.path) else { return false };
+        let Ok(status) = FileStat::of(&self.path) else { return false };
         match &self.kind {
             InputKind::File(hints) => {
                 // One that has lost an OST is a case for repair, and must keep its hints.
-                let is_same = |a: &Arrival| {
+                let is_same = |a: &StagedMetadata| {
                     a.identifies(&status) || (status.is_damaged && status.mtime.matches(a.mtime))
                 };
-                status.kind == Kind::File && hints.arrival.as_ref().is_some_and(is_same)
+                status.kind == FileKind::File && hints.arrival.as_ref().is_some_and(is_same)
             }
             InputKind::Folder => {
-                Status::of_target(&self.path).is_ok_and(|status| status.kind == Kind::Folder)
+                FileStat::of_target(&self.path).is_ok_and(|status| status.kind == FileKind::Folder)
             }
             InputKind::Link { target } => {
                 fs::read_link(&self.path).is_ok_and(|now| now == target.0)
@@ -109,9 +105,9 @@ impl Input {
 }
 
 /// Whether the file is as its own hints describe it, so that its source has its content.
-pub(crate) fn is_some_input(path: &Path, status: &Status, store: &HintStore) -> bool {
+pub(crate) fn is_some_input(path: &Path, status: &FileStat, store: &HintStore) -> bool {
     let arrival = || store.read(path).ok()??.arrival;
-    status.kind == Kind::File && arrival().is_some_and(|arrival| arrival.identifies(status))
+    status.kind == FileKind::File && arrival().is_some_and(|arrival| arrival.identifies(status))
 }
 
 impl Run {
@@ -147,7 +143,7 @@ impl Run {
                     }
                 } else if seen.insert(blake3::hash(input.path.as_os_str().as_encoded_bytes())) {
                     let input = Input {
-                        mode: Status::of(&input.path).ok().map(|status| status.mode),
+                        mode: FileStat::of(&input.path).ok().map(|status| status.mode),
                         ..input
                     };
                     lines.add(&input)?;

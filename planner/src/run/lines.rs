@@ -2,16 +2,12 @@
 //! JSON for each item.
 
 use std::fs::File;
-use std::io::{
-    BufRead, BufReader, BufWriter, ErrorKind, Seek, Write, {self},
-};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::open_regular;
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::stored::{self, Format};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -28,18 +24,22 @@ pub(crate) fn read<T: DeserializeOwned>(
 ) -> io::Result<impl Iterator<Item = io::Result<T>>> {
     let mut lines = match open_regular(&path).map(|(file, _)| file) {
         Err(error) if error.kind() == ErrorKind::NotFound => None,
-        file => Some(BufReader::new(file.map_err(|error| stored::at(&path, error))?).split(b'\n')),
+        file => Some(
+            BufReader::new(file.map_err(|error| stored::with_path(&path, error))?).split(b'\n'),
+        ),
     };
     if let Some(header) = lines.as_mut().and_then(Iterator::next) {
         header
             .and_then(|header| stored::decode::<Header>(&header))
-            .map_err(|error| stored::at(&path, error))?;
+            .map_err(|error| stored::with_path(&path, error))?;
     }
     Ok(lines.into_iter().flatten().filter_map(move |line| {
         match line.map(|line| serde_json::from_slice(&line)) {
             // A killed job leaves its last line unfinished. That step runs again.
             Ok(Err(error)) if error.is_eof() => None,
-            item => Some(item.and_then(|item| Ok(item?)).map_err(|error| stored::at(&path, error))),
+            item => Some(
+                item.and_then(|item| Ok(item?)).map_err(|error| stored::with_path(&path, error)),
+            ),
         }
     }))
 }

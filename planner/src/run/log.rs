@@ -2,13 +2,11 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{
-    Write, {self},
-};
+use std::io::{self, Write};
 use std::sync::Mutex;
 
 use restage_base::redact;
-use restage_lfs_ext::{Status, stored};
+use restage_lfs_ext::{FileStat, stored};
 
 use super::Run;
 use crate::script::phase::Phase;
@@ -62,6 +60,6 @@ impl Run {
             .flat_map(of_phase)
             .chain([("repair (scheduler)".into(), "repair.out".into())])
             .map(|(name, file)| (name, self.folder.join(file)));
-        all.filter(|(_, path)| Status::of(path).is_ok_and(|file| file.size > 0)).collect()
+        all.filter(|(_, path)| FileStat::of(path).is_ok_and(|file| file.size > 0)).collect()
     }
 }

@@ -13,18 +13,14 @@ pub(crate) mod status;
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
 use restage_base::{OsText, os_text};
 use restage_lfs_ext::ProcessId;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Backend, Dialect, Environment, JobId, JobInfo, SavedEnvironment, When};
 use serde::{Deserialize, Serialize};
 
@@ -203,7 +199,7 @@ impl Run {
         }
         match fs::remove_dir_all(&self.folder) {
             Err(error) if error.kind() != ErrorKind::NotFound => {
-                Err(stored::at(&self.folder, error))
+                Err(stored::with_path(&self.folder, error))
             }
             _ => Ok(()),
         }
@@ -213,7 +209,7 @@ impl Run {
     pub fn of_compute_job(state_folder: &Path, job: &JobId) -> Option<Self> {
         let name = fs::read_link(index_entry(state_folder, job)).ok()?;
         let run = Self::with_id(state_folder, name.to_str()?).ok()?;
-        run.jobs().compute.as_ref()?.is_meant_by(job).then_some(run)
+        run.jobs().compute.as_ref()?.matches(job).then_some(run)
     }
 
     pub(crate) fn plan(&self) -> io::Result<Plan> {
@@ -237,7 +233,7 @@ impl Run {
     /// The submitter's variables, for as long as the run lasts.
     pub fn environment(&self) -> io::Result<Vec<(OsString, OsString)>> {
         let saved = SavedEnvironment::of(&self.folder);
-        saved.read()?.ok_or_else(|| stored::at(saved.path(), ErrorKind::NotFound.into()))
+        saved.read()?.ok_or_else(|| stored::with_path(saved.path(), ErrorKind::NotFound.into()))
     }
 
     /// Gives the command line of the data job for `task`. Queued jobs hold it, so it never changes.
@@ -284,5 +280,5 @@ fn index_entry(state: &Path, job: &JobId) -> PathBuf {
 }
 
 fn required<T: Format>(path: &Path) -> io::Result<T> {
-    stored::read(path)?.ok_or_else(|| stored::at(path, ErrorKind::NotFound.into()))
+    stored::read(path)?.ok_or_else(|| stored::with_path(path, ErrorKind::NotFound.into()))
 }

@@ -14,16 +14,16 @@ pub(super) const MOST: usize = 10;
 pub(crate) struct Diagnostic {
     pub message: String,
     pub span: Range<usize>,
-    pub mend: Option<String>,
+    pub help: Option<String>,
 }
 
 impl Diagnostic {
     pub(crate) fn new(message: impl Into<String>, span: Range<usize>) -> Self {
-        Self { message: message.into(), span, mend: None }
+        Self { message: message.into(), span, help: None }
     }
 
-    pub(crate) fn mend(self, mend: impl Into<String>) -> Self {
-        Self { mend: Some(mend.into()), ..self }
+    pub(crate) fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
     }
 
     /// The message, then the line with the span marked. The caller puts `error:` or `warning:` first.
@@ -37,7 +37,7 @@ impl Diagnostic {
         let source = redact(&format!("{before}{marked}{after}"));
         let mark = AnnotationKind::Primary.span(before.len()..before.len() + marked.len());
         let snippet = Snippet::source(&source).line_start(number).path(&script.name);
-        let snippet = snippet.annotation(mark.label(self.mend.as_deref()));
+        let snippet = snippet.annotation(mark.label(self.help.as_deref()));
         let report = Level::ERROR.primary_title(&self.message).element(snippet);
         let text = Renderer::plain().term_width(160).render(&[report]);
         text.strip_prefix("error: ").unwrap_or(&text).to_owned()

@@ -17,7 +17,7 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 use restage_base::{Error, Result, normalise_text, printable};
-use restage_lfs_ext::{Kind, open_regular};
+use restage_lfs_ext::{FileKind, open_regular};
 
 pub(crate) use self::diagnostic::Diagnostic;
 use self::phase::Phase;
@@ -63,7 +63,7 @@ impl Directive {
 impl Script {
     pub fn open(path: &Path) -> Result<Self> {
         let name = printable(path);
-        let is_regular = Kind::of(path) == Some(Kind::File);
+        let is_regular = FileKind::of(path) == Some(FileKind::File);
         let file =
             if is_regular { open_regular(path).map(|(file, _)| file) } else { File::open(path) };
         let file = file.map_err(|error| unreadable(&name, &error))?;
@@ -175,7 +175,7 @@ impl Script {
     pub(crate) fn directives(&self) -> Result<&[Directive]> {
         if let Some(at) = self.text.iter().position(|byte| *byte == 0) {
             let nul = Diagnostic::new("the script holds a NUL byte", at..at + 1);
-            return Err(self.reject(&[nul.mend("a job script is text; is this the right file?")]));
+            return Err(self.reject(&[nul.help("a job script is text; is this the right file?")]));
         }
         match &self.scan.errors[..] {
             [] => Ok(&self.scan.directives),

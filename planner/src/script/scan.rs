@@ -79,7 +79,7 @@ impl Scan {
             directive.text.extend(&trimmed[..trimmed.len() - 1]);
             let unfinished =
                 Diagnostic::new("this directive is not continued", backslash..backslash + 1)
-                    .mend(format!("begin the next line with {keyword}, or remove the backslash"));
+                    .help(format!("begin the next line with {keyword}, or remove the backslash"));
             let Some(next) = lines.next() else { return self.errors.push(unfinished) };
             let is_foreign = ["#PBS", "#SBATCH", "#STAGE", "##"]
                 .iter()
@@ -92,7 +92,7 @@ impl Scan {
                     let message =
                         "a continuation line without # is a command to anything but restage";
                     let warning = Diagnostic::new(message, next.span(next.text.len()));
-                    self.warnings.push(warning.mend(format!("begin it with {keyword}")));
+                    self.warnings.push(warning.help(format!("begin it with {keyword}")));
                     directive.text.push(b' ');
                     0
                 }
@@ -133,11 +133,11 @@ impl Scan {
         {
             let error =
                 Diagnostic::new("this blank is not an ordinary space", span.end..span.end + 2);
-            return self.errors.push(error.mend("type it again"));
+            return self.errors.push(error.help("type it again"));
         }
         let warning = Diagnostic::new("this line is a comment, not a directive", span);
         self.warnings.push(
-            warning.mend(format!("write {keyword} and a blank, or #{keyword} to keep it off")),
+            warning.help(format!("write {keyword} and a blank, or #{keyword} to keep it off")),
         );
     }
 }

@@ -95,12 +95,12 @@ pub(crate) fn split(text: &[u8], grammar: Grammar) -> Result<Vec<Word>, Diagnost
                 nom::Err::Failure(error) | nom::Err::Error(error) => lexer.offset(error.input),
                 nom::Err::Incomplete(_) => lexer.offset(rest),
             };
-            let (what, mend) = match text.get(at..).unwrap_or_default() {
+            let (what, help) = match text.get(at..).unwrap_or_default() {
                 [b'$', b'{', ..] => ("this brace", "add }"),
                 [b'$', b'(', ..] => ("this parenthesis", "add )"),
                 _ => ("this quote", "close it, or put a backslash before it"),
             };
-            Diagnostic::new(format!("{what} is never closed"), at..at + 1).mend(mend)
+            Diagnostic::new(format!("{what} is never closed"), at..at + 1).help(help)
         })?;
         words.push(Word { parts, span: lexer.offset(rest)..lexer.offset(after) });
         rest = after.trim_ascii_start();

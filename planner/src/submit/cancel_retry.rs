@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use restage_base::{Error, Result, printable};
-use restage_lfs_ext::{Claim, HintStore};
+use restage_lfs_ext::{HintStore, LockFile};
 use restage_scheduler::{JobId, JobState, When};
 
 use super::Submitter;
@@ -58,7 +58,7 @@ impl Submitter<'_> {
         submission: &Submission<'_>,
     ) -> Result<Chain> {
         let label = run.label();
-        let claim = Claim::try_take(&run.folder().join("run.json"))?;
+        let claim = LockFile::try_take(&run.folder().join("run.json"))?;
         let _claim =
             claim.ok_or_else(|| Error::Failed(format!("{label} is being retried already")))?;
         let earlier = Run::open(run.folder())?;

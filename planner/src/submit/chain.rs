@@ -8,13 +8,11 @@ use std::time::Duration;
 
 use restage_base::{Error, OsText, Result};
 use restage_lfs_ext::internal::LUSTRE_STAND_IN;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_lfs_ext::{ProcessId, umask};
 use restage_scheduler::{
-    Backend, CONFIGURATION_NAMES, ComputeJob, JobId, Order, Scheduler, Submitted, Waiter, When,
-    job_name,
+    Backend, CONFIGURATION_NAMES, ComputeJob, Dependencies, JobId, Scheduler, Submitted, Waiter,
+    When, job_name,
 };
 use restage_transfer::Engine;
 
@@ -28,7 +26,7 @@ use crate::plan::{Plan, Stage};
 use crate::run::status::RunStatus;
 use crate::run::{Input, Jobs, Record, Run};
 use crate::script::phase::Phase;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 /// How to go about a submission.
 pub struct Submission<'a> {
@@ -60,7 +58,7 @@ pub(crate) struct Parts {
 }
 
 pub(crate) struct Attempt<'a> {
-    pub site: &'a Site,
+    pub user_runs: &'a UserRuns,
     pub request: &'a Request,
     pub plan: &'a Plan,
     pub parts: Parts,
@@ -83,11 +81,11 @@ impl Submitter<'_> {
     ) -> Result<Option<Chain>> {
         let (plan, backend) = (self.plan(request)?, request.backend()?);
         self.submit_program(request.dialect())?;
-        if request.traits().is_trial {
+        if request.job_options().is_dry_run {
             let attempt =
                 Attempt::prepare(self, request, &plan, &backend, Parts::ALL, submission).await?;
             let run = Run::create(&self.state, record(request, &plan, backend))?;
-            let result = attempt.try_out(&run).await;
+            let result = attempt.dry_run(&run).await;
             let _ = std::fs::remove_dir_all(run.folder());
             return result.map(|()| None);
         }
@@ -151,7 +149,7 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
             .filter(|(name, _)| is_setting(name))
             .map(|(name, value)| (OsText(name.clone()), OsText(value.clone())))
             .collect(),
-        inherited: Some(request.traits().inherited.iter().cloned().map(OsText).collect()),
+        inherited: Some(request.job_options().inherited.iter().cloned().map(OsText).collect()),
         umask: umask(),
         when: plan.stage(Phase::Out).and_then(Stage::condition).unwrap_or_default(),
         attempt: 1,
@@ -167,7 +165,7 @@ fn record(request: &Request, plan: &Plan, scheduler: Backend) -> Record {
 
 impl<'a> Attempt<'a> {
     pub(crate) async fn prepare(
-        site: &'a Site,
+        user_runs: &'a UserRuns,
         request: &'a Request,
         plan: &'a Plan,
         backend: &Backend,
@@ -176,9 +174,9 @@ impl<'a> Attempt<'a> {
         submission: &'a Submission<'a>,
     ) -> Result<Self> {
         plan.warnings().iter().for_each(|warning| (submission.warn)(warning));
-        let scheduler = site.connect(backend);
+        let scheduler = user_runs.connect(backend);
         let waits_for_space =
-            site.settings.admission.is_on() && site.queue().has_daemon_for(backend);
+            user_runs.settings.admission.is_on() && user_runs.queue().has_daemon_for(backend);
         let estimate = async {
             match submission.engine.filter(|_| parts.stage_in) {
                 Some(engine) => {
@@ -187,14 +185,15 @@ impl<'a> Attempt<'a> {
                 None => Ok(Estimate::default()),
             }
         };
-        let limit = async { Ok(scheduler.walltime_limit(&site.settings.data_jobs.queue).await) };
+        let limit =
+            async { Ok(scheduler.walltime_limit(&user_runs.settings.data_jobs.queue).await) };
         let (estimate, walltime_limit) = tokio::try_join!(estimate, limit)?;
         if let Some(engine) = submission.engine {
-            preflight::check_reservations(site, request, plan, &estimate, engine).await?;
+            preflight::check_reservations(user_runs, request, plan, &estimate, engine).await?;
         }
         let start = Start::default();
         let mut attempt = Self {
-            site,
+            user_runs,
             request,
             plan,
             parts,
@@ -217,7 +216,7 @@ impl<'a> Attempt<'a> {
         let mut queued = Vec::new();
         match self.queue(&mut run, &mut queued, &is_interrupted).await {
             Ok(Submitted { output, waiter, .. }) => {
-                let output = if self.request.traits().quiet { Vec::new() } else { output };
+                let output = if self.request.job_options().quiet { Vec::new() } else { output };
                 Ok(Chain { run, output, waiter, scheduler: self.scheduler, is_interrupted })
             }
             Err(error) if queued.is_empty() => Err((error, true)),
@@ -246,7 +245,7 @@ impl<'a> Attempt<'a> {
         queued: &mut Vec<JobId>,
         is_interrupted: &(dyn Fn() -> bool + Sync),
     ) -> Result<Submitted> {
-        let traits = self.request.traits();
+        let job_options = self.request.job_options();
         run.record.submitter = Some(ProcessId::current().clone());
         run.record.is_prestaged |= self.staged.is_some();
         match &self.staged {
@@ -259,7 +258,7 @@ impl<'a> Attempt<'a> {
             (run.record.demand, run.record.is_just_in_time) =
                 (self.start.demand.clone(), stage.is_just_in_time);
         }
-        let shared = traits.dependency.as_deref().filter(|_| stage_in.is_some());
+        let shared = job_options.dependency.as_deref().filter(|_| stage_in.is_some());
         let (before_input, before_compute) =
             shared.map(|list| self.request.dialect().share_dependency(list)).unwrap_or_default();
         let mut accept =
@@ -277,20 +276,21 @@ impl<'a> Attempt<'a> {
 
         let mut after = Vec::new();
         if let Some(stage) = stage_in {
-            let order = Order { held: true, also_after: before_input, ..Order::default() };
-            let submitted = self.data_job(run, Phase::In, false, stage, &order).await?;
+            let dependencies =
+                Dependencies { held: true, also_after: before_input, ..Dependencies::default() };
+            let submitted = self.data_job(run, Phase::In, false, stage, &dependencies).await?;
             accept(&submitted, run, |jobs| &mut jobs.stage_in)?;
             after.extend(submitted.id.map(|id| (When::Ok, id)));
         }
         let mut compute = Submitted::default();
         if self.parts.compute {
-            let order = Order {
+            let dependencies = Dependencies {
                 held: after.is_empty(),
                 after: after.clone(),
                 also_after: before_compute,
-                is_trial: false,
+                is_dry_run: false,
             };
-            compute = self.compute_job(run, &order).await?;
+            compute = self.compute_job(run, &dependencies).await?;
             accept(&compute, run, |jobs| &mut jobs.compute)?;
         }
         if let Some(stage) = self.plan.stage(Phase::Out) {
@@ -303,9 +303,10 @@ impl<'a> Attempt<'a> {
                 // A compute job that is cancelled for want of input has ended too, for `afterany`.
                 let input = after.iter().filter(|_| when != When::Ok).cloned();
                 let after = input.chain(compute.id.clone().map(|id| (when, id))).collect();
-                let order = Order { held: !self.parts.compute, after, ..Order::default() };
+                let dependencies =
+                    Dependencies { held: !self.parts.compute, after, ..Dependencies::default() };
                 let submitted =
-                    self.data_job(run, Phase::Out, is_after_failure, stage, &order).await?;
+                    self.data_job(run, Phase::Out, is_after_failure, stage, &dependencies).await?;
                 match is_after_failure {
                     true => accept(&submitted, run, |jobs| &mut jobs.stage_out_on_failure)?,
                     false => accept(&submitted, run, |jobs| &mut jobs.stage_out)?,
@@ -313,11 +314,11 @@ impl<'a> Attempt<'a> {
             }
         }
         if let Some(id) = &compute.id {
-            let plan = self.request.plan_for(id, &self.site.settings.schemes)?;
+            let plan = self.request.plan_for(id, &self.user_runs.settings.schemes)?;
             run.save_plan(&plan)?;
             // A cache that cannot be written is the stage-in's to report.
             let _ = self
-                .site
+                .user_runs
                 .cache
                 .pin(&run.id(), plan.stage(Phase::In).into_iter().flat_map(Stage::transfers));
             // Only the gate needs it, and the gate lets pass what it cannot find.
@@ -325,7 +326,9 @@ impl<'a> Attempt<'a> {
         }
         let stays_held = match stage_in {
             Some(stage) => self.arrange_start(run, stage).await?,
-            None => traits.held && self.parts.compute && run.record.scheduler != Backend::Local,
+            None => {
+                job_options.held && self.parts.compute && run.record.scheduler != Backend::Local
+            }
         };
         if let Some(first) = queued.first().filter(|_| !stays_held) {
             let released = self.scheduler.release(first).await;
@@ -337,31 +340,34 @@ impl<'a> Attempt<'a> {
         Ok(compute)
     }
 
-    async fn try_out(&self, run: &Run) -> Result<()> {
-        let order = Order { is_trial: true, ..Order::default() };
+    async fn dry_run(&self, run: &Run) -> Result<()> {
+        let dependencies = Dependencies { is_dry_run: true, ..Dependencies::default() };
         for (phase, stage) in self.plan.stages() {
-            self.data_job(run, phase, false, stage, &order).await?;
+            self.data_job(run, phase, false, stage, &dependencies).await?;
         }
-        self.compute_job(run, &order).await?.remarks.lines().for_each(self.submission.relay);
+        self.compute_job(run, &dependencies).await?.remarks.lines().for_each(self.submission.relay);
         Ok(())
     }
 
-    async fn compute_job(&self, run: &Run, order: &Order) -> Result<Submitted> {
+    async fn compute_job(&self, run: &Run, dependencies: &Dependencies) -> Result<Submitted> {
         let request = self.request;
-        let (options, text) = request.for_scheduler(!order.after.is_empty());
+        let (options, text) = request.for_scheduler(!dependencies.after.is_empty());
         stored::replace(&run.script_path(), Durability::Cached, |out| out.write_all(&text))?;
         let script = request.path_holding(&text).unwrap_or_else(|| run.script_path());
         let job = ComputeJob {
             script: &script,
             arguments: request.script_arguments(),
             options,
-            traits: request.traits(),
+            job_options: request.job_options(),
             submit_folder: request.submit_folder(),
             environment: request.environment(),
             interpreter: request.script().interpreter(),
             job_variables: &|id| request.job_variables(id),
         };
-        self.scheduler.submit_compute(&job, order).await.map_err(|error| refused("compute", error))
+        self.scheduler
+            .submit_compute(&job, dependencies)
+            .await
+            .map_err(|error| refused("compute", error))
     }
 
     async fn data_job(
@@ -370,7 +376,7 @@ impl<'a> Attempt<'a> {
         phase: Phase,
         is_after_failure: bool,
         stage: &Stage,
-        order: &Order,
+        dependencies: &Dependencies,
     ) -> Result<Submitted> {
         let estimate = if phase == Phase::In { &self.estimate } else { &Estimate::default() };
         let load = Load {
@@ -378,9 +384,9 @@ impl<'a> Attempt<'a> {
             files: estimate.files,
             is_known: stage.size.is_some() || estimate.is_complete,
         };
-        let settings = &self.site.settings.data_jobs;
+        let settings = &self.user_runs.settings.data_jobs;
         let queue =
-            DataQueue { settings, compute: self.request.traits(), limit: self.walltime_limit };
+            DataQueue { settings, compute: self.request.job_options(), limit: self.walltime_limit };
         let name = job_name(
             if phase == Phase::In { "in" } else { "out" },
             &self.request.name().to_string_lossy(),
@@ -390,7 +396,10 @@ impl<'a> Attempt<'a> {
         let mut job = queue.job(phase.name(), name, command, run.folder(), load);
         job.begin = stage.begin;
         job.options.extend(stage.scheduler_options());
-        self.scheduler.submit_data(&job, order).await.map_err(|error| refused(phase.name(), error))
+        self.scheduler
+            .submit_data(&job, dependencies)
+            .await
+            .map_err(|error| refused(phase.name(), error))
     }
 }
 
@@ -419,13 +428,13 @@ impl Chain {
 
     /// Waits for the run's end. Also gives the exit status of the real command, if that waited. A
     /// signal cancels a local run, and only ends the waiting for any other.
-    pub async fn finish(self, site: &Site) -> Result<(RunStatus, Option<i32>)> {
+    pub async fn finish(self, user_runs: &UserRuns) -> Result<(RunStatus, Option<i32>)> {
         self.scheduler.drive(&self.is_interrupted).await?;
         if self.run.record.scheduler == Backend::Local {
             if (self.is_interrupted)() {
                 self.run.mark_cancelled()?;
             }
-            return Ok((site.queue().status(&self.run).await?, None));
+            return Ok((user_runs.queue().status(&self.run).await?, None));
         }
         let end = async {
             let code = futures::future::OptionFuture::from(self.waiter.map(Waiter::exit_code))
@@ -434,7 +443,7 @@ impl Chain {
             let mut pause = Duration::from_millis(200);
             loop {
                 // The scheduler may be restarting.
-                if let Ok(status) = site.queue().status(&self.run).await
+                if let Ok(status) = user_runs.queue().status(&self.run).await
                     && status.state.is_over()
                 {
                     return Ok((status, code));

@@ -5,8 +5,8 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use restage_scheduler::{DataJob, Traits};
-use restage_transfer::Pace;
+use restage_scheduler::{DataJobSpec, JobOptions};
+use restage_transfer::ThroughputEstimate;
 
 use crate::settings::DataJobSettings;
 
@@ -25,7 +25,7 @@ pub(crate) struct Load {
 pub(crate) struct DataQueue<'a> {
     pub settings: &'a DataJobSettings,
     /// The compute job's options, from which its data jobs inherit.
-    pub compute: &'a Traits,
+    pub compute: &'a JobOptions,
     /// The longest job that the queue takes.
     pub limit: Option<Duration>,
 }
@@ -39,9 +39,9 @@ impl<'a> DataQueue<'a> {
         command: Vec<OsString>,
         folder: &'a Path,
         load: Load,
-    ) -> DataJob<'a> {
+    ) -> DataJobSpec<'a> {
         let configured = self.settings.options.iter().map(OsString::from);
-        DataJob {
+        DataJobSpec {
             task,
             name,
             command,
@@ -58,7 +58,7 @@ impl<'a> DataQueue<'a> {
 /// Gives whole minutes, with room for a rate of half the assumed one.
 fn walltime(load: Load, settings: &DataJobSettings) -> Duration {
     let seconds = 2.0 * load.bytes as f64 / settings.assumed_rate.0.max(1) as f64
-        + load.files as f64 * Pace::ASSUMED_SECONDS_PER_FILE;
+        + load.files as f64 * ThroughputEstimate::ASSUMED_SECONDS_PER_FILE;
     let needed =
         Duration::from_secs(60 * (seconds / 60.0).ceil().min(1e9) as u64) + SHORTEST_WALLTIME;
     if load.is_known { needed } else { needed.max(settings.default_walltime) }

@@ -10,13 +10,13 @@ pub(crate) mod tasks;
 
 use std::ops::Deref;
 
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 /// Submits, cancels and retries one user's runs.
 #[derive(Clone, Copy)]
-pub struct Submitter<'a>(&'a Site);
+pub struct Submitter<'a>(&'a UserRuns);
 
-impl Site {
+impl UserRuns {
     /// Gives the means to submit, cancel and retry runs.
     pub fn submitter(&self) -> Submitter<'_> {
         Submitter(self)
@@ -24,9 +24,9 @@ impl Site {
 }
 
 impl Deref for Submitter<'_> {
-    type Target = Site;
+    type Target = UserRuns;
 
-    fn deref(&self) -> &Site {
+    fn deref(&self) -> &UserRuns {
         self.0
     }
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use restage_base::{Error, Result, Size, printable};
-use restage_lfs_ext::{Kind, Status};
+use restage_lfs_ext::{FileKind, FileStat};
 use restage_scheduler::NO_ID_YET;
-use restage_transfer::{Class, Engine, Survey, Transfer};
+use restage_transfer::{Class, Engine, SizeEstimate, Transfer};
 use rustix::fs::Access;
 
 use crate::plan::estimate::{Estimate, Measured};
@@ -17,7 +17,7 @@ use crate::plan::{Plan, Stage, Step};
 use crate::queue::admission::Space;
 use crate::queue::reservations::Reservations;
 use crate::script::phase::Phase;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 /// For all sources together: a person is waiting.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -40,7 +40,7 @@ pub(crate) async fn check(
 ) -> Result<Estimate> {
     let none = Stage::default();
     let stage = |phase| plan.stage(phase).unwrap_or(&none);
-    let may_appear = request.traits().dependency.is_some() || stage(Phase::In).begin.is_some();
+    let may_appear = request.job_options().dependency.is_some() || stage(Phase::In).begin.is_some();
     let (mut inward, mut outward) = (Findings::default(), Findings::default());
     let (estimate, ()) = tokio::join!(
         inward.inputs(stage(Phase::In), engine, may_appear, waits_for_space),
@@ -72,14 +72,14 @@ pub(crate) async fn check(
 /// Fails if a file would surely replace another run's input. What only its content can show, and
 /// what may change before the stage-in begins, is left to that.
 pub(crate) async fn check_reservations(
-    site: &Site,
+    user_runs: &UserRuns,
     request: &Request,
     plan: &Plan,
     estimate: &Estimate,
     engine: &Engine,
 ) -> Result<()> {
     let is_delayed = |stage: &Stage| {
-        request.traits().dependency.is_some() || stage.begin.is_some() || stage.is_just_in_time
+        request.job_options().dependency.is_some() || stage.begin.is_some() || stage.is_just_in_time
     };
     let Some(stage) = plan.stage(Phase::In).filter(|stage| !is_delayed(stage)) else {
         return Ok(());
@@ -89,11 +89,13 @@ pub(crate) async fn check_reservations(
         let step = &stage.steps[*step];
         let single = step.transfer().filter(|_| survey.is_complete && survey.files == 1);
         let path = single.and_then(|transfer| transfer.destination().local_path());
-        let Some(path) = path.filter(|path| Kind::of(path) == Some(Kind::File)) else { continue };
+        let Some(path) = path.filter(|path| FileKind::of(path) == Some(FileKind::File)) else {
+            continue;
+        };
         let reservations = match &reservations {
             Some(reservations) => reservations,
             None => reservations
-                .insert(Reservations::new(site, "", plan, Phase::In, engine.hints()).await),
+                .insert(Reservations::new(user_runs, "", plan, Phase::In, engine.hints()).await),
         };
         if let Some(found) = reservations.now(&path, true).await
             && found.refuses_at_once(survey.bytes)
@@ -146,9 +148,9 @@ impl Findings {
                         }
                         _ => self.errors.push(format!("{}: {error}", step.line)),
                     }
-                    Survey::default()
+                    SizeEstimate::default()
                 }
-                _ => Survey::default(),
+                _ => SizeEstimate::default(),
             };
             estimate.bytes = estimate.bytes.saturating_add(found.bytes);
             estimate.files += found.files;
@@ -189,13 +191,15 @@ impl Findings {
                     .err()
                     .into_iter()
                     .for_each(|reason| self.warn(step, &reason)),
-                None => match tokio::time::timeout_at(deadline, engine.knock(destination)).await {
-                    Ok(Err(error)) if error.class() == Class::Login => {
-                        self.errors.push(format!("{}: {error}", step.line))
+                None => {
+                    match tokio::time::timeout_at(deadline, engine.check_login(destination)).await {
+                        Ok(Err(error)) if error.class() == Class::Login => {
+                            self.errors.push(format!("{}: {error}", step.line))
+                        }
+                        Ok(Err(error)) => self.warn(step, &error),
+                        _ => {}
                     }
-                    Ok(Err(error)) => self.warn(step, &error),
-                    _ => {}
-                },
+                }
             }
         }
     }
@@ -215,9 +219,9 @@ fn is_made_by(earlier: &[Step], transfer: &Transfer) -> bool {
 /// The folder in which the first new name on the way to `path` will be made.
 fn nearest_folder(path: &Path) -> Result<PathBuf, String> {
     let is_file =
-        |path: &Path| Status::of_target(path).is_ok_and(|status| status.kind != Kind::Folder);
+        |path: &Path| FileStat::of_target(path).is_ok_and(|status| status.kind != FileKind::Folder);
     let mut ancestors = path.ancestors().skip(usize::from(is_file(path)));
-    let nearest = ancestors.find(|folder| Status::of_target(folder).is_ok()).unwrap_or(path);
+    let nearest = ancestors.find(|folder| FileStat::of_target(folder).is_ok()).unwrap_or(path);
     let reason = match rustix::fs::access(nearest, Access::WRITE_OK | Access::EXEC_OK) {
         _ if is_file(nearest) => "it is not a folder".into(),
         Err(error) => std::io::Error::from(error).kind().to_string(),
@@ -238,7 +242,7 @@ struct Need {
 
 impl Needs {
     fn add(&mut self, folder: PathBuf, line: usize, bytes: u64) {
-        let device = Status::of_target(&folder).map_or(0, |status| status.device);
+        let device = FileStat::of_target(&folder).map_or(0, |status| status.device);
         let need = self.0.entry(device).or_insert(Need { folder, line, bytes: 0 });
         need.bytes = need.bytes.saturating_add(bytes);
     }

@@ -1,7 +1,7 @@
 //! Submits a job that repairs a run's input on the data queue.
 
 use restage_base::Result;
-use restage_scheduler::{Backend, JobId, Order, job_name};
+use restage_scheduler::{Backend, Dependencies, JobId, job_name};
 
 use super::Submitter;
 use super::data_queue::{DataQueue, Load};
@@ -28,7 +28,7 @@ impl Submitter<'_> {
         let given = dialect.split(&options).options;
         let syntax = dialect.syntax();
         let mut compute =
-            syntax.traits(&syntax.script_options(script.text(), &given, &none), &given, &none);
+            syntax.job_options(&syntax.script_options(script.text(), &given, &none), &given, &none);
         // Only the record knows what came from the submitter's variables.
         if let Some(inherited) = &run.record.inherited {
             compute.inherited = inherited.iter().map(|option| option.0.clone()).collect();
@@ -41,7 +41,7 @@ impl Submitter<'_> {
         let name = job_name("repair", run.jobs().compute.as_ref().map_or("", JobId::number));
         let command = run.data_job_command(settings.program()?, "repair");
         let job = queue.job("repair", name, command, run.folder(), Load::default());
-        let id = scheduler.submit_data(&job, &Order::default()).await?.id;
+        let id = scheduler.submit_data(&job, &Dependencies::default()).await?.id;
         id.iter().try_for_each(|id| run.save_repair_job(id))?;
         Ok(id)
     }

@@ -20,13 +20,13 @@ pub(crate) struct Start {
 impl Attempt<'_> {
     /// Fails if the input can never fit.
     pub(super) async fn plan_start(&self, stage: &Stage, has_keeper: bool) -> Result<Start> {
-        let (mut start, admission) = (Start::default(), &self.site.settings.admission);
+        let (mut start, admission) = (Start::default(), &self.user_runs.settings.admission);
         if admission.is_on() {
             let demand = start.demand.insert(Demand::new(
                 self.plan,
                 stage,
                 &self.estimate,
-                &self.site.cache,
+                &self.user_runs.cache,
             ));
             if let Some(reason) = demand.hopeless(admission).await {
                 return Err(Error::Failed(format!("{reason}\nnothing was submitted")));
@@ -52,15 +52,15 @@ impl Attempt<'_> {
     /// With all jobs queued and the stage-in still held. Tells whether it is to stay so.
     pub(super) async fn arrange_start(&self, run: &Run, stage: &Stage) -> Result<bool> {
         let tell = |text: &str| {
-            if !self.request.traits().quiet {
+            if !self.request.job_options().quiet {
                 (self.submission.relay)(&format!("restage: {text}"));
             }
         };
         if stage.is_just_in_time {
-            let transfer = self.site.queue().transfer_time(stage, &self.estimate);
+            let transfer = self.user_runs.queue().transfer_time(stage, &self.estimate);
             tell(
                 &self
-                    .site
+                    .user_runs
                     .queue()
                     .time_stage_in(&*self.scheduler, run, transfer, self.start.trial)
                     .await?,

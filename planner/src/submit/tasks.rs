@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use restage_base::{Error, Result, printable};
-use restage_scheduler::{Dialect, JobId, Order, Scheduler, script_for};
+use restage_scheduler::{Dependencies, Dialect, JobId, Scheduler, script_for};
 
 use super::Submitter;
 use super::chain::Submission;
@@ -13,7 +13,7 @@ use super::data_queue::{DataQueue, Load};
 use crate::plan::request::Request;
 use crate::run::Input;
 use crate::script::Script;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 pub struct Task<'a> {
     /// Fit for a job's name on any scheduler.
@@ -24,7 +24,7 @@ pub struct Task<'a> {
 }
 
 pub struct Tasks<'a> {
-    site: &'a Site,
+    user_runs: &'a UserRuns,
     dialect: Dialect,
     /// For compute jobs. Data jobs inherit the account and the like.
     options: Vec<OsString>,
@@ -40,7 +40,7 @@ impl<'a> Submitter<'a> {
             return Err(Error::Usage(format!("{} is not an option of {command}", printable(word))));
         }
         let backend = request(dialect, &options, &[], None)?.backend()?;
-        Ok(Tasks { site: self.0, dialect, options, scheduler: self.connect(&backend) })
+        Ok(Tasks { user_runs: self.0, dialect, options, scheduler: self.connect(&backend) })
     }
 }
 
@@ -54,8 +54,8 @@ fn request(
     let name = like.map_or("the options", Script::name);
     let request =
         Request::new(dialect, Script::read(name.into(), &text[..])?, None, dialect.split(options))?;
-    let traits = request.traits();
-    if request.is_array() || traits.waits || traits.is_trial {
+    let job_options = request.job_options();
+    if request.is_array() || job_options.waits || job_options.is_dry_run {
         return Err(Error::Usage(format!(
             "{name}: such a job cannot be an array, a trial, or waited for"
         )));
@@ -87,22 +87,25 @@ impl Tasks<'_> {
             relay: &|_| {},
             catch_signals: &|| Box::new(|| false),
         };
-        let (plan, backend) = (self.site.plan(&request)?, request.backend()?);
-        let chain =
-            self.site.submitter().start(&request, &plan, backend, Some(inputs), &quietly).await?;
+        let (plan, backend) = (self.user_runs.plan(&request)?, request.backend()?);
+        let chain = self
+            .user_runs
+            .submitter()
+            .start(&request, &plan, backend, Some(inputs), &quietly)
+            .await?;
         chain.run().jobs().compute.clone().ok_or_else(no_id)
     }
 
     /// On the data queue, with the time to move `bytes`.
     pub async fn data(&self, task: &Task<'_>, bytes: u64) -> Result<JobId> {
-        let settings = &self.site.settings.data_jobs;
+        let settings = &self.user_runs.settings.data_jobs;
         let compute = request(self.dialect, &self.options, &[], None)?;
         let limit = self.scheduler.walltime_limit(&settings.queue).await;
-        let queue = DataQueue { settings, compute: compute.traits(), limit };
+        let queue = DataQueue { settings, compute: compute.job_options(), limit };
         let load = Load { bytes, files: 0, is_known: true };
         let job =
             queue.job("transfers", task.name.clone(), task.command.clone(), task.folder, load);
-        self.scheduler.submit_data(&job, &Order::default()).await?.id.ok_or_else(no_id)
+        self.scheduler.submit_data(&job, &Dependencies::default()).await?.id.ok_or_else(no_id)
     }
 
     /// Those of `jobs` that are over, each with how it has ended.

@@ -3,40 +3,45 @@
 use std::collections::HashMap;
 
 use futures::StreamExt;
-use restage_planner::{Applicant, Limit, Pool, Tenancy, Verdict, admit};
+use restage_planner::{AdmissionRequest, Limit, Resource, ScratchUsage, Verdict, admit};
 
 use super::agent::Task;
 use super::pass::{LOOKING, USERS_AT_ONCE};
-use super::{Keeper, Scope};
+use super::{Daemon, Scope};
 
 /// What one user's process has said of that user's stage-ins.
 pub(super) struct Application {
     /// `None` for this process's own user.
     pub uid: Option<u32>,
-    pub tenancy: Tenancy,
+    pub tenancy: ScratchUsage,
     pub to_review: Vec<String>,
 }
 
-impl Keeper {
+impl Daemon {
     /// Gives what went wrong.
     pub(super) async fn admit(&self, applications: Vec<Application>) -> Vec<String> {
-        let settings = &self.site.settings().admission;
+        let settings = &self.user_runs.settings().admission;
         let total = |size: restage_base::Size| Limit::Total(size.0);
-        let mut limits: HashMap<_, _> =
-            settings.site_budget.map(|size| (Pool::SiteBudget, total(size))).into_iter().collect();
+        let mut limits: HashMap<_, _> = settings
+            .site_budget
+            .map(|size| (Resource::SiteBudget, total(size)))
+            .into_iter()
+            .collect();
         let (mut applicants, mut tenants) = (Vec::new(), Vec::new());
         for (user, Application { uid, tenancy, .. }) in applications.iter().enumerate() {
             let owner = uid.unwrap_or(rustix::process::geteuid().as_raw());
-            let is_open_to = |pool: Pool| match pool {
-                Pool::Budget { user } | Pool::Quota { user, .. } => user == owner,
-                Pool::SiteBudget | Pool::Disk { .. } => true,
+            let is_open_to = |pool: Resource| match pool {
+                Resource::Budget { user } | Resource::Quota { user, .. } => user == owner,
+                Resource::SiteBudget | Resource::Disk { .. } => true,
             };
-            limits.extend(settings.budget.map(|size| (Pool::Budget { user: owner }, total(size))));
+            limits.extend(
+                settings.budget.map(|size| (Resource::Budget { user: owner }, total(size))),
+            );
             for &(pool, limit) in tenancy.limits.iter().filter(|(pool, _)| is_open_to(*pool)) {
                 match pool {
-                    Pool::SiteBudget => {}
+                    Resource::SiteBudget => {}
                     // The most, so that no user's word can stop the others.
-                    Pool::Disk { .. } => {
+                    Resource::Disk { .. } => {
                         _ = limits
                             .entry(pool)
                             .and_modify(|known| *known = limit.max(*known))
@@ -52,7 +57,8 @@ impl Keeper {
             }
             for tenant in &tenancy.tenants {
                 let needs = tenant.applicant.needs.iter().filter(|need| is_open_to(need.pool));
-                applicants.push(Applicant { needs: needs.copied().collect(), ..tenant.applicant });
+                applicants
+                    .push(AdmissionRequest { needs: needs.copied().collect(), ..tenant.applicant });
                 tenants.push((user, tenant));
             }
         }

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use restage_base::Error;
 use restage_lfs_ext::lustre::{Mount, Osts};
-use restage_planner::{Event, JobRef, Outlook, Run, RunStatus, Site, Snapshot, Tenancy, Verdict};
+use restage_planner::{
+    Event, JobRef, Run, RunStatus, ScratchUsage, Snapshot, UserRuns, Verdict, WaitingRuns,
+};
 use restage_scheduler::{JobFacts, JobId};
 use restage_transfer::Engine;
 use serde::{Deserialize, Serialize};
@@ -52,12 +54,12 @@ pub(super) struct Request {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
-    pub jobs: Vec<Seen>,
+    pub jobs: Vec<ObservedJob>,
     pub report: Report,
     /// Some records could not be read, so a job that is not listed may still be there.
     pub is_partial: bool,
     pub repair_job: Option<JobId>,
-    pub tenancy: Tenancy,
+    pub tenancy: ScratchUsage,
     pub to_review: Vec<String>,
     /// Their compute jobs.
     pub admitted: Vec<JobId>,
@@ -65,7 +67,7 @@ pub(super) struct Reply {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Seen {
+pub(super) struct ObservedJob {
     pub run: String,
     pub job: JobRef,
     pub facts: JobFacts,
@@ -75,21 +77,29 @@ pub(super) struct Seen {
 }
 
 /// Answers a keeper's request, as a worker process does.
-pub async fn serve(site: &Site, engine: &Engine, request: &[u8]) -> Result<Vec<u8>, Error> {
+pub async fn serve(
+    user_runs: &UserRuns,
+    engine: &Engine,
+    request: &[u8],
+) -> Result<Vec<u8>, Error> {
     let Request { lost, task } = serde_json::from_slice(request).map_err(std::io::Error::from)?;
     for mount in if lost.is_empty() { Vec::new() } else { Mount::all() } {
         mount.assume_lost(lost.get(&mount.id()).into_iter().flatten().copied());
     }
-    let reply = perform(site, engine, task).await.map_err(|error| error.to_string());
+    let reply = perform(user_runs, engine, task).await.map_err(|error| error.to_string());
     Ok(serde_json::to_vec(&reply).map_err(std::io::Error::from)?)
 }
 
-pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<Reply, Error> {
-    let (mut reply, state) = (Reply::default(), site.state_folder());
+pub(super) async fn perform(
+    user_runs: &UserRuns,
+    engine: &Engine,
+    task: Task,
+) -> Result<Reply, Error> {
+    let (mut reply, state) = (Reply::default(), user_runs.state_folder());
     match task {
         Task::Observe { snapshot, verify, force, dry_run, troubled } => {
-            let Outlook { watched, tenancy, to_review, errors, .. } =
-                site.queue().waiting_runs(snapshot.as_ref()).await?;
+            let WaitingRuns { watched, tenancy, to_review, errors, .. } =
+                user_runs.queue().waiting_runs(snapshot.as_ref()).await?;
             (reply.tenancy, reply.to_review) = (tenancy, to_review);
             let (mut targets, mut unknown) = (Targets::default(), Vec::new());
             for watched in &watched {
@@ -105,8 +115,8 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
             }
             reply.is_partial = !errors.is_empty();
             targets.errors.extend(errors);
-            reply.report = Checker::new(site, engine, Options { verify, force, dry_run })
-                .treat(targets, false)
+            reply.report = Checker::new(user_runs, engine, Options { verify, force, dry_run })
+                .check_files(targets, false)
                 .await;
             let mut by_job: HashMap<&str, Vec<&Finding>> = HashMap::new();
             for finding in &reply.report.findings {
@@ -117,7 +127,7 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
                 let worst = findings.iter().rev().max_by_key(|finding| condition(finding));
                 let hidden =
                     findings.iter().filter(|finding| verify && finding.problem == Problem::Damaged);
-                Seen {
+                ObservedJob {
                     run: watched.run.id(),
                     facts: watched.facts,
                     job: watched.job,
@@ -135,25 +145,26 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
                 reply
                     .report
                     .errors
-                    .extend(site.queue().expire().await.err().map(|error| error.to_string()));
+                    .extend(user_runs.queue().expire().await.err().map(|error| error.to_string()));
             }
         }
         Task::Repair { run, runs, force, suspects, as_job } => {
             let run = Run::with_id(state, &run)?;
             if as_job {
-                reply.repair_job = site.submitter().submit_repair(&run).await?;
+                reply.repair_job = user_runs.submitter().submit_repair(&run).await?;
             }
             if reply.repair_job.is_none() {
-                reply.report = Checker::new(site, engine, Options { force, ..Options::default() })
-                    .repair_run(&run, runs, &suspects)
-                    .await;
+                reply.report =
+                    Checker::new(user_runs, engine, Options { force, ..Options::default() })
+                        .repair_run(&run, runs, &suspects)
+                        .await;
             }
         }
         Task::Start { verdicts, to_review } => {
             let errors = &mut reply.report.errors;
             for (run, verdict) in verdicts {
                 let run = Run::with_id(state, &run)?;
-                match site.queue().apply_verdict(&run, verdict).await {
+                match user_runs.queue().apply_verdict(&run, verdict).await {
                     Ok(()) if verdict == Verdict::Admitted => {
                         reply.admitted.extend(run.jobs().compute.clone())
                     }
@@ -165,18 +176,20 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
             }
             for run in to_review.iter().take(REVIEWS_IN_A_PASS) {
                 let run = Run::with_id(state, run)?;
-                if let Err(error) = site.queue().review_timing(&run).await {
+                if let Err(error) = user_runs.queue().review_timing(&run).await {
                     errors.push(format!("job {}: cannot time its stage-in: {error}", run.label()));
                 }
             }
         }
         Task::Statuses => {
-            let _ = site.queue().expire().await;
+            let _ = user_runs.queue().expire().await;
             let unreadable = |error: std::io::Error| reply.report.errors.push(error.to_string());
-            let (runs, errors): (Vec<_>, Vec<_>) = site.runs()?.partition(Result::is_ok);
+            let (runs, errors): (Vec<_>, Vec<_>) = user_runs.runs()?.partition(Result::is_ok);
             errors.into_iter().filter_map(Result::err).for_each(unreadable);
-            reply.statuses =
-                site.queue().reconcile(&runs.into_iter().flatten().collect::<Vec<_>>()).await?;
+            reply.statuses = user_runs
+                .queue()
+                .reconcile(&runs.into_iter().flatten().collect::<Vec<_>>())
+                .await?;
         }
         Task::Note(events) => {
             events.iter().try_for_each(|(run, event)| Run::with_id(state, run)?.note(event))?
@@ -189,8 +202,8 @@ pub(super) async fn perform(site: &Site, engine: &Engine, task: Task) -> Result<
                 targets.all_mut().for_each(|target| target.is_at_gate = true);
             }
             reply.report =
-                Checker::new(site, engine, Options { dry_run: true, ..Options::default() })
-                    .treat(targets, false)
+                Checker::new(user_runs, engine, Options { dry_run: true, ..Options::default() })
+                    .check_files(targets, false)
                     .await;
         }
     }

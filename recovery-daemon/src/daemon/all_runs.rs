@@ -4,55 +4,55 @@ use std::path::Path;
 
 use futures::StreamExt;
 use restage_base::Error;
-use restage_lfs_ext::{Status, user_folder, user_name};
+use restage_lfs_ext::{FileStat, user_folder, user_name};
 use restage_planner::RunStatus;
 
 use super::agent::Task;
 use super::pass::{LOOKING, USERS_AT_ONCE};
-use super::{Keeper, Scope};
+use super::{Daemon, Scope};
 
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Census {
+pub struct AllRuns {
     /// With their owners' names, the newest first. Their texts are the owners' own.
     pub runs: Vec<(String, RunStatus)>,
     pub errors: Vec<String>,
 }
 
-impl Keeper {
+impl Daemon {
     /// The runs that this keeper looks after, and those that are over.
-    pub async fn census(&self) -> Result<Census, Error> {
+    pub async fn all_runs(&self) -> Result<AllRuns, Error> {
         let users = match &self.scope {
             Scope::Own => vec![None],
             Scope::Site(spool) => users_of(spool)?.into_iter().map(Some).collect(),
         };
         let ask = async |uid| (uid, self.ask(uid, Task::Statuses, Some(LOOKING)).await);
-        let mut census = Census::default();
+        let mut all_runs = AllRuns::default();
         let mut replies = futures::stream::iter(users).map(ask).buffered(USERS_AT_ONCE);
         while let Some((uid, reply)) = replies.next().await {
             let name = user_name(uid.unwrap_or(rustix::process::geteuid().as_raw()));
             match reply {
                 Ok(reply) => {
-                    census
+                    all_runs
                         .runs
                         .extend(reply.statuses.into_iter().map(|status| (name.clone(), status)));
-                    census.errors.extend(reply.report.errors);
+                    all_runs.errors.extend(reply.report.errors);
                 }
                 Err(reason) if uid.is_none() => return Err(Error::Failed(reason)),
-                Err(reason) => census.errors.push(format!("user {name}: {reason}")),
+                Err(reason) => all_runs.errors.push(format!("user {name}: {reason}")),
             }
         }
-        census.runs.sort_by_key(|(_, status)| std::cmp::Reverse(status.submitted));
-        Ok(census)
+        all_runs.runs.sort_by_key(|(_, status)| std::cmp::Reverse(status.submitted));
+        Ok(all_runs)
     }
 }
 
 /// Those who own the folder that has their name.
 fn users_of(spool: &Path) -> Result<Vec<u32>, Error> {
-    let entries =
-        std::fs::read_dir(spool).map_err(|error| restage_lfs_ext::stored::at(spool, error))?;
+    let entries = std::fs::read_dir(spool)
+        .map_err(|error| restage_lfs_ext::stored::with_path(spool, error))?;
     let owner = |path: std::path::PathBuf| {
-        let uid = Status::of(&path).ok()?.uid;
+        let uid = FileStat::of(&path).ok()?.uid;
         (user_folder(spool, uid).ok()? == path).then_some(uid)
     };
     Ok(entries.flatten().filter_map(|entry| owner(entry.path())).collect())

@@ -8,66 +8,66 @@ use futures::stream::{FusedStream, FuturesUnordered};
 use futures::{Stream, StreamExt};
 use restage_base::printable;
 
-use super::Keeper;
+use super::Daemon;
 use super::pass::{Pass, RepairOrder};
 use crate::{Options, Outcome, Problem};
 
 /// When the daemon stops, submissions no longer count on it.
-struct Beating(Rc<Keeper>);
+struct Beating(Rc<Daemon>);
 
 impl Drop for Beating {
     fn drop(&mut self) {
-        self.0.site.queue().stop_beating(self.0.is_for_site());
+        self.0.user_runs.queue().stop_beating(self.0.is_for_site());
     }
 }
 
-impl Keeper {
+impl Daemon {
     /// Never returns; drop it to stop. Each keeper from `successors` takes over with its settings.
     /// Holds stay when it stops, and are released by whichever pass next finds the input whole.
     pub async fn run(mut self, successors: impl Stream<Item = Self>) -> std::convert::Infallible {
         self.always_delegates = true;
-        let (mut keeper, mut successors) = (Rc::new(self), std::pin::pin!(successors.fuse()));
+        let (mut daemon, mut successors) = (Rc::new(self), std::pin::pin!(successors.fuse()));
         let (mut passes, mut repairs) = (FuturesUnordered::new(), FuturesUnordered::new());
         let mut queue: Vec<RepairOrder> = Vec::new();
-        let _beating = Beating(keeper.clone());
+        let _beating = Beating(daemon.clone());
         let (mut said, mut due) = (HashSet::new(), Instant::now());
         loop {
-            while repairs.len() < keeper.settings.parallel.get() && !queue.is_empty() {
-                let (order, keeper) = (queue.remove(0), keeper.clone());
-                if keeper.repairing.borrow_mut().insert(order.job.clone()) {
-                    repairs.push(async move { keeper.repair(order).await });
+            while repairs.len() < daemon.settings.parallel.get() && !queue.is_empty() {
+                let (order, daemon) = (queue.remove(0), daemon.clone());
+                if daemon.repairing.borrow_mut().insert(order.job.clone()) {
+                    repairs.push(async move { daemon.repair(order).await });
                 }
             }
             tokio::select! {
                 () = tokio::time::sleep_until(due.into()), if passes.is_empty() => {
-                    let (keeper, started) = (keeper.clone(), Instant::now());
-                    due = started + keeper.settings.interval;
-                    passes.push(async move { (keeper.beat_and_pass().await, started) });
+                    let (daemon, started) = (daemon.clone(), Instant::now());
+                    due = started + daemon.settings.interval;
+                    passes.push(async move { (daemon.beat_and_pass().await, started) });
                 }
                 Some((pass, started)) = passes.next() => {
-                    keeper.conclude(&pass, started, &mut said);
+                    daemon.conclude(&pass, started, &mut said);
                     queue = pass.orders;
                 }
                 Some((job, report)) = repairs.next() => {
-                    keeper.repairing.borrow_mut().remove(&job);
+                    daemon.repairing.borrow_mut().remove(&job);
                     queue.retain(|order| order.job != job);
                     let lines = report.findings.iter().map(ToString::to_string).chain(report.errors.iter().cloned());
-                    lines.for_each(|line| (keeper.log)(&printable(line)));
+                    lines.for_each(|line| (daemon.log)(&printable(line)));
                     if report.findings.iter().any(|finding| finding.outcome == Outcome::Repaired) {
                         due = Instant::now();
                     }
                 }
                 Some(mut successor) = successors.next(), if !successors.is_terminated() => {
                     successor.always_delegates = true;
-                    (successor.repairing, successor.metrics) = (keeper.repairing.clone(), keeper.metrics.clone());
-                    (keeper, due) = (Rc::new(successor), Instant::now());
+                    (successor.repairing, successor.metrics) = (daemon.repairing.clone(), daemon.metrics.clone());
+                    (daemon, due) = (Rc::new(successor), Instant::now());
                 }
             }
         }
     }
 
     async fn beat_and_pass(&self) -> Pass {
-        let beat = self.site.queue().beat(self.is_for_site(), Some(self.settings.interval));
+        let beat = self.user_runs.queue().beat(self.is_for_site(), Some(self.settings.interval));
         let mut pass =
             self.pass(Options::default(), &self.policy()).await.unwrap_or_else(|error| {
                 let mut failed = Pass::default();
@@ -83,7 +83,7 @@ impl Keeper {
         let mut metrics = self.metrics.borrow_mut();
         metrics.end_pass(
             started.elapsed(),
-            self.ledger.entries().values().filter(|e| e.memory.is_held).count(),
+            self.holds.entries().values().filter(|e| e.memory.is_held).count(),
             pass.report.errors.len(),
         );
         let unwritten = self

@@ -6,9 +6,9 @@ use restage_base::printable;
 use restage_scheduler::JobId;
 
 use super::agent::{Task, condition};
-use super::holds::Ledger;
+use super::holds::HoldStore;
 use super::worker::uid_of;
-use super::{Keeper, Scope};
+use super::{Daemon, Scope};
 use crate::Condition;
 
 /// What the site's ledger says is believed for this long after its daemon has last confirmed it.
@@ -16,7 +16,7 @@ const BELIEVED: Duration = Duration::from_secs(900);
 /// The scheduler is waiting.
 const LOOKING: Duration = Duration::from_secs(2);
 
-impl Keeper {
+impl Daemon {
     /// Why the job must not start yet. In any doubt, it may.
     ///
     /// Where this process can act as the job's owner, it looks for lost OSTs under the input.
@@ -36,13 +36,13 @@ impl Keeper {
             return Some(printable(finding.to_string()));
         }
         let ledgers = [
-            Some(Ledger::public(&self.settings.site_folder)),
-            (uid == Some(None)).then(|| Ledger::private(self.site.state_folder())),
+            Some(HoldStore::public(&self.settings.site_folder)),
+            (uid == Some(None)).then(|| HoldStore::private(self.user_runs.state_folder())),
         ];
         let is_known = ledgers
             .iter()
             .flatten()
-            .any(|ledger| ledger.last_seen(job).is_some_and(|age| age < BELIEVED));
+            .any(|holds| holds.last_seen(job).is_some_and(|age| age < BELIEVED));
         is_known.then(|| "its input awaits repair".into())
     }
 }

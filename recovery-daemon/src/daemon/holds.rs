@@ -2,22 +2,18 @@
 //! runs on between cron's passes, and only our own holds are ever released.
 
 use std::collections::HashMap;
-use std::fs::{
-    DirBuilder, Permissions, {self},
-};
+use std::fs::{self, DirBuilder, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
-use restage_lfs_ext::{Claim, Status};
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{FileStat, LockFile};
 use restage_planner::JobRef;
 use restage_scheduler::JobId;
 use serde::{Deserialize, Serialize};
 
-use crate::Memory;
+use crate::JobRecoveryState;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Entry {
@@ -25,7 +21,7 @@ pub(super) struct Entry {
     /// The job's owner, in the site's ledger.
     pub uid: Option<u32>,
     #[serde(flatten)]
-    pub memory: Memory,
+    pub memory: JobRecoveryState,
     /// Files that only reading shows to be damaged. They count as such until a repair succeeds.
     pub suspects: Vec<String>,
 }
@@ -34,13 +30,13 @@ impl Format for Entry {
     const VERSION: u32 = 1;
 }
 
-pub(super) struct Ledger {
+pub(super) struct HoldStore {
     folder: PathBuf,
     /// The gate reads it as the scheduler's user.
     is_public: bool,
 }
 
-impl Ledger {
+impl HoldStore {
     pub(super) fn private(state: &Path) -> Self {
         Self { folder: state.join("holds"), is_public: false }
     }
@@ -77,30 +73,30 @@ impl Ledger {
                 && stored::read::<Entry>(path)
                     .ok()
                     .flatten()
-                    .is_some_and(|entry| entry.job.id().is_meant_by(job))
+                    .is_some_and(|entry| entry.job.id().matches(job))
         };
-        let mtime = Status::of(&self.files().find(is_it)?).ok()?.mtime;
+        let mtime = FileStat::of(&self.files().find(is_it)?).ok()?.mtime;
         Some(mtime.age())
     }
 
     /// `None` while another pass acts on the job.
-    pub(super) fn claim(&self, job: &JobRef) -> io::Result<Option<Claim>> {
+    pub(super) fn claim(&self, job: &JobRef) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.path(job))
     }
 
     /// `None` while another pass admits stage-ins.
-    pub(super) fn claim_admission(&self) -> io::Result<Option<Claim>> {
+    pub(super) fn claim_admission(&self) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.folder.join("admission"))
     }
 
-    fn claim_file(&self, path: &Path) -> io::Result<Option<Claim>> {
+    fn claim_file(&self, path: &Path) -> io::Result<Option<LockFile>> {
         let created = DirBuilder::new()
             .recursive(true)
             .mode(if self.is_public { 0o755 } else { 0o700 })
             .create(&self.folder);
         created
-            .and_then(|()| Claim::try_take(path))
-            .map_err(|error| stored::at(&self.folder, error))
+            .and_then(|()| LockFile::try_take(path))
+            .map_err(|error| stored::with_path(&self.folder, error))
     }
 
     pub(super) fn write(&self, entry: &Entry) -> io::Result<()> {
@@ -128,15 +124,15 @@ mod tests {
 
     #[test]
     fn an_entry_of_version_1_opens() {
-        let ledger = Ledger::private(
+        let holds = HoldStore::private(
             &Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/frozen/1/recovery"),
         );
-        let entries: Vec<_> = ledger.entries().into_values().collect();
+        let entries: Vec<_> = holds.entries().into_values().collect();
         let [entry] = &entries[..] else { panic!("{entries:?}") };
         assert_eq!(
             (entry.job.id().as_str(), entry.memory.is_held, entry.uid),
             ("7", true, Some(1000))
         );
-        assert!(ledger.entry(&entry.job).is_some());
+        assert!(holds.entry(&entry.job).is_some());
     }
 }

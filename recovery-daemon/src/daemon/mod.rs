@@ -14,12 +14,12 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
 
-use restage_planner::{JobRef, Site};
+use restage_planner::{JobRef, UserRuns};
 use restage_transfer::Engine;
 
 pub use self::agent::serve;
-pub use self::all_runs::Census;
-use self::holds::Ledger;
+pub use self::all_runs::AllRuns;
+use self::holds::HoldStore;
 use self::metrics::Metrics;
 pub use self::worker::{become_user, spool_folder};
 use crate::Settings;
@@ -33,12 +33,12 @@ pub enum Scope {
     Site(std::path::PathBuf),
 }
 
-pub struct Keeper {
-    site: Site,
+pub struct Daemon {
+    user_runs: UserRuns,
     engine: Engine,
     settings: Settings,
     scope: Scope,
-    ledger: Ledger,
+    holds: HoldStore,
     /// Takes each hold, release, repair and failure as it happens.
     log: Box<dyn Fn(&str)>,
     /// Even this user's files are opened by a worker, which may be left behind if it gets stuck.
@@ -47,25 +47,25 @@ pub struct Keeper {
     metrics: Rc<RefCell<Metrics>>,
 }
 
-impl Keeper {
+impl Daemon {
     pub fn new(
-        site: Site,
+        user_runs: UserRuns,
         engine: Engine,
         settings: Settings,
         scope: Scope,
         log: impl Fn(&str) + 'static,
     ) -> Self {
-        let ledger = match scope {
-            Scope::Own => Ledger::private(site.state_folder()),
-            Scope::Site(_) => Ledger::public(&settings.site_folder),
+        let holds = match scope {
+            Scope::Own => HoldStore::private(user_runs.state_folder()),
+            Scope::Site(_) => HoldStore::public(&settings.site_folder),
         };
         let (repairing, metrics) = Default::default();
         Self {
-            site,
+            user_runs,
             engine,
             settings,
             scope,
-            ledger,
+            holds,
             log: Box::new(log),
             always_delegates: false,
             repairing,

@@ -7,17 +7,17 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use futures::StreamExt;
 use restage_base::{Error, blocking, printable};
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 use restage_lfs_ext::lustre::Mount;
 use restage_planner::{Event, EventKind, JobRef, Snapshot};
 use restage_scheduler::{Hold, JobFacts};
 
 use super::admission::Application;
-use super::agent::{Seen, Task};
+use super::agent::{ObservedJob, Task};
 use super::holds::Entry;
 use super::worker::{spool_folder, uid_of};
-use super::{Keeper, Scope};
-use crate::settings::Venue;
+use super::{Daemon, Scope};
+use crate::settings::RepairIn;
 use crate::{Action, Checker, Condition, Observation, Options, Outcome, Policy, Report, decide};
 
 pub(super) const USERS_AT_ONCE: usize = 16;
@@ -56,7 +56,7 @@ impl Options {
     }
 }
 
-impl Keeper {
+impl Daemon {
     /// One pass with all its repairs. With `paths`, only those are checked, and without a grace time.
     pub async fn check(
         &self,
@@ -67,7 +67,7 @@ impl Keeper {
         let (mut report, has_repaired) = if paths.is_empty() {
             // Somebody at a terminal is not cron.
             if options.admits() && !std::io::stderr().is_terminal() {
-                let _ = self.site.queue().beat(self.is_for_site(), None);
+                let _ = self.user_runs.queue().beat(self.is_for_site(), None);
             }
             let Pass { mut report, orders, .. } = self.pass(options, &policy).await?;
             let has_repaired = !orders.is_empty();
@@ -83,10 +83,10 @@ impl Keeper {
             }
             (report, has_repaired)
         } else {
-            let report = Checker::new(&self.site, &self.engine, options).check(paths).await?;
+            let report = Checker::new(&self.user_runs, &self.engine, options).check(paths).await?;
             let has_repaired =
                 report.findings.iter().any(|finding| finding.outcome == Outcome::Repaired);
-            (report, has_repaired && !self.ledger.entries().is_empty())
+            (report, has_repaired && !self.holds.entries().is_empty())
         };
         if has_repaired {
             // To release the jobs. Its findings are known, and its repairs have been tried.
@@ -110,9 +110,9 @@ impl Keeper {
 
     pub(super) async fn pass(&self, options: Options, policy: &Policy) -> Result<Pass, Error> {
         // Before the scheduler is asked, so that a hold that is in it is seen there too.
-        let entries = self.ledger.entries();
+        let entries = self.holds.entries();
         // Two passes that saw the same room free would both give it away.
-        let admission = options.admits().then(|| self.ledger.claim_admission()).transpose();
+        let admission = options.admits().then(|| self.holds.claim_admission()).transpose();
         if self.always_delegates || self.is_for_site() {
             let probe = |mount: std::sync::Arc<Mount>| {
                 blocking(move || {
@@ -130,21 +130,21 @@ impl Keeper {
                 .filter(|entry| entry.uid.is_some())
                 .map(|entry| (entry.uid, Some(Vec::new())))
                 .collect();
-            let snapshots = self.site.queue().snapshots().await?.into_iter();
+            let snapshots = self.user_runs.queue().snapshots().await?.into_iter();
             users.extend(
                 snapshots.filter_map(|(owner, jobs)| Some((Some(uid_of(&owner)?), Some(jobs)))),
             );
         }
         self.metrics.borrow_mut().watched = 0;
-        let tend = async |(uid, snapshot): (Option<u32>, Option<Snapshot>)| {
-            let tended = self.tend(uid, snapshot, &entries, options, policy).await;
+        let check_user = async |(uid, snapshot): (Option<u32>, Option<Snapshot>)| {
+            let tended = self.check_user(uid, snapshot, &entries, options, policy).await;
             tended.map_err(|reason| {
                 uid.map_or_else(|| reason.clone(), |uid| format!("user {uid}: {reason}"))
             })
         };
         let mut pass = Pass::default();
         for result in futures::stream::iter(users)
-            .map(tend)
+            .map(check_user)
             .buffer_unordered(USERS_AT_ONCE)
             .collect::<Vec<_>>()
             .await
@@ -174,7 +174,7 @@ impl Keeper {
     }
 
     /// One user's jobs.
-    async fn tend(
+    async fn check_user(
         &self,
         uid: Option<u32>,
         snapshot: Option<Snapshot>,
@@ -186,7 +186,8 @@ impl Keeper {
         let owned: Option<HashMap<JobRef, JobFacts>> = snapshot.clone().map(HashMap::from_iter);
         let has_records = match (&self.scope, uid) {
             (Scope::Site(spool), Some(uid)) => {
-                Kind::of(&spool_folder(spool, uid).map_err(|error| error.to_string())?).is_some()
+                FileKind::of(&spool_folder(spool, uid).map_err(|error| error.to_string())?)
+                    .is_some()
             }
             _ => true,
         };
@@ -208,8 +209,8 @@ impl Keeper {
             return Ok(pass);
         }
         // A record counts only for a job that its owner owns, and what the job does is the scheduler's to say.
-        let vouch = |seen: Seen| {
-            Some(Seen {
+        let vouch = |seen: ObservedJob| {
+            Some(ObservedJob {
                 facts: owned
                     .as_ref()
                     .map_or(Some(seen.facts), |owned| owned.get(&seen.job).copied())?,
@@ -232,7 +233,7 @@ impl Keeper {
             let facts = owned
                 .as_ref()
                 .map_or(assumed, |owned| owned.get(&entry.job).copied().unwrap_or_default());
-            jobs.push(Seen {
+            jobs.push(ObservedJob {
                 run: String::new(),
                 job: entry.job.clone(),
                 facts,
@@ -262,15 +263,15 @@ impl Keeper {
     async fn act(
         &self,
         uid: Option<u32>,
-        seen: &Seen,
+        seen: &ObservedJob,
         before: Option<&Entry>,
         policy: &Policy,
         orders: &mut Vec<RepairOrder>,
         notes: &mut Vec<(String, Event)>,
     ) -> Result<(), Error> {
         let job = &seen.job;
-        let Some(_claim) = self.ledger.claim(job)? else { return Ok(()) };
-        let entry = self.ledger.entry(job);
+        let Some(_claim) = self.holds.claim(job)? else { return Ok(()) };
+        let entry = self.holds.entry(job);
         // Another pass has held or released the job since the scheduler was asked.
         if entry.as_ref().map(|entry| entry.memory.is_held)
             != before.map(|entry| entry.memory.is_held)
@@ -290,11 +291,11 @@ impl Keeper {
             Condition::Damaged
         });
         let write = |memory| {
-            self.ledger.write(&Entry { job: job.clone(), uid, memory, suspects: suspects.clone() })
+            self.holds.write(&Entry { job: job.clone(), uid, memory, suspects: suspects.clone() })
         };
         match memory {
             Some(memory) if !seen.suspects.is_empty() => write(memory)?,
-            Some(_) if condition > Condition::Unknown => self.ledger.touch(job),
+            Some(_) if condition > Condition::Unknown => self.holds.touch(job),
             _ => {}
         }
         let mut note = |kind, text: String| {
@@ -309,7 +310,7 @@ impl Keeper {
             match action {
                 Action::Remember(memory) => write(memory)?,
                 Action::Hold => self
-                    .site
+                    .user_runs
                     .queue()
                     .hold(job)
                     .await
@@ -330,20 +331,22 @@ impl Keeper {
                         start,
                     });
                 }
-                Action::Requeue => match self.site.queue().requeue(job).await {
+                Action::Requeue => match self.user_runs.queue().requeue(job).await {
                     Ok(()) => note(
                         EventKind::Requeued,
                         "requeued, to start again on the repaired input".into(),
                     ),
                     Err(error) => note(EventKind::Failed, format!("not requeued: {error}")),
                 },
-                Action::Release if seen.run.is_empty() => self.site.queue().release(job).await?,
+                Action::Release if seen.run.is_empty() => {
+                    self.user_runs.queue().release(job).await?
+                }
                 Action::Release => {
-                    self.site.queue().release(job).await.map(|()| {
+                    self.user_runs.queue().release(job).await.map(|()| {
                         note(EventKind::Released, "released: its input is whole".into())
                     })?
                 }
-                Action::Forget => self.ledger.remove(job)?,
+                Action::Forget => self.holds.remove(job)?,
             }
         }
         Ok(())
@@ -352,7 +355,7 @@ impl Keeper {
     pub(super) async fn repair(&self, order: RepairOrder) -> (JobRef, Report) {
         let RepairOrder { uid, run, job, runs, force, suspects, .. } = order;
         // A job could not tell us whether damage that only reading shows is mended.
-        let as_job = self.settings.repair_in == Venue::Job && suspects.is_empty() && !force;
+        let as_job = self.settings.repair_in == RepairIn::Job && suspects.is_empty() && !force;
         self.amend(&job, |entry| entry.memory.last_repair = Some(Utc::now())).await;
         let reply = self.ask(uid, Task::Repair { run, runs, force, suspects, as_job }, None).await;
         let report = match reply {
@@ -385,14 +388,14 @@ impl Keeper {
 
     async fn amend(&self, job: &JobRef, change: impl FnOnce(&mut Entry)) {
         let _claim = loop {
-            match self.ledger.claim(job) {
+            match self.holds.claim(job) {
                 Ok(None) => tokio::time::sleep(Duration::from_millis(50)).await,
                 claim => break claim,
             }
         };
-        if let Some(mut entry) = self.ledger.entry(job) {
+        if let Some(mut entry) = self.holds.entry(job) {
             change(&mut entry);
-            let _ = self.ledger.write(&entry);
+            let _ = self.holds.write(&entry);
         }
     }
 }

@@ -13,7 +13,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
 use super::agent::{Reply, Request, Task, perform};
-use super::{Keeper, Scope};
+use super::{Daemon, Scope};
 
 const LARGEST_REPLY: u64 = 64 << 20;
 /// Of root's environment, a user's worker gets only what finds the site's programs and settings.
@@ -57,7 +57,7 @@ impl Drop for Worker {
     }
 }
 
-impl Keeper {
+impl Daemon {
     /// `uid` is `None` for this process's own user.
     pub(super) async fn ask(
         &self,
@@ -66,7 +66,7 @@ impl Keeper {
         limit: Option<Duration>,
     ) -> Result<Reply, String> {
         if uid.is_none() && !self.always_delegates {
-            return perform(&self.site, &self.engine, task)
+            return perform(&self.user_runs, &self.engine, task)
                 .await
                 .map_err(|error| error.to_string());
         }

@@ -2,9 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
-use std::fs::{
-    DirBuilder, {self},
-};
+use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -12,8 +10,8 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use restage_base::{Error, Size, blocking, printable};
-use restage_lfs_ext::{Claim, Status};
-use restage_planner::{Event, EventKind, InputKind, Run, Site};
+use restage_lfs_ext::{FileStat, LockFile};
+use restage_planner::{Event, EventKind, InputKind, Run, UserRuns};
 use restage_transfer::{Engine, Operand, Purpose, Transfer};
 
 use super::finding::{Finding, Outcome, Problem, Report};
@@ -44,23 +42,23 @@ pub struct Options {
 }
 
 pub struct Checker<'a> {
-    site: &'a Site,
+    user_runs: &'a UserRuns,
     engine: &'a Engine,
     options: Options,
 }
 
 impl<'a> Checker<'a> {
-    pub fn new(site: &'a Site, engine: &'a Engine, options: Options) -> Self {
-        Self { site, engine, options }
+    pub fn new(user_runs: &'a UserRuns, engine: &'a Engine, options: Options) -> Self {
+        Self { user_runs, engine, options }
     }
 
     /// What lies at and below `paths`, at once and without touching any job.
     pub async fn check(&self, paths: &[PathBuf]) -> Result<Report, Error> {
         // Paths can be checked without a scheduler.
-        let watched = self.site.queue().waiting_runs(None).await.unwrap_or_default().watched;
+        let watched = self.user_runs.queue().waiting_runs(None).await.unwrap_or_default().watched;
         let report = self
-            .treat(
-                Targets::of_paths(paths, &watched, self.site, self.engine.hints())?,
+            .check_files(
+                Targets::of_paths(paths, &watched, self.user_runs, self.engine.hints())?,
                 !self.options.dry_run,
             )
             .await;
@@ -84,7 +82,7 @@ impl<'a> Checker<'a> {
             (target.may_have_litter, target.is_suspect) =
                 (true, suspects.contains(&printable(&target.path)));
         }
-        let report = self.treat(targets, true).await;
+        let report = self.check_files(targets, true).await;
         note(run, report.findings.iter());
         report
     }
@@ -93,14 +91,14 @@ impl<'a> Checker<'a> {
         let Options { verify, dry_run, force } = self.options;
         Inspection {
             store: self.engine.hints().clone(),
-            state: self.site.state_folder().into(),
+            state: self.user_runs.state_folder().into(),
             verify,
             force,
             may_write: !dry_run,
         }
     }
 
-    pub(crate) async fn treat(&self, targets: Targets, repairs: bool) -> Report {
+    pub(crate) async fn check_files(&self, targets: Targets, repairs: bool) -> Report {
         let all: Vec<_> = targets.by_path.into_values().flatten().collect();
         let files_checked = all.iter().filter(|target| target.is_file()).count() as u64;
         let size = if self.options.verify { 1 } else { LOOKS_AT_ONCE };
@@ -140,7 +138,7 @@ impl<'a> Checker<'a> {
         }
         for (round, at_once) in rounds.into_iter().zip([1, FILES_AT_ONCE, 1]) {
             let mended = futures::stream::iter(round)
-                .map(|(target, finding, names)| self.mend(Arc::new(target), finding, names));
+                .map(|(target, finding, names)| self.repair_file(Arc::new(target), finding, names));
             report.findings.extend(
                 mended.buffered(at_once).filter_map(std::future::ready).collect::<Vec<_>>().await,
             );
@@ -149,7 +147,7 @@ impl<'a> Checker<'a> {
     }
 
     /// `None` if there turns out to be nothing to do.
-    async fn mend(
+    async fn repair_file(
         &self,
         target: Arc<Target>,
         mut finding: Finding,
@@ -159,16 +157,16 @@ impl<'a> Checker<'a> {
             return Some(finding);
         }
         for starts_left in (0..MOST_STARTS).rev() {
-            let claim = match make_parent(&target.path).and_then(|()| Claim::try_take(&target.path))
-            {
-                Ok(Some(claim)) => claim,
-                Ok(None) => return Some(Finding { outcome: Outcome::Busy, ..finding }),
-                Err(error) => {
-                    return Some(
-                        finding.ended(Err(format!("cannot write in its folder: {error}"))),
-                    );
-                }
-            };
+            let claim =
+                match make_parent(&target.path).and_then(|()| LockFile::try_take(&target.path)) {
+                    Ok(Some(claim)) => claim,
+                    Ok(None) => return Some(Finding { outcome: Outcome::Busy, ..finding }),
+                    Err(error) => {
+                        return Some(
+                            finding.ended(Err(format!("cannot write in its folder: {error}"))),
+                        );
+                    }
+                };
             // Again, now that nobody else is at it.
             let (inspection, again) = (self.inspection(), target.clone());
             let verdict = blocking(move || inspection.of(&again)).await;
@@ -202,7 +200,7 @@ impl<'a> Checker<'a> {
         &self,
         target: &Target,
         damage: Arc<Damage>,
-        claim: Claim,
+        claim: LockFile,
         names: &[PathBuf],
         finding: &mut Finding,
     ) -> Result<(), Failure> {
@@ -263,14 +261,14 @@ fn look(target: Target, inspection: &Inspection) -> Option<(Target, Finding, Opt
         }
         return None;
     };
-    let status = Status::of(&target.path).ok().filter(|status| status.links > 1);
+    let status = FileStat::of(&target.path).ok().filter(|status| status.links > 1);
     Some((target, finding, status.map(|status| (status.device, status.inode))))
 }
 
 /// What a killed repair has left beside a file that needs none any more.
 fn clear_litter(path: &Path) {
-    if Claim::is_marked(path)
-        && let Ok(Some(_claim)) = Claim::try_take(path)
+    if LockFile::is_marked(path)
+        && let Ok(Some(_claim)) = LockFile::try_take(path)
     {
         let _ = fs::remove_file(draft_of(path));
     }

@@ -1,16 +1,14 @@
 //! Compares a file with what it should be.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use restage_base::{ByteRange, printable, redact};
 use restage_lfs_ext::lustre::{DamagedFile, Osts};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{
+    Blocks, FileKind, FileStat, HintStore, Hints, Mtime, StagedMetadata, open_regular,
 };
-use restage_lfs_ext::{Arrival, Blocks, HintStore, Hints, Kind, Mtime, Status, open_regular};
 use restage_planner::InputKind;
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +32,7 @@ pub(super) enum Verdict {
 
 pub(super) struct Damage {
     pub sources: Vec<String>,
-    pub arrival: Arrival,
+    pub arrival: StagedMetadata,
     pub blocks: Blocks,
     /// `None` if the file is gone.
     pub remains: Option<DamagedFile>,
@@ -69,7 +67,7 @@ pub(super) struct Inspection {
 
 impl Inspection {
     pub(super) fn of(&self, target: &Target) -> io::Result<Verdict> {
-        let status = match Status::of(&target.path) {
+        let status = match FileStat::of(&target.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             status => Some(status?),
         };
@@ -91,18 +89,18 @@ impl Inspection {
             (None, Some(_)) => None,
         };
         match status {
-            Some(status) if status.kind == Kind::File => self.of_file(target, recorded, status),
+            Some(status) if status.kind == FileKind::File => self.of_file(target, recorded, status),
             _ if recorded.is_some() => Ok(Verdict::Changed),
             _ => Ok(Verdict::Unprotected("it is not a regular file")),
         }
     }
 
     /// The source of the file, if its own hints show it to be whole and not what the run has staged.
-    fn other_input(&self, target: &Target, status: &Status) -> Option<String> {
+    fn other_input(&self, target: &Target, status: &FileStat) -> Option<String> {
         let Some(InputKind::File(Hints { arrival: Some(recorded), .. })) = &target.expected else {
             return None;
         };
-        if self.force || (target.is_in_use && !target.is_at_gate) || status.kind != Kind::File {
+        if self.force || (target.is_in_use && !target.is_at_gate) || status.kind != FileKind::File {
             return None;
         }
         // Where times are whole seconds, another file may have the recorded size and time. Only the
@@ -119,7 +117,7 @@ impl Inspection {
         &self,
         target: &Target,
         recorded: Option<&Hints>,
-        status: Status,
+        status: FileStat,
     ) -> io::Result<Verdict> {
         let (path, verify) = (&target.path, self.verify || target.is_suspect);
         if !verify
@@ -179,12 +177,12 @@ impl Inspection {
         let is_outage = !file.lost().is_empty();
         // A repair reads back what it has copied, so the remains of an outage are read just once.
         let damage = self.damage(sources, arrival, Some(file), !is_outage)?;
-        if !Status::of(path)?.is_unchanged_since(&status) {
+        if !FileStat::of(path)?.is_unchanged_since(&status) {
             return Err(io::Error::other("it is being written"));
         }
         let is_whole = !is_outage && damage.ranges.is_empty() && status.size == arrival.size;
         if is_edited && self.may_write && is_whole {
-            let arrival = Some(Arrival { mtime: status.mtime, ..arrival.clone() });
+            let arrival = Some(StagedMetadata { mtime: status.mtime, ..arrival.clone() });
             self.store.write(
                 &open_regular(path)?.0,
                 path,
@@ -204,7 +202,7 @@ impl Inspection {
     fn damage(
         &self,
         sources: &[String],
-        arrival: &Arrival,
+        arrival: &StagedMetadata,
         remains: Option<DamagedFile>,
         reads: bool,
     ) -> io::Result<Box<Damage>> {

@@ -5,20 +5,20 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use restage_base::counted;
-use restage_lfs_ext::{Claim, Status};
+use restage_lfs_ext::{FileStat, LockFile};
 
 use super::replacement::draft_of;
 
 /// Links to `path` those of `candidates`, and of the names in its folder, that are still the file
 /// `old`. Tells if there are others.
-pub(super) fn move_over(path: &Path, old: &Status, candidates: &[PathBuf]) -> Option<String> {
+pub(super) fn move_over(path: &Path, old: &FileStat, candidates: &[PathBuf]) -> Option<String> {
     if old.links < 2 {
         return None;
     }
     let siblings = fs::read_dir(path.parent()?).into_iter().flatten().flatten();
     let siblings = siblings.filter(|entry| entry.ino() == old.inode).map(|entry| entry.path());
     let is_old = |name: &PathBuf| {
-        Status::of(name).is_ok_and(|now| (now.device, now.inode) == (old.device, old.inode))
+        FileStat::of(name).is_ok_and(|now| (now.device, now.inode) == (old.device, old.inode))
     };
     let moved = candidates
         .iter()
@@ -34,7 +34,7 @@ pub(super) fn move_over(path: &Path, old: &Status, candidates: &[PathBuf]) -> Op
 }
 
 fn relink(new: &Path, name: &Path) -> io::Result<()> {
-    let _claim = Claim::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
+    let _claim = LockFile::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
     let draft = draft_of(name);
     let _ = fs::remove_file(&draft);
     fs::hard_link(new, &draft)?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use restage_base::{ByteRange, blocking, redact};
-use restage_lfs_ext::Claim;
+use restage_lfs_ext::LockFile;
 use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
 use restage_transfer::{Class, Engine, Location, Source};
 
@@ -32,7 +32,7 @@ pub(super) struct Repair<'a> {
 
 impl Repair<'_> {
     /// A failure leaves the file as it was.
-    pub(super) async fn run(&mut self, claim: Claim) -> Result<(), Failure> {
+    pub(super) async fn run(&mut self, claim: LockFile) -> Result<(), Failure> {
         let (mut complaints, mut sources) = (Vec::new(), Vec::new());
         if !self.damage.ranges.is_empty() && self.cached().await.is_none() {
             sources = self.sources(&mut complaints).await;

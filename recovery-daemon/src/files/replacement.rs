@@ -1,11 +1,7 @@
 //! The file that takes a damaged one's place. Until its rename, the damaged one is untouched.
 
-use std::fs::{
-    File, FileTimes, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, File, FileTimes, Permissions};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,11 +9,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use restage_base::ByteRange;
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{
-    DamagedFile, Guard, Shape, {self},
-};
+use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
 use restage_lfs_ext::{
-    Arrival, Claim, HintStore, Hints, Status, freshen, start_write_back, stored, work_file,
+    FileStat, HintStore, Hints, LockFile, StagedMetadata, set_mtime_now, start_write_back, stored,
+    temp_sibling,
 };
 use xattr::FileExt as _;
 
@@ -31,16 +26,16 @@ pub(super) struct Replacement {
     pub file: Arc<File>,
     pub guard: Guard,
     path: PathBuf,
-    claim: Arc<Claim>,
+    claim: Arc<LockFile>,
 }
 
 pub(super) fn draft_of(path: &Path) -> PathBuf {
-    work_file(path, "repair")
+    temp_sibling(path, "repair")
 }
 
 impl Replacement {
     /// Empty, with the damaged file's shape on healthy OSTs.
-    pub(super) fn create(path: &Path, damage: &Damage, claim: Arc<Claim>) -> io::Result<Self> {
+    pub(super) fn create(path: &Path, damage: &Damage, claim: Arc<LockFile>) -> io::Result<Self> {
         // What a killed repair has left.
         let _ = fs::remove_file(draft_of(path));
         let (old, size) = (damage.remains.as_ref(), damage.arrival.size);
@@ -101,7 +96,7 @@ impl Replacement {
         self.guard.check_all()?;
         let mtime = match old {
             Some(old) => {
-                let Status { atime, mtime, gid, .. } = *old.status();
+                let FileStat { atime, mtime, gid, .. } = *old.status();
                 // Its owner may have left the group since.
                 let _ = std::os::unix::fs::fchown(file, None, Some(gid));
                 // A copy of Lustre's own attributes would pin the file to its old OSTs.
@@ -118,19 +113,21 @@ impl Replacement {
                 file.set_times(
                     FileTimes::new().set_accessed(atime.into()).set_modified(mtime.into()),
                 )?;
-                Status::of_open(file)?.mtime
+                FileStat::of_open(file)?.mtime
             }
-            None => freshen(file)?,
+            None => set_mtime_now(file)?,
         };
         if let Some(mode) = old.map(|old| old.status().mode).or(mode) {
             file.set_permissions(Permissions::from_mode(mode))?;
         }
-        let arrival = Some(Arrival { mtime, ..damage.arrival.clone() });
+        let arrival = Some(StagedMetadata { mtime, ..damage.arrival.clone() });
         store.write(file, &self.path, &Hints { sources: damage.sources.clone(), arrival })?;
         commit(file)?;
         let is_as_found = match old {
             Some(old) => old.is_still_at(&self.path),
-            None => Status::of(&self.path).is_err_and(|error| error.kind() == ErrorKind::NotFound),
+            None => {
+                FileStat::of(&self.path).is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            }
         };
         if !is_as_found {
             return Err(io::Error::other("it was changed during the repair"));

@@ -6,8 +6,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use restage_base::{Error, printable};
-use restage_lfs_ext::{HintStore, Kind, Status, is_work_file, real_path};
-use restage_planner::{Input, InputKind, Run, Site, Watched};
+use restage_lfs_ext::{FileKind, FileStat, HintStore, is_temp_file, real_path};
+use restage_planner::{Input, InputKind, Run, UserRuns, Watched};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Target {
@@ -51,7 +51,7 @@ impl Targets {
     pub(super) fn of_paths(
         paths: &[PathBuf],
         watched: &[Watched],
-        site: &Site,
+        user_runs: &UserRuns,
         store: &HintStore,
     ) -> Result<Self, Error> {
         let absolute =
@@ -67,14 +67,14 @@ impl Targets {
         }
         targets.errors.clear();
         for path in &paths {
-            match Status::of_target(path) {
-                Ok(status) if status.kind == Kind::Folder => targets.add_folder(path),
-                Ok(_) if Status::of(path).is_ok_and(|status| status.kind == Kind::Link) => {
+            match FileStat::of_target(path) {
+                Ok(status) if status.kind == FileKind::Folder => targets.add_folder(path),
+                Ok(_) if FileStat::of(path).is_ok_and(|status| status.kind == FileKind::Link) => {
                     targets.add(real_path(path)?, None).is_named = true;
                 }
                 Ok(_) => targets.add(path.clone(), None).is_named = true,
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    targets.add_missing(path, site, store)?
+                    targets.add_missing(path, user_runs, store)?
                 }
                 Err(error) => targets.errors.push(format!("{}: {error}", printable(path))),
             }
@@ -132,7 +132,7 @@ impl Targets {
         {
             match entry.file_type() {
                 Ok(kind) if kind.is_dir() => self.add_folder(&entry.path()),
-                Ok(kind) if kind.is_file() && !is_work_file(&entry.file_name()) => {
+                Ok(kind) if kind.is_file() && !is_temp_file(&entry.file_name()) => {
                     self.add(entry.path(), None);
                 }
                 _ => {}
@@ -141,7 +141,12 @@ impl Targets {
     }
 
     /// The attributes went with the file, but a run or the state folder may remember it.
-    fn add_missing(&mut self, path: &Path, site: &Site, store: &HintStore) -> Result<(), Error> {
+    fn add_missing(
+        &mut self,
+        path: &Path,
+        user_runs: &UserRuns,
+        store: &HintStore,
+    ) -> Result<(), Error> {
         let is_known = |targets: &Self| {
             targets
                 .by_path
@@ -149,7 +154,7 @@ impl Targets {
                 .next()
                 .is_some_and(|(found, _)| found.starts_with(path))
         };
-        for run in site.runs()?.flatten() {
+        for run in user_runs.runs()?.flatten() {
             if is_known(self) {
                 break;
             }

@@ -17,7 +17,9 @@ use tokio::sync::OnceCell;
 
 use crate::call::{Call, find_program, is_operator, no_data_queue, refusal, submitted};
 use crate::environment::{is_in_job, variable};
-use crate::interface::{Allocation, ComputeJob, DataJob, Order, QueueFacts, Scheduler, Submitted};
+use crate::interface::{
+    Allocation, ComputeJob, DataJobSpec, Dependencies, QueueFacts, Scheduler, Submitted,
+};
 use crate::job::{JobId, JobState, Queue, When};
 use crate::settings::{PbsKind, SchedulerSettings};
 
@@ -48,9 +50,13 @@ impl Pbs {
         self.is_torque.get_or_try_init(ask).await.copied()
     }
 
-    async fn order_options(&self, order: &Order, own: Option<String>) -> Result<Vec<String>> {
+    async fn dependency_options(
+        &self,
+        dependencies: &Dependencies,
+        own: Option<String>,
+    ) -> Result<Vec<String>> {
         let is_torque = self.is_torque().await?;
-        let ours = order.after.iter().map(|(when, job)| {
+        let ours = dependencies.after.iter().map(|(when, job)| {
             let kind = match when {
                 When::Ok => "afterok",
                 When::Always => "afterany",
@@ -61,10 +67,11 @@ impl Pbs {
                 if is_torque && job.as_str().contains("[]") { "array" } else { "" }
             )
         });
-        let terms: Vec<_> = order.also_after.clone().into_iter().chain(own).chain(ours).collect();
+        let terms: Vec<_> =
+            dependencies.also_after.clone().into_iter().chain(own).chain(ours).collect();
         let depend =
             (!terms.is_empty()).then(|| ["-W".into(), format!("depend={}", terms.join(","))]);
-        Ok(depend.into_iter().flatten().chain(order.held.then(|| "-h".into())).collect())
+        Ok(depend.into_iter().flatten().chain(dependencies.held.then(|| "-h".into())).collect())
     }
 
     /// The text form: the JSON holds only the first of several jobs, and is not always valid.
@@ -106,7 +113,11 @@ fn stamp(time: DateTime<Utc>) -> String {
 
 #[async_trait]
 impl Scheduler for Pbs {
-    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
+    async fn submit_data(
+        &self,
+        job: &DataJobSpec<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
         let given = options::split(&job.options).options;
         let resources = options::resources(&given);
         let asks = |names: &[&str]| resources.iter().any(|resource| names.contains(&&**resource));
@@ -145,7 +156,10 @@ impl Scheduler for Pbs {
                 .filter(|option| !option.is_dependency())
                 .flat_map(|option| &option.written),
         );
-        command.args(self.order_options(order, options::traits(&[], &given).dependency).await?);
+        command.args(
+            self.dependency_options(dependencies, options::job_options(&[], &given).dependency)
+                .await?,
+        );
         let output = call.output(&job.script()).await?;
         if lacks_queue(&output) && !given.iter().any(|o| o.name == "q") {
             return Err(no_data_queue(&queue, "qsub: Unknown queue"));
@@ -153,15 +167,19 @@ impl Scheduler for Pbs {
         submitted("qsub", output, false)
     }
 
-    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
+    async fn submit_compute(
+        &self,
+        job: &ComputeJob<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
         let mut call = Call::new("qsub", &self.settings)?;
         call.command
             .current_dir(job.submit_folder)
             .args(job.options.iter().flat_map(|option| &option.written))
-            .args(self.order_options(order, None).await?)
+            .args(self.dependency_options(dependencies, None).await?)
             .arg(job.script)
             .args(job.arguments);
-        call.submit(b"", job.traits.waits, false).await
+        call.submit(b"", job.job_options.waits, false).await
     }
 
     async fn release(&self, job: &JobId) -> Result<()> {
@@ -219,7 +237,8 @@ impl Scheduler for Pbs {
         let Some(file) = variable("PBS_NODEFILE").filter(|_| is_in_job("PBS_JOBID")) else {
             return Ok(None);
         };
-        let text = read_file(file.as_ref()).map_err(|error| stored::at(file.as_ref(), error))?;
+        let text =
+            read_file(file.as_ref()).map_err(|error| stored::with_path(file.as_ref(), error))?;
         let text = text.to_str_lossy();
         // `pbsdsh` knows a node by the first line on which it stands.
         let mut seen = HashSet::new();

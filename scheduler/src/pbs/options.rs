@@ -9,8 +9,8 @@ use bstr::ByteSlice;
 use crate::environment::Environment;
 use crate::interface::{Names, Syntax};
 use crate::options::{
-    CommandLine, Opt, Traits, assignments, bytes_to_os, comma_separated, directive_options, last,
-    lines, listed_names,
+    CommandLine, JobOptions, Opt, assignments, bytes_to_os, comma_separated, directive_options,
+    last, lines, listed_names,
 };
 
 const WITH_VALUE: &[u8] = b"aAbcCdDeFjJkKlLmMNopPqrRStTuvwW";
@@ -114,7 +114,7 @@ pub(crate) fn in_script(text: &[u8], given: &[Opt], environment: &Environment) -
     options
 }
 
-pub(crate) fn traits(scripted: &[Opt], given: &[Opt]) -> Traits {
+pub(crate) fn job_options(scripted: &[Opt], given: &[Opt]) -> JobOptions {
     let all: Vec<_> = scripted.iter().chain(given).collect();
     let value = |name| last(&all, name).and_then(|option| option.value.clone());
     // Several of these add up, but the command line's replace the script's.
@@ -125,14 +125,14 @@ pub(crate) fn traits(scripted: &[Opt], given: &[Opt]) -> Traits {
     let dependencies: Vec<_> =
         lists("depend").iter().map(|list| list.text().trim_matches('"').to_owned()).collect();
     let is_true = |option: &Opt| option.text().starts_with(['t', 'T', 'y', 'Y', '1']);
-    Traits {
+    JobOptions {
         name: value("N"),
         folder: value("d").or(value("w")).map(Into::into),
         array: last(&all, "J").or(last(&all, "t")).map(Opt::text),
         dependency: Some(dependencies.join(",")).filter(|list| !list.is_empty()),
         held: last(&all, "h").is_some(),
         waits: last(&all, "block").is_some_and(is_true),
-        is_trial: false,
+        is_dry_run: false,
         quiet: last(&all, "z").is_some(),
         cluster: last(&all, "q").and_then(|queue| Some(queue.text().split_once('@')?.1.into())),
         inherited: INHERITED
@@ -183,8 +183,8 @@ impl Syntax for Qsub {
         in_script(text, given, environment)
     }
 
-    fn traits(&self, scripted: &[Opt], given: &[Opt], _: &Environment) -> Traits {
-        traits(scripted, given)
+    fn job_options(&self, scripted: &[Opt], given: &[Opt], _: &Environment) -> JobOptions {
+        job_options(scripted, given)
     }
 
     fn logging_options(&self, name: &str, output: PathBuf) -> Vec<OsString> {
@@ -200,25 +200,25 @@ impl Syntax for Qsub {
 mod tests {
     use super::*;
 
-    fn traits_of(script: &str, arguments: &str) -> Traits {
+    fn options_of(script: &str, arguments: &str) -> JobOptions {
         let given = split(&arguments.split(' ').map(OsString::from).collect::<Vec<_>>()).options;
-        traits(&in_script(script.as_bytes(), &given, &Environment::new()), &given)
+        job_options(&in_script(script.as_bytes(), &given, &Environment::new()), &given)
     }
 
     #[test]
     fn dependencies_add_up_but_the_command_line_replaces_the_scripts() {
         let script = "#PBS -W depend=afterok:1,afterany:2,group_list=g\n  #PBS -Wdepend=after:3\n";
-        assert_eq!(traits_of(script, "job").dependency.unwrap(), "afterok:1,afterany:2,after:3");
-        let traits = traits_of(script, "-hW depend=afterok:9 job");
-        assert_eq!((traits.dependency.unwrap(), traits.held), ("afterok:9".into(), true));
-        assert_eq!(traits.inherited, ["-W", "group_list=g"]);
+        assert_eq!(options_of(script, "job").dependency.unwrap(), "afterok:1,afterany:2,after:3");
+        let job_options = options_of(script, "-hW depend=afterok:9 job");
+        assert_eq!((job_options.dependency.unwrap(), job_options.held), ("afterok:9".into(), true));
+        assert_eq!(job_options.inherited, ["-W", "group_list=g"]);
     }
 
     #[test]
     fn directives_continue_and_end_at_the_first_command() {
         let script = "#!/bin/sh\n: x\n#PBS -l nodes=128, walltime=12:00\n#PBS -N a \\\n -v 'A=1,B=\"x,y\"'\nrun\n#PBS -h\n";
-        let traits = traits_of(script, "job");
-        assert_eq!((traits.name.unwrap(), traits.held), ("a".into(), false));
-        assert_eq!(traits.exported[OsStr::new("B")], "x,y");
+        let job_options = options_of(script, "job");
+        assert_eq!((job_options.name.unwrap(), job_options.held), ("a".into(), false));
+        assert_eq!(job_options.exported[OsStr::new("B")], "x,y");
     }
 }

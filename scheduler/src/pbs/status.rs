@@ -62,7 +62,7 @@ pub(super) fn parse(text: &str, jobs: Option<&[JobId]>, our_hold: &str) -> Queue
             .into_iter()
             .flatten()
             .copied()
-            .filter(|job| job.is_meant_by(&id));
+            .filter(|job| job.matches(&id));
         meant
             .chain(jobs.is_none().then_some(&id))
             .for_each(|job| merge_into(&mut queue, job, info.clone()));

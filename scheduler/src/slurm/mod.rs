@@ -16,7 +16,7 @@ use tokio::process::Command;
 
 use crate::call::{Call, is_operator, local_time, no_data_queue, refusal, submitted};
 use crate::interface::{
-    Allocation, ComputeJob, DataJob, DryRun, Order, QueueFacts, Scheduler, Submitted,
+    Allocation, ComputeJob, DataJobSpec, Dependencies, DryRun, QueueFacts, Scheduler, Submitted,
 };
 use crate::job::{JobId, Queue, When};
 use crate::settings::SchedulerSettings;
@@ -86,14 +86,15 @@ fn list<'a>(jobs: impl Iterator<Item = &'a JobId>) -> String {
 }
 
 /// Of two `--dependency` options the last wins, so all go into one.
-fn order_options(order: &Order, own: Option<String>) -> Result<Vec<String>> {
+fn dependency_options(dependencies: &Dependencies, own: Option<String>) -> Result<Vec<String>> {
     let kind = |when| match when {
         When::Ok => "afterok",
         When::Always => "afterany",
         When::Failed => "afternotok",
     };
-    let ours = order.after.iter().map(|(when, job)| format!("{}:{job}", kind(*when)));
-    let terms: Vec<_> = order.also_after.clone().into_iter().chain(own).chain(ours).collect();
+    let ours = dependencies.after.iter().map(|(when, job)| format!("{}:{job}", kind(*when)));
+    let terms: Vec<_> =
+        dependencies.also_after.clone().into_iter().chain(own).chain(ours).collect();
     if terms.len() > 1 && terms.iter().any(|term| term.contains('?')) {
         return Err(Error::Usage(
             "Slurm cannot join an OR list with a data job's own dependency".into(),
@@ -107,16 +108,20 @@ fn order_options(order: &Order, own: Option<String>) -> Result<Vec<String>> {
             "--kill-on-invalid-dep=yes".into(),
         ]);
     }
-    options.extend(order.held.then(|| "--hold".into()));
-    options.extend(order.is_trial.then(|| "--test-only".into()));
+    options.extend(dependencies.held.then(|| "--hold".into()));
+    options.extend(dependencies.is_dry_run.then(|| "--test-only".into()));
     Ok(options)
 }
 
 #[async_trait]
 impl Scheduler for Slurm {
-    async fn submit_data(&self, job: &DataJob<'_>, order: &Order) -> Result<Submitted> {
+    async fn submit_data(
+        &self,
+        job: &DataJobSpec<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
         let given = options::split(&job.options).options;
-        let own = options::traits(&[], &given, &Default::default()).dependency;
+        let own = options::job_options(&[], &given, &Default::default()).dependency;
         let mut folder = OsString::from("--chdir=");
         folder.push(job.folder);
         let mut call = self.call("sbatch")?;
@@ -131,7 +136,7 @@ impl Scheduler for Slurm {
             .arg(format!("--time={}", format_clock(job.walltime)))
             .args(job.begin.map(|time| format!("--begin={}", stamp(time))))
             .args(&job.options)
-            .args(order_options(order, own)?)
+            .args(dependency_options(dependencies, own)?)
             .env_remove("SLURM_HINT")
             .env_remove("SLURM_HOSTFILE");
         let output = call.output(&job.script()).await?;
@@ -141,11 +146,15 @@ impl Scheduler for Slurm {
         {
             return Err(no_data_queue(job.queue, "sbatch: invalid partition"));
         }
-        submitted("sbatch", output, order.is_trial)
+        submitted("sbatch", output, dependencies.is_dry_run)
     }
 
-    async fn submit_compute(&self, job: &ComputeJob<'_>, order: &Order) -> Result<Submitted> {
-        let ours = order_options(order, None)?;
+    async fn submit_compute(
+        &self,
+        job: &ComputeJob<'_>,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
+        let ours = dependency_options(dependencies, None)?;
         let mut call = Call::new("sbatch", &self.settings)?;
         for option in &job.options {
             if option.name == options::NEXT_PART {
@@ -155,11 +164,11 @@ impl Scheduler for Slurm {
         }
         call.command.args(&ours).arg(job.script).args(job.arguments);
         call.command.current_dir(job.submit_folder);
-        let waits = job.traits.waits;
+        let waits = job.job_options.waits;
         if !waits {
             call.command.env_remove("SBATCH_WAIT");
         }
-        call.submit(b"", waits, order.is_trial).await
+        call.submit(b"", waits, dependencies.is_dry_run).await
     }
 
     async fn release(&self, job: &JobId) -> Result<()> {

@@ -4,12 +4,12 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 
 use crate::environment::Environment;
 use crate::interface::{Names, Syntax};
 use crate::options::{
-    CommandLine, Opt, Traits, assignments, bytes_to_os, directive_options, last, lines,
+    CommandLine, JobOptions, Opt, assignments, bytes_to_os, directive_options, last, lines,
     listed_names,
 };
 use crate::pbs;
@@ -89,7 +89,7 @@ pub(crate) fn split(arguments: &[OsString]) -> CommandLine {
                 // A plugin's option, or a newer one. The word after it is its value, unless that is the script.
                 let is_value = |next: &OsString| {
                     !next.as_encoded_bytes().starts_with(b"-")
-                        && Kind::of(Path::new(next)) != Some(Kind::File)
+                        && FileKind::of(Path::new(next)) != Some(FileKind::File)
                 };
                 let known = long_name(&name);
                 let takes_next =
@@ -170,7 +170,11 @@ pub(crate) fn in_script(text: &[u8], given: &[Opt]) -> Vec<Opt> {
     options
 }
 
-pub(crate) fn traits(scripted: &[Opt], given: &[Opt], environment: &Environment) -> Traits {
+pub(crate) fn job_options(
+    scripted: &[Opt],
+    given: &[Opt],
+    environment: &Environment,
+) -> JobOptions {
     let from_variable = |(variable, name): (&str, &str)| {
         let value = Some(environment.get(std::ffi::OsStr::new(variable))?.clone());
         Some(Opt { name: name.into(), value, written: Vec::new(), source: 0..0, span: None })
@@ -187,7 +191,7 @@ pub(crate) fn traits(scripted: &[Opt], given: &[Opt], environment: &Environment)
             .extend(last(&first, name)?.value.iter().flat_map(|value| ["=".as_ref(), &**value]));
         Some(argument)
     };
-    Traits {
+    JobOptions {
         name: value("job-name"),
         folder: value("chdir").map(Into::into),
         array: last(&first, "array").map(Opt::text),
@@ -197,7 +201,7 @@ pub(crate) fn traits(scripted: &[Opt], given: &[Opt], environment: &Environment)
             .filter(|list| !list.is_empty()),
         held: last(&all, "hold").is_some(),
         waits: last(&all, "wait").is_some(),
-        is_trial: last(&all, "test-only").is_some(),
+        is_dry_run: last(&all, "test-only").is_some(),
         quiet: last(&all, "quiet").is_some(),
         cluster: last(&first, "clusters").map(Opt::text),
         inherited: INHERITED.into_iter().filter_map(inherit).collect(),
@@ -233,8 +237,13 @@ impl Syntax for Sbatch {
         in_script(text, given)
     }
 
-    fn traits(&self, scripted: &[Opt], given: &[Opt], environment: &Environment) -> Traits {
-        traits(scripted, given, environment)
+    fn job_options(
+        &self,
+        scripted: &[Opt],
+        given: &[Opt],
+        environment: &Environment,
+    ) -> JobOptions {
+        job_options(scripted, given, environment)
     }
 
     fn has_long_option(&self, name: &str) -> bool {
@@ -258,11 +267,11 @@ mod tests {
         split(&text.split(' ').map(OsString::from).collect::<Vec<_>>())
     }
 
-    fn traits_of(script: &str, arguments: &str, variables: &[(&str, &str)]) -> Traits {
+    fn options_of(script: &str, arguments: &str, variables: &[(&str, &str)]) -> JobOptions {
         let given = line(arguments).options;
         let environment =
             variables.iter().map(|(name, value)| (name.into(), value.into())).collect();
-        traits(&in_script(script.as_bytes(), &given), &given, &environment)
+        job_options(&in_script(script.as_bytes(), &given), &given, &environment)
     }
 
     #[test]
@@ -278,12 +287,15 @@ mod tests {
     #[test]
     fn the_command_line_beats_variables_which_beat_the_script() {
         let script = "#!/bin/sh\n#SBATCH -A s -J 'a b' # -H\n #SBATCH -a 1-2\nrun\n#SBATCH -H\n";
-        let plain = traits_of(script, "job", &[]);
+        let plain = options_of(script, "job", &[]);
         assert_eq!((plain.name.unwrap(), plain.held, plain.array), ("a b".into(), false, None));
         assert_eq!(plain.inherited, ["--account=s"]);
-        assert_eq!(traits_of(script, "job", &[("SBATCH_ACCOUNT", "v")]).inherited, ["--account=v"]);
         assert_eq!(
-            traits_of(script, "-Ac --nice job", &[("SBATCH_ACCOUNT", "v")]).inherited,
+            options_of(script, "job", &[("SBATCH_ACCOUNT", "v")]).inherited,
+            ["--account=v"]
+        );
+        assert_eq!(
+            options_of(script, "-Ac --nice job", &[("SBATCH_ACCOUNT", "v")]).inherited,
             ["--account=c", "--nice"]
         );
     }
@@ -291,7 +303,7 @@ mod tests {
     #[test]
     fn pbs_lines_count_unless_they_are_ignored() {
         let script = "#SBATCH -d afterok:1\nrun\n#PBS -W depend=afterany:2\n";
-        assert_eq!(traits_of(script, "job", &[]).dependency.unwrap(), "afterany:2");
-        assert_eq!(traits_of(script, "--ignore-pbs job", &[]).dependency.unwrap(), "afterok:1");
+        assert_eq!(options_of(script, "job", &[]).dependency.unwrap(), "afterany:2");
+        assert_eq!(options_of(script, "--ignore-pbs job", &[]).dependency.unwrap(), "afterok:1");
     }
 }

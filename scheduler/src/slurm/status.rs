@@ -2,7 +2,7 @@
 
 use crate::call::local_time;
 use crate::job::{Hold, JobId, JobInfo, JobState, Launch, Queue, merge_into};
-use crate::options::Traits;
+use crate::options::JobOptions;
 
 /// The reason is free text, so it comes last.
 pub(super) const FORMAT: &str = "JobArrayID:|,State:|,UserID:|,exit_code:|,StartTime:|,PriorityLong:|,NumNodes:|,Dependency:|,RestartCnt:|,NodeList:|,Reason:";
@@ -83,7 +83,7 @@ fn whole_job(id: &str) -> Option<JobId> {
 /// For a part of an array, how many tasks it has. Slurm cuts a long list short, and that counts as none.
 fn task_count(id: &str) -> Option<usize> {
     let array = Some(id.split_once('_')?.1.trim_end_matches(']').into());
-    Some(Traits { array, ..Traits::default() }.indexes().map_or(0, |indexes| indexes.len()))
+    Some(JobOptions { array, ..JobOptions::default() }.indexes().map_or(0, |indexes| indexes.len()))
 }
 
 /// A job that has had no nodes has not run.

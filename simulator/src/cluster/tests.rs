@@ -2,19 +2,19 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::event_queue::Agenda;
+use crate::event_queue::EventQueue;
 
 /// Submit time, width, run time, time limit.
 type Job = (Seconds, u32, u32, u32);
 
 fn starts(processors: u32, jobs: &[Job]) -> Vec<Seconds> {
-    let (mut cluster, mut agenda) = (Cluster::new(processors), Agenda::new());
+    let (mut cluster, mut events) = (Cluster::new(processors), EventQueue::new());
     let mut starts = vec![-1; jobs.len()];
     for (at, job) in jobs.iter().enumerate() {
-        agenda.plan(job.0, Ok(at));
+        events.plan(job.0, Ok(at));
     }
-    while let Some(now) = agenda.next_time() {
-        while let Some(event) = agenda.take_due(now) {
+    while let Some(now) = events.next_time() {
+        while let Some(event) = events.take_due(now) {
             match event {
                 Ok(at) => {
                     let place = cluster.submit(at);
@@ -25,7 +25,7 @@ fn starts(processors: u32, jobs: &[Job]) -> Vec<Seconds> {
         }
         while let Some((at, allocation)) = cluster.start(now) {
             starts[at] = now;
-            agenda.plan(now + Seconds::from(jobs[at].2), Err(allocation));
+            events.plan(now + Seconds::from(jobs[at].2), Err(allocation));
         }
     }
     starts

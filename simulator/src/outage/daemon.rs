@@ -5,26 +5,26 @@ use std::collections::BTreeSet;
 
 use chrono::{DateTime, Utc};
 use restage_planner::{Hold, JobFacts};
-use restage_recovery::{Action, Condition, Memory, Observation, Policy, decide};
+use restage_recovery::{Action, Condition, JobRecoveryState, Observation, Policy, decide};
 
 use super::{Event, Replay};
 use crate::Seconds;
 use crate::cluster::Place;
-use crate::event_queue::Appointment;
+use crate::event_queue::EventId;
 use crate::text::whole_seconds;
 
 #[derive(Default)]
 pub(super) struct Case {
-    memory: Option<Memory>,
+    memory: Option<JobRecoveryState>,
     hold: Hold,
     /// At most one of these three is set.
-    pass: Option<Appointment>,
+    pass: Option<EventId>,
     order: Option<Place>,
     repair: Option<Repair>,
 }
 
 struct Repair {
-    end: Appointment,
+    end: EventId,
     lost: u64,
 }
 
@@ -51,7 +51,7 @@ impl Replay<'_> {
         if let Some(run) = &mut self.job(id).run {
             run.stalled_since.get_or_insert(now);
             let end = run.end;
-            self.agenda.call_off(end);
+            self.events.cancel(end);
         }
         if self.case(id).repair.is_some() {
             // The repair starts over, with all that is lost by now.
@@ -66,7 +66,7 @@ impl Replay<'_> {
     pub(super) fn reprieve(&mut self, id: usize) {
         self.abandon_repair(id);
         if let Some(pass) = self.case(id).pass.take() {
-            self.agenda.call_off(pass);
+            self.events.cancel(pass);
         }
         self.plan_pass(id, 0);
     }
@@ -76,7 +76,7 @@ impl Replay<'_> {
         if self.case(id).pass.is_none() {
             let interval = whole_seconds(self.workload.model.recovery.interval).max(1);
             let time = (self.now + delay + interval - 1).div_euclid(interval) * interval;
-            self.case(id).pass = Some(self.agenda.plan(time, Event::Pass(id)));
+            self.case(id).pass = Some(self.events.plan(time, Event::Pass(id)));
         }
     }
 
@@ -133,7 +133,7 @@ impl Replay<'_> {
         let stall = self.count_stall(id);
         if let Some(run) = self.jobs.get_mut(&id).and_then(|job| job.run.as_mut()) {
             (run.start, run.stalled_since) = (run.start + stall, None);
-            run.end = self.agenda.plan(run.start + self.workload.run_time(id), Event::End(id));
+            run.end = self.events.plan(run.start + self.workload.run_time(id), Event::End(id));
             self.cluster.prolong(&mut run.allocation, stall);
         }
     }
@@ -149,7 +149,7 @@ impl Replay<'_> {
             self.repairs.orders.remove(&(place, id));
         }
         if let Some(repair) = self.case(id).repair.take() {
-            self.agenda.call_off(repair.end);
+            self.events.cancel(repair.end);
             self.repairs.under_way -= 1;
         }
     }
@@ -164,7 +164,7 @@ impl Replay<'_> {
             let file = &self.jobs[&id].file;
             let lost = self.storage.lost_bytes(file);
             let end = self
-                .agenda
+                .events
                 .plan(self.now + model.repair_time(file.size, lost), Event::Repaired(id));
             let now = self.clock();
             let case = self.case(id);

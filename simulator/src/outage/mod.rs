@@ -16,7 +16,7 @@ use self::daemon::{Case, Repairs};
 use self::storage::{File, Storage};
 use crate::Seconds;
 use crate::cluster::{Allocation, Cluster, Place};
-use crate::event_queue::{Agenda, Appointment};
+use crate::event_queue::{EventId, EventQueue};
 use crate::failures::Outages;
 use crate::text::whole_seconds;
 use crate::workload::Workload;
@@ -83,7 +83,7 @@ struct Run {
     allocation: Allocation,
     /// Later than the real start by the time that it has stood still.
     start: Seconds,
-    end: Appointment,
+    end: EventId,
     stalled_since: Option<Seconds>,
 }
 
@@ -91,14 +91,14 @@ struct Replay<'a> {
     workload: &'a Workload<'a>,
     mode: Mode,
     now: Seconds,
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     cluster: Cluster,
     storage: Storage<'a>,
     outages: Vec<Outages<'a>>,
     jobs: BTreeMap<usize, Job>,
     unfinished: usize,
     /// Without restage: the jobs whose owners stage their input again.
-    restaging: BTreeMap<usize, Appointment>,
+    restaging: BTreeMap<usize, EventId>,
     /// With it: those that the daemon attends to.
     cases: BTreeMap<usize, Case>,
     repairs: Repairs,
@@ -113,7 +113,7 @@ pub(crate) fn replay(workload: &Workload<'_>, mode: Mode, stripes: u32) -> Outco
         workload,
         mode,
         now: start,
-        agenda: Agenda::new(),
+        events: EventQueue::new(),
         cluster: Cluster::new(workload.trace.processors),
         storage: Storage::new(model, stripes),
         outages: (0..nodes)
@@ -127,11 +127,11 @@ pub(crate) fn replay(workload: &Workload<'_>, mode: Mode, stripes: u32) -> Outco
         outcome: Outcome { waits: vec![0; count], ..Outcome::default() },
     };
     (0..nodes).for_each(|node| replay.plan_outage(node));
-    replay.agenda.plan(start, Event::Submit(0));
+    replay.events.plan(start, Event::Submit(0));
     while replay.unfinished > 0 {
-        let now = replay.agenda.next_time().expect("each job waits for something that will happen");
+        let now = replay.events.next_time().expect("each job waits for something that will happen");
         replay.now = now;
-        while let Some(event) = replay.agenda.take_due(now) {
+        while let Some(event) = replay.events.take_due(now) {
             replay.handle(event);
         }
         replay.start_repairs();
@@ -166,7 +166,7 @@ impl Replay<'_> {
 
     fn submit(&mut self, id: usize) {
         if let Some(next) = self.workload.submit(id + 1) {
-            self.agenda.plan(next, Event::Submit(id + 1));
+            self.events.plan(next, Event::Submit(id + 1));
         }
         let data = self.workload.data(id);
         let (file, place) =
@@ -182,7 +182,7 @@ impl Replay<'_> {
 
     fn start_jobs(&mut self) {
         while let Some((id, allocation)) = self.cluster.start(self.now) {
-            let end = self.agenda.plan(self.now + self.workload.run_time(id), Event::End(id));
+            let end = self.events.plan(self.now + self.workload.run_time(id), Event::End(id));
             let run = Run { allocation, start: self.now, end, stalled_since: None };
             self.job(id).run = Some(Box::new(run));
         }
@@ -191,7 +191,7 @@ impl Replay<'_> {
     /// Frees a job's processors, and tells for how long it has computed.
     fn stop(&mut self, id: usize) -> Option<Seconds> {
         let run = self.job(id).run.take()?;
-        self.agenda.call_off(run.end);
+        self.events.cancel(run.end);
         self.cluster.end(run.allocation);
         let computed = run.stalled_since.unwrap_or(self.now) - run.start;
         self.job(id).computed += computed;
@@ -226,12 +226,12 @@ impl Replay<'_> {
     fn plan_outage(&mut self, node: usize) {
         let now = self.now;
         if let Some(outage) = self.outages[node].find(|outage| outage.up > now) {
-            self.agenda.plan(outage.down.max(now), Event::Down { node, up: outage.up });
+            self.events.plan(outage.down.max(now), Event::Down { node, up: outage.up });
         }
     }
 
     fn lose(&mut self, node: usize, up: Seconds) {
-        self.agenda.plan(up, Event::Up(node));
+        self.events.plan(up, Event::Up(node));
         self.outcome.failures += 1;
         self.storage.set_node(node, false);
         let is_exposed = |id: usize, job: &Job| {
@@ -270,7 +270,7 @@ impl Replay<'_> {
         for id in whole {
             match self.restaging.remove(&id) {
                 Some(arrival) => {
-                    self.agenda.call_off(arrival);
+                    self.events.cancel(arrival);
                     self.release(id);
                 }
                 None => self.reprieve(id),
@@ -281,7 +281,7 @@ impl Replay<'_> {
     fn restage(&mut self, id: usize) {
         let model = self.workload.model;
         let time = whole_seconds(model.owner_delay) + model.transfer_time(self.job(id).file.size);
-        self.restaging.insert(id, self.agenda.plan(self.now + time, Event::Restaged(id)));
+        self.restaging.insert(id, self.events.plan(self.now + time, Event::Restaged(id)));
     }
 
     /// With no OST left, the job goes on waiting for its own to come back.

@@ -86,8 +86,8 @@ pub(crate) async fn main(mut arguments: Arguments) -> Outcome {
                         .map_or_else(std::env::current_dir, |path| Ok(path.into()))?,
                 );
             }
-            findings.extend(storage::state(context.site.state_folder()));
-            findings.extend(scheduler::examine(&context.site).await);
+            findings.extend(storage::state(context.user_runs.state_folder()));
+            findings.extend(scheduler::examine(&context.user_runs).await);
             findings.extend(
                 arguments
                     .folders
@@ -95,7 +95,7 @@ pub(crate) async fn main(mut arguments: Arguments) -> Outcome {
                     .flat_map(|folder| storage::scratch(folder, uses_attributes)),
             );
             findings.push(storage::cache(context.engine.cache()));
-            findings.push(scheduler::daemon(&context.site));
+            findings.push(scheduler::daemon(&context.user_runs));
         }
     }
     show(&findings, arguments.json)?;

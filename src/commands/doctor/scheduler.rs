@@ -1,14 +1,14 @@
 //! The scheduler, its data queue, and the daemon.
 
 use restage_base::printable;
-use restage_lfs_ext::Status;
-use restage_planner::Site;
+use restage_lfs_ext::FileStat;
+use restage_planner::UserRuns;
 use restage_scheduler::{Dialect, QueueFacts};
 
 use super::{Finding, error, ok, warning};
 
-pub(super) async fn examine(site: &Site) -> Vec<Finding> {
-    let Ok(dialect) = site.cluster_dialect() else {
+pub(super) async fn examine(user_runs: &UserRuns) -> Vec<Finding> {
+    let Ok(dialect) = user_runs.cluster_dialect() else {
         let text = "there is neither squeue nor qstat in PATH, so only `restage run` works";
         return vec![warning(
             "scheduler",
@@ -17,32 +17,35 @@ pub(super) async fn examine(site: &Site) -> Vec<Finding> {
         )];
     };
     let name = dialect.syntax().names().product;
-    let mut findings = match (site.submit_program(dialect), site.queue().data_queue().await) {
-        (Ok(program), Ok(queue)) => {
-            let answers =
-                ok("scheduler", format!("{name} answers; jobs go through {}", printable(program)));
-            [answers]
-                .into_iter()
-                .chain(data_queue(&site.settings().data_jobs.queue, dialect, queue))
-                .collect()
-        }
-        (Err(_), _) => vec![error(
-            "scheduler",
-            format!("there is no {} in PATH", dialect.submit_command()),
-            "set scheduler.path",
-        )],
-        (_, Err(failure)) => {
-            let ask = dialect.syntax().names().ping;
-            vec![error(
+    let mut findings =
+        match (user_runs.submit_program(dialect), user_runs.queue().data_queue().await) {
+            (Ok(program), Ok(queue)) => {
+                let answers = ok(
+                    "scheduler",
+                    format!("{name} answers; jobs go through {}", printable(program)),
+                );
+                [answers]
+                    .into_iter()
+                    .chain(data_queue(&user_runs.settings().data_jobs.queue, dialect, queue))
+                    .collect()
+            }
+            (Err(_), _) => vec![error(
                 "scheduler",
-                format!("{name} does not answer: {failure}"),
-                format!("see whether its server runs: {ask}"),
-            )]
-        }
-    };
+                format!("there is no {} in PATH", dialect.submit_command()),
+                "set scheduler.path",
+            )],
+            (_, Err(failure)) => {
+                let ask = dialect.syntax().names().ping;
+                vec![error(
+                    "scheduler",
+                    format!("{name} does not answer: {failure}"),
+                    format!("see whether its server runs: {ask}"),
+                )]
+            }
+        };
     let mend = "set data_jobs.program to where restage is on the data queue's nodes";
-    findings.push(match site.settings().data_jobs.program() {
-        Ok(path) if Status::of_target(&path).is_ok() => {
+    findings.push(match user_runs.settings().data_jobs.program() {
+        Ok(path) if FileStat::of_target(&path).is_ok() => {
             ok("program", format!("data jobs run {}", printable(path)))
         }
         Ok(path) => warning(
@@ -96,16 +99,17 @@ fn data_queue(queue: &str, dialect: Dialect, facts: Option<QueueFacts>) -> Vec<F
     findings
 }
 
-pub(super) fn daemon(site: &Site) -> Finding {
-    let (settings, is_root) = (site.settings(), rustix::process::geteuid().is_root());
-    if site.queue().has_site_daemon() || (is_root && site.queue().is_site_daemon_alive()) {
+pub(super) fn daemon(user_runs: &UserRuns) -> Finding {
+    let (settings, is_root) = (user_runs.settings(), rustix::process::geteuid().is_root());
+    if user_runs.queue().has_site_daemon() || (is_root && user_runs.queue().is_site_daemon_alive())
+    {
         return ok("daemon", "the site's is making passes");
     }
     let start_site = "as root, systemctl enable --now restage";
-    if site.queue().has_own_daemon() && settings.admission.site_budget.is_some() {
+    if user_runs.queue().has_own_daemon() && settings.admission.site_budget.is_some() {
         let text = "only your own is making passes, so the site's budget counts only your runs";
         return warning("daemon", text, format!("set `spool`, and {start_site}"));
-    } else if site.queue().has_own_daemon() {
+    } else if user_runs.queue().has_own_daemon() {
         return ok("daemon", "your own is making passes");
     }
     let budget =

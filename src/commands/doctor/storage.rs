@@ -5,10 +5,8 @@ use std::time::Duration;
 use std::{fs, io};
 
 use restage_base::{Size, counted, printable};
-use restage_lfs_ext::lustre::{
-    Mount, OstIndex, {self},
-};
-use restage_lfs_ext::{Kind, Status, read_kernel_file, user_name, work_file};
+use restage_lfs_ext::lustre::{self, Mount, OstIndex};
+use restage_lfs_ext::{FileKind, FileStat, read_kernel_file, temp_sibling, user_name};
 use restage_transfer::Cache;
 
 use super::{Finding, error, ok, warning};
@@ -22,18 +20,19 @@ fn is_root() -> bool {
 
 /// Whether `folder` can be written, or made.
 fn is_writable(folder: &Path) -> bool {
-    let nearest = folder.ancestors().find(|folder| Kind::of(folder).is_some()).unwrap_or(folder);
+    let nearest =
+        folder.ancestors().find(|folder| FileKind::of(folder).is_some()).unwrap_or(folder);
     let access = rustix::fs::Access::WRITE_OK | rustix::fs::Access::EXEC_OK;
-    Kind::of(nearest) == Some(Kind::Folder) && rustix::fs::access(nearest, access).is_ok()
+    FileKind::of(nearest) == Some(FileKind::Folder) && rustix::fs::access(nearest, access).is_ok()
 }
 
 /// One in which each user makes a folder of their own.
 fn common_folder(check: &'static str, folder: &Path) -> Option<Finding> {
     let name = printable(folder);
     let mend = format!("as root, install -d -o root -m 1777 {name}");
-    match Status::of_target(folder) {
+    match FileStat::of_target(folder) {
         Err(failure) => Some(error(check, format!("{name}: {failure}"), mend)),
-        Ok(status) if status.kind != Kind::Folder => {
+        Ok(status) if status.kind != FileKind::Folder => {
             Some(error(check, format!("{name} is not a folder"), mend))
         }
         Ok(status) if status.mode & 0o022 != 0 && status.mode & 0o1000 == 0 => {
@@ -47,7 +46,7 @@ pub(super) fn spool(spool: &Path) -> Vec<Finding> {
     let name = printable(spool);
     let mend = format!("as root, install -d -o root -m 1777 {name}");
     let mut findings =
-        vec![common_folder("spool", spool).unwrap_or_else(|| match Status::of_target(spool) {
+        vec![common_folder("spool", spool).unwrap_or_else(|| match FileStat::of_target(spool) {
             Ok(status) if status.uid != 0 => error(
                 "spool",
                 format!("{} owns {name}, and can replace any user's folder", user_name(status.uid)),
@@ -60,10 +59,10 @@ pub(super) fn spool(spool: &Path) -> Vec<Finding> {
         })];
     for entry in fs::read_dir(spool).into_iter().flatten().flatten().filter(|_| is_root()) {
         let (path, user) = (printable(entry.path()), printable(entry.file_name()));
-        let is_own = |status: Status| {
+        let is_own = |status: FileStat| {
             restage_lfs_ext::user_folder(spool, status.uid).is_ok_and(|own| own == entry.path())
         };
-        if !user.starts_with('.') && !Status::of(&entry.path()).is_ok_and(is_own) {
+        if !user.starts_with('.') && !FileStat::of(&entry.path()).is_ok_and(is_own) {
             let text =
                 format!("{path} is not a folder that only its user can write, so it is ignored");
             findings.push(warning(
@@ -86,7 +85,7 @@ pub(super) fn state(folder: &Path) -> Vec<Finding> {
         )];
     }
     let mut findings = vec![ok("state", format!("records go to {name}"))];
-    if Status::of_target(folder).is_ok_and(|status| status.mode & 0o022 != 0) {
+    if FileStat::of_target(folder).is_ok_and(|status| status.mode & 0o022 != 0) {
         findings.push(error(
             "state",
             format!("others can write in {name}, and so run commands as you"),
@@ -105,7 +104,7 @@ pub(super) fn state(folder: &Path) -> Vec<Finding> {
 
 pub(super) fn scratch(folder: &Path, uses_attributes: bool) -> Vec<Finding> {
     let name = printable(folder);
-    let probe = work_file(&folder.join("doctor"), &std::process::id().to_string());
+    let probe = temp_sibling(&folder.join("doctor"), &std::process::id().to_string());
     let mount = Mount::of(folder).ok().flatten();
     let mut findings: Vec<_> = match &mount {
         Some(mount) => health(mount),

@@ -10,7 +10,7 @@ use restage_base::{Size, counted, printable};
 use restage_planner::{EventKind, RunState, RunStatus};
 
 use self::figures::{Figures, Summary, is_waiting, summarise};
-use super::status::{census, label, trouble};
+use super::status::{all_runs, label, trouble};
 use crate::page::{Chart, Page};
 use crate::{Outcome, exit_code, terminal};
 
@@ -30,15 +30,15 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let (census, now) = (census(true).await?, Utc::now());
+    let (all_runs, now) = (all_runs(true).await?, Utc::now());
     let since = now - arguments.last.min(Duration::from_secs(10 * 365 * 86_400));
-    let summary = summarise(&census.runs, since, now);
+    let summary = summarise(&all_runs.runs, since, now);
     if arguments.json {
         terminal::print_json(&summary)?;
     } else {
-        page(&summary, &census.runs, &census.errors).write(&arguments.file)?;
+        page(&summary, &all_runs.runs, &all_runs.errors).write(&arguments.file)?;
     }
-    exit_code(census.errors.is_empty())
+    exit_code(all_runs.errors.is_empty())
 }
 
 fn local(time: DateTime<Utc>) -> String {

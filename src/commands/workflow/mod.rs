@@ -49,7 +49,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         Command::Plan(arguments) => plan::main(arguments),
         Command::Status(arguments) => status::main(arguments),
         Command::Cancel { file, discard } => {
-            restage_workflow::cancel(&Context::load()?.site, &file, discard).await?;
+            restage_workflow::cancel(&Context::load()?.user_runs, &file, discard).await?;
             exit_code(true)
         }
         Command::Task(arguments) => internal::task(arguments).await,

@@ -29,7 +29,7 @@ pub(super) struct Arguments {
 
 pub(super) fn main(arguments: Arguments) -> Outcome {
     let context = Context::load()?;
-    let allowed = context.site.settings().admission.budget;
+    let allowed = context.user_runs.settings().admission.budget;
     let workflow = Workflow::read_with(&arguments.file, context.engine.schemes())?;
     let (room, refetches) =
         workflow.least_room(arguments.budget.into_iter().chain(allowed).min())?;

@@ -136,7 +136,7 @@ impl Workers {
 }
 
 pub(super) async fn main(arguments: Arguments) -> Outcome {
-    let Context { site, engine, nodes, .. } = Context::load()?;
+    let Context { user_runs, engine, nodes, .. } = Context::load()?;
     let mut settings = Settings::default();
     settings.scheduler = match arguments.scheduler {
         Scheduler::Local
@@ -161,7 +161,8 @@ pub(super) async fn main(arguments: Arguments) -> Outcome {
     let stop = async { if signal.await == "SIGINT" { Stop::Cancel } else { Stop::Detach } };
     let log =
         |line: &str| terminal::note(format_args!("restage: {}", restage_base::printable(line)));
-    let status = restage_workflow::run(workflow, (&site, &engine), &settings, &log, stop).await?;
+    let status =
+        restage_workflow::run(workflow, (&user_runs, &engine), &settings, &log, stop).await?;
     if arguments.json {
         terminal::print_json(&status)?;
     } else {

@@ -20,7 +20,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn main(arguments: Arguments) -> Outcome {
-    let status = restage_workflow::status(&Context::load()?.site, &arguments.file)?;
+    let status = restage_workflow::status(&Context::load()?.user_runs, &arguments.file)?;
     if arguments.json {
         terminal::print_json(&status)?;
     } else {

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use restage_base::{Size, lock};
-use restage_lfs_ext::{Claim, Status, stored};
+use restage_lfs_ext::{FileStat, LockFile, stored};
 
 use super::{Cache, Cached, evict, size_in_name};
 
@@ -18,17 +18,17 @@ const PARTIAL_KEPT: Duration = Duration::from_secs(3600);
 /// After this long without a heartbeat, others go on without a process.
 pub(crate) const SILENCE: Duration = Duration::from_secs(30);
 
-pub(crate) struct Room {
+pub(crate) struct Reservation {
     path: PathBuf,
-    _claim: Claim,
+    _claim: LockFile,
 }
 
-pub(crate) struct Spare {
-    room: Arc<Room>,
+pub(crate) struct Unused {
+    room: Arc<Reservation>,
     left: u64,
 }
 
-impl Drop for Room {
+impl Drop for Reservation {
     fn drop(&mut self) {
         let _ = fs::remove_dir(&self.path);
     }
@@ -36,7 +36,7 @@ impl Drop for Room {
 
 impl Cache {
     /// Evicts as needed. The room must be kept until the file is among the objects.
-    pub(crate) fn reserve(&self, size: u64) -> io::Result<Arc<Room>> {
+    pub(crate) fn reserve(&self, size: u64) -> io::Result<Arc<Reservation>> {
         let mut spare = lock(&self.spare);
         if let Some(spare) = spare.as_mut().filter(|spare| spare.left >= size) {
             spare.left -= size;
@@ -69,21 +69,21 @@ impl Cache {
                 let Some(victims) = evict(&residents, excess) else { continue };
                 victims.into_iter().try_for_each(|at| entries[at].remove())?;
             }
-            let reserved = Arc::new(Room::new(&folder.join("rooms"), room)?);
-            *spare = (room > size).then(|| Spare { room: reserved.clone(), left: room - size });
+            let reserved = Arc::new(Reservation::new(&folder.join("rooms"), room)?);
+            *spare = (room > size).then(|| Unused { room: reserved.clone(), left: room - size });
             return Ok(reserved);
         }
         Err(io::Error::other(format!("the cache's {limit} are taken by what jobs need")))
     }
 
     /// The right to reserve and to evict.
-    pub(crate) fn take_turn(&self) -> io::Result<Claim> {
+    pub(crate) fn take_turn(&self) -> io::Result<LockFile> {
         let rooms = self.create()?.join("rooms");
         loop {
-            match Claim::try_take_if_silent(&rooms, SILENCE) {
+            match LockFile::try_take_if_silent(&rooms, SILENCE) {
                 Ok(None) => std::thread::sleep(Duration::from_millis(10)),
                 Ok(Some(claim)) => return Ok(claim),
-                Err(error) => return Err(stored::at(&rooms, error)),
+                Err(error) => return Err(stored::with_path(&rooms, error)),
             }
         }
     }
@@ -91,7 +91,7 @@ impl Cache {
     /// Rooms come first: a file that is published meanwhile counts twice rather than not at all.
     fn used(&self) -> io::Result<u64> {
         let mut rooms = self.files("rooms")?;
-        rooms.retain(|room| match Claim::try_take_if_silent(room, SILENCE) {
+        rooms.retain(|room| match LockFile::try_take_if_silent(room, SILENCE) {
             Ok(Some(_abandoned)) => {
                 let _ = fs::remove_dir(room);
                 false
@@ -106,16 +106,16 @@ impl Cache {
     pub(crate) fn clear_partials(&self, kept: Duration) -> io::Result<Size> {
         let mut cleared = 0;
         for path in self.entries("incoming")? {
-            let lock = match path.file_name().is_some_and(restage_lfs_ext::is_work_file) {
+            let lock = match path.file_name().is_some_and(restage_lfs_ext::is_temp_file) {
                 true => path.with_extension("lock"),
-                false => restage_lfs_ext::work_file(&path, "lock"),
+                false => restage_lfs_ext::temp_sibling(&path, "lock"),
             };
             let is_older = |path: &Path, age| {
-                let status = Status::of(path).ok()?;
+                let status = FileStat::of(path).ok()?;
                 Some(status.mtime.age() >= age)
             };
             if is_older(&lock, SILENCE) != Some(false) && is_older(&path, kept) == Some(true) {
-                let size = Status::of(&path).map_or(0, |status| status.stored.min(status.size));
+                let size = FileStat::of(&path).map_or(0, |status| status.stored.min(status.size));
                 cleared += fs::remove_file(&path).map_or(0, |()| size);
             }
         }
@@ -123,14 +123,14 @@ impl Cache {
     }
 }
 
-impl Room {
+impl Reservation {
     /// A folder has no OST that could be lost.
     fn new(rooms: &Path, size: u64) -> io::Result<Self> {
         let unique = format!("{:?}{:?}", restage_lfs_ext::ProcessId::current(), SystemTime::now());
         let path =
             rooms.join(format!("{}-{size}", &blake3::hash(unique.as_bytes()).to_hex()[..20]));
-        let claim = Claim::try_take(&path)?.ok_or(io::ErrorKind::ResourceBusy)?;
-        fs::create_dir(&path).map_err(|error| stored::at(&path, error))?;
+        let claim = LockFile::try_take(&path)?.ok_or(io::ErrorKind::ResourceBusy)?;
+        fs::create_dir(&path).map_err(|error| stored::with_path(&path, error))?;
         Ok(Self { path, _claim: claim })
     }
 }

@@ -1,7 +1,7 @@
 //! Which entries of a cache make way. Nothing here does I/O or reads a clock.
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Resident {
+pub struct EvictionCandidate {
     pub size: u64,
     /// On any clock that all residents share.
     pub last_used: i64,
@@ -10,7 +10,7 @@ pub struct Resident {
 
 /// The positions of the least recently used residents that free `bytes`. `None` if all that are
 /// not needed would free less, in which case none should go.
-pub fn evict(residents: &[Resident], bytes: u64) -> Option<Vec<usize>> {
+pub fn evict(residents: &[EvictionCandidate], bytes: u64) -> Option<Vec<usize>> {
     let mut order: Vec<_> = (0..residents.len()).filter(|at| !residents[*at].is_needed).collect();
     order.sort_by_key(|at| residents[*at].last_used);
     let mut missing = bytes;
@@ -29,7 +29,7 @@ mod tests {
     #[test]
     fn the_oldest_that_nobody_needs_go_or_else_none() {
         let residents = [(5, 3, false), (5, 1, true), (5, 2, false), (5, 4, false)]
-            .map(|(size, last_used, is_needed)| Resident { size, last_used, is_needed });
+            .map(|(size, last_used, is_needed)| EvictionCandidate { size, last_used, is_needed });
         assert_eq!(evict(&residents, 0), Some(vec![]));
         assert_eq!(evict(&residents, 6), Some(vec![2, 0]));
         assert_eq!(evict(&residents, 16), None);

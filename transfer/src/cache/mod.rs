@@ -15,25 +15,19 @@ pub(crate) mod eviction;
 pub(crate) mod pins;
 pub(crate) mod prune;
 
-use std::fs::{
-    DirBuilder, File, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
 use chrono::{DateTime, Utc};
 use restage_base::{Size, printable};
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
-use restage_lfs_ext::{Digest, Kind, Status, open_regular, touch, user_folder};
+use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::{Digest, FileKind, FileStat, open_regular, touch, user_folder};
 use serde::{Deserialize, Serialize};
 
-pub use self::eviction::{Resident, evict};
+pub use self::eviction::{EvictionCandidate, evict};
 pub use self::prune::{Cached, Pruning};
 use crate::{Location, Transfer};
 
@@ -66,7 +60,7 @@ pub struct Cache {
     state: PathBuf,
     folder: OnceLock<Result<PathBuf, String>>,
     created: OnceLock<Result<(), String>>,
-    spare: Mutex<Option<capacity::Spare>>,
+    spare: Mutex<Option<capacity::Unused>>,
 }
 
 /// One version of one source.
@@ -125,7 +119,7 @@ impl Cache {
 
     /// Whether what it delivers into `folder` takes no room of its own, as a link or a clone.
     pub fn shares_storage_with(&self, folder: &Path) -> bool {
-        let device = |path: &Path| Status::of_target(path).map(|status| status.device);
+        let device = |path: &Path| FileStat::of_target(path).map(|status| status.device);
         let probe = || {
             let incoming = self.create()?.join("incoming");
             let flags = rustix::fs::OFlags::TMPFILE | rustix::fs::OFlags::RDWR;
@@ -198,7 +192,7 @@ impl Cache {
     pub(crate) fn insert(&self, key: &str, record: &Record, fetched: &Path) -> io::Result<()> {
         self.write(&self.record_path(key)?, record)?;
         let path = self.object_path(record.digest, record.size)?;
-        fs::rename(fetched, &path).map_err(|error| stored::at(&path, error))
+        fs::rename(fetched, &path).map_err(|error| stored::with_path(&path, error))
     }
 
     pub(crate) fn write(&self, path: &Path, value: &impl Format) -> io::Result<()> {
@@ -209,7 +203,7 @@ impl Cache {
     fn files(&self, subfolder: &str) -> io::Result<Vec<PathBuf>> {
         let all = self.entries(subfolder)?.into_iter();
         Ok(all
-            .filter(|path| !path.file_name().is_some_and(restage_lfs_ext::is_work_file))
+            .filter(|path| !path.file_name().is_some_and(restage_lfs_ext::is_temp_file))
             .collect())
     }
 
@@ -219,7 +213,7 @@ impl Cache {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
             entries => entries
                 .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
-                .map_err(|error| stored::at(&folder, error)),
+                .map_err(|error| stored::with_path(&folder, error)),
         }
     }
 }
@@ -244,9 +238,9 @@ fn group_id(name: &str) -> io::Result<u32> {
 /// Only a member can give a folder to a group, so its group tells who has made it.
 fn group_folder(parent: &Path, group: &str) -> io::Result<PathBuf> {
     let (gid, folder) = (group_id(group)?, parent.join(format!("@{group}")));
-    match Status::of(&folder) {
+    match FileStat::of(&folder) {
         Ok(status)
-            if status.kind != Kind::Folder || status.gid != gid || status.mode & 0o7 != 0 =>
+            if status.kind != FileKind::Folder || status.gid != gid || status.mode & 0o7 != 0 =>
         {
             let (folder, group) = (printable(&folder), printable(group));
             Err(io::Error::other(format!(
@@ -264,18 +258,19 @@ fn create_for_group(folder: &Path, gid: u32) -> io::Result<()> {
         std::os::unix::fs::chown(path, None, Some(gid))?;
         fs::set_permissions(path, Permissions::from_mode(0o2770))
     };
-    if Kind::of(folder).is_none() {
-        let draft = restage_lfs_ext::work_file(folder, &std::process::id().to_string());
+    if FileKind::of(folder).is_none() {
+        let draft = restage_lfs_ext::temp_sibling(folder, &std::process::id().to_string());
         let made = make(&draft)
             .and_then(|()| SUBFOLDERS.iter().try_for_each(|name| make(&draft.join(name))))
             .and_then(|()| fs::rename(&draft, folder));
         let _ = fs::remove_dir_all(&draft);
-        if Kind::of(folder).is_none() {
-            made.map_err(|error| stored::at(folder, error))?;
+        if FileKind::of(folder).is_none() {
+            made.map_err(|error| stored::with_path(folder, error))?;
         }
     }
     // A scratch purge takes empty folders.
     let gone =
-        SUBFOLDERS.iter().map(|name| folder.join(name)).filter(|path| Kind::of(path).is_none());
-    gone.into_iter().try_for_each(|path| make(&path).map_err(|error| stored::at(&path, error)))
+        SUBFOLDERS.iter().map(|name| folder.join(name)).filter(|path| FileKind::of(path).is_none());
+    gone.into_iter()
+        .try_for_each(|path| make(&path).map_err(|error| stored::with_path(&path, error)))
 }

@@ -4,10 +4,8 @@
 use std::time::Duration;
 use std::{fs, io};
 
-use restage_lfs_ext::Status;
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::FileStat;
+use restage_lfs_ext::stored::{self, Format};
 use serde::{Deserialize, Serialize};
 
 use super::{Cache, without_secrets};
@@ -65,7 +63,7 @@ impl Cache {
     pub(crate) fn pinned(&self) -> io::Result<impl Fn(&Location) -> bool + use<>> {
         let mut pinned = std::collections::HashSet::new();
         for path in self.files("pins")? {
-            let is_lapsed = Status::of(&path).is_ok_and(|status| {
+            let is_lapsed = FileStat::of(&path).is_ok_and(|status| {
                 status.uid != rustix::process::geteuid().as_raw()
                     && status.mtime.age() > OTHERS_LAST
             });

@@ -2,18 +2,16 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use chrono::{DateTime, Utc};
 use restage_base::Size;
-use restage_lfs_ext::{Blocks, Digest, Status, stored};
+use restage_lfs_ext::{Blocks, Digest, FileStat, stored};
 use serde::Serialize;
 
-use super::{Cache, Object, Record, Resident, evict, size_in_name};
+use super::{Cache, EvictionCandidate, Object, Record, evict, size_in_name};
 
 /// One object.
 #[derive(Clone, Debug, Serialize)]
@@ -43,15 +41,17 @@ pub struct Pruning {
 }
 
 impl Cached {
-    pub(crate) fn resident(&self) -> Resident {
+    pub(crate) fn resident(&self) -> EvictionCandidate {
         let last_used = self.last_used.map_or(i64::MIN, |time| time.timestamp_micros());
-        Resident { size: self.size, last_used, is_needed: self.is_needed }
+        EvictionCandidate { size: self.size, last_used, is_needed: self.is_needed }
     }
 
     /// A job that has a link to it, or has it open, keeps the content.
     pub fn remove(&self) -> io::Result<()> {
         self.files.iter().try_for_each(|path| match fs::remove_file(path) {
-            Err(error) if error.kind() != ErrorKind::NotFound => Err(stored::at(path, error)),
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(stored::with_path(path, error))
+            }
             _ => Ok(()),
         })
     }
@@ -90,7 +90,7 @@ impl Cache {
             let Some(record) = read_record(&path) else { continue };
             let object = self.object_path(record.digest, record.size)?;
             let Some(entry) = objects.get_mut(&object) else { continue };
-            let used = Status::of(&path).ok().map(|status| SystemTime::from(status.mtime).into());
+            let used = FileStat::of(&path).ok().map(|status| SystemTime::from(status.mtime).into());
             (entry.fetched, entry.last_used) =
                 (entry.fetched.max(Some(record.fetched)), entry.last_used.max(used));
             entry.is_needed |= is_pinned(&record.source);
@@ -136,7 +136,7 @@ impl Cache {
                 Utc::now() - record.fetched > chrono::TimeDelta::minutes(1)
                     && self
                         .object_path(record.digest, record.size)
-                        .is_ok_and(|path| Status::of(&path).is_err())
+                        .is_ok_and(|path| FileStat::of(&path).is_err())
             };
             if read_record(&path).is_some_and(is_gone) {
                 let _ = fs::remove_file(&path);

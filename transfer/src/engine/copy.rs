@@ -23,7 +23,7 @@ use crate::progress::event::{Arrived, Departed, Event, Observer, Summary};
 use crate::progress::meter::FileMeter;
 use crate::protocol::{Entry, EntryKind, Version};
 use crate::syntax::filter::Filter;
-use crate::{Engine, Location, Pace, Transfer};
+use crate::{Engine, Location, ThroughputEstimate, Transfer};
 
 /// On top of what the hosts can have under way, so that they are busy while files are being synced.
 const FILES_AT_ONCE: usize = 32;
@@ -171,7 +171,13 @@ impl Engine {
         let summary: Summary = std::mem::take(&mut lock(&summary));
         if purpose == Purpose::Input && summary.failed == 0 {
             let (state, files) = (self.hints.state_folder(), summary.copied - summary.cached);
-            Pace::learn(state, &transfer.source, summary.bytes, files, started.elapsed());
+            ThroughputEstimate::learn(
+                state,
+                &transfer.source,
+                summary.bytes,
+                files,
+                started.elapsed(),
+            );
         }
         summary
     }
@@ -241,7 +247,7 @@ impl Copy<'_> {
             }
             _ => {}
         }
-        let is_opaque = self.engine.host(&item.sources[0])?.endpoint.abilities().is_opaque;
+        let is_opaque = self.engine.host(&item.sources[0])?.endpoint.capabilities().is_opaque;
         let folder = Folder::top(to.parent().unwrap_or_else(|| to.clone()), None);
         self.count(&item);
         let is_new = self.make(&folder).await?;
@@ -488,7 +494,7 @@ impl Copy<'_> {
         let make = async || {
             let (host, at) = (&self.target, &folder.location);
             let mode = folder.entry.as_ref().and_then(|entry| entry.mode);
-            let create = || host.patiently(|| host.endpoint.create_folder(at, mode));
+            let create = || host.with_retries(|| host.endpoint.create_folder(at, mode));
             let is_new = match &folder.parent {
                 Some(parent) => {
                     self.make(parent).await?;
@@ -532,7 +538,7 @@ impl Copy<'_> {
             let mtime =
                 mtime.filter(|_| self.purpose == Purpose::Output && folder.parent.is_some());
             let finish = || self.target.endpoint.finish_folder(&folder.location, mtime);
-            if let Err(error) = self.target.patiently(finish).await {
+            if let Err(error) = self.target.with_retries(finish).await {
                 fail(self.summary, self.observer, error);
             }
         };

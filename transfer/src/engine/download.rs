@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use restage_base::blocking;
-use restage_lfs_ext::{Arrival, Claim, HintStore, Hints, Kind, Status, open_regular};
+use restage_lfs_ext::{
+    FileKind, FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular,
+};
 
 use super::copy::{FileCopy, Outcome, Purpose};
-use super::fetch::{Thrift, fetch, fetch_to_end};
+use super::fetch::{RangeMode, fetch, fetch_to_end};
 use super::journal::Origin;
-use super::partial_file::{Finish, Landing, Site};
+use super::partial_file::{DownloadTarget, Finish, PartialFile};
 use super::reader::Reader;
-use super::retry::{Rotation, Turn};
+use super::retry::{Attempt, Failover};
 use super::safety::safeguard::{Content, Protection};
 use crate::Location;
 use crate::checksum::{Checksum, verify_file};
@@ -29,7 +31,8 @@ const FRESH: Duration = Duration::from_secs(3600);
 impl FileCopy<'_> {
     pub(crate) async fn download(&self, path: PathBuf) -> Result<Outcome> {
         let (claim, present) = self.claim(&path).await?;
-        if let Some(present) = present.filter(|file| file.kind == Kind::File && !file.is_damaged)
+        if let Some(present) =
+            present.filter(|file| file.kind == FileKind::File && !file.is_damaged)
             && let Some(outcome) = self.reuse(&path, present).await
         {
             return Ok(outcome);
@@ -52,7 +55,7 @@ impl FileCopy<'_> {
             Protection::Reserved(_, reason) => return Err(refusal(reason)),
         };
         let (mode, checksums) = (self.entry.mode, self.checksums.to_vec());
-        let site = Arc::new(Site {
+        let download = Arc::new(DownloadTarget {
             path,
             mode,
             striping: self.striping,
@@ -62,29 +65,30 @@ impl FileCopy<'_> {
             reserved,
         });
         if self.is_cached
-            && let Some(outcome) = self.through(&self.engine.cache, &site).await
+            && let Some(outcome) = self.via_cache(&self.engine.cache, &download).await
         {
             return outcome;
         }
-        self.land(&site, Some(&self.engine.hints)).await.map(Outcome::Copied)
+        self.download_to(&download, Some(&self.engine.hints)).await.map(Outcome::Copied)
     }
 
     /// Gives an input's hints, which are kept only if there is a `store`.
-    pub(crate) async fn land(
+    pub(crate) async fn download_to(
         &self,
-        site: &Arc<Site>,
+        download: &Arc<DownloadTarget>,
         store: Option<&HintStore>,
     ) -> Result<Option<Hints>> {
-        let mut landing = None;
-        let mut rotation = Rotation::new(self.engine, &self.sources);
+        let mut partial = None;
+        let mut failover = Failover::new(self.engine, &self.sources);
         let mut furthest = 0;
         loop {
-            let turn = rotation.turn().await?;
+            let attempt = failover.attempt().await?;
             // The connection serves another file while this one is being synced.
-            let fetched = turn.host.once(self.try_source(&turn, site, store, &mut landing)).await;
-            let source = turn.location.clone();
+            let fetched =
+                attempt.host.once(self.try_source(&attempt, download, store, &mut partial)).await;
+            let source = attempt.location.clone();
             let error = match blocking(move || {
-                fetched.and_then(|(landing, finish)| landing.publish(&source, finish))
+                fetched.and_then(|(partial, finish)| partial.publish(&source, finish))
             })
             .await
             {
@@ -92,31 +96,31 @@ impl FileCopy<'_> {
                 Err(error) => error,
             };
             if matches!(error.class(), Class::Changed | Class::Destination) {
-                landing.take().inspect(|landing| landing.discard());
+                partial.take().inspect(|partial| partial.discard());
             }
             if error.class() == Class::Destination {
                 return Err(error);
             }
-            let progressed = landing.is_some() && self.meter.done() > furthest;
+            let progressed = partial.is_some() && self.meter.done() > furthest;
             furthest = furthest.max(self.meter.done());
-            if rotation.failed(&turn, &error, progressed) {
+            if failover.failed(&attempt, &error, progressed) {
                 (self.observer)(Event::Retrying(&error));
             }
         }
     }
 
     /// Waits for whoever else is writing `path`, and tells what is there then.
-    async fn claim(&self, path: &Path) -> Result<(Claim, Option<Status>)> {
+    async fn claim(&self, path: &Path) -> Result<(LockFile, Option<FileStat>)> {
         let mut waiting = false;
         loop {
             let owned = path.to_owned();
             let claimed = blocking(move || {
-                let Some(claim) = Claim::try_take(&owned)? else { return Ok(None) };
-                match Status::of(&owned) {
-                    Ok(status) if status.kind == Kind::Folder => {
+                let Some(claim) = LockFile::try_take(&owned)? else { return Ok(None) };
+                match FileStat::of(&owned) {
+                    Ok(status) if status.kind == FileKind::Folder => {
                         Err(io::ErrorKind::IsADirectory.into())
                     }
-                    Ok(status) if status.kind == Kind::Special => {
+                    Ok(status) if status.kind == FileKind::Special => {
                         Err(io::Error::other("a device, socket or pipe has this name"))
                     }
                     Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
@@ -134,7 +138,7 @@ impl FileCopy<'_> {
     }
 
     /// Leaves the file that is there if it is known to be what the source has. In doubt it is copied.
-    async fn reuse(&self, path: &Path, present: Status) -> Option<Outcome> {
+    async fn reuse(&self, path: &Path, present: FileStat) -> Option<Outcome> {
         let hints = match self.purpose {
             Purpose::Input => Some(self.current_hints(path, &present).await?),
             Purpose::Output => {
@@ -152,7 +156,7 @@ impl FileCopy<'_> {
     }
 
     /// The hints that the input at `path` has and those that it should have, if it is up to date.
-    async fn current_hints(&self, path: &Path, present: &Status) -> Option<[Hints; 2]> {
+    async fn current_hints(&self, path: &Path, present: &FileStat) -> Option<[Hints; 2]> {
         let (store, owned) = (self.engine.hints.clone(), path.to_owned());
         let hints = blocking(move || store.read(&owned)).await.ok()??;
         let arrival = hints.arrival.as_ref().filter(|arrival| arrival.describes(present))?;
@@ -166,7 +170,7 @@ impl FileCopy<'_> {
         if !is_alike || !(is_identical || self.has_content_of(source, path, arrival.size).await) {
             return None;
         }
-        let arrival = Some(Arrival { validator: now.label(), ..arrival.clone() });
+        let arrival = Some(StagedMetadata { validator: now.label(), ..arrival.clone() });
         let current = Hints { sources: self.uris_from(first), arrival };
         Some([hints, current])
     }
@@ -191,60 +195,62 @@ impl FileCopy<'_> {
 
     async fn try_source(
         &self,
-        turn: &Turn<'_>,
-        site: &Arc<Site>,
+        attempt: &Attempt<'_>,
+        download: &Arc<DownloadTarget>,
         store: Option<&HintStore>,
-        landing: &mut Option<Arc<Landing>>,
-    ) -> Result<(Arc<Landing>, Finish)> {
-        let (host, source) = (turn.host.clone(), turn.location.clone());
+        partial: &mut Option<Arc<PartialFile>>,
+    ) -> Result<(Arc<PartialFile>, Finish)> {
+        let (host, source) = (attempt.host.clone(), attempt.location.clone());
         // To go on with a partial file, its version is needed before any of its bytes.
         let known = match &self.entry.version {
-            _ if landing.is_some() => Some(host.endpoint.stat(&source).await?.version),
-            version if self.is_first_try() && turn.index == 0 && version.validator.is_some() => {
+            _ if partial.is_some() => Some(host.endpoint.stat(&source).await?.version),
+            version if self.is_first_try() && attempt.index == 0 && version.validator.is_some() => {
                 Some(version.clone())
             }
             _ => None,
         };
         let mut reader =
-            match known.filter(|known| known.size > Some(CONFIRM_FROM) || landing.is_some()) {
+            match known.filter(|known| known.size > Some(CONFIRM_FROM) || partial.is_some()) {
                 Some(version) if version.size.is_some() && version.strong_validator().is_some() => {
                     Reader::new(host, source.clone(), version)
                 }
                 _ => Reader::open(host, source.clone(), self.entry.version.size).await?,
             };
         let origin = Origin::new(&source, reader.version());
-        let landing = match landing {
-            Some(landing) if landing.takes(&origin) => landing.clone(),
+        let partial = match partial {
+            Some(partial) if partial.takes(&origin) => partial.clone(),
             _ => {
-                landing.take().inspect(|landing| landing.discard());
-                let site = site.clone();
-                landing.insert(Arc::new(blocking(|| Landing::begin(site, origin)).await?)).clone()
+                partial.take().inspect(|partial| partial.discard());
+                let download = download.clone();
+                partial
+                    .insert(Arc::new(blocking(|| PartialFile::begin(download, origin)).await?))
+                    .clone()
             }
         };
-        match landing.missing() {
-            Some(ranges) => fetch(&mut reader, &ranges, &landing, Thrift::Generous).await?,
-            None => fetch_to_end(&mut reader, &landing).await?,
+        match partial.missing() {
+            Some(ranges) => fetch(&mut reader, &ranges, &partial, RangeMode::Generous).await?,
+            None => fetch_to_end(&mut reader, &partial).await?,
         }
         if self.meter.done() > CONFIRM_FROM {
             reader.confirm_version().await?;
         }
         // Two versions with one size and time would not have been told apart.
-        if landing.is_unchecked_patchwork()
-            && turn.host.identity(reader.version()).is_none()
-            && let Some(checksum) = turn.host.endpoint.checksum(&source).await
+        if partial.is_unchecked_patchwork()
+            && attempt.host.identity(reader.version()).is_none()
+            && let Some(checksum) = attempt.host.endpoint.checksum(&source).await
         {
-            let landing = landing.clone();
-            blocking(move || landing.check_against(&source, &checksum)).await?;
+            let partial = partial.clone();
+            blocking(move || partial.check_against(&source, &checksum)).await?;
         }
         let finish = match self.purpose {
             Purpose::Input => Finish::Input {
                 store: store.cloned(),
-                sources: self.uris_from(turn.index),
+                sources: self.uris_from(attempt.index),
                 validator: reader.version().label(),
             },
             Purpose::Output => Finish::Output,
         };
-        Ok((landing, finish))
+        Ok((partial, finish))
     }
 
     /// The source that served comes first, as the validator is its own.
@@ -270,7 +276,7 @@ fn keep(
         && status.links == 1
         && status.mtime.age() > FRESH
     {
-        arrival.mtime = restage_lfs_ext::freshen(&file)?;
+        arrival.mtime = restage_lfs_ext::set_mtime_now(&file)?;
     }
     if hints != earlier {
         store.write(&file, path, &hints)?;

@@ -37,7 +37,7 @@ pub(crate) trait Sink: Send + Sync + 'static {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Thrift {
+pub(crate) enum RangeMode {
     /// No byte is asked for that is not needed.
     Exact,
     /// The first stream may be cut off with bytes in flight, which saves it round trips.
@@ -96,7 +96,7 @@ pub(crate) async fn fetch(
     reader: &mut Reader,
     ranges: &[ByteRange],
     sink: &Arc<impl Sink>,
-    thrift: Thrift,
+    mode: RangeMode,
 ) -> Result<()> {
     let work = Work {
         ranges: Mutex::new(ranges.iter().copied().collect()),
@@ -104,14 +104,14 @@ pub(crate) async fn fetch(
         streams: AtomicUsize::new(1),
         received: AtomicU64::new(0),
     };
-    let mut may_grow = reader.host().endpoint.abilities().gains_from_streams
+    let mut may_grow = reader.host().endpoint.capabilities().gains_from_streams
         && reader.version().strong_validator().is_some()
         && (ranges.len() > 1 || work.remaining() > 2 * BATCH);
     let template = reader.sibling();
     let mut helpers = FuturesUnordered::new();
     let mut result = Ok(());
     {
-        let mut first = std::pin::pin!(lead(reader, &work, sink, thrift).fuse());
+        let mut first = std::pin::pin!(lead(reader, &work, sink, mode).fuse());
         let (mut best_rate, mut reviewed) = (0.0, Instant::now());
         let recruit = |count: usize| {
             std::iter::from_fn(|| template.host().spare_slot()).take(count).map(|slot| {
@@ -151,21 +151,21 @@ pub(crate) async fn fetch(
     }
     // A helper that the server turned away has left its piece.
     result?;
-    lead(reader, &work, sink, Thrift::Exact).await
+    lead(reader, &work, sink, RangeMode::Exact).await
 }
 
 async fn lead(
     reader: &mut Reader,
     work: &Work,
     sink: &Arc<impl Sink>,
-    thrift: Thrift,
+    mode: RangeMode,
 ) -> Result<()> {
     let mut pump = Pump::new(sink);
-    let size = || if thrift == Thrift::Exact { work.piece_size() } else { BATCH };
+    let size = || if mode == RangeMode::Exact { work.piece_size() } else { BATCH };
     let mut result = Ok(());
     while let Some((piece, end)) = result.is_ok().then(|| work.take_front(size())).flatten() {
         let asked =
-            if thrift == Thrift::Exact { piece } else { ByteRange::between(piece.offset, end) };
+            if mode == RangeMode::Exact { piece } else { ByteRange::between(piece.offset, end) };
         result = async {
             reader.request(asked).await?;
             pump.run(reader, piece, &work.received).await

@@ -38,10 +38,10 @@ impl Host {
         settings: &Settings,
         throttle: Arc<Throttle>,
     ) -> Self {
-        let abilities = endpoint.abilities();
-        let limit = abilities
+        let capabilities = endpoint.capabilities();
+        let limit = capabilities
             .requests
-            .unwrap_or(settings.connections.get().min(abilities.connections.unwrap_or(1024)));
+            .unwrap_or(settings.connections.get().min(capabilities.connections.unwrap_or(1024)));
         Self {
             endpoint,
             settings: settings.clone(),
@@ -119,7 +119,7 @@ impl Host {
     }
 
     /// Repeats `request` for as long as the settings allow.
-    pub(crate) async fn patiently<T, F>(&self, request: impl Fn() -> F) -> Result<T>
+    pub(crate) async fn with_retries<T, F>(&self, request: impl Fn() -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -134,16 +134,16 @@ impl Host {
 
     /// The label of `version`, if any change of the content is sure to change it.
     pub(crate) fn identity(&self, version: &Version) -> Option<String> {
-        let is_exact = version.stamp.is_some() || !self.endpoint.abilities().has_rough_versions;
+        let is_exact = version.stamp.is_some() || !self.endpoint.capabilities().has_rough_versions;
         version.strong_validator().filter(|_| is_exact).and_then(|_| version.label())
     }
 
     pub(crate) async fn stat(&self, at: &Location) -> Result<Entry> {
-        self.patiently(|| self.endpoint.stat(at)).await
+        self.with_retries(|| self.endpoint.stat(at)).await
     }
 
     pub(crate) async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
-        self.patiently(|| self.endpoint.list(folder)).await
+        self.with_retries(|| self.endpoint.list(folder)).await
     }
 }
 

@@ -1,11 +1,7 @@
 //! A file on its way onto this host's disk. Nothing partial ever has the final name.
 
-use std::fs::{
-    File, FileTimes, Permissions, {self},
-};
-use std::io::{
-    IoSlice, {self},
-};
+use std::fs::{self, File, FileTimes, Permissions};
+use std::io::{self, IoSlice};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
@@ -15,11 +11,10 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use restage_base::{ByteRange, lock};
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{
-    Shape, Striping, {self},
-};
+use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{
-    Arrival, BlockHasher, Blocks, Claim, Digest, HintStore, Hints, Status, read_range, work_file,
+    BlockHasher, Blocks, Digest, FileStat, HintStore, Hints, LockFile, StagedMetadata, read_range,
+    temp_sibling,
 };
 
 use super::fetch::Sink;
@@ -31,18 +26,18 @@ use crate::progress::meter::FileMeter;
 
 /// What is fixed about a download, whichever source serves it.
 #[derive(Clone)]
-pub(crate) struct Site {
+pub(crate) struct DownloadTarget {
     pub path: PathBuf,
     pub mode: Option<u32>,
     pub striping: Striping,
     pub checksums: Vec<Checksum>,
     pub meter: Arc<FileMeter>,
-    pub claim: Arc<Claim>,
+    pub claim: Arc<LockFile>,
     /// The only digest that the file may have, and the reason.
     pub reserved: Option<(Digest, String)>,
 }
 
-impl Site {
+impl DownloadTarget {
     /// Fails if the path is reserved for other content than this.
     pub(crate) fn admit(&self, digest: Digest) -> Result<()> {
         match &self.reserved {
@@ -54,8 +49,8 @@ impl Site {
     }
 }
 
-pub(crate) struct Landing {
-    site: Arc<Site>,
+pub(crate) struct PartialFile {
+    download: Arc<DownloadTarget>,
     file: File,
     origin: Origin,
     /// `None` if the source does not tell the size.
@@ -76,20 +71,20 @@ pub(crate) enum Finish {
     Output,
 }
 
-impl Landing {
+impl PartialFile {
     /// Goes on with what an earlier process left of the same content, or else starts afresh.
-    pub(crate) fn begin(site: Arc<Site>, origin: Origin) -> Result<Self> {
-        let path = site.path.clone();
-        Self::try_begin(site, origin).map_err(|error| Error::writing(&path, &error))
+    pub(crate) fn begin(download: Arc<DownloadTarget>, origin: Origin) -> Result<Self> {
+        let path = download.path.clone();
+        Self::try_begin(download, origin).map_err(|error| Error::writing(&path, &error))
     }
 
-    fn try_begin(site: Arc<Site>, origin: Origin) -> io::Result<Self> {
-        let [part, journal_path] = work_files(&site.path);
+    fn try_begin(download: Arc<DownloadTarget>, origin: Origin) -> io::Result<Self> {
+        let [part, journal_path] = work_files(&download.path);
         let hasher = origin.file.size.map(BlockHasher::new);
         let resumable = hasher.as_ref().filter(|hasher| hasher.block_count() > 1);
         let resumed = resumable.and_then(|hasher| {
             let (journal, earlier, table) = Journal::open(&journal_path)?;
-            fits(&earlier, &origin, &site).then_some(())?;
+            fits(&earlier, &origin, &download).then_some(())?;
             let (file, _) = restage_lfs_ext::open_own(&part).ok()?;
             hasher.adopt(&file, &table);
             Some((file, Some(journal)))
@@ -98,28 +93,29 @@ impl Landing {
         let (file, journal) = match resumed {
             Some(resumed) => resumed,
             None => {
-                let file = create(&part, &site, origin.file.size.unwrap_or(u64::MAX))?;
+                let file = create(&part, &download, origin.file.size.unwrap_or(u64::MAX))?;
                 let journal =
                     resumable.map(|_| Journal::create(&journal_path, &origin)).transpose();
                 (file, journal.inspect_err(|_| drop(fs::remove_file(&part)))?)
             }
         };
         // The block digests add up to the BLAKE3 hash.
-        let others = site.checksums.iter().filter(|sum| sum.algorithm != Algorithm::Blake3);
+        let others = download.checksums.iter().filter(|sum| sum.algorithm != Algorithm::Blake3);
         let verifier = Mutex::new(Verifier::new(others));
         let keep = AtomicBool::new(journal.is_some());
-        let landing = Self { site, file, origin, hasher, journal, verifier, is_patchwork, keep };
-        let size = landing.origin.file.size.unwrap_or(0);
-        landing
-            .site
+        let partial =
+            Self { download, file, origin, hasher, journal, verifier, is_patchwork, keep };
+        let size = partial.origin.file.size.unwrap_or(0);
+        partial
+            .download
             .meter
-            .set(size - ByteRange::total(&landing.missing().unwrap_or_default()), size);
-        Ok(landing)
+            .set(size - ByteRange::total(&partial.missing().unwrap_or_default()), size);
+        Ok(partial)
     }
 
     /// Whether bytes of `origin` may be added to those that it has.
     pub(crate) fn takes(&self, origin: &Origin) -> bool {
-        let takes = self.hasher.is_some() && fits(&self.origin, origin, &self.site);
+        let takes = self.hasher.is_some() && fits(&self.origin, origin, &self.download);
         if takes && *origin != self.origin {
             self.is_patchwork.store(true, Relaxed);
         }
@@ -140,7 +136,7 @@ impl Landing {
         {
             let _ = read_range(&self.file, whole, &mut Vec::new(), |offset, bytes| {
                 hasher.update(offset, bytes);
-                self.site.meter.advance(bytes.len() as u64);
+                self.download.meter.advance(bytes.len() as u64);
             });
         }
     }
@@ -158,7 +154,7 @@ impl Landing {
     /// Whether it holds bytes of an earlier process or of another source, and no checksum will tell
     /// whether they belong together.
     pub(crate) fn is_unchecked_patchwork(&self) -> bool {
-        self.is_patchwork.load(Relaxed) && self.site.checksums.is_empty()
+        self.is_patchwork.load(Relaxed) && self.download.checksums.is_empty()
     }
 
     /// Fails, so that the download starts over, unless it has the `checksum` that `source` gives.
@@ -166,7 +162,7 @@ impl Landing {
         match has_checksum(&self.file, self.origin.file.size.unwrap_or(0), checksum) {
             Ok(true) => Ok(()),
             Ok(false) => Err(Error::changed(source)),
-            Err(error) => Err(Error::writing(&self.site.path, &error)),
+            Err(error) => Err(Error::writing(&self.download.path, &error)),
         }
     }
 
@@ -177,19 +173,19 @@ impl Landing {
 
     /// Verifies, syncs and renames. Gives the hints of an input.
     pub(crate) fn publish(&self, source: &Location, finish: Finish) -> Result<Option<Hints>> {
-        let writing = |error| Error::writing(&self.site.path, &error);
+        let writing = |error| Error::writing(&self.download.path, &error);
         let blocks = match self.hasher.as_ref().map(BlockHasher::finish) {
             Some(Some(blocks)) => blocks,
             Some(None) => return Err(Error::new(Class::Interrupted, source, "it ends early")),
-            None => Blocks::of_file(&self.file, self.site.meter.done()).map_err(writing)?,
+            None => Blocks::of_file(&self.file, self.download.meter.done()).map_err(writing)?,
         };
         self.verify(source, &blocks).map_err(|error| {
             self.discard();
             // The mismatch may lie in the older bytes, so this source deserves a try of its own.
             if self.is_patchwork.load(Relaxed) { error.with_class(Class::Changed) } else { error }
         })?;
-        self.site.admit(blocks.digest()).inspect_err(|_| self.discard())?;
-        self.site.meter.set(blocks.size(), blocks.size());
+        self.download.admit(blocks.digest()).inspect_err(|_| self.discard())?;
+        self.download.meter.set(blocks.size(), blocks.size());
         self.seal(&blocks, finish).map_err(writing)
     }
 
@@ -199,19 +195,19 @@ impl Landing {
             // What came out of order, or in an earlier process, is read back.
             let rest = ByteRange::between(verifier.position(), blocks.size());
             read_range(&self.file, rest, &mut Vec::new(), |_, bytes| verifier.update(bytes))
-                .map_err(|error| Error::writing(&self.site.path, &error))?;
+                .map_err(|error| Error::writing(&self.download.path, &error))?;
             verifier.verify(source)?;
         }
-        let blake3 = self.site.checksums.iter().find(|sum| sum.algorithm == Algorithm::Blake3);
+        let blake3 = self.download.checksums.iter().find(|sum| sum.algorithm == Algorithm::Blake3);
         blake3.map_or(Ok(()), |sum| sum.compare(&blocks.digest().to_hex(), source))
     }
 
     fn seal(&self, blocks: &Blocks, finish: Finish) -> io::Result<Option<Hints>> {
-        let Self { file, site, .. } = self;
+        let Self { file, download, .. } = self;
         let hints = match finish {
             Finish::Input { store, sources, validator } => {
-                let mtime = restage_lfs_ext::freshen(file)?;
-                let arrival = Arrival {
+                let mtime = restage_lfs_ext::set_mtime_now(file)?;
+                let arrival = StagedMetadata {
                     size: blocks.size(),
                     mtime,
                     validator,
@@ -220,7 +216,7 @@ impl Landing {
                 };
                 let hints = Hints { sources, arrival: Some(arrival) };
                 if let Some(store) = store {
-                    store.write(file, &site.path, &hints)?;
+                    store.write(file, &download.path, &hints)?;
                     // Without the table a repair fetches the whole file, which is no reason to fail.
                     let _ = store.write_blocks(blocks);
                 }
@@ -233,13 +229,13 @@ impl Landing {
                 None
             }
         };
-        if site.mode.is_some_and(|mode| mode & 0o200 == 0) {
-            file.set_permissions(Permissions::from_mode(Status::of_open(file)?.mode & !0o200))?;
+        if download.mode.is_some_and(|mode| mode & 0o200 == 0) {
+            file.set_permissions(Permissions::from_mode(FileStat::of_open(file)?.mode & !0o200))?;
         }
         commit(file)?;
-        site.claim.confirm()?;
-        let [part, journal] = work_files(&site.path);
-        fs::rename(part, &site.path)?;
+        download.claim.confirm()?;
+        let [part, journal] = work_files(&download.path);
+        fs::rename(part, &download.path)?;
         self.keep.store(true, Relaxed);
         if self.journal.is_some() {
             let _ = fs::remove_file(journal);
@@ -248,9 +244,9 @@ impl Landing {
     }
 }
 
-impl Sink for Landing {
+impl Sink for PartialFile {
     fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()> {
-        let writing = |error| Error::writing(&self.site.path, &error);
+        let writing = |error| Error::writing(&self.download.path, &error);
         let length = write_chunks(&self.file, offset, chunks).map_err(writing)?;
         let (mut position, mut digests) = (offset, Vec::new());
         for chunk in chunks {
@@ -265,7 +261,7 @@ impl Sink for Landing {
         {
             chunks.iter().for_each(|chunk| verifier.update(chunk));
         }
-        self.site.meter.advance(length);
+        self.download.meter.advance(length);
         Ok(())
     }
 
@@ -274,10 +270,10 @@ impl Sink for Landing {
     }
 }
 
-impl Drop for Landing {
+impl Drop for PartialFile {
     fn drop(&mut self) {
-        if !self.keep.load(Relaxed) && self.site.claim.confirm().is_ok() {
-            work_files(&self.site.path).iter().for_each(|path| drop(fs::remove_file(path)));
+        if !self.keep.load(Relaxed) && self.download.claim.confirm().is_ok() {
+            work_files(&self.download.path).iter().for_each(|path| drop(fs::remove_file(path)));
         }
     }
 }
@@ -302,26 +298,26 @@ pub(crate) fn write_chunks(file: &File, offset: u64, chunks: &[Bytes]) -> io::Re
 }
 
 /// Bytes from two origins may be joined if they are the same content, or if a checksum will tell.
-fn fits(earlier: &Origin, now: &Origin, site: &Site) -> bool {
+fn fits(earlier: &Origin, now: &Origin, download: &DownloadTarget) -> bool {
     let may_be_same = if earlier.is_same_source(now) {
         earlier.file == now.file
     } else {
         earlier.file.size == now.file.size
     };
-    earlier.is_same_content(now) || (may_be_same && !site.checksums.is_empty())
+    earlier.is_same_content(now) || (may_be_same && !download.checksums.is_empty())
 }
 
 fn work_files(path: &Path) -> [PathBuf; 2] {
-    [work_file(path, "part"), work_file(path, "journal")]
+    [temp_sibling(path, "part"), temp_sibling(path, "journal")]
 }
 
 /// The mode passes through the umask, as with `cp`.
-fn create(part: &Path, site: &Site, size: u64) -> io::Result<File> {
-    let mode = site.mode.unwrap_or(0o666) & 0o777 | 0o600;
-    let create = || lustre::create(part, mode, Shape::Asked(site.striping), size);
+fn create(part: &Path, download: &DownloadTarget, size: u64) -> io::Result<File> {
+    let mode = download.mode.unwrap_or(0o666) & 0o777 | 0o600;
+    let create = || lustre::create(part, mode, Shape::Asked(download.striping), size);
     match create() {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-            work_files(&site.path).iter().for_each(|path| drop(fs::remove_file(path)));
+            work_files(&download.path).iter().for_each(|path| drop(fs::remove_file(path)));
             create()
         }
         result => result,

@@ -1,19 +1,19 @@
 //! One input by way of the cache: find it there or fetch it there, then deliver it.
 
-use std::fs::{
-    Permissions, {self},
-};
+use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use restage_base::{ByteRange, blocking};
-use restage_lfs_ext::{Arrival, Claim, HintStore, Hints, Status, open_regular, stored, work_file};
+use restage_lfs_ext::{
+    FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular, stored, temp_sibling,
+};
 
 use super::copy::{FileCopy, Outcome};
 use super::journal::Origin;
-use super::partial_file::{Finish, Landing, Site};
+use super::partial_file::{DownloadTarget, Finish, PartialFile};
 use super::safety::evidence::SMALL;
 use crate::Location;
 use crate::cache::capacity::SILENCE;
@@ -27,13 +27,13 @@ use crate::protocol::{Version, validator_in};
 /// What is copied between two chances to stop.
 const PIECE: u64 = 64 << 20;
 
-enum Trouble {
+enum CacheError {
     /// The file can still come straight from its source.
     Cache(String),
     Transfer(Error),
 }
 
-impl From<io::Error> for Trouble {
+impl From<io::Error> for CacheError {
     fn from(error: io::Error) -> Self {
         Self::Cache(without_number(error))
     }
@@ -41,15 +41,15 @@ impl From<io::Error> for Trouble {
 
 impl FileCopy<'_> {
     /// `None` if the cache cannot help.
-    pub(crate) async fn through(
+    pub(crate) async fn via_cache(
         &self,
         cache: &Arc<Cache>,
-        site: &Site,
+        download: &DownloadTarget,
     ) -> Option<Result<Outcome, Error>> {
-        match self.try_through(cache, site).await {
+        match self.try_through(cache, download).await {
             Ok(outcome) => Some(Ok(outcome)),
-            Err(Trouble::Transfer(error)) => Some(Err(error)),
-            Err(Trouble::Cache(reason)) => {
+            Err(CacheError::Transfer(error)) => Some(Err(error)),
+            Err(CacheError::Cache(reason)) => {
                 (self.observer)(Event::Uncached(&Error::new(
                     Class::Unusable,
                     &self.sources[0],
@@ -60,14 +60,18 @@ impl FileCopy<'_> {
         }
     }
 
-    async fn try_through(&self, cache: &Arc<Cache>, site: &Site) -> Result<Outcome, Trouble> {
+    async fn try_through(
+        &self,
+        cache: &Arc<Cache>,
+        download: &DownloadTarget,
+    ) -> Result<Outcome, CacheError> {
         if cache.is_shared() && self.entry.mode.is_some_and(|mode| mode & 0o044 == 0) {
-            return Err(Trouble::Cache("only its owner may read it".into()));
+            return Err(CacheError::Cache("only its owner may read it".into()));
         }
         let version = self.version_of(&self.sources[0]).await.unwrap_or_default();
         let key = self.key(&self.sources[0], version.strong_validator(), version.size);
         let key = key.ok_or_else(|| {
-            Trouble::Cache("the source does not tell when it changes; give a checksum".into())
+            CacheError::Cache("the source does not tell when it changes; give a checksum".into())
         })?;
         let mut is_second_try = false;
         loop {
@@ -76,13 +80,14 @@ impl FileCopy<'_> {
             let (sources, validator) =
                 fetched.unwrap_or_else(|| (self.uris_from(0), version.label()));
             self.meter.set_cached(true);
-            let delivered = self.deliver(cache, &object, site, (sources, validator), is_hit).await;
+            let delivered =
+                self.deliver(cache, &object, download, (sources, validator), is_hit).await;
             self.meter.set_cached(false);
             let error = match delivered {
                 Ok(hints) if is_hit => return Ok(Outcome::Cached(hints)),
                 Ok(hints) => return Ok(Outcome::Copied(hints)),
                 Err(error) if error.class() == Class::Destination => {
-                    return Err(Trouble::Transfer(error));
+                    return Err(CacheError::Transfer(error));
                 }
                 Err(error) => error,
             };
@@ -90,7 +95,7 @@ impl FileCopy<'_> {
             let is_removed =
                 move || object.blocks_if_intact().is_err() && fs::remove_file(&object.path).is_ok();
             if !blocking(is_removed).await || std::mem::replace(&mut is_second_try, true) {
-                return Err(Trouble::Cache(error.to_string()));
+                return Err(CacheError::Cache(error.to_string()));
             }
             let reason = "its copy in the cache was damaged";
             (self.observer)(Event::Retrying(&Error::new(Class::Changed, &self.sources[0], reason)));
@@ -117,7 +122,7 @@ impl FileCopy<'_> {
         cache: &Arc<Cache>,
         key: &str,
         version: &Version,
-    ) -> Result<(Object, Option<Provenance>), Trouble> {
+    ) -> Result<(Object, Option<Provenance>), CacheError> {
         let mut is_waiting = false;
         let mut was_stale = false;
         loop {
@@ -127,8 +132,8 @@ impl FileCopy<'_> {
                 if let Some(object) = shared.look_up(&name) {
                     return Ok((path, Ok(object)));
                 }
-                let claim =
-                    Claim::try_take_if_silent(&path, SILENCE).map_err(|e| stored::at(&path, e))?;
+                let claim = LockFile::try_take_if_silent(&path, SILENCE)
+                    .map_err(|e| stored::with_path(&path, e))?;
                 // Whoever held the claim may just have finished.
                 io::Result::Ok((path, shared.look_up(&name).ok_or(claim)))
             };
@@ -138,7 +143,7 @@ impl FileCopy<'_> {
                         return Ok((object, None));
                     }
                     if std::mem::replace(&mut was_stale, true) {
-                        return Err(Trouble::Cache(
+                        return Err(CacheError::Cache(
                             "it changes, and keeps its size and time".into(),
                         ));
                     }
@@ -165,11 +170,11 @@ impl FileCopy<'_> {
         object: &Object,
         record: Record,
         version: &Version,
-    ) -> Result<bool, Trouble> {
+    ) -> Result<bool, CacheError> {
         let (source, ours) = (&self.sources[0], Location::local(&object.path));
-        let host = self.engine.host(source).map_err(Trouble::Transfer)?;
+        let host = self.engine.host(source).map_err(CacheError::Transfer)?;
         let identity = host.identity(version);
-        let is_known = !host.endpoint.abilities().has_rough_versions
+        let is_known = !host.endpoint.capabilities().has_rough_versions
             || (identity.is_some() && identity == record.label);
         // The delivery verifies a checksum.
         if is_known || !self.checksums.is_empty() {
@@ -183,7 +188,7 @@ impl FileCopy<'_> {
                 .await
                 .map(|is_same| is_same.unwrap_or(true)),
         };
-        let is_same = compared.map_err(|error| Trouble::Cache(error.to_string()))?;
+        let is_same = compared.map_err(|error| CacheError::Cache(error.to_string()))?;
         if is_same && identity.is_some() {
             let (cache, path) = (cache.clone(), cache.record_path(key)?);
             blocking(move || cache.write(&path, &Record { label: identity, ..record })).await?;
@@ -195,10 +200,10 @@ impl FileCopy<'_> {
         &self,
         cache: &Arc<Cache>,
         path: std::path::PathBuf,
-        claim: Claim,
+        claim: LockFile,
         key: &str,
         version: &Version,
-    ) -> Result<(Object, Option<Provenance>), Trouble> {
+    ) -> Result<(Object, Option<Provenance>), CacheError> {
         let (shared, size) = (cache.clone(), version.size);
         let room = blocking(move || size.map(|size| shared.reserve(size)).transpose()).await?;
         // Where versions differ by whole seconds, a second change within this one would not show.
@@ -207,7 +212,7 @@ impl FileCopy<'_> {
         {
             tokio::time::sleep(Duration::from_millis(1020).saturating_sub(age)).await;
         }
-        let site = Arc::new(Site {
+        let download = Arc::new(DownloadTarget {
             path,
             mode: Some(self.entry.mode.unwrap_or(0o444) & 0o555),
             striping: self.striping,
@@ -216,16 +221,18 @@ impl FileCopy<'_> {
             claim: claim.into(),
             reserved: None,
         });
-        let (sources, arrival) = match self.land(&site, None).await {
+        let (sources, arrival) = match self.download_to(&download, None).await {
             Ok(Some(Hints { sources, arrival: Some(arrival) })) => (sources, arrival),
             Err(error) if error.class() != Class::Destination => {
-                return Err(Trouble::Transfer(error));
+                return Err(CacheError::Transfer(error));
             }
             other => {
-                return Err(Trouble::Cache(other.err().map(|e| e.to_string()).unwrap_or_default()));
+                return Err(CacheError::Cache(
+                    other.err().map(|e| e.to_string()).unwrap_or_default(),
+                ));
             }
         };
-        let Arrival { size, digest, validator, .. } = arrival;
+        let StagedMetadata { size, digest, validator, .. } = arrival;
         // A mirror may have served, or the source may have changed since it was asked.
         let source = self.sources.iter().find(|source| sources.first() == Some(&source.uri()));
         let source = source.unwrap_or(&self.sources[0]);
@@ -242,16 +249,16 @@ impl FileCopy<'_> {
         };
         let cache = cache.clone();
         let keep = move || {
-            let (file, _) = open_regular(&site.path)?;
+            let (file, _) = open_regular(&download.path)?;
             if cache.is_shared() {
                 file.set_permissions(Permissions::from_mode(0o440))?;
             }
             let room = room.map_or_else(|| cache.reserve(size), Ok);
             // Without a place in the cache, the open file still serves this job.
             if room.is_err()
-                || key.is_none_or(|key| cache.insert(&key, &record, &site.path).is_err())
+                || key.is_none_or(|key| cache.insert(&key, &record, &download.path).is_err())
             {
-                let _ = fs::remove_file(&site.path);
+                let _ = fs::remove_file(&download.path);
             }
             io::Result::Ok(Object { file, path: cache.object_path(digest, size)?, size, digest })
         };
@@ -262,24 +269,30 @@ impl FileCopy<'_> {
         &self,
         cache: &Cache,
         object: &Arc<Object>,
-        site: &Site,
+        download: &DownloadTarget,
         (sources, validator): Provenance,
         is_hit: bool,
     ) -> Result<Option<Hints>, Error> {
-        site.admit(object.digest)?;
-        let mut site = Site { meter: Arc::new(FileMeter::new(Arc::default(), 0)), ..site.clone() };
+        download.admit(object.digest)?;
+        let mut download = DownloadTarget {
+            meter: Arc::new(FileMeter::new(Arc::default(), 0)),
+            ..download.clone()
+        };
         if is_hit {
-            site.meter = self.meter.clone();
+            download.meter = self.meter.clone();
         }
         let store = self.engine.hints.clone();
-        if cache.may_link() && site.striping == Default::default() {
-            let (object, site, store) = (object.clone(), site.clone(), store.clone());
+        if cache.may_link() && download.striping == Default::default() {
+            let (object, download, store) = (object.clone(), download.clone(), store.clone());
             let provenance = (sources.clone(), validator.clone());
-            if let Ok(hints) = blocking(move || link(&object, &site, &store, provenance)).await {
+            if let Ok(hints) = blocking(move || link(&object, &download, &store, provenance)).await
+            {
                 return Ok(Some(hints));
             }
         }
-        site.checksums.push(Checksum { algorithm: Algorithm::Blake3, hex: object.digest.to_hex() });
+        download
+            .checksums
+            .push(Checksum { algorithm: Algorithm::Blake3, hex: object.digest.to_hex() });
         let from = Location::local(&object.path);
         let version = Version {
             size: Some(object.size),
@@ -289,20 +302,20 @@ impl FileCopy<'_> {
         };
         let (origin, shared) = (Origin::new(&from, &version), object.clone());
         let begin = move || {
-            let landing = Landing::begin(Arc::new(site), origin)?;
-            landing.try_clone_from(&shared.file);
-            Ok(Arc::new(landing))
+            let partial = PartialFile::begin(Arc::new(download), origin)?;
+            partial.try_clone_from(&shared.file);
+            Ok(Arc::new(partial))
         };
-        let landing: Arc<Landing> = blocking(begin).await?;
-        for range in landing.missing().unwrap_or_default() {
+        let partial: Arc<PartialFile> = blocking(begin).await?;
+        for range in partial.missing().unwrap_or_default() {
             for start in (range.offset..range.end()).step_by(PIECE as usize) {
                 let piece = ByteRange::between(start, range.end().min(start + PIECE));
-                let (landing, object, from) = (landing.clone(), object.clone(), from.clone());
-                blocking(move || landing.copy_from(&object.file, &from, piece)).await?;
+                let (partial, object, from) = (partial.clone(), object.clone(), from.clone());
+                blocking(move || partial.copy_from(&object.file, &from, piece)).await?;
             }
         }
         let finish = Finish::Input { store: Some(store), sources, validator };
-        blocking(move || landing.publish(&from, finish)).await
+        blocking(move || partial.publish(&from, finish)).await
     }
 }
 
@@ -312,19 +325,19 @@ type Provenance = (Vec<String>, Option<String>);
 /// All names of a file share its attributes and its time, so neither is changed.
 fn link(
     object: &Object,
-    site: &Site,
+    download: &DownloadTarget,
     store: &HintStore,
     (sources, validator): Provenance,
 ) -> io::Result<Hints> {
-    let (status, blocks) = (Status::of_open(&object.file)?, object.blocks_if_intact()?);
-    if status.mode & 0o322 != site.mode.unwrap_or(0) & 0o100 {
+    let (status, blocks) = (FileStat::of_open(&object.file)?, object.blocks_if_intact()?);
+    if status.mode & 0o322 != download.mode.unwrap_or(0) & 0o100 {
         return Err(io::Error::other("it has other permissions"));
     }
-    verify_file(&object.file, object.size, &site.checksums)?;
-    let draft = work_file(&site.path, "link");
+    verify_file(&object.file, object.size, &download.checksums)?;
+    let draft = temp_sibling(&download.path, "link");
     let _ = fs::remove_file(&draft);
     fs::hard_link(&object.path, &draft)?;
-    let arrival = Arrival {
+    let arrival = StagedMetadata {
         size: object.size,
         mtime: status.mtime,
         validator,
@@ -333,19 +346,19 @@ fn link(
     };
     let hints = Hints { sources, arrival: Some(arrival) };
     let publish = || {
-        if Status::of(&draft)?.inode != status.inode {
+        if FileStat::of(&draft)?.inode != status.inode {
             return Err(io::Error::other("it was replaced"));
         }
-        store.without_attributes().write(&object.file, &site.path, &hints)?;
-        site.claim.confirm()?;
-        fs::rename(&draft, &site.path)
+        store.without_attributes().write(&object.file, &download.path, &hints)?;
+        download.claim.confirm()?;
+        fs::rename(&draft, &download.path)
     };
     let published = publish();
     // A rename onto another name of the same file leaves both.
     let _ = fs::remove_file(&draft);
     published?;
     let _ = store.write_blocks(&blocks);
-    site.meter.set(0, object.size);
-    site.meter.advance(object.size);
+    download.meter.set(0, object.size);
+    download.meter.advance(object.size);
     Ok(hints)
 }

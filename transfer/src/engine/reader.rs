@@ -122,7 +122,7 @@ impl Reader {
     pub(crate) async fn next(&mut self, range: ByteRange) -> Result<Bytes> {
         self.request(range).await?;
         let Some(mut open) = self.open.take() else { return Ok(Bytes::new()) };
-        let patience = if self.host.endpoint.abilities().is_opaque {
+        let timeout = if self.host.endpoint.capabilities().is_opaque {
             TAPE
         } else {
             self.host.settings.stall_timeout
@@ -137,17 +137,17 @@ impl Reader {
             if !bytes.is_empty() {
                 if open.rest.length == 0 {
                     // Its end may bring an error, and frees the connection for the next request.
-                    let end = tokio::time::timeout(patience, open.body.next()).await;
+                    let end = tokio::time::timeout(timeout, open.body.next()).await;
                     end.ok().flatten().transpose()?;
                 } else {
                     self.open = Some(open);
                 }
                 return Ok(bytes);
             }
-            open.pending = match tokio::time::timeout(patience, open.body.next()).await {
+            open.pending = match tokio::time::timeout(timeout, open.body.next()).await {
                 Ok(Some(chunk)) => {
                     let chunk = chunk?;
-                    self.host.throttle.pay(chunk.len()).await;
+                    self.host.throttle.acquire(chunk.len()).await;
                     chunk
                 }
                 Ok(None) if self.version.size.is_none() && open.rest.end() == u64::MAX => {
@@ -156,7 +156,7 @@ impl Reader {
                 Ok(None) => {
                     return Err(Error::new(Class::Interrupted, &self.file, "it ends early"));
                 }
-                Err(_) => return Err(Error::stalled(&self.file, patience)),
+                Err(_) => return Err(Error::stalled(&self.file, timeout)),
             };
         }
     }
@@ -177,7 +177,7 @@ impl Reader {
     /// while one answer is still being sent.
     pub(crate) async fn confirm_version(&mut self) -> Result<()> {
         self.close();
-        if self.host.endpoint.abilities().notices_changes || self.version.validator.is_none() {
+        if self.host.endpoint.capabilities().notices_changes || self.version.validator.is_none() {
             return Ok(());
         }
         match self.host.endpoint.stat(&self.file).await {

@@ -54,7 +54,7 @@ struct Candidate {
 
 /// Goes round a file's sources until one delivers or all are ruled out. A mirror is tried at once,
 /// and pauses come only between rounds.
-pub(crate) struct Rotation<'a> {
+pub(crate) struct Failover<'a> {
     engine: &'a Engine,
     sources: &'a [Location],
     candidates: Vec<Candidate>,
@@ -62,13 +62,13 @@ pub(crate) struct Rotation<'a> {
 }
 
 /// One try with one source.
-pub(crate) struct Turn<'a> {
+pub(crate) struct Attempt<'a> {
     pub index: usize,
     pub location: &'a Location,
     pub host: Arc<Host>,
 }
 
-impl<'a> Rotation<'a> {
+impl<'a> Failover<'a> {
     pub(crate) fn new(engine: &'a Engine, sources: &'a [Location]) -> Self {
         let fresh =
             |_| Candidate { backoff: Backoff::default(), error: None, pause: Some(Duration::ZERO) };
@@ -76,7 +76,7 @@ impl<'a> Rotation<'a> {
     }
 
     /// Fails with every source's last error when none is left.
-    pub(crate) async fn turn(&mut self) -> Result<Turn<'a>> {
+    pub(crate) async fn attempt(&mut self) -> Result<Attempt<'a>> {
         loop {
             if self.next == self.sources.len() {
                 let Some(pause) = self.candidates.iter().filter_map(|c| c.pause).min() else {
@@ -92,7 +92,7 @@ impl<'a> Rotation<'a> {
             if candidate.pause.is_some() {
                 let location = &self.sources[index];
                 match self.engine.host(location) {
-                    Ok(host) => return Ok(Turn { index, location, host }),
+                    Ok(host) => return Ok(Attempt { index, location, host }),
                     Err(error) => (candidate.pause, candidate.error) = (None, Some(error)),
                 }
             }
@@ -100,12 +100,17 @@ impl<'a> Rotation<'a> {
     }
 
     /// Whether there will be another turn. `progressed` means that this one brought bytes that stay.
-    pub(crate) fn failed(&mut self, turn: &Turn<'_>, error: &Error, progressed: bool) -> bool {
-        let candidate = &mut self.candidates[turn.index];
+    pub(crate) fn failed(
+        &mut self,
+        attempt: &Attempt<'_>,
+        error: &Error,
+        progressed: bool,
+    ) -> bool {
+        let candidate = &mut self.candidates[attempt.index];
         if progressed {
             candidate.backoff.reset();
         }
-        candidate.pause = candidate.backoff.after(error, &turn.host);
+        candidate.pause = candidate.backoff.after(error, &attempt.host);
         candidate.error = Some(error.clone());
         self.candidates.iter().any(|candidate| candidate.pause.is_some())
     }

@@ -6,13 +6,11 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use restage_base::{ByteRange, blocking, lock};
-use restage_lfs_ext::lustre::{
-    Guard, {self},
-};
-use restage_lfs_ext::{Mtime, open_regular, read_range, work_file};
+use restage_lfs_ext::lustre::{self, Guard};
+use restage_lfs_ext::{Mtime, open_regular, read_range, temp_sibling};
 
 use super::download::CONFIRM_FROM;
-use super::fetch::{Sink, Thrift, fetch};
+use super::fetch::{RangeMode, Sink, fetch};
 use super::host::{Host, Slot};
 use super::partial_file::write_chunks;
 use super::reader::Reader;
@@ -114,7 +112,7 @@ impl Source {
 
     /// A tool gets a scratch file, so that it cannot harm what has been copied already.
     async fn fetch_through_file(&self, ranges: &[ByteRange], patch: &Arc<Patch>) -> Result<()> {
-        let scratch = work_file(&patch.name, "ranges");
+        let scratch = temp_sibling(&patch.name, "ranges");
         let _ = std::fs::remove_file(&scratch);
         let writing = |error| Error::writing(&patch.name, &error);
         lustre::create(&scratch, 0o600, Default::default(), u64::MAX).map_err(writing)?;
@@ -158,9 +156,11 @@ impl Source {
         let mut backoff = Backoff::default();
         loop {
             let (ranges, before) = (patch.absent(), patch.meter.moved());
-            let result = match self.host.endpoint.abilities().reads_into_files {
+            let result = match self.host.endpoint.capabilities().reads_into_files {
                 true => self.host.once(self.fetch_through_file(&ranges, &patch)).await,
-                false => self.host.once(fetch(&mut reader, &ranges, &patch, Thrift::Exact)).await,
+                false => {
+                    self.host.once(fetch(&mut reader, &ranges, &patch, RangeMode::Exact)).await
+                }
             };
             self.fetched += patch.meter.moved() - before;
             let error = match result {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use restage_base::{blocking, lock};
-use restage_lfs_ext::Status;
+use restage_lfs_ext::FileStat;
 
 use super::matches::require_names;
 use super::walk::{Found, Item};
@@ -16,7 +16,7 @@ use crate::{Engine, Location, Transfer};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Survey {
+pub struct SizeEstimate {
     pub files: u64,
     pub bytes: u64,
     /// Of files that the destination has already, in the same size.
@@ -26,19 +26,20 @@ pub struct Survey {
 }
 
 impl Engine {
-    /// Fails if the source is missing or refuses, or has not answered at all within `patience`.
-    pub async fn survey(&self, transfer: &Transfer, patience: Duration) -> Result<Survey> {
-        let deadline = tokio::time::Instant::now() + patience;
+    /// Fails if the source is missing or refuses, or has not answered at all within `timeout`.
+    pub async fn survey(&self, transfer: &Transfer, timeout: Duration) -> Result<SizeEstimate> {
+        let deadline = tokio::time::Instant::now() + timeout;
         let silent = |_| Error::new(Class::Interrupted, &transfer.source, "no answer in time");
         let found =
             tokio::time::timeout_at(deadline, self.find(transfer)).await.map_err(silent)??;
-        let survey = std::sync::Mutex::new(Survey { is_complete: true, ..Survey::default() });
+        let survey =
+            std::sync::Mutex::new(SizeEstimate { is_complete: true, ..SizeEstimate::default() });
         let add = async |item: Item, to: Location| {
             let size = match item.entry.version.size {
                 None => self.size_of(&item.sources[0]).await,
                 size => size,
             };
-            let present = blocking(move || Some(Status::of(&to.local_path()?).ok()?.size)).await;
+            let present = blocking(move || Some(FileStat::of(&to.local_path()?).ok()?.size)).await;
             let mut survey = lock(&survey);
             survey.files += 1;
             survey.bytes = survey.bytes.saturating_add(size.unwrap_or(0));
@@ -84,7 +85,7 @@ impl Engine {
     }
 
     /// Fails if the host of `destination` cannot be reached or refuses the login.
-    pub async fn knock(&self, destination: &Location) -> Result<()> {
+    pub async fn check_login(&self, destination: &Location) -> Result<()> {
         let host = self.host(destination)?;
         host.once(host.endpoint.stat(destination)).await.map(drop).or_else(|error| {
             if matches!(error.class(), Class::Unreachable | Class::Login) {

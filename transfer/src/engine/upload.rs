@@ -12,8 +12,8 @@ use super::download::CONFIRM_FROM;
 use super::host::Host;
 use super::journal::Origin;
 use super::reader::Reader;
-use super::retry::{Backoff, Rotation, Turn};
-use super::upload_record::Receipt;
+use super::retry::{Attempt, Backoff, Failover};
+use super::upload_record::UploadRecord;
 use crate::Location;
 use crate::checksum::Verifier;
 use crate::error::{Class, Error, Result};
@@ -31,17 +31,17 @@ impl FileCopy<'_> {
         if self.push(&target, to).await.is_some() {
             return Ok(Outcome::Copied(None));
         }
-        let mut rotation = Rotation::new(self.engine, &self.sources);
+        let mut failover = Failover::new(self.engine, &self.sources);
         let mut backoff = Backoff::default();
-        let mut turn = rotation.turn().await?;
+        let mut attempt = failover.attempt().await?;
         loop {
-            match self.try_upload(&turn, &target, to).await {
+            match self.try_upload(&attempt, &target, to).await {
                 Ok(()) => return Ok(Outcome::Copied(None)),
                 Err(Fault::Source(error)) => {
-                    if rotation.failed(&turn, &error, false) {
+                    if failover.failed(&attempt, &error, false) {
                         (self.observer)(Event::Retrying(&error));
                     }
-                    turn = rotation.turn().await?;
+                    attempt = failover.attempt().await?;
                 }
                 Err(Fault::Target(error)) => {
                     let Some(pause) = backoff.after(&error, &target) else {
@@ -60,14 +60,14 @@ impl FileCopy<'_> {
         // A checksum asks for proof, which only sending it gives.
         let ours = self.version_of(source).await.filter(|_| self.checksums.is_empty())?;
         let (size, sent) = (ours.size?, Origin::new(source, &ours));
-        let receipt = match target.endpoint.abilities().keeps_times {
+        let record = match target.endpoint.capabilities().keeps_times {
             true => None,
-            false => Some(self.receipt(to).await.filter(|receipt| receipt.sent.is_alike(&sent))?),
+            false => Some(self.record(to).await.filter(|record| record.sent.is_alike(&sent))?),
         };
         let theirs = target.once(target.endpoint.stat(to)).await.ok()?.version;
         let second = |version: &Version| version.mtime.map(|time| time.0);
-        let is_alike = match &receipt {
-            Some(receipt) => receipt.stored == theirs,
+        let is_alike = match &record {
+            Some(record) => record.stored == theirs,
             // A link there may lead to a file that is about to be purged.
             None => {
                 theirs.size == ours.size
@@ -80,24 +80,24 @@ impl FileCopy<'_> {
         }
         let is_exact = self.engine.host(source).ok()?.identity(&ours).is_some()
             && target.identity(&theirs).is_some();
-        if is_exact && receipt.as_ref().is_some_and(|receipt| receipt.sent == sent) {
+        if is_exact && record.as_ref().is_some_and(|record| record.sent == sent) {
             return Some(size);
         }
         self.engine.is_same_content(source, to, size).await.ok()?.then_some(())?;
         if is_exact {
-            self.keep_receipt(to, Receipt { sent, stored: theirs }).await;
+            self.keep_record(to, UploadRecord { sent, stored: theirs }).await;
         }
         Some(size)
     }
 
-    async fn receipt(&self, to: &Location) -> Option<Receipt> {
-        let path = Receipt::path(self.engine.hints.state_folder(), to);
+    async fn record(&self, to: &Location) -> Option<UploadRecord> {
+        let path = UploadRecord::path(self.engine.hints.state_folder(), to);
         blocking(move || stored::read(&path).ok().flatten()).await
     }
 
-    async fn keep_receipt(&self, to: &Location, receipt: Receipt) {
-        let path = Receipt::path(self.engine.hints.state_folder(), to);
-        blocking(move || receipt.keep(&path)).await;
+    async fn keep_record(&self, to: &Location, record: UploadRecord) {
+        let path = UploadRecord::path(self.engine.hints.state_folder(), to);
+        blocking(move || record.keep(&path)).await;
     }
 
     /// Straight from one server to the other, where they can. `None` leaves it to us.
@@ -113,27 +113,32 @@ impl FileCopy<'_> {
     }
 
     /// Only the target's slot is taken: with two, copies in opposite directions could block each other.
-    async fn try_upload(&self, turn: &Turn<'_>, target: &Host, to: &Location) -> Result<(), Fault> {
+    async fn try_upload(
+        &self,
+        attempt: &Attempt<'_>,
+        target: &Host,
+        to: &Location,
+    ) -> Result<(), Fault> {
         let slot = target.slot().await;
         let reader =
-            Reader::open(turn.host.clone(), turn.location.clone(), self.entry.version.size)
+            Reader::open(attempt.host.clone(), attempt.location.clone(), self.entry.version.size)
                 .await
                 .map_err(Fault::Source)?;
         let version = reader.version().clone();
         self.meter.set(0, version.size.unwrap_or(0));
         let verifier = Verifier::new(self.checksums);
         if version.size == Some(0) {
-            verifier.verify(turn.location).map_err(Fault::Source)?;
+            verifier.verify(attempt.location).map_err(Fault::Source)?;
         }
-        let outflow = Outflow {
+        let stream = UploadStream {
             rest: ByteRange::between(0, version.size.unwrap_or(u64::MAX)),
             reader,
-            source: turn.location.clone(),
+            source: attempt.location.clone(),
             verifier,
             meter: self.meter.clone(),
         };
         let (report, mut reported) = tokio::sync::mpsc::unbounded_channel();
-        let body = futures::stream::try_unfold(outflow, Outflow::next).inspect(move |chunk| {
+        let body = futures::stream::try_unfold(stream, UploadStream::next).inspect(move |chunk| {
             chunk.as_ref().err().into_iter().for_each(|error| drop(report.send(error.clone())));
         });
         let entry = Entry { kind: EntryKind::File, version, mode: self.entry.mode };
@@ -142,17 +147,17 @@ impl FileCopy<'_> {
             return Err(Fault::Source(error));
         }
         target.release(slot, &written);
-        let receipt = Receipt {
+        let record = UploadRecord {
             stored: written.map_err(Fault::Target)?,
-            sent: Origin::new(turn.location, &entry.version),
+            sent: Origin::new(attempt.location, &entry.version),
         };
-        let abilities = target.endpoint.abilities();
-        if receipt.stored.size.is_none() && !abilities.is_opaque {
+        let capabilities = target.endpoint.capabilities();
+        if record.stored.size.is_none() && !capabilities.is_opaque {
             let reason = "the server has accepted it, but does not show what it has stored";
             (self.observer)(Event::Warning(&Error::new(Class::Unusable, to, reason)));
         }
-        if !abilities.keeps_times {
-            self.keep_receipt(to, receipt).await;
+        if !capabilities.keeps_times {
+            self.keep_record(to, record).await;
         }
         Ok(())
     }
@@ -164,7 +169,7 @@ enum Fault {
 }
 
 /// The source's bytes. The last of them go out only once all are known to be right.
-struct Outflow {
+struct UploadStream {
     reader: Reader,
     source: Location,
     rest: ByteRange,
@@ -172,7 +177,7 @@ struct Outflow {
     meter: Arc<FileMeter>,
 }
 
-impl Outflow {
+impl UploadStream {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
         if self.rest.length == 0 {
             return Ok(None);

@@ -3,9 +3,7 @@
 
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use serde::{Deserialize, Serialize};
 
 use super::journal::Origin;
@@ -13,17 +11,17 @@ use crate::Location;
 use crate::protocol::Version;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Receipt {
+pub(crate) struct UploadRecord {
     pub sent: Origin,
     /// What the server made of it.
     pub stored: Version,
 }
 
-impl Format for Receipt {
+impl Format for UploadRecord {
     const VERSION: u32 = 1;
 }
 
-impl Receipt {
+impl UploadRecord {
     pub(crate) fn path(state: &Path, destination: &Location) -> PathBuf {
         let key = blake3::hash(destination.uri().as_bytes()).to_hex();
         state.join("uploads").join(&key[..2]).join(format!("{}.json", &key[2..32]))
@@ -42,10 +40,10 @@ mod tests {
 
     #[test]
     fn a_receipt_of_version_1_opens() {
-        let receipt: Receipt =
+        let record: UploadRecord =
             stored::decode(include_bytes!("../../../tests/frozen/1/receipt.json")).unwrap();
         assert_eq!(
-            (receipt.sent.file.size, receipt.stored.validator.as_deref()),
+            (record.sent.file.size, record.stored.validator.as_deref()),
             (Some(2), Some("\"e\""))
         );
     }

@@ -8,9 +8,9 @@ use futures::channel::mpsc::Sender;
 use futures::stream::FuturesUnordered;
 use futures::{SinkExt, StreamExt};
 use restage_base::printable;
-use restage_lfs_ext::is_work_file;
+use restage_lfs_ext::is_temp_file;
 
-use super::retry::Rotation;
+use super::retry::Failover;
 use crate::error::{Class, Error, Result};
 use crate::location::is_name;
 use crate::protocol::{Entry, EntryKind};
@@ -55,7 +55,7 @@ impl Engine {
         let mut sources: Vec<_> = all.cloned().collect();
         let entry = match (self.stat_any(&mut sources).await, &transfer.glob) {
             // A name that exists as written is no pattern.
-            (Ok(_), Some(glob)) if self.host(&sources[0])?.endpoint.abilities().is_opaque => {
+            (Ok(_), Some(glob)) if self.host(&sources[0])?.endpoint.capabilities().is_opaque => {
                 return self.expand(transfer, glob).await;
             }
             (Ok(entry), _) => entry,
@@ -89,12 +89,12 @@ impl Engine {
 
     /// Moves the source that answers to the front.
     pub(crate) async fn stat_any(&self, sources: &mut [Location]) -> Result<Entry> {
-        let mut rotation = Rotation::new(self, sources);
+        let mut failover = Failover::new(self, sources);
         let (index, entry) = loop {
-            let turn = rotation.turn().await?;
-            match turn.host.once(turn.host.endpoint.stat(turn.location)).await {
-                Ok(entry) => break (turn.index, entry),
-                Err(error) => drop(rotation.failed(&turn, &error, false)),
+            let attempt = failover.attempt().await?;
+            match attempt.host.once(attempt.host.endpoint.stat(attempt.location)).await {
+                Ok(entry) => break (attempt.index, entry),
+                Err(error) => drop(failover.failed(&attempt, &error, false)),
             }
         };
         sources[..=index].rotate_right(1);
@@ -107,14 +107,14 @@ impl Engine {
         // The folder has just been seen, so this is no absence that `optional=yes` could skip.
         let unlisted = |error: Error| match error.class() {
             Class::Missing
-                if !self.host(source).is_ok_and(|host| host.endpoint.abilities().is_opaque) =>
+                if !self.host(source).is_ok_and(|host| host.endpoint.capabilities().is_opaque) =>
             {
                 error.with_class(Class::Unusable)
             }
             _ => error,
         };
         let mut entries = self.host(source)?.list(source).await.map_err(unlisted)?;
-        entries.retain(|(name, _)| name != "." && name != ".." && !is_work_file(name));
+        entries.retain(|(name, _)| name != "." && name != ".." && !is_temp_file(name));
         entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let twice = entries.windows(2).find(|pair| pair[0].0 == pair[1].0).map(|pair| &pair[0].0);
         if let Some(name) = entries.iter().map(|(name, _)| name).find(|n| !is_name(n)).or(twice) {
@@ -187,7 +187,7 @@ impl Engine {
 
     fn check_depth(&self, folder: &Item) -> Result<()> {
         let source = &folder.sources[0];
-        if depth(&folder.path) <= DEEPEST || self.host(source)?.endpoint.abilities().sees_links {
+        if depth(&folder.path) <= DEEPEST || self.host(source)?.endpoint.capabilities().sees_links {
             return Ok(());
         }
         let reason = format!(

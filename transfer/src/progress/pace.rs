@@ -4,9 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use restage_base::Size;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use serde::{Deserialize, Serialize};
 
 use crate::Location;
@@ -20,16 +18,16 @@ const LARGE_FILE: u64 = 256 << 10;
 
 /// Either part is unknown until a transfer has shown it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Pace {
+pub struct ThroughputEstimate {
     seconds_per_byte: Option<f64>,
     seconds_per_file: Option<f64>,
 }
 
-impl Format for Pace {
+impl Format for ThroughputEstimate {
     const VERSION: u32 = 1;
 }
 
-impl Pace {
+impl ThroughputEstimate {
     /// What a file is taken to cost where nothing is known.
     pub const ASSUMED_SECONDS_PER_FILE: f64 = 0.1;
 
@@ -77,15 +75,13 @@ mod tests {
 
     #[test]
     fn large_files_teach_the_rate_and_small_ones_the_cost_of_a_file() {
-        let seconds = |pace: Pace, bytes, files| {
+        let seconds = |pace: ThroughputEstimate, bytes, files| {
             pace.time_for(bytes, files, Size(1 << 20)).as_secs_f64().round()
         };
-        assert_eq!(seconds(Pace::default(), 100 << 20, 100), 110.0);
-        let pace = Pace::default().after(100 << 20, 1, Duration::from_secs(10)).after(
-            5000,
-            1000,
-            Duration::from_secs(2),
-        );
+        assert_eq!(seconds(ThroughputEstimate::default(), 100 << 20, 100), 110.0);
+        let pace = ThroughputEstimate::default()
+            .after(100 << 20, 1, Duration::from_secs(10))
+            .after(5000, 1000, Duration::from_secs(2));
         assert_eq!((seconds(pace, 1000 << 20, 1), seconds(pace, 0, 5000)), (100.0, 10.0));
         assert_eq!(
             seconds(pace.after(100 << 20, 1, Duration::from_secs(20)), 1000 << 20, 1),
@@ -95,8 +91,11 @@ mod tests {
 
     #[test]
     fn a_pace_of_version_1_opens() {
-        let pace: Pace =
+        let pace: ThroughputEstimate =
             stored::decode(include_bytes!("../../../tests/frozen/1/pace.json")).unwrap();
-        assert_eq!(pace, Pace { seconds_per_byte: Some(5e-8), seconds_per_file: None });
+        assert_eq!(
+            pace,
+            ThroughputEstimate { seconds_per_byte: Some(5e-8), seconds_per_file: None }
+        );
     }
 }

@@ -21,7 +21,7 @@ impl Throttle {
         }
     }
 
-    pub async fn pay(&self, bytes: usize) {
+    pub async fn acquire(&self, bytes: usize) {
         let Some(rate) = self.rate else { return };
         let due = {
             let (mut paid_until, now) = (lock(&self.paid_until), Instant::now());

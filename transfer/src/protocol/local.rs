@@ -1,12 +1,8 @@
-//! Files on this host. They are written by a `Landing`, not through this module.
+//! Files on this host. They are written by a `PartialFile`, not through this module.
 
 use std::ffi::OsString;
-use std::fs::{
-    DirBuilder, File, FileTimes, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, DirBuilder, File, FileTimes};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,9 +12,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::StreamExt;
 use restage_base::{ByteRange, blocking};
-use restage_lfs_ext::{Kind, Mtime, Status, stored, work_file};
+use restage_lfs_ext::{FileKind, FileStat, Mtime, stored, temp_sibling};
 
-use super::{Abilities, Endpoint, Entry, EntryKind, Reading, Version};
+use super::{Capabilities, Endpoint, Entry, EntryKind, Reading, Version};
 use crate::Location;
 use crate::error::{Class, Error, Result};
 
@@ -30,7 +26,7 @@ pub(super) struct Local;
 #[async_trait]
 impl Endpoint for Local {
     async fn stat(&self, at: &Location) -> Result<Entry> {
-        reading(at, |path| entry(path, Status::of_target(path)?)).await
+        reading(at, |path| entry(path, FileStat::of_target(path)?)).await
     }
 
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
@@ -39,7 +35,7 @@ impl Endpoint for Local {
             for child in fs::read_dir(folder)? {
                 let child = child?;
                 let path = child.path();
-                match Status::of(&path).and_then(|status| entry(&path, status)) {
+                match FileStat::of(&path).and_then(|status| entry(&path, status)) {
                     Ok(entry) => entries.push((child.file_name(), entry)),
                     Err(error) if error.kind() == ErrorKind::NotFound => {}
                     // Reading it will give the reason, and the other files still go.
@@ -61,7 +57,7 @@ impl Endpoint for Local {
             blocking(move || {
                 let mut chunk = vec![0; CHUNK.min(range.end() - offset) as usize];
                 let read = file.read_exact_at(&mut chunk, offset);
-                match Status::of_open(&file) {
+                match FileStat::of_open(&file) {
                     Ok(now) if !now.is_unchanged_since(&status) => Err(Error::changed(&at)),
                     now => now.and(read).map_err(|error| Error::reading(&at, &error)),
                 }
@@ -85,9 +81,9 @@ impl Endpoint for Local {
             // Its owner must be able to fill it, and later to repair what is in it.
             let mode = mode.unwrap_or(0o777) & 0o777 | 0o700;
             let Err(error) = DirBuilder::new().mode(mode).create(&path) else { return Ok(true) };
-            let obstacle = match Status::of(&path).map(|status| status.kind) {
-                Ok(Kind::Folder) => return Ok(false),
-                Ok(Kind::Link) => io::Error::other("a link is in the way, and is not followed"),
+            let obstacle = match FileStat::of(&path).map(|status| status.kind) {
+                Ok(FileKind::Folder) => return Ok(false),
+                Ok(FileKind::Link) => io::Error::other("a link is in the way, and is not followed"),
                 Ok(_) => io::Error::other("a file is in the way of this folder"),
                 Err(_) if error.kind() == ErrorKind::NotFound => {
                     return Err(Error::writing(&path, &error).with_class(Class::Missing));
@@ -117,20 +113,20 @@ impl Endpoint for Local {
             if fs::read_link(link).is_ok_and(|present| present.as_os_str() == target.as_os_str()) {
                 return Ok(());
             }
-            let draft = work_file(link, &format!("link{}", std::process::id()));
+            let draft = temp_sibling(link, &format!("link{}", std::process::id()));
             std::os::unix::fs::symlink(&target, &draft)?;
             fs::rename(&draft, link).inspect_err(|_| drop(fs::remove_file(&draft)))
         })
         .await
     }
 
-    fn abilities(&self) -> Abilities {
-        Abilities {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
             sees_links: true,
             has_rough_versions: true,
             notices_changes: true,
             keeps_times: true,
-            ..Abilities::default()
+            ..Capabilities::default()
         }
     }
 }
@@ -155,7 +151,7 @@ async fn writing(
     blocking(move || call(&path).map_err(|error| Error::writing(&path, &error))).await
 }
 
-fn version(status: &Status) -> Version {
+fn version(status: &FileStat) -> Version {
     let Mtime(seconds, nanos) = status.mtime;
     Version {
         size: Some(status.size),
@@ -165,7 +161,7 @@ fn version(status: &Status) -> Version {
     }
 }
 
-fn stamp(status: &Status) -> Option<String> {
+fn stamp(status: &FileStat) -> Option<String> {
     let Mtime(seconds, nanos) = status.ctime;
     // Lustre counts whole seconds, and the kernel's clock for files moves in steps of up to 10 ms.
     let tick = Duration::from_millis(if nanos == 0 { 2000 } else { 20 });
@@ -173,12 +169,12 @@ fn stamp(status: &Status) -> Option<String> {
     is_settled.then(|| format!("{}-{seconds}.{nanos:09}", status.inode))
 }
 
-fn entry(path: &Path, status: Status) -> io::Result<Entry> {
+fn entry(path: &Path, status: FileStat) -> io::Result<Entry> {
     let kind = match status.kind {
-        Kind::File => EntryKind::File,
-        Kind::Folder => EntryKind::Folder,
-        Kind::Link => EntryKind::Link(fs::read_link(path)?.into()),
-        Kind::Special => EntryKind::Special,
+        FileKind::File => EntryKind::File,
+        FileKind::Folder => EntryKind::Folder,
+        FileKind::Link => EntryKind::Link(fs::read_link(path)?.into()),
+        FileKind::Special => EntryKind::Special,
     };
     Ok(Entry { kind, version: version(&status), mode: Some(status.mode) })
 }

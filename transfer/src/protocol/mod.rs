@@ -23,11 +23,11 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use restage_base::ByteRange;
-use restage_lfs_ext::{Mtime, work_file};
+use restage_lfs_ext::{Mtime, temp_sibling};
 use serde::{Deserialize, Serialize};
 
 use self::session::Pipelined;
-pub(crate) use self::sftp::Carrier;
+pub(crate) use self::sftp::Transport;
 pub(crate) use self::tool::Tool;
 use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
@@ -40,7 +40,7 @@ const PROTOCOLS: &[(&[&str], Constructor)] = &[
     (&["chirp"], |host, settings| {
         Box::new(Pipelined::new(chirp::Dialer {
             host: host.clone(),
-            patience: settings.stall_timeout,
+            timeout: settings.stall_timeout,
         }))
     }),
     (&["file"], |_, _| Box::new(local::Local)),
@@ -224,11 +224,11 @@ pub(crate) trait Endpoint: Send + Sync {
         Err(unsupported(link, "storing a symbolic link"))
     }
 
-    fn abilities(&self) -> Abilities;
+    fn capabilities(&self) -> Capabilities;
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Abilities {
+pub(crate) struct Capabilities {
     /// How many files may be under way, where that is not the number of connections.
     pub requests: Option<usize>,
     /// More connections than this are more than its servers commonly allow.
@@ -268,7 +268,7 @@ pub(crate) fn draft_of(file: &Location) -> Result<Location> {
     let draft = file
         .parent()
         .zip(file.name())
-        .map(|(folder, name)| folder.join(&work_file(name.as_ref(), &unique)));
+        .map(|(folder, name)| folder.join(&temp_sibling(name.as_ref(), &unique)));
     draft.ok_or_else(|| {
         Error::new(Class::Destination, file, "it has no name that a file could take")
     })

@@ -15,7 +15,7 @@ use restage_base::ByteRange;
 use restage_lfs_ext::Mtime;
 use tokio::sync::Mutex;
 
-use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
 use crate::Location;
 use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result};
@@ -354,14 +354,14 @@ impl<C: Connector> Endpoint for Pipelined<C> {
         Draft::new(session.clone(), name.clone()).conclude(checked.await.about(at), at).await
     }
 
-    fn abilities(&self) -> Abilities {
-        Abilities {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
             sees_links: true,
             has_rough_versions: true,
             keeps_times: true,
             notices_changes: true,
             requests: Some(400),
-            ..Abilities::default()
+            ..Capabilities::default()
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use restage_base::Size;
 use serde::Deserialize;
 
-use super::{Carrier, Tool};
+use super::{Tool, Transport};
 
 /// The `transfer` section of the configuration.
 #[derive(Clone, Debug, Deserialize)]
@@ -27,7 +27,7 @@ pub struct Settings {
     pub connections: std::num::NonZeroUsize,
     /// Bytes a second, for all transfers of a process together.
     pub bandwidth: Option<Size>,
-    pub(crate) ssh: Carrier,
+    pub(crate) ssh: Transport,
     /// Files and folders with authorities to trust besides the system's.
     pub(crate) ca_certificates: Vec<PathBuf>,
     /// Bearer tokens, by host.
@@ -49,7 +49,7 @@ impl Default for Settings {
             stall_timeout: Duration::from_secs(60),
             connections: const { std::num::NonZeroUsize::new(32).unwrap() },
             bandwidth: None,
-            ssh: Carrier::Auto,
+            ssh: Transport::Auto,
             ca_certificates: Vec::new(),
             token_files: BTreeMap::new(),
             s3_instance_credentials: false,

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use restage_base::printable;
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
@@ -42,11 +42,11 @@ fn with_roots(roots: RootCertStore) -> Result<ClientConfig, String> {
 }
 
 fn certificates(path: &Path) -> std::io::Result<Vec<CertificateDer<'static>>> {
-    if Kind::of(path) == Some(Kind::Folder) {
+    if FileKind::of(path) == Some(FileKind::Folder) {
         let files = std::fs::read_dir(path)?
             .flatten()
             .map(|entry| entry.path())
-            .filter(|path| Kind::of(path) == Some(Kind::File));
+            .filter(|path| FileKind::of(path) == Some(FileKind::File));
         return Ok(files.flat_map(|file| certificates(&file).unwrap_or_default()).collect());
     }
     let found: Vec<_> =

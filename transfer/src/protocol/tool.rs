@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::task::JoinHandle;
 
-use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE, unsupported};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE, unsupported};
 use crate::Location;
 use crate::error::{Class, Error, Result};
 
@@ -332,14 +332,14 @@ impl Endpoint for Tool {
         Ok(false)
     }
 
-    fn abilities(&self) -> Abilities {
+    fn capabilities(&self) -> Capabilities {
         let reads_into_files =
             self.get_range.is_some() || (self.get_ranges.is_some() && self.range_line.is_some());
-        Abilities {
+        Capabilities {
             reads_into_files,
             is_opaque: true,
             connections: Some(4),
-            ..Abilities::default()
+            ..Capabilities::default()
         }
     }
 }

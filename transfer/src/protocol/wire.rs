@@ -23,7 +23,7 @@ struct Waiter<E, R> {
     answer: oneshot::Sender<R>,
 }
 
-struct Book<E, R> {
+struct PendingRequests<E, R> {
     next: u32,
     waiting: HashMap<u32, Waiter<E, R>>,
     heard: Instant,
@@ -33,7 +33,7 @@ struct Book<E, R> {
 
 /// The side of a connection that its reader works with. `E` says what kind of answer a request
 /// expects, and `R` is an answer.
-pub(super) struct Inbox<E, R>(Arc<Mutex<Book<E, R>>>);
+pub(super) struct Inbox<E, R>(Arc<Mutex<PendingRequests<E, R>>>);
 
 impl<E: Copy, R> Inbox<E, R> {
     pub(super) fn expected(&self, id: u32) -> io::Result<E> {
@@ -45,9 +45,10 @@ impl<E: Copy, R> Inbox<E, R> {
     }
 
     pub(super) fn deliver(&self, id: u32, answer: R) {
-        let mut book = lock(&self.0);
-        book.heard = Instant::now();
-        book.waiting
+        let mut pending = lock(&self.0);
+        pending.heard = Instant::now();
+        pending
+            .waiting
             .remove(&id)
             .into_iter()
             .zip([answer])
@@ -56,7 +57,7 @@ impl<E: Copy, R> Inbox<E, R> {
 }
 
 pub(super) struct Wire<E, R> {
-    book: Arc<Mutex<Book<E, R>>>,
+    pending: Arc<Mutex<PendingRequests<E, R>>>,
     outbox: mpsc::UnboundedSender<[Bytes; 2]>,
 }
 
@@ -64,28 +65,28 @@ impl<E: Send + 'static, R: Send + 'static> Wire<E, R> {
     /// `read` delivers answers until the connection ends.
     pub(super) fn start<F>(
         output: impl AsyncWrite + Send + Unpin + 'static,
-        patience: Duration,
+        timeout: Duration,
         read: impl FnOnce(Inbox<E, R>) -> F,
     ) -> Self
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
-        let book = Arc::new(Mutex::new(Book {
+        let pending = Arc::new(Mutex::new(PendingRequests {
             next: 0,
             waiting: HashMap::new(),
             heard: Instant::now(),
             end: None,
         }));
         let (outbox, requests) = mpsc::unbounded_channel();
-        let (reading, shared) = (read(Inbox(book.clone())), book.clone());
+        let (reading, shared) = (read(Inbox(pending.clone())), pending.clone());
         tokio::spawn(async move {
             let ended = tokio::select! {
                 ended = reading => ended,
                 ended = write(output, requests) => ended,
-                ended = watch(&shared, patience) => Err(ended),
+                ended = watch(&shared, timeout) => Err(ended),
             };
-            let mut book = lock(&shared);
-            book.end = Some(match ended {
+            let mut pending = lock(&shared);
+            pending.end = Some(match ended {
                 Err(error)
                     if !matches!(
                         error.kind(),
@@ -96,13 +97,13 @@ impl<E: Send + 'static, R: Send + 'static> Wire<E, R> {
                 }
                 _ => "the connection was closed".into(),
             });
-            book.waiting.clear();
+            pending.waiting.clear();
         });
-        Self { book, outbox }
+        Self { pending, outbox }
     }
 
     pub(super) fn is_alive(&self) -> bool {
-        lock(&self.book).end.is_none()
+        lock(&self.pending).end.is_none()
     }
 
     /// `request` gets the request's number, which counts up from 0, and gives its head and its data.
@@ -113,21 +114,21 @@ impl<E: Send + 'static, R: Send + 'static> Wire<E, R> {
         request: impl FnOnce(u32) -> [Bytes; 2],
     ) -> Answer<R> {
         let (answer, answered) = oneshot::channel();
-        let mut book = lock(&self.book);
-        if book.end.is_none() {
-            if book.waiting.is_empty() {
-                book.heard = Instant::now();
+        let mut pending = lock(&self.pending);
+        if pending.end.is_none() {
+            if pending.waiting.is_empty() {
+                pending.heard = Instant::now();
             }
-            let id = book.next;
-            book.next = id.wrapping_add(1);
-            book.waiting.insert(id, Waiter { expects, is_slow, answer });
+            let id = pending.next;
+            pending.next = id.wrapping_add(1);
+            pending.waiting.insert(id, Waiter { expects, is_slow, answer });
             let _ = self.outbox.send(request(id));
         }
-        let book = self.book.clone();
+        let pending = self.pending.clone();
         answered
             .map(move |answer| {
                 answer.map_err(|_| {
-                    Refusal(Class::Interrupted, lock(&book).end.clone().unwrap_or_default())
+                    Refusal(Class::Interrupted, lock(&pending).end.clone().unwrap_or_default())
                 })
             })
             .boxed()
@@ -148,16 +149,16 @@ async fn write(
     Ok(())
 }
 
-async fn watch<E, R>(book: &Mutex<Book<E, R>>, patience: Duration) -> io::Error {
+async fn watch<E, R>(pending: &Mutex<PendingRequests<E, R>>, timeout: Duration) -> io::Error {
     loop {
-        tokio::time::sleep(patience / 4).await;
-        let book = lock(book);
-        let limit = if book.waiting.values().any(|waiter| waiter.is_slow) {
-            SLOW.max(patience)
+        tokio::time::sleep(timeout / 4).await;
+        let pending = lock(pending);
+        let limit = if pending.waiting.values().any(|waiter| waiter.is_slow) {
+            SLOW.max(timeout)
         } else {
-            patience
+            timeout
         };
-        if !book.waiting.is_empty() && book.heard.elapsed() > limit {
+        if !pending.waiting.is_empty() && pending.heard.elapsed() > limit {
             return io::Error::other(format!(
                 "stalled: nothing moved for {} s",
                 limit.as_secs_f32()

@@ -92,14 +92,14 @@ impl Forecast {
         while let Some(&(_, _, task)) = progress.ready.first() {
             let step = order.len();
             for mount in &workflow.tasks[task].mounts {
-                let output = mount.output.map(|item| (progress.berth(item), step + 1));
-                for (berth, end) in mount
+                let output = mount.output.map(|item| (progress.reservation(item), step + 1));
+                for (reservation, end) in mount
                     .input
                     .map(|item| (item, step + usize::from(!mount.writes)))
                     .into_iter()
                     .chain(output)
                 {
-                    spans[berth] = spans[berth].start.min(step)..end;
+                    spans[reservation] = spans[reservation].start.min(step)..end;
                 }
             }
             steps[task] = step;
@@ -108,13 +108,13 @@ impl Forecast {
             progress.finish(task);
         }
         let mut levels = Levels::new(order.len());
-        for (berth, span) in spans.iter_mut().enumerate() {
+        for (reservation, span) in spans.iter_mut().enumerate() {
             // What is still held is kept for tasks that have failed.
-            span.end = if progress.is_held[berth] { order.len() } else { span.end };
-            let size = progress.size(berth).into();
-            if refetches && progress.is_source_berth(berth) {
+            span.end = if progress.is_held[reservation] { order.len() } else { span.end };
+            let size = progress.size(reservation).into();
+            if refetches && progress.is_source_berth(reservation) {
                 *span = 0..0;
-                let uses = workflow.items[berth].users.iter().map(|user| steps[*user]);
+                let uses = workflow.items[reservation].users.iter().map(|user| steps[*user]);
                 uses.filter(|step| *step < order.len())
                     .for_each(|step| levels.add(step..step + 1, size));
             } else if span.start < span.end {
@@ -149,16 +149,14 @@ impl Forecast {
     ) -> bool {
         let step = self.steps[task];
         let mut changes = vec![(step..step.saturating_add(1), PAST)];
-        changes.extend(
-            progress
-                .berths(task)
-                .map(|berth| (0..self.spans[berth].start, progress.size(berth).into())),
-        );
+        changes.extend(progress.reservations(task).map(|reservation| {
+            (0..self.spans[reservation].start, progress.size(reservation).into())
+        }));
         changes.retain(|(range, _)| !range.is_empty());
         changes.iter().for_each(|(range, amount)| self.levels.add(range.clone(), *amount));
         let fits = self.peak().1 <= budget;
         if fits {
-            progress.berths(task).for_each(|berth| self.spans[berth].start = 0);
+            progress.reservations(task).for_each(|reservation| self.spans[reservation].start = 0);
         } else {
             changes.into_iter().for_each(|(range, amount)| self.levels.add(range, -amount));
         }
@@ -166,12 +164,12 @@ impl Forecast {
     }
 
     /// A berth takes over the room of one that was held from now up to its own start.
-    pub(super) fn inherit(&mut self, berth: usize) {
-        self.spans[berth].start = 0;
+    pub(super) fn inherit(&mut self, reservation: usize) {
+        self.spans[reservation].start = 0;
     }
 
-    pub(super) fn free(&mut self, berth: usize, size: u64) {
-        let span = std::mem::replace(&mut self.spans[berth], 0..0);
+    pub(super) fn free(&mut self, reservation: usize, size: u64) {
+        let span = std::mem::replace(&mut self.spans[reservation], 0..0);
         if !span.is_empty() {
             self.levels.add(span, -i128::from(size));
         }

@@ -196,14 +196,14 @@ impl<'a> Flow<'a> {
 
     fn collect(&mut self) {
         let workflow = self.progress.workflow;
-        for berth in std::mem::take(&mut self.progress.freed) {
+        for reservation in std::mem::take(&mut self.progress.freed) {
             self.forecast
                 .iter_mut()
-                .for_each(|forecast| forecast.free(berth, self.progress.size(berth)));
-            if berth < workflow.items.len() {
-                self.removals.push(Removal::Item(berth));
-                let versions = &workflow.volume_of(berth).items;
-                if versions.last() == Some(&berth) {
+                .for_each(|forecast| forecast.free(reservation, self.progress.size(reservation)));
+            if reservation < workflow.items.len() {
+                self.removals.push(Removal::Item(reservation));
+                let versions = &workflow.volume_of(reservation).items;
+                if versions.last() == Some(&reservation) {
                     versions.iter().for_each(|version| self.drop_replica(*version));
                 }
             }
@@ -286,7 +286,7 @@ impl<'a> Flow<'a> {
                 self.removals.push(Removal::Item(base));
                 self.forecast
                     .iter_mut()
-                    .for_each(|forecast| forecast.inherit(self.progress.berth(output)));
+                    .for_each(|forecast| forecast.inherit(self.progress.reservation(output)));
             }
             // Either was lost while the task ran.
             let is_missed =

@@ -72,21 +72,21 @@ impl<'a> Progress<'a> {
         }
     }
 
-    pub(super) fn size(&self, berth: usize) -> u64 {
-        self.workflow.size(berth % self.is_present.len())
+    pub(super) fn size(&self, reservation: usize) -> u64 {
+        self.workflow.size(reservation % self.is_present.len())
     }
 
-    pub(super) fn berth(&self, output: usize) -> usize {
+    pub(super) fn reservation(&self, output: usize) -> usize {
         output + if self.goes_spare[output] { self.is_present.len() } else { 0 }
     }
 
     /// The berths that a task needs besides those of its scratch inputs, held or not.
-    pub(super) fn berths(&self, task: usize) -> impl Iterator<Item = usize> {
-        let berth = |mount: &Mount| match (mount.input, mount.output) {
+    pub(super) fn reservations(&self, task: usize) -> impl Iterator<Item = usize> {
+        let reservation = |mount: &Mount| match (mount.input, mount.output) {
             (Some(item), _) => self.workflow.is_source(item).then_some(item),
-            (None, output) => output.map(|output| self.berth(output)),
+            (None, output) => output.map(|output| self.reservation(output)),
         };
-        self.workflow.tasks[task].mounts.iter().filter_map(berth)
+        self.workflow.tasks[task].mounts.iter().filter_map(reservation)
     }
 
     pub(super) fn is_wanted(&self, item: usize) -> bool {
@@ -128,13 +128,14 @@ impl<'a> Progress<'a> {
                 (self.is_present[item] || is_coming, false);
         }
         for task in (0..self.stages.len()).filter(|task| self.stages[*task] == Stage::Admitted) {
-            for berth in workflow.tasks[task].inputs().chain(self.berths(task)).collect::<Vec<_>>()
+            for reservation in
+                workflow.tasks[task].inputs().chain(self.reservations(task)).collect::<Vec<_>>()
             {
-                self.is_held[berth] = true;
+                self.is_held[reservation] = true;
             }
         }
-        let held = (0..2 * count).filter(|berth| self.is_held[*berth]);
-        self.used = held.fold(0, |sum, berth| sum.saturating_add(self.size(berth)));
+        let held = (0..2 * count).filter(|reservation| self.is_held[*reservation]);
+        self.used = held.fold(0, |sum, reservation| sum.saturating_add(self.size(reservation)));
         self.count_blockers();
     }
 
@@ -143,10 +144,11 @@ impl<'a> Progress<'a> {
         for (index, task) in workflow.tasks.iter().enumerate() {
             let is_missing = |item: &usize| !self.is_present[*item] && !workflow.is_source(*item);
             self.blockers[index] = task.inputs().filter(is_missing).count() as u32;
-            let unheld = self
-                .berths(index)
-                .filter(|berth| !self.is_held[*berth] || !self.is_source_berth(*berth));
-            self.needs[index] = unheld.fold(0, |sum, berth| sum.saturating_add(self.size(berth)));
+            let unheld = self.reservations(index).filter(|reservation| {
+                !self.is_held[*reservation] || !self.is_source_berth(*reservation)
+            });
+            self.needs[index] =
+                unheld.fold(0, |sum, reservation| sum.saturating_add(self.size(reservation)));
         }
         for (_, task) in
             workflow.tasks.iter().enumerate().filter(|(index, _)| !self.was_done[*index])
@@ -156,8 +158,8 @@ impl<'a> Progress<'a> {
         self.prefer(self.preference);
     }
 
-    pub(super) fn is_source_berth(&self, berth: usize) -> bool {
-        berth < self.is_present.len() && self.workflow.is_source(berth)
+    pub(super) fn is_source_berth(&self, reservation: usize) -> bool {
+        reservation < self.is_present.len() && self.workflow.is_source(reservation)
     }
 
     pub(super) fn prefer(&mut self, preference: Preference) {
@@ -190,17 +192,17 @@ impl<'a> Progress<'a> {
         }
     }
 
-    fn set_held(&mut self, berth: usize, is_held: bool) {
-        if std::mem::replace(&mut self.is_held[berth], is_held) == is_held {
+    fn set_held(&mut self, reservation: usize, is_held: bool) {
+        if std::mem::replace(&mut self.is_held[reservation], is_held) == is_held {
             return;
         }
-        let size = self.size(berth);
+        let size = self.size(reservation);
         let change = |sum: u64, adds: bool| {
             if adds { sum.saturating_add(size) } else { sum.saturating_sub(size) }
         };
         self.used = change(self.used, is_held);
-        if self.is_source_berth(berth) {
-            for &user in &self.workflow.items[berth].users {
+        if self.is_source_berth(reservation) {
+            for &user in &self.workflow.items[reservation].users {
                 let was_ready = self.ready.remove(&self.key(user));
                 self.needs[user] = change(self.needs[user], !is_held);
                 self.ready.extend(was_ready.then(|| self.key(user)));
@@ -208,27 +210,29 @@ impl<'a> Progress<'a> {
         }
     }
 
-    pub(super) fn free(&mut self, berth: usize) {
-        self.set_held(berth, false);
-        self.is_present.get_mut(berth).into_iter().for_each(|is_present| *is_present = false);
-        self.freed.push(berth);
+    pub(super) fn free(&mut self, reservation: usize) {
+        self.set_held(reservation, false);
+        self.is_present.get_mut(reservation).into_iter().for_each(|is_present| *is_present = false);
+        self.freed.push(reservation);
     }
 
     pub(super) fn admit(&mut self, task: usize) {
         self.ready.remove(&self.key(task));
         self.stages[task] = Stage::Admitted;
-        for berth in self.berths(task).collect::<Vec<_>>() {
-            self.set_held(berth, true);
+        for reservation in self.reservations(task).collect::<Vec<_>>() {
+            self.set_held(reservation, true);
         }
     }
 
     /// What it was to read stays, for a later run.
     pub(super) fn fail(&mut self, task: usize) {
         self.stages[task] = Stage::Failed;
-        for berth in
-            self.berths(task).filter(|berth| !self.is_source_berth(*berth)).collect::<Vec<_>>()
+        for reservation in self
+            .reservations(task)
+            .filter(|reservation| !self.is_source_berth(*reservation))
+            .collect::<Vec<_>>()
         {
-            self.set_held(berth, false);
+            self.set_held(reservation, false);
         }
     }
 
@@ -254,10 +258,10 @@ impl<'a> Progress<'a> {
                 }
             }
             if let Some(item) = mount.output {
-                let berth = self.berth(item);
-                self.set_held(berth, true);
-                if berth != item || !self.is_wanted(item) {
-                    self.free(berth);
+                let reservation = self.reservation(item);
+                self.set_held(reservation, true);
+                if reservation != item || !self.is_wanted(item) {
+                    self.free(reservation);
                 } else if !std::mem::replace(&mut self.is_present[item], true) {
                     unblocked.extend(&workflow.items[item].users);
                 }

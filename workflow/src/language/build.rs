@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::{Component, Path, PathBuf};
 
 use restage_base::{Error, OsText, Size, closest, printable};
-use restage_lfs_ext::{Kind, open_regular};
+use restage_lfs_ext::{FileKind, open_regular};
 use restage_planner::Script;
 use restage_transfer::{Schemes, SyntaxError, Transfer};
 
@@ -256,8 +256,9 @@ impl Builder {
             .unwrap_or_default();
         let folders = std::iter::once(self.folder.clone())
             .chain(std::env::split_paths(&search).filter(|path| path.is_absolute()));
-        let path =
-            folders.map(|folder| folder.join(word)).find(|path| Kind::of(path) == Some(Kind::File));
+        let path = folders
+            .map(|folder| folder.join(word))
+            .find(|path| FileKind::of(path) == Some(FileKind::File));
         let path: PathBuf =
             path.ok_or(format!("there is no script {}", printable(word)))?.components().collect();
         let mut head = Vec::new();

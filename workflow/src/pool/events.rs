@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use restage_nodes::HubEvent;
+use restage_nodes::ControlEvent;
 
 use super::dispatch::Waiting;
 use super::message::{Down, Up};
@@ -22,14 +22,19 @@ pub(crate) enum News {
 impl Pool<'_> {
     /// Safe to cancel.
     pub(crate) async fn next(&mut self) -> Vec<News> {
-        let event = self.hub.next().await;
-        let (HubEvent::Said(line, _) | HubEvent::Gone(line, _)) = event;
+        let event = self.control.next().await;
+        let (ControlEvent::Said(line, _) | ControlEvent::Gone(line, _)) = event;
         match (self.by_line.get(&line).copied(), event) {
-            (Some(worker), HubEvent::Gone(_, error)) => self.part_with(worker, error.to_string()),
-            (Some(worker), HubEvent::Said(_, message)) => self.hear(worker, message),
+            (Some(worker), ControlEvent::Gone(_, error)) => {
+                self.part_with(worker, error.to_string())
+            }
+            (Some(worker), ControlEvent::Said(_, message)) => self.hear(worker, message),
             (
                 None,
-                HubEvent::Said(_, Up::Hello { worker, address, slots, items, running, reports }),
+                ControlEvent::Said(
+                    _,
+                    Up::Hello { worker, address, slots, items, running, reports },
+                ),
             ) if self.awaited.remove(&worker) => {
                 let unknown = |serial| (serial, Waiting { task: 0, inputs: Vec::new(), output: 0 });
                 let running = running.into_iter().map(unknown).collect();
@@ -55,8 +60,8 @@ impl Pool<'_> {
                 reports.into_iter().map(News::Ended).collect()
             }
             (None, _) => {
-                self.hub.send(line, &Down::Leave);
-                self.hub.close(line);
+                self.control.send(line, &Down::Leave);
+                self.control.close(line);
                 Vec::new()
             }
         }

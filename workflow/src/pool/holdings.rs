@@ -9,18 +9,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use restage_base::{blocking, lock};
-use restage_lfs_ext::{Digest, Status};
+use restage_lfs_ext::{Digest, FileStat};
 use restage_nodes::Store;
 
 use super::message::Wanted;
 use crate::task::manifest::{DATA, Entry, MANIFEST, Manifest};
-use crate::task::sandbox::{Harvest, Supply};
-use crate::task::spec::{Folders, ItemRef, Label};
+use crate::task::sandbox::{InputSource, JobOutput};
+use crate::task::spec::{ContentId, Folders, ItemRef};
 
 /// Its replicas are released when the last task that uses it ends.
 pub(super) struct Held {
     pub item: ItemRef,
-    pub label: Label,
+    pub label: ContentId,
     manifest: Manifest,
     store: Arc<Store>,
     replicas: Vec<Digest>,
@@ -33,7 +33,7 @@ impl Drop for Held {
     }
 }
 
-impl Supply for Held {
+impl InputSource for Held {
     fn manifest(&self) -> &Manifest {
         &self.manifest
     }
@@ -50,7 +50,7 @@ impl Supply for Held {
     fn spoil(&self, path: &Path) {
         self.is_spoiled.store(true, Relaxed);
         let files = self.manifest.files.iter().filter(|file| self.find(file) == path);
-        files.for_each(|file| self.store.condemn(file.digest));
+        files.for_each(|file| self.store.invalidate(file.digest));
     }
 }
 
@@ -61,7 +61,7 @@ pub(super) enum Provenance {
 }
 
 impl Held {
-    fn new(store: &Arc<Store>, item: ItemRef, label: Label) -> Self {
+    fn new(store: &Arc<Store>, item: ItemRef, label: ContentId) -> Self {
         Self {
             item,
             label,
@@ -74,7 +74,7 @@ impl Held {
 
     fn is_whole(&self) -> bool {
         let is_there = |file: &Entry| {
-            Status::of(&self.find(file)).is_ok_and(|status| status.size == file.size)
+            FileStat::of(&self.find(file)).is_ok_and(|status| status.size == file.size)
         };
         !self.is_spoiled.load(Relaxed) && self.manifest.files.iter().all(is_there)
     }
@@ -95,7 +95,7 @@ impl Held {
             files.into_iter().map(|(digest, size, path)| (digest, (size, path))).collect();
         let mut provenance = Provenance::Cache;
         (self, missing) = blocking(move || {
-            let found = missing.extract_if(|digest, (size, _)| self.store.take_up(*digest, *size));
+            let found = missing.extract_if(|digest, (size, _)| self.store.pin(*digest, *size));
             let found: Vec<_> = found.map(|pair| pair.0).collect();
             self.replicas.extend(found);
             (self, missing)
@@ -142,14 +142,14 @@ fn is_local_trouble(error: &io::Error) -> bool {
     matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
 }
 
-pub(super) struct Holdings {
+pub(super) struct CachedItems {
     pub store: Arc<Store>,
     items: Mutex<HashMap<usize, Arc<Held>>>,
     /// So that two tasks do not fetch one item.
     turns: [tokio::sync::Mutex<()>; 64],
 }
 
-impl Holdings {
+impl CachedItems {
     pub(super) fn new(store: Arc<Store>) -> Self {
         Self { store, items: Mutex::default(), turns: std::array::from_fn(|_| Default::default()) }
     }
@@ -167,7 +167,7 @@ impl Holdings {
     }
 
     fn add(&self, held: Held) -> Arc<Held> {
-        held.manifest.files.iter().for_each(|file| self.store.date(file.digest, file.mtime));
+        held.manifest.files.iter().for_each(|file| self.store.set_mtime(file.digest, file.mtime));
         let held = Arc::new(held);
         lock(&self.items).insert(held.item.id, held.clone());
         held
@@ -201,7 +201,7 @@ impl Holdings {
     }
 
     /// Moves what a job has written into the cache.
-    pub(super) fn keep(&self, item: &ItemRef, harvest: Harvest) -> io::Result<Label> {
+    pub(super) fn keep(&self, item: &ItemRef, harvest: JobOutput) -> io::Result<ContentId> {
         let (text, label) = harvest.manifest.encode()?;
         let mut held = Held::new(&self.store, item.clone(), label);
         std::fs::write(harvest.folder.join(MANIFEST), text)?;

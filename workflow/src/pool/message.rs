@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::task::spec::{Folders, ItemRef, Job, Label, Report};
+use crate::task::spec::{ContentId, Folders, ItemRef, Job, Report};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Up {
@@ -13,7 +13,7 @@ pub(super) enum Up {
         worker: u64,
         address: SocketAddr,
         slots: usize,
-        items: Vec<(usize, Label)>,
+        items: Vec<(usize, ContentId)>,
         running: Vec<u64>,
         reports: Vec<Report>,
     },
@@ -46,7 +46,7 @@ pub(super) enum Down {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Wanted {
     pub item: ItemRef,
-    pub label: Label,
+    pub label: ContentId,
     /// To be asked in this order, and scratch last.
     pub peers: Vec<SocketAddr>,
 }

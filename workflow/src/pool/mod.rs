@@ -15,7 +15,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use restage_base::Error;
-use restage_nodes::Hub;
+use restage_nodes::ControlServer;
 
 pub use self::dispatch::Dispatch;
 use self::dispatch::Waiting;
@@ -24,11 +24,11 @@ pub use self::index::PoolEviction;
 use self::index::{Index, Victim};
 use self::message::{Down, Up, Wanted};
 pub use self::settings::PoolSettings;
-use self::worker::ticket_file;
+use self::worker::token_file;
 pub use self::worker::work;
 use crate::Workflow;
 use crate::task::manifest::has_item;
-use crate::task::spec::{Folders, ItemRef, Job, Label};
+use crate::task::spec::{ContentId, Folders, ItemRef, Job};
 
 /// That a worker is told of, for one item.
 const MOST_PEERS: usize = 3;
@@ -65,7 +65,7 @@ pub(crate) struct Pool<'a> {
     workflow: &'a Workflow,
     settings: &'a PoolSettings,
     folders: Folders,
-    hub: Hub<Up>,
+    control: ControlServer<Up>,
     index: Index,
     /// Started or queued, and not yet heard from.
     pub awaited: HashSet<u64>,
@@ -75,7 +75,7 @@ pub(crate) struct Pool<'a> {
     slots: usize,
     queue: VecDeque<Waiting>,
     deferred: Vec<Deferred>,
-    labels: HashMap<usize, Label>,
+    labels: HashMap<usize, ContentId>,
     on_scratch: HashSet<usize>,
     /// Last copies that a worker is writing to scratch, and still serves.
     saving: HashMap<usize, u64>,
@@ -92,8 +92,8 @@ impl<'a> Pool<'a> {
     ) -> Result<Self, Error> {
         let mut nodes = settings.nodes.clone();
         nodes.interface = nodes.interface.filter(|_| !is_local);
-        let hub = Hub::open(&nodes, is_local.then_some("127.0.0.1"))?;
-        hub.ticket().write(&ticket_file(&folders.record))?;
+        let control = ControlServer::open(&nodes, is_local.then_some("127.0.0.1"))?;
+        control.join_token().write(&token_file(&folders.record))?;
         let (awaited, members, by_line, queue, deferred, labels, on_scratch, saving) =
             Default::default();
         Ok(Self {
@@ -104,7 +104,7 @@ impl<'a> Pool<'a> {
             deciding: Duration::ZERO,
             workflow,
             settings,
-            hub,
+            control,
             awaited,
             members,
             by_line,
@@ -118,11 +118,11 @@ impl<'a> Pool<'a> {
 
     /// Workers that have no coordinator then leave.
     pub(crate) fn close(record: &Path) {
-        let _ = std::fs::remove_file(ticket_file(record));
+        let _ = std::fs::remove_file(token_file(record));
     }
 
     /// How many tasks it should have been given, to choose well.
-    pub(crate) fn appetite(&self) -> usize {
+    pub(crate) fn admission_window(&self) -> usize {
         self.settings.window.get() + self.settings.most_workers.get().saturating_mul(self.slots)
     }
 
@@ -149,7 +149,7 @@ impl<'a> Pool<'a> {
         self.members.values().any(|member| member.running.contains_key(&serial))
     }
 
-    pub(crate) fn add_item(&mut self, item: usize, label: Label, is_on_scratch: bool) {
+    pub(crate) fn add_item(&mut self, item: usize, label: ContentId, is_on_scratch: bool) {
         self.labels.insert(item, label);
         self.on_scratch.extend(is_on_scratch.then_some(item));
     }
@@ -192,7 +192,10 @@ impl<'a> Pool<'a> {
     }
 
     fn send(&self, worker: u64, order: &Down) {
-        self.members.get(&worker).into_iter().for_each(|member| self.hub.send(member.line, order));
+        self.members
+            .get(&worker)
+            .into_iter()
+            .for_each(|member| self.control.send(member.line, order));
     }
 
     /// It must then be [started](Self::start).
@@ -292,7 +295,7 @@ impl<'a> Pool<'a> {
             .find(|holder| *holder != by && holders.is_empty());
         let peers =
             first.into_iter().chain(holders).chain(self.saving.get(&item).copied()).chain(coming);
-        let unknown = Label { manifest: blake3::hash(b"").into(), length: 0, bytes: 0 };
+        let unknown = ContentId { manifest: blake3::hash(b"").into(), length: 0, bytes: 0 };
         Wanted {
             item: ItemRef { id: item, name: self.workflow.item_name(item) },
             label: self.labels.get(&item).copied().unwrap_or(unknown),

@@ -15,16 +15,14 @@ use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use restage_base::blocking;
-use restage_lfs_ext::Kind;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
-use restage_nodes::{Line, Store, Ticket};
+use restage_lfs_ext::FileKind;
+use restage_lfs_ext::stored::{self, Durability};
+use restage_nodes::{ControlClient, JoinToken, Store};
 
-use super::holdings::{Holdings, Provenance};
+use super::holdings::{CachedItems, Provenance};
 use super::message::{Down, Up, Wanted};
 use crate::task::manifest::{DATA, has_item};
-use crate::task::sandbox::{Harvest, Sandbox};
+use crate::task::sandbox::{JobOutput, Sandbox};
 use crate::task::scratch::replicate;
 use crate::task::spec::{Folders, Job, Made, Outcome, Report, Success};
 use crate::task::start_marker::may_start;
@@ -33,15 +31,15 @@ use crate::task::start_marker::may_start;
 const ORPHANED: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(250);
 
-pub(super) fn ticket_file(record: &Path) -> PathBuf {
+pub(super) fn token_file(record: &Path) -> PathBuf {
     record.join("ticket.json")
 }
 
 struct Worker<'a> {
     serial: u64,
     slots: usize,
-    holdings: Arc<Holdings>,
-    line: Option<Line<Down>>,
+    holdings: Arc<CachedItems>,
+    line: Option<ControlClient<Down>>,
     folders: Option<Arc<Folders>>,
     running: BTreeSet<u64>,
     /// Until a coordinator has noted them.
@@ -58,12 +56,12 @@ pub async fn work(
     (node, slots): (&str, usize),
     is_cancelled: &dyn Fn() -> bool,
 ) -> io::Result<()> {
-    let Ok(ticket) = Ticket::read(&ticket_file(record)) else { return Ok(()) };
+    let Ok(join_token) = JoinToken::read(&token_file(record)) else { return Ok(()) };
     if !may_start(record, serial, is_job)? {
         return Ok(());
     }
     let (holdings, is_stopping) =
-        (Arc::new(Holdings::new(Store::open(&ticket, node)?)), AtomicBool::new(false));
+        (Arc::new(CachedItems::new(Store::open(&join_token, node)?)), AtomicBool::new(false));
     let (line, folders, running, reports, work) = Default::default();
     let mut worker = Worker {
         serial,
@@ -114,9 +112,9 @@ impl<'a> Worker<'a> {
                 Some(done) = self.work.next() => self.tell(done),
                 _ = ticks.tick() => {
                     if self.line.is_none() {
-                        match Ticket::read(&ticket_file(record)) {
+                        match JoinToken::read(&token_file(record)) {
                             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
-                            ticket => complaint = async { self.call(&ticket?).await }.await.err(),
+                            join_token => complaint = async { self.call(&join_token?).await }.await.err(),
                         }
                     }
                     if self.line.is_some() || !self.work.is_empty() {
@@ -133,11 +131,11 @@ impl<'a> Worker<'a> {
         }
     }
 
-    async fn call(&mut self, ticket: &Ticket) -> io::Result<()> {
-        let line = Line::open(ticket).await?;
+    async fn call(&mut self, join_token: &JoinToken) -> io::Result<()> {
+        let line = ControlClient::open(join_token).await?;
         line.send(&Up::Hello {
             worker: self.serial,
-            address: self.holdings.store.serve(ticket, line.address())?,
+            address: self.holdings.store.serve(join_token, line.address())?,
             slots: self.slots,
             items: self.holdings.all().iter().map(|held| (held.item.id, held.label)).collect(),
             running: self.running.iter().copied().collect(),
@@ -213,7 +211,7 @@ impl<'a> Worker<'a> {
         let (items, reports) = (self.holdings.all(), std::mem::take(&mut self.reports));
         // A workflow that has been discarded gets nothing.
         let leave = move || {
-            for held in items.iter().filter(|_| Kind::of(&folders.work).is_some()) {
+            for held in items.iter().filter(|_| FileKind::of(&folders.work).is_some()) {
                 let folder = folders.item(&held.item.name);
                 if !has_item(&folder) {
                     let _ = held.save(&folder);
@@ -232,7 +230,7 @@ impl<'a> Worker<'a> {
 }
 
 async fn run(
-    holdings: &Arc<Holdings>,
+    holdings: &Arc<CachedItems>,
     folders: &Arc<Folders>,
     (serial, job): (u64, Job),
     wanted: &[Wanted],
@@ -263,7 +261,7 @@ async fn run(
         job.mounts.iter().map(|mount| mount.input.as_ref().and_then(|_| found.next())).collect();
     let folder = holdings.store.work_folder().join(serial.to_string());
     let (holdings, shared) = (holdings.clone(), folders.clone());
-    let keep = move |job: &Job, seconds, harvests: Vec<Harvest>| {
+    let keep = move |job: &Job, seconds, harvests: Vec<JobOutput>| {
         for harvest in harvests {
             success.made.extend(keep(&holdings, &shared, job, seconds, harvest)?);
         }
@@ -274,11 +272,11 @@ async fn run(
 
 /// What jobs will mount stays in the cache, and what is to be extracted goes to scratch.
 fn keep(
-    holdings: &Holdings,
+    holdings: &CachedItems,
     folders: &Folders,
     job: &Job,
     seconds: f64,
-    harvest: Harvest,
+    harvest: JobOutput,
 ) -> io::Result<Option<Made>> {
     let Some(output) = &job.mounts[harvest.mount].output else { return Ok(None) };
     let (is_on_scratch, data) = (output.is_extracted, harvest.folder.join(DATA));

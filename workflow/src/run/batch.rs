@@ -3,16 +3,14 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fs::{
-    OpenOptions, {self},
-};
+use std::fs::{self, OpenOptions};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use restage_base::{Error, printable};
-use restage_lfs_ext::{Kind, ProcessId, stored};
-use restage_planner::{Input, Script, Site, Task, Tasks};
+use restage_lfs_ext::{FileKind, ProcessId, stored};
+use restage_planner::{Input, Script, Task, Tasks, UserRuns};
 use restage_scheduler::{Dialect, JobId};
 use tokio::process::Command;
 use tokio::task::JoinSet;
@@ -25,7 +23,7 @@ const ASK_EVERY: Duration = Duration::from_secs(5);
 /// For a job's report to show on this host.
 const SETTLING: Duration = Duration::from_secs(3);
 /// For processes that were asked to end.
-const FAREWELL: Duration = Duration::from_secs(30);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(30);
 
 pub(super) enum Queue<'a> {
     Compute(Option<&'a Script>, Vec<Input>),
@@ -46,16 +44,16 @@ pub(super) struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     pub(super) fn new(
-        site: &'a Site,
+        user_runs: &'a UserRuns,
         scheduler: Option<Dialect>,
         options: Vec<OsString>,
         record: &Path,
     ) -> Result<Self, Error> {
         Ok(Self {
             cluster: scheduler
-                .map(|dialect| site.submitter().tasks(dialect, options))
+                .map(|dialect| user_runs.submitter().tasks(dialect, options))
                 .transpose()?,
-            program: site.settings().data_jobs.program()?,
+            program: user_runs.settings().data_jobs.program()?,
             record: record.into(),
             out: HashMap::new(),
             children: JoinSet::new(),
@@ -124,7 +122,7 @@ impl<'a> Batch<'a> {
     }
 
     /// When one of this process's own children has ended. Safe to cancel.
-    pub(super) async fn stirred(&mut self) {
+    pub(super) async fn child_exited(&mut self) {
         if self.children.join_next().await.is_none() {
             std::future::pending().await
         }
@@ -181,7 +179,7 @@ impl<'a> Batch<'a> {
     }
 
     pub(super) fn has_reported(&self, serial: u64) -> bool {
-        Kind::of(&task_file(&self.record, serial, "result")).is_some()
+        FileKind::of(&task_file(&self.record, serial, "result")).is_some()
     }
 
     /// The task's own file goes first: without it, a job that starts late does nothing.
@@ -211,7 +209,7 @@ impl<'a> Batch<'a> {
         self.cancel(&self.out.keys().copied().collect::<Vec<_>>()).await?;
         let (asked, all) = (Instant::now(), jobs(self.out.values()));
         let lives = |handle: &Handle| matches!(handle, Handle::Process(process) if process.is_running() == Some(true));
-        while asked.elapsed() < FAREWELL {
+        while asked.elapsed() < SHUTDOWN_GRACE {
             let is_any_queued = match self.cluster.as_ref().filter(|_| !all.is_empty()) {
                 Some(cluster) => cluster.ended(&all).await?.len() < all.len(),
                 None => false,

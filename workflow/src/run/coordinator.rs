@@ -9,18 +9,18 @@ use futures::StreamExt;
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
 use restage_base::{Error, blocking, counted};
-use restage_lfs_ext::{HintStore, Kind};
+use restage_lfs_ext::{FileKind, HintStore};
 use restage_transfer::Engine;
 
 use super::batch::Batch;
-use super::journal::{Entry, Journal, State, Tally, What};
+use super::journal::{Entry, Journal, State, Stats, WorkKind};
 use super::refusals::Refusals;
 use super::{Settings, Stop, cancel_mark};
 use crate::Workflow;
 use crate::flow::{Flow, Removal};
 use crate::pool::Pool;
 use crate::task::manifest::{DATA, MANIFEST, Manifest, remove_item};
-use crate::task::replication::Experience;
+use crate::task::replication::FailureStats;
 use crate::task::spec::{Folders, Report};
 
 /// That a cluster has in its queue at once, unless the user says otherwise.
@@ -31,7 +31,7 @@ const QUIET: Duration = Duration::from_secs(10);
 
 /// What a running job was given besides its volumes' room.
 #[derive(Default)]
-pub(super) struct Loan {
+pub(super) struct ExtraSpace {
     pub bytes: u64,
     pub has_insurance: bool,
     pub earlier_work: f64,
@@ -45,7 +45,7 @@ pub(super) struct Coordinator<'a> {
     pub folders: Folders,
     pub programs: Vec<PathBuf>,
     pub journal: Journal,
-    pub tally: Tally,
+    pub tally: Stats,
     pub flow: Flow<'a>,
     pub batch: Batch<'a>,
     pub pool: Option<Pool<'a>>,
@@ -56,18 +56,18 @@ pub(super) struct Coordinator<'a> {
     /// Admitted tasks, by a source that they wait for. Each of these is due or being fetched.
     pub awaiting: HashMap<usize, Vec<usize>>,
     pub jobs_due: VecDeque<usize>,
-    pub transfers_due: VecDeque<What>,
+    pub transfers_due: VecDeque<WorkKind>,
     /// Jobs that are with the scheduler, and transfers that are under way.
     pub computing: usize,
     pub moving: usize,
     pub failed_sources: HashSet<usize>,
     /// By task or source: how often it has failed, and how often it was interrupted.
-    pub tries: HashMap<What, (u32, u32)>,
+    pub tries: HashMap<WorkKind, (u32, u32)>,
     /// Workers in a row that have ended without calling.
-    pub stillborn: u32,
+    pub failed_starts: u32,
     pub refusals: Refusals,
-    pub experience: Experience,
-    pub loans: HashMap<u64, Loan>,
+    pub failure_stats: FailureStats,
+    pub loans: HashMap<u64, ExtraSpace>,
     /// By item: the seconds that it would take to make again, and its real size.
     pub work: HashMap<usize, f64>,
     pub sizes: HashMap<usize, u64>,
@@ -87,7 +87,7 @@ impl<'a> Coordinator<'a> {
         let processors = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let (programs, transfers, awaiting, jobs_due, transfers_due, failed_sources) =
             Default::default();
-        let (tries, experience, loans, work, sizes, made_after) = Default::default();
+        let (tries, failure_stats, loans, work, sizes, made_after) = Default::default();
         let mut coordinator = Self {
             pool: settings
                 .pool
@@ -102,7 +102,7 @@ impl<'a> Coordinator<'a> {
                 .map_or(if is_local { processors } else { QUEUED_JOBS }, NonZeroUsize::get),
             computing: 0,
             moving: 0,
-            stillborn: 0,
+            failed_starts: 0,
             refusals: Refusals::default(),
             workflow,
             settings,
@@ -118,7 +118,7 @@ impl<'a> Coordinator<'a> {
             transfers_due,
             failed_sources,
             tries,
-            experience,
+            failure_stats,
             loans,
             work,
             sizes,
@@ -128,11 +128,11 @@ impl<'a> Coordinator<'a> {
         Ok(coordinator)
     }
 
-    pub(super) fn name_of(&self, what: What) -> String {
+    pub(super) fn name_of(&self, what: WorkKind) -> String {
         match what {
-            What::Task(task) => self.workflow.tasks[task].name.clone(),
-            What::Fetch(item) => format!("fetch {}", self.workflow.volume_of(item).name),
-            What::Worker => "a worker".into(),
+            WorkKind::Task(task) => self.workflow.tasks[task].name.clone(),
+            WorkKind::Fetch(item) => format!("fetch {}", self.workflow.volume_of(item).name),
+            WorkKind::Worker => "a worker".into(),
         }
     }
 
@@ -150,9 +150,9 @@ impl<'a> Coordinator<'a> {
                 stop = &mut stop => return Ok(if stop == Stop::Cancel { State::Cancelled } else { State::Stopped }),
                 Some(report) = self.transfers.next() => self.settle(report)?,
                 news = news(&mut self.pool) => self.hear(news).await?,
-                () = self.batch.stirred() => self.poll().await?,
+                () = self.batch.child_exited() => self.poll().await?,
                 _ = ticks.tick() => {
-                    if Kind::of(&cancel_mark(&self.folders.record)).is_some() {
+                    if FileKind::of(&cancel_mark(&self.folders.record)).is_some() {
                         return Ok(State::Cancelled);
                     }
                     self.poll().await?;
@@ -176,7 +176,7 @@ impl<'a> Coordinator<'a> {
         }
         // Time passes in deciding even while nothing happens.
         let earlier =
-            Tally { dispatch_seconds: self.tally.dispatch_seconds, ..self.journal.history.tally };
+            Stats { dispatch_seconds: self.tally.dispatch_seconds, ..self.journal.history.tally };
         if self.tally == earlier { Ok(()) } else { self.journal.add(Entry::Tally(self.tally)) }
     }
 
@@ -186,7 +186,8 @@ impl<'a> Coordinator<'a> {
 
     /// More are admitted than can run, so that their sources come while others compute.
     async fn advance(&mut self) -> Result<(), Error> {
-        let width = self.pool.as_ref().map_or(self.most_jobs.saturating_mul(2), Pool::appetite);
+        let width =
+            self.pool.as_ref().map_or(self.most_jobs.saturating_mul(2), Pool::admission_window);
         loop {
             let task = (self.flow.admitted() < width).then(|| self.flow.admit()).flatten();
             self.remove_freed().await;
@@ -203,14 +204,14 @@ impl<'a> Coordinator<'a> {
         }
         for (at, &item) in missing.iter().enumerate() {
             let waiting = self.awaiting.entry(item).or_insert_with(|| {
-                self.transfers_due.push_back(What::Fetch(item));
+                self.transfers_due.push_back(WorkKind::Fetch(item));
                 Vec::new()
             });
             waiting.extend((at == 0).then_some(index));
         }
         match &mut self.pool {
             _ if !missing.is_empty() => {}
-            _ if !task.is_job() => self.transfers_due.push_back(What::Task(index)),
+            _ if !task.is_job() => self.transfers_due.push_back(WorkKind::Task(index)),
             Some(pool) => pool.enqueue(index),
             None => self.jobs_due.push_back(index),
         }

@@ -3,15 +3,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
-use std::io::{
-    BufRead, BufReader, ErrorKind, Seek, Write, {self},
-};
+use std::io::{self, BufRead, BufReader, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use restage_base::OsText;
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::stored::{self, Format};
 use restage_lfs_ext::{ProcessId, open_regular};
 use restage_scheduler::Dialect;
 use serde::{Deserialize, Serialize};
@@ -42,7 +38,7 @@ pub enum State {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Tally {
+pub struct Stats {
     pub bytes_fetched: u64,
     pub bytes_extracted: u64,
     /// The most of the budget that was given out at once.
@@ -72,7 +68,7 @@ pub(super) struct Beginning {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum What {
+pub(super) enum WorkKind {
     Task(usize),
     Fetch(usize),
     Worker,
@@ -92,7 +88,7 @@ pub(super) enum Entry {
     /// Comes before the submission or the order.
     Started {
         serial: u64,
-        what: What,
+        what: WorkKind,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         worker: Option<u64>,
     },
@@ -106,7 +102,7 @@ pub(super) enum Entry {
         done: Option<u32>,
     },
     Failed(Failure),
-    Tally(Tally),
+    Tally(Stats),
     Over {
         state: State,
     },
@@ -114,8 +110,8 @@ pub(super) enum Entry {
 
 /// Something that has started and not ended.
 #[derive(Clone, Debug)]
-pub(super) struct Out {
-    pub what: What,
+pub(super) struct InFlight {
+    pub what: WorkKind,
     pub worker: Option<u64>,
     pub handle: Option<Handle>,
 }
@@ -124,12 +120,12 @@ pub(super) struct Out {
 pub(super) struct History {
     pub beginning: Option<Beginning>,
     pub done: HashMap<usize, u32>,
-    pub out: BTreeMap<u64, Out>,
+    pub out: BTreeMap<u64, InFlight>,
     pub last_serial: u64,
     /// Of the last run.
     pub failures: Vec<Failure>,
     pub ending: Option<State>,
-    pub tally: Tally,
+    pub tally: Stats,
 }
 
 pub(super) fn path(record: &Path) -> PathBuf {
@@ -142,9 +138,8 @@ impl History {
         let (path, mut history) = (path(record), Self::default());
         let mut lines = match open_regular(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(history),
-            opened => {
-                BufReader::new(opened.map_err(|error| stored::at(&path, error))?.0).split(b'\n')
-            }
+            opened => BufReader::new(opened.map_err(|error| stored::with_path(&path, error))?.0)
+                .split(b'\n'),
         };
         let mut read = || {
             lines.next().map(|header| stored::decode::<Header>(&header?)).transpose()?;
@@ -158,7 +153,7 @@ impl History {
             }
             Ok(())
         };
-        read().map_err(|error| stored::at(&path, error))?;
+        read().map_err(|error| stored::with_path(&path, error))?;
         Ok(history)
     }
 
@@ -168,14 +163,14 @@ impl History {
                 (self.beginning, self.failures, self.ending) = (Some(beginning), Vec::new(), None);
             }
             Entry::Started { serial, what, worker } => {
-                self.out.insert(serial, Out { what, worker, handle: None });
+                self.out.insert(serial, InFlight { what, worker, handle: None });
                 self.last_serial = serial;
             }
             Entry::Submitted { serial, handle } => {
                 self.out.entry(serial).and_modify(|out| out.handle = Some(handle));
             }
             Entry::Ended { serial, done } => {
-                if let (Some(Out { what: What::Task(task), .. }), Some(fingerprint)) =
+                if let (Some(InFlight { what: WorkKind::Task(task), .. }), Some(fingerprint)) =
                     (self.out.remove(&serial), done)
                 {
                     self.done.insert(task, fingerprint);
@@ -218,7 +213,7 @@ impl Journal {
     }
 
     /// Gives its serial.
-    pub(super) fn start(&mut self, what: What, worker: Option<u64>) -> io::Result<u64> {
+    pub(super) fn start(&mut self, what: WorkKind, worker: Option<u64>) -> io::Result<u64> {
         let serial = self.history.last_serial + 1;
         self.add(Entry::Started { serial, what, worker }).map(|()| serial)
     }

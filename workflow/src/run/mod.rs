@@ -15,17 +15,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use restage_base::{Error, OsText, Size, printable};
-use restage_lfs_ext::{Claim, ProcessId, real_path, stored};
+use restage_lfs_ext::{LockFile, ProcessId, real_path, stored};
 use restage_nodes::remove_tree;
-use restage_planner::Site;
+use restage_planner::UserRuns;
 use restage_scheduler::Dialect;
 use restage_transfer::Engine;
 use serde::Serialize;
 
 use self::batch::Batch;
 use self::coordinator::Coordinator;
-use self::journal::{Beginning, Entry, History, Journal, What};
-pub use self::journal::{Failure, State, Tally};
+use self::journal::{Beginning, Entry, History, Journal, WorkKind};
+pub use self::journal::{Failure, State, Stats};
 use crate::pool::Pool;
 use crate::task::spec::Folders;
 use crate::task::{environment_file, save_environment};
@@ -72,7 +72,7 @@ pub struct Status {
     pub logs: String,
     pub volumes: String,
     #[serde(flatten)]
-    pub tally: Tally,
+    pub tally: Stats,
 }
 
 fn jobs_done(history: &History) -> usize {
@@ -88,8 +88,8 @@ impl Status {
         } else {
             State::Running
         });
-        let is_job = |what: What| {
-            matches!(what, What::Task(task) if task < *jobs) && state != State::Cancelled
+        let is_job = |what: WorkKind| {
+            matches!(what, WorkKind::Task(task) if task < *jobs) && state != State::Cancelled
         };
         Some(Self {
             state,
@@ -105,7 +105,7 @@ impl Status {
 }
 
 /// A workflow goes by the place of its file, which need not exist any more.
-fn record_of(site: &Site, file: &Path) -> Result<PathBuf, Error> {
+fn record_of(user_runs: &UserRuns, file: &Path) -> Result<PathBuf, Error> {
     let (absolute, name) = (std::path::absolute(file)?, file.file_name().unwrap_or_default());
     let beside = || Some(real_path(absolute.parent()?).ok()?.join(name));
     let path = real_path(file).ok().or_else(beside).unwrap_or(absolute.clone());
@@ -113,7 +113,7 @@ fn record_of(site: &Site, file: &Path) -> Result<PathBuf, Error> {
     let stem: String =
         stem.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).take(40).collect();
     let unique = blake3::hash(path.as_os_str().as_encoded_bytes()).to_hex();
-    Ok(site.state_folder().join("workflows").join(format!("{stem}-{}", &unique[..12])))
+    Ok(user_runs.state_folder().join("workflows").join(format!("{stem}-{}", &unique[..12])))
 }
 
 fn cancel_mark(record: &Path) -> PathBuf {
@@ -124,23 +124,23 @@ fn never_run(file: &Path) -> Error {
     Error::Failed(format!("{} has not been run", printable(file)))
 }
 
-pub fn status(site: &Site, file: &Path) -> Result<Status, Error> {
-    Status::of(&History::read(&record_of(site, file)?)?).ok_or_else(|| never_run(file))
+pub fn status(user_runs: &UserRuns, file: &Path) -> Result<Status, Error> {
+    Status::of(&History::read(&record_of(user_runs, file)?)?).ok_or_else(|| never_run(file))
 }
 
 /// Ends its coordinator and its jobs. With `discards`, its volumes and its record are removed too.
-pub async fn cancel(site: &Site, file: &Path, discards: bool) -> Result<(), Error> {
-    let record = record_of(site, file)?;
+pub async fn cancel(user_runs: &UserRuns, file: &Path, discards: bool) -> Result<(), Error> {
+    let record = record_of(user_runs, file)?;
     History::read(&record)?.beginning.ok_or_else(|| never_run(file))?;
     let _claim = loop {
-        if let Some(claim) = Claim::try_take(&record)? {
+        if let Some(claim) = LockFile::try_take(&record)? {
             break claim;
         }
         stored::create_private_folder(&cancel_mark(&record))?;
         tokio::time::sleep(Duration::from_millis(100)).await;
     };
     let mut journal = Journal::open(&record, History::read(&record)?)?;
-    call_off(site, &mut journal).await?;
+    call_off(user_runs, &mut journal).await?;
     if matches!(journal.history.ending, None | Some(State::Stopped)) {
         journal.add(Entry::Over { state: State::Cancelled })?;
     }
@@ -151,14 +151,14 @@ pub async fn cancel(site: &Site, file: &Path, discards: bool) -> Result<(), Erro
 }
 
 /// Cancels what an earlier coordinator has left running.
-async fn call_off(site: &Site, journal: &mut Journal) -> Result<(), Error> {
+async fn call_off(user_runs: &UserRuns, journal: &mut Journal) -> Result<(), Error> {
     let Some(Beginning { folders, scheduler, options, .. }) = journal.history.beginning.clone()
     else {
         return Ok(());
     };
     if !journal.history.out.is_empty() {
         let mut batch = Batch::new(
-            site,
+            user_runs,
             scheduler,
             options.into_iter().map(|option| option.0).collect(),
             &folders.record,
@@ -207,15 +207,15 @@ fn check_unchanged(workflow: &Workflow, history: &History) -> Result<(), Error> 
 /// Runs a workflow to its end, or goes on with it. `log` gets what is worth a line.
 pub async fn run(
     mut workflow: Workflow,
-    (site, engine): (&Site, &Engine),
+    (user_runs, engine): (&UserRuns, &Engine),
     settings: &Settings,
     log: &dyn Fn(&str),
     stop: impl Future<Output = Stop>,
 ) -> Result<Status, Error> {
-    let record = record_of(site, &workflow.text.path)?;
-    stored::create_private_folder(&site.state_folder().join("workflows"))?;
+    let record = record_of(user_runs, &workflow.text.path)?;
+    stored::create_private_folder(&user_runs.state_folder().join("workflows"))?;
     let busy = || Error::Failed(format!("{} is being run already", workflow.text.name));
-    let _claim = Claim::try_take(&record)?.ok_or_else(busy)?;
+    let _claim = LockFile::try_take(&record)?.ok_or_else(busy)?;
     let mut history = History::read(&record)?;
     let is_fresh = settings.restarts
         || (history.done.is_empty()
@@ -236,9 +236,9 @@ pub async fn run(
     let folders = Folders { record: record.clone(), work, home: workflow.text.folder().into() };
 
     let mut stop = std::pin::pin!(stop);
-    let batch = Batch::new(site, settings.scheduler, settings.options.clone(), &record)?;
+    let batch = Batch::new(user_runs, settings.scheduler, settings.options.clone(), &record)?;
     let budget = tokio::select! {
-        budget = preflight::check(&mut workflow, (site, engine), settings, (&batch, &folders), log) => budget?,
+        budget = preflight::check(&mut workflow, (user_runs, engine), settings, (&batch, &folders), log) => budget?,
         _ = &mut stop => return Err(Error::Failed("stopped before anything was started".into())),
     };
     let is_elsewhere = earlier.is_some_and(|earlier| {
@@ -246,7 +246,7 @@ pub async fn run(
     });
     if history.beginning.is_some() && (is_fresh || is_elsewhere) {
         let mut journal = Journal::open(&record, history)?;
-        call_off(site, &mut journal).await?;
+        call_off(user_runs, &mut journal).await?;
         if is_fresh {
             discard(&journal.history);
         } else {

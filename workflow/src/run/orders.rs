@@ -3,14 +3,12 @@
 use std::fs;
 
 use restage_base::{Error, OsText};
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_planner::{Input, InputKind};
 
 use super::batch::Queue;
-use super::coordinator::{Coordinator, Loan};
-use super::journal::What;
+use super::coordinator::{Coordinator, ExtraSpace};
+use super::journal::WorkKind;
 use crate::graph::{Mount, Work};
 use crate::task::carry_out;
 use crate::task::manifest::{DATA, MANIFEST, Manifest};
@@ -54,7 +52,7 @@ impl<'a> Coordinator<'a> {
         }
         while let Some(placement) = self.pool.as_mut().and_then(|pool| pool.place()) {
             let serial =
-                self.journal.start(What::Task(placement.task()), Some(placement.worker))?;
+                self.journal.start(WorkKind::Task(placement.task()), Some(placement.worker))?;
             let job = self.job(placement.task(), serial);
             self.pool.as_mut().expect("it has made the placement").start(placement, serial, job);
         }
@@ -77,10 +75,10 @@ impl<'a> Coordinator<'a> {
         self.note_submission(serial, started).map(drop)
     }
 
-    async fn start_transfer(&mut self, what: What) -> Result<(), Error> {
+    async fn start_transfer(&mut self, what: WorkKind) -> Result<(), Error> {
         let workflow = self.workflow;
         let (item, action) = match what {
-            What::Task(task) => {
+            WorkKind::Task(task) => {
                 let item =
                     workflow.tasks[task].inputs().next().expect("an extraction has its volume");
                 (
@@ -91,7 +89,7 @@ impl<'a> Coordinator<'a> {
                     },
                 )
             }
-            What::Fetch(item) => {
+            WorkKind::Fetch(item) => {
                 let transfer =
                     workflow.volume_of(item).source.clone().expect("only a source is fetched");
                 (
@@ -103,7 +101,7 @@ impl<'a> Coordinator<'a> {
                     },
                 )
             }
-            What::Worker => return Ok(()),
+            WorkKind::Worker => return Ok(()),
         };
         let serial = self.journal.start(what, None)?;
         self.moving += 1;
@@ -123,7 +121,7 @@ impl<'a> Coordinator<'a> {
     async fn start_job(&mut self, index: usize) -> Result<(), Error> {
         let (workflow, task) = (self.workflow, &self.workflow.tasks[index]);
         let Work::Job { program, .. } = task.work else { return Ok(()) };
-        let serial = self.journal.start(What::Task(index), None)?;
+        let serial = self.journal.start(WorkKind::Task(index), None)?;
         self.computing += 1;
         let sources = task
             .inputs()
@@ -156,7 +154,7 @@ impl<'a> Coordinator<'a> {
     }
 
     async fn start_worker(&mut self) -> Result<(), Error> {
-        let serial = self.journal.start(What::Worker, None)?;
+        let serial = self.journal.start(WorkKind::Worker, None)?;
         let slots = self.settings.pool.as_ref().and_then(|pool| pool.slots);
         let options: Vec<_> = slots.iter().map(|slots| format!("--slots={slots}")).collect();
         let started = self
@@ -176,7 +174,7 @@ impl<'a> Coordinator<'a> {
             unreachable!("an extraction is a transfer")
         };
         let earlier_work = task.inputs().filter_map(|item| self.work.get(&item)).sum();
-        let mut loan = Loan { earlier_work, ..Loan::default() };
+        let mut loan = ExtraSpace { earlier_work, ..ExtraSpace::default() };
         let mount = |mount: &Mount| MountSpec {
             volume: workflow.volumes[mount.volume].name.clone(),
             path: mount.path.clone(),
@@ -197,7 +195,7 @@ impl<'a> Coordinator<'a> {
     }
 
     /// A copy to write on, and a replica, are had only from room that no task needs now.
-    fn output(&mut self, mount: &Mount, item: usize, loan: &mut Loan) -> Output {
+    fn output(&mut self, mount: &Mount, item: usize, loan: &mut ExtraSpace) -> Output {
         let (workflow, limit, is_wanted) =
             (self.workflow, self.workflow.size(item), self.flow.wants(item));
         let is_mounted = is_wanted && workflow.is_mounted(item);
@@ -208,9 +206,9 @@ impl<'a> Coordinator<'a> {
             .filter(|_| self.pool.is_none())
             .map(|base| self.sizes.get(&base).copied().unwrap_or(limit));
         let is_on_trial =
-            !self.experience.knows_cost() && self.loans.values().any(|loan| loan.has_insurance);
+            !self.failure_stats.knows_cost() && self.loans.values().any(|loan| loan.has_insurance);
         let insurance =
-            self.experience.insurance(loan.earlier_work).filter(|_| is_mounted && !is_on_trial);
+            self.failure_stats.insurance(loan.earlier_work).filter(|_| is_mounted && !is_on_trial);
         let mut borrow = |bytes| self.flow.lend(bytes).then(|| loan.bytes += bytes).is_some();
         let is_in_place = base.is_some_and(|bytes| !borrow(bytes));
         let insurance = insurance.filter(|_| borrow(limit));

@@ -2,8 +2,8 @@
 
 use restage_base::Error;
 
-use super::coordinator::{Coordinator, Loan};
-use super::journal::{Entry, Failure, Out, What};
+use super::coordinator::{Coordinator, ExtraSpace};
+use super::journal::{Entry, Failure, InFlight, WorkKind};
 use crate::pool::News;
 use crate::task::manifest::{has_item, remove_item};
 use crate::task::spec::{Outcome, Report, Success};
@@ -21,11 +21,11 @@ impl Coordinator<'_> {
                 News::Gone(worker, reason) => {
                     if let Some(reason) = reason {
                         (self.log)(&format!("worker {worker} is lost: {reason}"));
-                        self.experience.add_loss();
+                        self.failure_stats.add_loss();
                         // It may only be stuck, or cut off.
                         let _ = self.batch.cancel(&[worker]).await;
                     }
-                    self.stillborn = 0;
+                    self.failed_starts = 0;
                     self.journal.add(Entry::Ended { serial: worker, done: None })?;
                     self.batch.forget(worker);
                 }
@@ -35,12 +35,13 @@ impl Coordinator<'_> {
     }
 
     pub(super) fn settle(&mut self, Report { serial, outcome }: Report) -> Result<(), Error> {
-        let Some(Out { what, worker, .. }) = self.journal.history.out.get(&serial).cloned() else {
+        let Some(InFlight { what, worker, .. }) = self.journal.history.out.get(&serial).cloned()
+        else {
             self.batch.forget(serial);
             return Ok(());
         };
         let done = match (what, &outcome) {
-            (What::Task(task), Outcome::Done(_)) => Some(self.workflow.fingerprint(task)),
+            (WorkKind::Task(task), Outcome::Done(_)) => Some(self.workflow.fingerprint(task)),
             _ => None,
         };
         self.journal.add(Entry::Ended { serial, done })?;
@@ -51,8 +52,8 @@ impl Coordinator<'_> {
         let loan = self.loans.remove(&serial).unwrap_or_default();
         self.flow.repay(loan.bytes);
         match what {
-            What::Worker => return self.miss_worker(serial, outcome),
-            What::Task(task) if self.workflow.tasks[task].is_job() => {
+            WorkKind::Worker => return self.miss_worker(serial, outcome),
+            WorkKind::Task(task) if self.workflow.tasks[task].is_job() => {
                 self.computing -= usize::from(worker.is_none())
             }
             _ => self.moving -= 1,
@@ -62,7 +63,7 @@ impl Coordinator<'_> {
             Outcome::Failed(reason) => self.fail(what, reason, false)?,
             Outcome::Interrupted(reason) => {
                 if worker.is_none() {
-                    self.experience.add_loss();
+                    self.failure_stats.add_loss();
                     restage_nodes::remove_tree(&self.folders.sandbox(serial));
                 }
                 self.fail(what, reason, true)?;
@@ -82,10 +83,12 @@ impl Coordinator<'_> {
 
     fn miss_worker(&mut self, serial: u64, outcome: Outcome) -> Result<(), Error> {
         let was_awaited = self.pool.as_mut().is_some_and(|pool| pool.awaited.remove(&serial));
-        self.stillborn += u32::from(was_awaited);
+        self.failed_starts += u32::from(was_awaited);
         let most = self.settings.pool.as_ref().map_or(0, |pool| pool.most_workers.get() as u32);
         match outcome {
-            Outcome::Interrupted(how) if self.stillborn >= MOST_STILLBORN.saturating_mul(most) => {
+            Outcome::Interrupted(how)
+                if self.failed_starts >= MOST_STILLBORN.saturating_mul(most) =>
+            {
                 let log = restage_base::printable(self.folders.record.join("jobs.out"));
                 Err(Error::Failed(format!(
                     "workers keep ending before they call ({how})\nhelp: see {log}, and nodes.interface"
@@ -95,8 +98,8 @@ impl Coordinator<'_> {
         }
     }
 
-    fn succeed(&mut self, what: What, success: Success, loan: &Loan) {
-        (0..success.rescues).for_each(|_| self.experience.add_loss());
+    fn succeed(&mut self, what: WorkKind, success: Success, loan: &ExtraSpace) {
+        (0..success.rescues).for_each(|_| self.failure_stats.add_loss());
         self.tally.cache_hits += success.hits;
         self.tally.from_peers += success.from_peers;
         self.tally.from_scratch += success.from_scratch;
@@ -107,15 +110,15 @@ impl Coordinator<'_> {
             self.made_after.insert(made.item, self.journal.history.last_serial);
             self.sizes.insert(made.item, made.label.bytes);
             if let Some(seconds) = made.replica_seconds {
-                self.experience.add_copy(made.label.bytes, seconds);
+                self.failure_stats.add_copy(made.label.bytes, seconds);
                 self.flow.add_replica(made.item, made.label.bytes);
                 self.tally.replicas += 1;
-            } else if matches!(what, What::Task(_)) {
+            } else if matches!(what, WorkKind::Task(_)) {
                 self.work.insert(made.item, loan.earlier_work + success.seconds);
             }
         }
         match what {
-            What::Fetch(item) => {
+            WorkKind::Fetch(item) => {
                 self.tally.bytes_fetched += success.bytes;
                 self.flow.arrive(item);
                 self.awaiting
@@ -124,15 +127,15 @@ impl Coordinator<'_> {
                     .flatten()
                     .for_each(|task| self.line_up(task));
             }
-            What::Task(task) => {
+            WorkKind::Task(task) => {
                 self.tally.bytes_extracted += success.bytes;
                 self.tally.reruns += u64::from(self.flow.was_done(task));
                 if self.workflow.tasks[task].is_job() {
-                    self.experience.add_job(success.seconds);
+                    self.failure_stats.add_job(success.seconds);
                 }
                 self.flow.finish(task);
             }
-            What::Worker => {}
+            WorkKind::Worker => {}
         }
         // The worker that has made them may have left since.
         for made in success.made.iter().filter(|made| !made.is_on_scratch) {
@@ -140,7 +143,7 @@ impl Coordinator<'_> {
         }
     }
 
-    fn fail(&mut self, what: What, reason: String, is_blameless: bool) -> Result<(), Error> {
+    fn fail(&mut self, what: WorkKind, reason: String, is_blameless: bool) -> Result<(), Error> {
         let name = self.name_of(what);
         let (failures, interruptions) = self.tries.entry(what).or_default();
         *if is_blameless { &mut *interruptions } else { &mut *failures } += 1;
@@ -154,8 +157,8 @@ impl Coordinator<'_> {
             self.journal.add(Entry::Failed(Failure { name, reason }))?;
         }
         match what {
-            What::Fetch(_) if tries_again => self.transfers_due.push_back(what),
-            What::Fetch(item) => {
+            WorkKind::Fetch(_) if tries_again => self.transfers_due.push_back(what),
+            WorkKind::Fetch(item) => {
                 self.failed_sources.insert(item);
                 self.awaiting
                     .remove(&item)
@@ -163,7 +166,7 @@ impl Coordinator<'_> {
                     .flatten()
                     .for_each(|task| self.flow.fail(task));
             }
-            What::Task(task) => {
+            WorkKind::Task(task) => {
                 if tries_again {
                     self.flow.withdraw(task)
                 } else {
@@ -172,7 +175,7 @@ impl Coordinator<'_> {
                 // It may have written on them.
                 self.workflow.tasks[task].inputs().for_each(|item| self.look_for(item));
             }
-            What::Worker => {}
+            WorkKind::Worker => {}
         }
         Ok(())
     }
@@ -209,7 +212,7 @@ impl Coordinator<'_> {
             return;
         }
         self.flow.lose(item);
-        self.experience.add_loss();
+        self.failure_stats.add_loss();
         let volume = &self.workflow.volume_of(item).name;
         (self.log)(&match (self.flow.is_present(item), self.workflow.is_source(item)) {
             (true, _) => format!("volume {volume} is lost, and its replica stands in"),
@@ -221,7 +224,7 @@ impl Coordinator<'_> {
         recalled.extend(self.awaiting.values_mut().flat_map(std::mem::take));
         for what in std::mem::take(&mut self.transfers_due) {
             match what {
-                What::Task(task) => recalled.push(task),
+                WorkKind::Task(task) => recalled.push(task),
                 _ => self.transfers_due.push_back(what),
             }
         }

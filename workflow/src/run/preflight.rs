@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use restage_base::{Error, Size};
-use restage_lfs_ext::Kind;
-use restage_planner::Site;
+use restage_lfs_ext::FileKind;
+use restage_planner::UserRuns;
 use restage_transfer::{Class, Engine};
 
 use super::Settings;
@@ -21,12 +21,12 @@ const PATIENCE: Duration = Duration::from_secs(600);
 /// Gives the budget.
 pub(super) async fn check(
     workflow: &mut Workflow,
-    (site, engine): (&Site, &Engine),
+    (user_runs, engine): (&UserRuns, &Engine),
     settings: &Settings,
     (batch, folders): (&Batch<'_>, &Folders),
     log: &dyn Fn(&str),
 ) -> Result<u64, Error> {
-    let budget = budget(settings, site, &folders.work);
+    let budget = budget(settings, user_runs, &folders.work);
     workflow.least_room(Some(Size(budget)))?;
     if settings.pool.is_none() {
         workflow
@@ -36,7 +36,7 @@ pub(super) async fn check(
             .try_for_each(|script| batch.check(script))?;
     }
     if settings.scheduler.is_none() {
-        check_namespaces(workflow, site).await?;
+        check_namespaces(workflow, user_runs).await?;
     }
     measure(workflow, engine).await?;
     settings.pool.iter().try_for_each(|pool| pool.check(workflow))?;
@@ -45,7 +45,7 @@ pub(super) async fn check(
             "the budget is too small to keep each source until its last use, so some will be fetched again",
         );
     }
-    knock(workflow, engine).await?;
+    check_login(workflow, engine).await?;
     Ok(budget)
 }
 
@@ -80,7 +80,7 @@ async fn measure(workflow: &mut Workflow, engine: &Engine) -> Result<(), Error> 
 }
 
 /// A login that is refused should show now, and not after a night's computing.
-async fn knock(workflow: &Workflow, engine: &Engine) -> Result<(), Error> {
+async fn check_login(workflow: &Workflow, engine: &Engine) -> Result<(), Error> {
     let mut servers = HashSet::new();
     for volume in &workflow.volumes {
         for transfer in volume.extracts.iter().filter_map(|extract| {
@@ -89,7 +89,7 @@ async fn knock(workflow: &Workflow, engine: &Engine) -> Result<(), Error> {
             if servers.insert(transfer.destination().server()) {
                 let refused =
                     |error| Error::Failed(format!("cannot extract from {}: {error}", volume.name));
-                engine.knock(transfer.destination()).await.map_err(refused)?;
+                engine.check_login(transfer.destination()).await.map_err(refused)?;
             }
         }
     }
@@ -97,13 +97,13 @@ async fn knock(workflow: &Workflow, engine: &Engine) -> Result<(), Error> {
 }
 
 /// Only this host can be asked. On a cluster, a node that has none says so when a job starts there.
-async fn check_namespaces(workflow: &Workflow, site: &Site) -> Result<(), Error> {
+async fn check_namespaces(workflow: &Workflow, user_runs: &UserRuns) -> Result<(), Error> {
     let Some(mount) =
         workflow.tasks.iter().flat_map(|task| &task.mounts).find(|mount| mount.path.is_absolute())
     else {
         return Ok(());
     };
-    let probe = tokio::process::Command::new(site.settings().data_jobs.program()?)
+    let probe = tokio::process::Command::new(user_runs.settings().data_jobs.program()?)
         .args(["workflow", "enter"])
         .output()
         .await?;
@@ -115,9 +115,9 @@ async fn check_namespaces(workflow: &Workflow, site: &Site) -> Result<(), Error>
 }
 
 /// What the site allows, of what the user asks for or else of the room that there is.
-fn budget(settings: &Settings, site: &Site, work: &Path) -> u64 {
+fn budget(settings: &Settings, user_runs: &UserRuns, work: &Path) -> u64 {
     let room = || {
-        let existing = work.ancestors().find(|folder| Kind::of(folder).is_some())?;
+        let existing = work.ancestors().find(|folder| FileKind::of(folder).is_some())?;
         let disk = rustix::fs::statvfs(existing).ok()?;
         let mut own = 0;
         let _ = walk(work, &mut |_, status| {
@@ -129,7 +129,7 @@ fn budget(settings: &Settings, site: &Site, work: &Path) -> u64 {
     let asked = settings.budget.map(|size| size.0).or_else(room);
     asked
         .into_iter()
-        .chain(site.settings().admission.budget.map(|size| size.0))
+        .chain(user_runs.settings().admission.budget.map(|size| size.0))
         .min()
         .unwrap_or(u64::MAX)
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use restage_base::Error;
 
 use super::coordinator::Coordinator;
-use super::journal::{Entry, What};
+use super::journal::{Entry, WorkKind};
 use crate::task::start_marker::{Handle, claim};
 
 /// In a row, while nothing is running. The pauses between them add up to three minutes.
@@ -51,8 +51,8 @@ impl Coordinator<'_> {
         self.batch.forget(serial);
         self.flow.repay(self.loans.remove(&serial).unwrap_or_default().bytes);
         match what {
-            What::Worker => {}
-            What::Task(task) if self.workflow.tasks[task].is_job() => {
+            WorkKind::Worker => {}
+            WorkKind::Task(task) if self.workflow.tasks[task].is_job() => {
                 self.computing -= 1;
                 self.jobs_due.push_back(task);
             }

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use restage_base::{Error, counted};
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 
 use super::batch::Batch;
 use super::coordinator::Coordinator;
-use super::journal::{Entry, Journal, What};
+use super::journal::{Entry, Journal, WorkKind};
 use crate::pool::News;
 use crate::task::manifest::{MANIFEST, Manifest, remove_item};
 use crate::task::spec::{Folders, Outcome, Report};
@@ -47,7 +47,7 @@ pub(super) fn abandon(journal: &mut Journal) -> std::io::Result<()> {
         return Ok(());
     };
     for serial in journal.history.out.keys().copied().collect::<Vec<_>>() {
-        if Kind::of(&folders.task_file(serial, "result")).is_none() {
+        if FileKind::of(&folders.task_file(serial, "result")).is_none() {
             journal.add(Entry::Ended { serial, done: None })?;
             let _ = std::fs::remove_file(folders.task_file(serial, "task"));
             restage_nodes::remove_tree(&folders.sandbox(serial));
@@ -79,18 +79,18 @@ impl Coordinator<'_> {
         let mut running = Vec::new();
         for out in self.journal.history.out.values() {
             match out.what {
-                What::Task(task) => {
+                WorkKind::Task(task) => {
                     running.push(task);
                     match self.workflow.tasks[task].is_job() {
                         true => self.computing += usize::from(out.worker.is_none()),
                         false => self.moving += 1,
                     }
                 }
-                What::Fetch(item) => {
+                WorkKind::Fetch(item) => {
                     self.awaiting.insert(item, Vec::new());
                     self.moving += 1;
                 }
-                What::Worker => {}
+                WorkKind::Worker => {}
             }
         }
         let (present, stale) = self.take_stock(&running);
@@ -114,7 +114,8 @@ impl Coordinator<'_> {
         let (Some(pool), Some(settings)) = (&mut self.pool, &self.settings.pool) else {
             return Ok(reports);
         };
-        let workers = self.journal.history.out.iter().filter(|(_, out)| out.what == What::Worker);
+        let workers =
+            self.journal.history.out.iter().filter(|(_, out)| out.what == WorkKind::Worker);
         pool.awaited.extend(workers.map(|pair| *pair.0).filter(|worker| !revoked.contains(worker)));
         let deadline = Instant::now() + settings.nodes.stall_timeout;
         loop {

@@ -1,27 +1,21 @@
 //! What an item holds. On scratch an item is a folder with `data` and `manifest.json`, and exists
 //! only if it has both.
 
-use std::fs::{
-    File, OpenOptions, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, Write, {self},
-};
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::{ByteRange, OsText, os_text};
 use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
-    Blocks, Digest, Hints, Kind, Mtime, Status, is_work_file, open_regular, read_file, read_range,
-    work_file,
+    Blocks, Digest, FileKind, FileStat, Hints, Mtime, is_temp_file, open_regular, read_file,
+    read_range, temp_sibling,
 };
 use serde::{Deserialize, Serialize};
 
-use super::spec::Label;
+use super::spec::ContentId;
 
 pub(crate) const DATA: &str = "data";
 pub(crate) const MANIFEST: &str = "manifest.json";
@@ -56,19 +50,19 @@ pub(crate) struct Entry {
 /// Calls `visit` with each path below `top`, and with what is there.
 pub(crate) fn walk(
     top: &Path,
-    visit: &mut dyn FnMut(PathBuf, Status) -> io::Result<()>,
+    visit: &mut dyn FnMut(PathBuf, FileStat) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut open = vec![PathBuf::new()];
     while let Some(folder) = open.pop() {
         let names = fs::read_dir(top.join(&folder))
             .and_then(|all| all.map(|one| Ok(one?.file_name())).collect());
-        let mut names: Vec<_> = names.map_err(|error| stored::at(&folder, error))?;
+        let mut names: Vec<_> = names.map_err(|error| stored::with_path(&folder, error))?;
         names.sort_unstable();
         for path in
-            names.into_iter().filter(|name| !is_work_file(name)).map(|name| folder.join(name))
+            names.into_iter().filter(|name| !is_temp_file(name)).map(|name| folder.join(name))
         {
-            let status = Status::of(&top.join(&path))?;
-            open.extend((status.kind == Kind::Folder).then(|| path.clone()));
+            let status = FileStat::of(&top.join(&path))?;
+            open.extend((status.kind == FileKind::Folder).then(|| path.clone()));
             visit(path, status)?;
         }
     }
@@ -87,7 +81,7 @@ pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
 
 /// A clone, where the file system has them.
 fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> io::Result<()> {
-    let source = open_regular(from).map_err(|error| stored::at(from, error))?.0;
+    let source = open_regular(from).map_err(|error| stored::with_path(from, error))?.0;
     let mut copy: File = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
     if size < 1 << 20 || rustix::fs::ioctl_ficlone(&copy, &source).is_err() {
         let mut written = Ok(());
@@ -96,9 +90,9 @@ fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> 
                 written = copy.write_all(bytes);
             }
         })?;
-        written.map_err(|error| stored::at(to, error))?;
+        written.map_err(|error| stored::with_path(to, error))?;
     }
-    check_close(&copy).map_err(|error| stored::at(to, error))?;
+    check_close(&copy).map_err(|error| stored::with_path(to, error))?;
     copy.set_modified(mtime.into()).and_then(|()| set_mode(to, mode))
 }
 
@@ -106,25 +100,26 @@ impl Manifest {
     /// Reads all that a job has left in `data`. Devices, sockets and pipes are no part of a volume.
     pub(crate) fn scan(data: &Path) -> io::Result<Self> {
         let mut manifest = Self::default();
-        walk(data, &mut |path, Status { kind, size, mode, mtime, links, .. }| {
+        walk(data, &mut |path, FileStat { kind, size, mode, mtime, links, .. }| {
             let place = data.join(&path);
             match kind {
-                Kind::Folder => {
+                FileKind::Folder => {
                     set_mode(&place, mode | 0o700)?;
                     manifest.folders.push((OsText(path.into()), mode | 0o700));
                 }
-                Kind::Link => {
+                FileKind::Link => {
                     manifest.links.push((OsText(path.into()), OsText(fs::read_link(place)?.into())))
                 }
-                Kind::Special => {}
-                Kind::File => {
+                FileKind::Special => {}
+                FileKind::File => {
                     // Its other name may be in an input, which a later job's write must not reach.
                     if links > 1 {
-                        let own = work_file(&place, "own");
+                        let own = temp_sibling(&place, "own");
                         copy_file(&place, &own, size, (mode, mtime))
                             .and_then(|()| fs::rename(own, &place))?;
                     }
-                    let digest = digest_of(&place).map_err(|error| stored::at(&path, error))?;
+                    let digest =
+                        digest_of(&place).map_err(|error| stored::with_path(&path, error))?;
                     manifest.files.push(Entry { path, size, mode, mtime, digest, hints: None });
                 }
             }
@@ -137,21 +132,21 @@ impl Manifest {
         self.files.iter().map(|file| file.size).sum()
     }
 
-    pub(crate) fn encode(&self) -> io::Result<(Vec<u8>, Label)> {
+    pub(crate) fn encode(&self) -> io::Result<(Vec<u8>, ContentId)> {
         let text = stored::encode(self)?;
         let label = self.label(&text);
         Ok((text, label))
     }
 
-    fn label(&self, text: &[u8]) -> Label {
-        Label {
+    fn label(&self, text: &[u8]) -> ContentId {
+        ContentId {
             manifest: blake3::hash(text).into(),
             length: text.len() as u64,
             bytes: self.bytes(),
         }
     }
 
-    pub(crate) fn read(file: &Path) -> io::Result<(Self, Label)> {
+    pub(crate) fn read(file: &Path) -> io::Result<(Self, ContentId)> {
         let text = read_file(file)?;
         let manifest: Self = stored::decode(&text)?;
         let label = manifest.label(&text);
@@ -163,18 +158,18 @@ impl Manifest {
         let (manifest, _) = Self::read(&folder.join(MANIFEST)).ok()?;
         let is_whole = |file: &Entry| {
             let path = folder.join(DATA).join(&file.path);
-            Status::of(&path).is_ok_and(|now| {
-                (now.kind, now.size, now.is_damaged) == (Kind::File, file.size, false)
+            FileStat::of(&path).is_ok_and(|now| {
+                (now.kind, now.size, now.is_damaged) == (FileKind::File, file.size, false)
                     && (now.mtime.is_exactly(file.mtime)
                         || digest_of(&path).is_ok_and(|digest| digest == file.digest))
             })
         };
-        (Kind::of(&folder.join(DATA)).is_some() && manifest.files.iter().all(is_whole))
+        (FileKind::of(&folder.join(DATA)).is_some() && manifest.files.iter().all(is_whole))
             .then_some(manifest)
     }
 
     /// Makes the files in `folder` read-only, and then makes it an item.
-    pub(crate) fn seal(&self, folder: &Path) -> io::Result<Label> {
+    pub(crate) fn seal(&self, folder: &Path) -> io::Result<ContentId> {
         self.set_modes(&folder.join(DATA), !0o222)?;
         let (text, label) = self.encode()?;
         stored::replace(&folder.join(MANIFEST), Durability::Cached, |out| out.write_all(&text))?;
@@ -190,7 +185,7 @@ impl Manifest {
         top: &Path,
         mut place: impl FnMut(&Entry, &Path) -> io::Result<()>,
     ) -> io::Result<()> {
-        fs::create_dir_all(top).map_err(|error| stored::at(top, error))?;
+        fs::create_dir_all(top).map_err(|error| stored::with_path(top, error))?;
         for (folder, mode) in &self.folders {
             let folder = top.join(&folder.0);
             fs::create_dir(&folder).and_then(|()| set_mode(&folder, *mode))?;
@@ -209,11 +204,11 @@ impl Manifest {
         &self,
         top: &Path,
         find: &dyn Fn(&Entry) -> PathBuf,
-    ) -> io::Result<Vec<(PathBuf, Status)>> {
+    ) -> io::Result<Vec<(PathBuf, FileStat)>> {
         let mut linked = Vec::new();
         self.lay_out(top, |file, to| {
             let (from, mode) = (find(file), file.mode & 0o555);
-            let status = Status::of(&from).map_err(|error| stored::at(&from, error))?;
+            let status = FileStat::of(&from).map_err(|error| stored::with_path(&from, error))?;
             // In a cache, files with one content share a mode and a time.
             let is_alike = status.mode & 0o100 == mode & 0o100 && status.mtime.matches(file.mtime);
             if is_alike && fs::hard_link(&from, to).is_ok() {
@@ -232,8 +227,8 @@ impl Manifest {
         &self,
         folder: &Path,
         find: &dyn Fn(&Entry) -> PathBuf,
-    ) -> io::Result<Label> {
-        let draft = work_file(folder, &format!("{:x}", fastrand::u64(..)));
+    ) -> io::Result<ContentId> {
+        let draft = temp_sibling(folder, &format!("{:x}", fastrand::u64(..)));
         let saved = self.copy_to(&draft.join(DATA), find).and_then(|()| self.seal(&draft));
         let saved = saved.and_then(|label| replace_item(&draft, folder).map(|()| label));
         restage_nodes::remove_tree(&draft);
@@ -252,7 +247,7 @@ pub(crate) fn replace_item(draft: &Path, folder: &Path) -> io::Result<()> {
         }
         renamed => renamed,
     }
-    .map_err(|error| stored::at(folder, error))
+    .map_err(|error| stored::with_path(folder, error))
 }
 
 /// The manifest goes first, so that no remains pass for an item.
@@ -262,5 +257,5 @@ pub(crate) fn remove_item(folder: &Path) {
 }
 
 pub(crate) fn has_item(folder: &Path) -> bool {
-    Kind::of(&folder.join(MANIFEST)).is_some()
+    FileKind::of(&folder.join(MANIFEST)).is_some()
 }

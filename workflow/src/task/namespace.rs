@@ -2,9 +2,7 @@
 //! where users may have namespaces.
 
 use std::ffi::OsString;
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
@@ -13,10 +11,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use restage_base::{OsText, os_text, printable};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
-use restage_lfs_ext::{Kind, Status, real_path};
+use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::{FileKind, FileStat, real_path};
 use rustix::fs::{Access, StatVfsMountFlags};
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
 use rustix::process::{getegid, geteuid};
@@ -82,7 +78,7 @@ impl View {
         let mut shadows = Vec::new();
         for binding in &self.bindings {
             make_mount_point(&binding.to, &spare, &mut shadows)
-                .map_err(|error| stored::at(&binding.to, error))?;
+                .map_err(|error| stored::with_path(&binding.to, error))?;
         }
         // What a job put there would be lost unnoticed.
         shadows.iter().try_for_each(|shadow| make_read_only(shadow))?;
@@ -102,9 +98,9 @@ impl View {
             let bound = bound.and_then(|()| {
                 if binding.is_read_only { make_read_only(&binding.to) } else { Ok(()) }
             });
-            bound.map_err(|error| stored::at(&binding.to, error))?;
+            bound.map_err(|error| stored::with_path(&binding.to, error))?;
         }
-        if Kind::of(self.program.0.as_ref()).is_some() {
+        if FileKind::of(self.program.0.as_ref()).is_some() {
             return Ok(self.program.0.clone());
         }
         rustix::io::fcntl_setfd(&program, rustix::io::FdFlags::empty())?;
@@ -172,7 +168,7 @@ fn make_mount_point(path: &Path, spare: &Path, shadows: &mut Vec<PathBuf>) -> io
         path.ancestors().find_map(|above| real_path(above).ok()).unwrap_or_else(|| "/".into());
     let is_open =
         existing != Path::new("/") && rustix::fs::access(&existing, Access::WRITE_OK).is_ok();
-    if Kind::of(path).is_none() && !is_open && !shadows.contains(&existing) {
+    if FileKind::of(path).is_none() && !is_open && !shadows.contains(&existing) {
         shadow(&existing, spare)?;
         shadows.push(existing);
     }
@@ -185,9 +181,9 @@ fn shadow(folder: &Path, spare: &Path) -> io::Result<()> {
     rustix::mount::mount_change(spare, MountPropagationFlags::UNBINDABLE)?;
     for entry in fs::read_dir(folder)? {
         let (from, to) = entry.map(|entry| (entry.path(), spare.join(entry.file_name())))?;
-        match Status::of(&from).map(|status| status.kind) {
-            Ok(Kind::Link) => symlink(fs::read_link(&from)?, &to)?,
-            Ok(Kind::Folder) => fs::create_dir(&to)
+        match FileStat::of(&from).map(|status| status.kind) {
+            Ok(FileKind::Link) => symlink(fs::read_link(&from)?, &to)?,
+            Ok(FileKind::Folder) => fs::create_dir(&to)
                 .and_then(|()| Ok(rustix::mount::mount_bind_recursive(&from, &to)?))?,
             Ok(_) => File::create(&to).and_then(|_| Ok(rustix::mount::mount_bind(&from, &to)?))?,
             Err(_) => {}

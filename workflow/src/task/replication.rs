@@ -8,14 +8,14 @@ const OVERHEAD: f64 = (1 << 20) as f64;
 
 /// What the coordinator has measured. The job's own time and size are known only at its end.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Insurance {
+pub(crate) struct ReplicationCost {
     /// Of the earlier jobs that would run again too, in seconds.
     pub earlier_work: f64,
     pub chance_of_loss: f64,
     pub seconds_per_byte: f64,
 }
 
-impl Insurance {
+impl ReplicationCost {
     pub(crate) fn pays(self, seconds: f64, bytes: u64) -> bool {
         (self.earlier_work + seconds) * self.chance_of_loss
             >= (bytes as f64 + OVERHEAD) * self.seconds_per_byte
@@ -23,7 +23,7 @@ impl Insurance {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Experience {
+pub(crate) struct FailureStats {
     jobs: f64,
     job_seconds: f64,
     losses: f64,
@@ -31,7 +31,7 @@ pub(crate) struct Experience {
     copy_seconds: f64,
 }
 
-impl Experience {
+impl FailureStats {
     pub(crate) fn add_job(&mut self, seconds: f64) {
         (self.jobs, self.job_seconds) = (self.jobs + 1.0, self.job_seconds + seconds);
     }
@@ -52,10 +52,10 @@ impl Experience {
     }
 
     /// `None` if no replica can pay. A volume is at risk for as long as the next job takes.
-    pub(crate) fn insurance(&self, earlier_work: f64) -> Option<Insurance> {
+    pub(crate) fn insurance(&self, earlier_work: f64) -> Option<ReplicationCost> {
         let between_losses = self.job_seconds.max(f64::EPSILON) / self.losses;
         let exposure = self.job_seconds / self.jobs.max(1.0);
-        (self.losses > 0.0 || !self.knows_cost()).then(|| Insurance {
+        (self.losses > 0.0 || !self.knows_cost()).then(|| ReplicationCost {
             earlier_work,
             chance_of_loss: -(-exposure / between_losses).exp_m1(),
             seconds_per_byte: self.copy_seconds / self.copied.max(1.0),
@@ -69,14 +69,14 @@ mod tests {
 
     #[test]
     fn after_one_trial_only_losses_make_a_replica_pay_and_sooner_for_long_work_on_little_data() {
-        let mut experience = Experience::default();
-        assert!(experience.insurance(0.0).unwrap().pays(0.0, 1 << 40));
-        experience.add_copy(1 << 30, 20.0);
-        (0..9).for_each(|_| experience.add_job(60.0));
-        assert!(experience.insurance(1e9).is_none());
+        let mut failure_stats = FailureStats::default();
+        assert!(failure_stats.insurance(0.0).unwrap().pays(0.0, 1 << 40));
+        failure_stats.add_copy(1 << 30, 20.0);
+        (0..9).for_each(|_| failure_stats.add_job(60.0));
+        assert!(failure_stats.insurance(1e9).is_none());
         // Every third minute: 28% of one job's 60 s is less than 20 s, and that of two jobs more.
-        (0..3).for_each(|_| experience.add_loss());
-        let pays = |earlier, bytes| experience.insurance(earlier).unwrap().pays(60.0, bytes);
+        (0..3).for_each(|_| failure_stats.add_loss());
+        let pays = |earlier, bytes| failure_stats.insurance(earlier).unwrap().pays(60.0, bytes);
         assert_eq!(
             [pays(0.0, 1 << 30), pays(60.0, 1 << 30), pays(0.0, 1 << 20)],
             [false, true, true]

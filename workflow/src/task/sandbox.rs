@@ -1,9 +1,7 @@
 //! Runs a job in a folder of its own that has its mounts.
 
 use std::fs;
-use std::io::{
-    Read, Seek, SeekFrom, {self},
-};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -11,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use restage_base::{Size, blocking, printable, redact};
-use restage_lfs_ext::{Kind, Status, open_regular, stored, umask};
+use restage_lfs_ext::{FileKind, FileStat, open_regular, stored, umask};
 use restage_nodes::remove_tree;
 use restage_scheduler::{Failure, supervise};
 use tokio::process::Command;
@@ -21,7 +19,7 @@ use super::namespace::{Binding, View};
 use super::spec::{Folders, Job, MountSpec, Outcome};
 
 /// Where an input's files are.
-pub(crate) trait Supply: Send + Sync + 'static {
+pub(crate) trait InputSource: Send + Sync + 'static {
     fn manifest(&self) -> &Manifest;
 
     fn find(&self, file: &Entry) -> PathBuf;
@@ -34,7 +32,7 @@ pub(crate) trait Supply: Send + Sync + 'static {
 }
 
 /// What a job has left in a volume.
-pub(crate) struct Harvest {
+pub(crate) struct JobOutput {
     pub mount: usize,
     /// Within the sandbox. It has the files under `data`.
     pub folder: PathBuf,
@@ -49,9 +47,9 @@ pub(crate) struct Sandbox<S> {
 }
 
 /// By mount.
-type Linked = Vec<Vec<(PathBuf, Status)>>;
+type Linked = Vec<Vec<(PathBuf, FileStat)>>;
 
-impl<S: Supply> Sandbox<S> {
+impl<S: InputSource> Sandbox<S> {
     fn home(&self) -> PathBuf {
         self.folder.join("job")
     }
@@ -68,7 +66,7 @@ impl<S: Supply> Sandbox<S> {
         self,
         folders: &Folders,
         is_cancelled: &(dyn Fn() -> bool + Sync),
-        keep: impl FnOnce(&Job, f64, Vec<Harvest>) -> io::Result<T> + Send + 'static,
+        keep: impl FnOnce(&Job, f64, Vec<JobOutput>) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Outcome> {
         let (log, sandbox) = (folders.log(&self.job.name), Arc::new(self));
         let (shared, path) = (sandbox.clone(), log.clone());
@@ -100,7 +98,7 @@ impl<S: Supply> Sandbox<S> {
 
     fn prepare(&self) -> io::Result<Linked> {
         remove_tree(&self.folder);
-        fs::create_dir_all(self.home()).map_err(|error| stored::at(&self.folder, error))?;
+        fs::create_dir_all(self.home()).map_err(|error| stored::with_path(&self.folder, error))?;
         let prepare = |(at, (mount, input)): (usize, (&MountSpec, &Option<Arc<S>>))| {
             let place = self.place(at);
             match (input, &mount.output) {
@@ -187,7 +185,7 @@ impl<S: Supply> Sandbox<S> {
         self.job.mounts.iter().enumerate().find_map(|(at, mount)| {
             let (limit, mut bytes) = (mount.output.as_ref()?.limit, 0);
             let _ = walk(&self.place(at), &mut |_, status| {
-                bytes += if status.kind == Kind::File { status.size } else { 0 };
+                bytes += if status.kind == FileKind::File { status.size } else { 0 };
                 Ok(())
             });
             (bytes > limit).then(|| {
@@ -206,7 +204,7 @@ impl<S: Supply> Sandbox<S> {
         for ((files, input), mount) in linked.iter().zip(&self.inputs).zip(&self.job.mounts) {
             for (path, before) in files {
                 // A file that is gone or has been repaired is another one, which the job has not touched.
-                let Some(now) = Status::of(path).ok().filter(|now| now.inode == before.inode)
+                let Some(now) = FileStat::of(path).ok().filter(|now| now.inode == before.inode)
                 else {
                     continue;
                 };
@@ -226,13 +224,13 @@ impl<S: Supply> Sandbox<S> {
         result
     }
 
-    fn harvest(&self) -> Result<Vec<Harvest>, Outcome> {
+    fn harvest(&self) -> Result<Vec<JobOutput>, Outcome> {
         self.excess().map_or(Ok(()), Err)?;
         let written =
             self.job.mounts.iter().enumerate().filter(|(_, mount)| mount.output.is_some());
         let harvest = |(mount, spec): (usize, &MountSpec)| {
             let (place, folder) = (self.place(mount), self.folder.join(format!("item-{mount}")));
-            if !Status::of(&place).is_ok_and(|status| status.kind == Kind::Folder) {
+            if !FileStat::of(&place).is_ok_and(|status| status.kind == FileKind::Folder) {
                 return Err(Outcome::Failed(format!(
                     "it has removed its mount point {}",
                     printable(&spec.path)
@@ -243,7 +241,7 @@ impl<S: Supply> Sandbox<S> {
             let manifest = Manifest::scan(&folder.join(DATA));
             let manifest = manifest
                 .map_err(|error| Outcome::Failed(format!("volume {}: {error}", spec.volume)))?;
-            Ok(Harvest { mount, folder, manifest })
+            Ok(JobOutput { mount, folder, manifest })
         };
         written.map(harvest).collect()
     }
@@ -258,7 +256,7 @@ fn open_log(path: &Path) -> io::Result<fs::File> {
         .append(true)
         .create(true)
         .open(path)
-        .map_err(|error| stored::at(path, error))
+        .map_err(|error| stored::with_path(path, error))
 }
 
 /// Removes it if it is empty. Otherwise gives its last line and its place, to follow a reason.

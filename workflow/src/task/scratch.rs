@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, replace_item};
-use super::sandbox::{Harvest, Sandbox, Supply};
+use super::sandbox::{InputSource, JobOutput, Sandbox};
 use super::spec::{Folders, ItemRef, Job, Made, Outcome, Output, Success};
 
 pub(crate) struct Stored {
@@ -27,7 +27,7 @@ impl Stored {
     }
 }
 
-impl Supply for Stored {
+impl InputSource for Stored {
     fn manifest(&self) -> &Manifest {
         &self.manifest
     }
@@ -49,7 +49,7 @@ impl Supply for Stored {
 pub(crate) fn replicate(
     folders: &Folders,
     output: &Output,
-    harvest: &Harvest,
+    harvest: &JobOutput,
     seconds: f64,
 ) -> Option<f64> {
     output.insurance.filter(|insurance| insurance.pays(seconds, harvest.manifest.bytes()))?;
@@ -76,7 +76,7 @@ pub(super) async fn run(
     }
     let (rescues, owned) =
         (inputs.iter().flatten().filter(|input| input.is_replica).count() as u64, folders.clone());
-    let keep = move |job: &Job, seconds, harvests: Vec<Harvest>| {
+    let keep = move |job: &Job, seconds, harvests: Vec<JobOutput>| {
         let mut made = Vec::new();
         for harvest in harvests {
             let is_wanted = |output: &&Output| output.is_mounted || output.is_extracted;

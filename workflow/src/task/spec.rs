@@ -8,7 +8,7 @@ use restage_lfs_ext::stored::Format;
 use restage_transfer::Transfer;
 use serde::{Deserialize, Serialize};
 
-use super::replication::Insurance;
+use super::replication::ReplicationCost;
 use crate::graph::Extract;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,12 +101,12 @@ pub(crate) struct Output {
     /// A later job mounts it.
     pub is_mounted: bool,
     pub is_extracted: bool,
-    pub insurance: Option<Insurance>,
+    pub insurance: Option<ReplicationCost>,
 }
 
 /// Names one content of an item: the digest and the length of its manifest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Label {
+pub(crate) struct ContentId {
     pub manifest: Digest,
     pub length: u64,
     /// Of its files.
@@ -116,7 +116,7 @@ pub(crate) struct Label {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Made {
     pub item: usize,
-    pub label: Label,
+    pub label: ContentId,
     pub is_on_scratch: bool,
     /// How long its replica took, if it got one.
     pub replica_seconds: Option<f64>,

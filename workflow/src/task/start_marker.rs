@@ -1,9 +1,7 @@
 //! Decides between a task's start and a coordinator that has lost track of it. Whichever makes the
 //! claim first has its way, so no task runs twice, whenever a coordinator is killed.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use restage_lfs_ext::{ProcessId, stored};
@@ -35,7 +33,7 @@ pub(crate) fn claim(record: &Path, serial: u64, by: Option<&Handle>) -> io::Resu
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             Ok(serde_json::from_slice(std::fs::read_link(path)?.as_os_str().as_encoded_bytes())?)
         }
-        Err(error) => Err(stored::at(&path, error)),
+        Err(error) => Err(stored::with_path(&path, error)),
     }
 }
 

@@ -6,12 +6,12 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use restage_base::{OsText, Size, blocking, lock, printable};
-use restage_lfs_ext::{Kind, Status};
+use restage_lfs_ext::{FileKind, FileStat};
 use restage_transfer::{Arrived, Engine, Event, Purpose, Summary, Transfer};
 
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, walk};
 use super::scratch::Stored;
-use super::spec::{Folders, ItemRef, Label, Made, Outcome, Success};
+use super::spec::{ContentId, Folders, ItemRef, Made, Outcome, Success};
 use crate::graph::Extract;
 
 /// For the listing that tells whether a source is as small as it is said to be.
@@ -63,7 +63,7 @@ pub(super) async fn fetch(
 }
 
 /// Removes what an earlier fetch has brought and this one has not, and makes the rest an item.
-fn settle(mut manifest: Manifest, folder: &Path) -> std::io::Result<Label> {
+fn settle(mut manifest: Manifest, folder: &Path) -> std::io::Result<ContentId> {
     let data = folder.join(DATA);
     let others = manifest
         .folders
@@ -76,7 +76,7 @@ fn settle(mut manifest: Manifest, folder: &Path) -> std::io::Result<Label> {
     let (mut folders, mut strays) = (Vec::new(), Vec::new());
     walk(&data, &mut |path, status| {
         match (wanted.contains(&*path), status.kind) {
-            (true, Kind::Folder) => folders.push((OsText(path.into()), status.mode)),
+            (true, FileKind::Folder) => folders.push((OsText(path.into()), status.mode)),
             (true, _) => {}
             (false, _) => strays.push(data.join(path)),
         }
@@ -100,7 +100,7 @@ fn note(manifest: &mut Manifest, data: &Path, place: &Path, what: Arrived<'_>) {
             manifest.files.extend(hints.arrival.as_ref().map(|arrival| Entry {
                 path: path.into(),
                 size: arrival.size,
-                mode: Status::of(place).map_or(0o444, |status| status.mode),
+                mode: FileStat::of(place).map_or(0o444, |status| status.mode),
                 mtime: arrival.mtime,
                 digest: arrival.digest,
                 hints: Some(hints.clone()),

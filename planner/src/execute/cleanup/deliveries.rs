@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use restage_base::blocking;
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 use restage_transfer::Engine;
 use restage_transfer::internal::local_view;
 
@@ -37,8 +37,8 @@ impl Deliveries {
 
     pub(super) fn include(&self, path: &Path) -> bool {
         self.0.iter().any(|(from, to)| match path.strip_prefix(to) {
-            Ok(below) if Kind::of(from) == Some(Kind::Folder) => {
-                Kind::of(&from.join(below)).is_some()
+            Ok(below) if FileKind::of(from) == Some(FileKind::Folder) => {
+                FileKind::of(&from.join(below)).is_some()
             }
             Ok(below) => {
                 below.as_os_str().is_empty() || from.file_name() == Some(below.as_os_str())

@@ -15,7 +15,7 @@ use std::{fmt, fs, io};
 use futures::StreamExt;
 use restage_base::{OsText, Size, blocking, counted, os_text, printable};
 use restage_lfs_ext::internal::real_prefix;
-use restage_lfs_ext::{Digest, Kind, Status, stored};
+use restage_lfs_ext::{Digest, FileKind, FileStat, stored};
 use restage_transfer::internal::{Duplicate, Remover, local_view, undo_removal};
 use restage_transfer::{Departed, Engine, Location};
 use serde::{Deserialize, Serialize};
@@ -26,7 +26,7 @@ use crate::plan::Plan;
 use crate::queue::live::RealNames;
 use crate::run::{Input, InputKind, Run, lines};
 use crate::script::phase::Phase;
-use crate::user_runs::Site;
+use crate::user_runs::UserRuns;
 
 const REMOVALS_AT_ONCE: usize = 16;
 const NEEDED: &str = "another run needs it";
@@ -63,7 +63,7 @@ impl Run {
     }
 
     /// Says that the run has left input for the clean-up of another that needed it.
-    pub(crate) fn bequest(&self) -> PathBuf {
+    pub(crate) fn deferred_cleanup(&self) -> PathBuf {
         self.state_folder().join("bequests").join(self.id())
     }
 }
@@ -86,7 +86,7 @@ struct Work {
     has_left_input: bool,
 }
 
-impl Site {
+impl UserRuns {
     pub(crate) async fn clean_up(
         &self,
         run: &Run,
@@ -94,13 +94,13 @@ impl Site {
         engine: &Engine,
     ) -> io::Result<Tally> {
         // First, so that a run which is seen to need a file will find this when it ends.
-        stored::create_private_folder(&run.bequest())?;
+        stored::create_private_folder(&run.deferred_cleanup())?;
         let mut others = self.queue().live_runs(&run.id(), |_| true).await;
         if let Some(error) = others.errors.pop() {
             return Err(io::Error::other(format!("cannot tell what another run needs: {error}")));
         }
         let deliveries = Deliveries::of(plan, engine).await;
-        let (site, own, plan, store) =
+        let (user_runs, own, plan, store) =
             (self.clone(), run.clone(), plan.clone(), engine.hints().clone());
         let survey = move || {
             // Such as `$SCRATCH`, which later jobs expect to find.
@@ -109,36 +109,37 @@ impl Site {
             let common: HashSet<_> =
                 named.filter(|path| path.is_absolute()).map(|path| real_prefix(&path)).collect();
             let places = plan.input_places().chain(plan.local_sources(Phase::Out)).collect();
-            let (needs, bequests) =
-                (Needs::of(&others.runs, places, &common)?, site.bequests(&own));
-            let mut work = Work::of(&own, &needs, &bequests, &store)?;
+            let (needs, deferred_cleanups) =
+                (Needs::of(&others.runs, places, &common)?, user_runs.deferred_cleanups(&own));
+            let mut work = Work::of(&own, &needs, &deferred_cleanups, &store)?;
             for (_, file) in work.files.iter_mut().filter(|(path, _)| deliveries.include(path)) {
                 file.objection = Some("the stage-out was to put it here");
             }
             work.folders.retain(|folder| !common.contains(folder) && !needs.has_folder(folder));
-            io::Result::Ok((work, bequests))
+            io::Result::Ok((work, deferred_cleanups))
         };
-        let (Work { files, folders, has_left_input }, bequests) = blocking(survey).await?;
+        let (Work { files, folders, has_left_input }, deferred_cleanups) = blocking(survey).await?;
         let mut tally = remove_files(files, engine).await;
         let own = run.clone();
         Ok(blocking(move || {
             // Only an empty folder can be removed in this way, so a failure means that it is in use.
             folders.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
             let is_spent = |left: &Left| {
-                left.keys().all(|path| Status::of(path).is_err() || is_a(path, Kind::Folder))
+                left.keys().all(|path| FileStat::of(path).is_err() || is_a(path, FileKind::Folder))
             };
-            let spent = bequests.iter().filter(|(_, left)| is_spent(left)).map(|(run, _)| run);
+            let spent =
+                deferred_cleanups.iter().filter(|(_, left)| is_spent(left)).map(|(run, _)| run);
             spent
                 .chain((!has_left_input).then_some(&own))
-                .for_each(|run| drop(fs::remove_dir(run.bequest())));
-            tally.kept.retain(|(path, _)| Status::of(path).is_ok());
+                .for_each(|run| drop(fs::remove_dir(run.deferred_cleanup())));
+            tally.kept.retain(|(path, _)| FileStat::of(path).is_ok());
             tally
         })
         .await)
     }
 
     /// What other runs have staged in and meant to remove.
-    fn bequests(&self, own: &Run) -> Vec<(Run, Left)> {
+    fn deferred_cleanups(&self, own: &Run) -> Vec<(Run, Left)> {
         let mut names = RealNames::default();
         let open = |entry: io::Result<fs::DirEntry>| {
             let run = Run::with_id(&self.state, entry.ok()?.file_name().to_str()?).ok()?;
@@ -158,12 +159,13 @@ impl Work {
     fn of(
         run: &Run,
         needs: &Needs,
-        bequests: &[(Run, Left)],
+        deferred_cleanups: &[(Run, Left)],
         store: &restage_lfs_ext::HintStore,
     ) -> io::Result<Self> {
         let (mut work, mut names, made) = (Self::default(), RealNames::default(), run.made()?);
-        work.folders
-            .extend(made.iter().filter(|path| is_a(path, Kind::Folder)).map(|path| names.of(path)));
+        work.folders.extend(
+            made.iter().filter(|path| is_a(path, FileKind::Folder)).map(|path| names.of(path)),
+        );
         let mut destinations = HashSet::new();
         for sent in lines::read(run.written_path(Phase::Out))? {
             let Sent { path, to, what } = sent?;
@@ -174,9 +176,9 @@ impl Work {
                 continue;
             }
             // A link that was followed is not what has been sent.
-            undo_removal(&path).map_err(|error| stored::at(&path, error))?;
+            undo_removal(&path).map_err(|error| stored::with_path(&path, error))?;
             let is_same_kind =
-                is_a(&path, if what == Departed::Link { Kind::Link } else { Kind::File });
+                is_a(&path, if what == Departed::Link { FileKind::Link } else { FileKind::File });
             let candidate = work.files.entry(real.clone()).or_default();
             candidate.path = path;
             candidate.duplicates.insert(0, Duplicate { at: to, arrival: None });
@@ -188,15 +190,16 @@ impl Work {
         for input in run.inputs()? {
             let input = input?;
             let real = names.of(&input.path);
-            let is_inherited =
-                || bequests.iter().any(|(_, left)| left.get(&real) == Some(&digest(&input)));
+            let is_inherited = || {
+                deferred_cleanups.iter().any(|(_, left)| left.get(&real) == Some(&digest(&input)))
+            };
             if !made.contains(&input.path) && !is_inherited() {
                 continue;
             } else if input.kind == InputKind::Folder {
                 work.folders.insert(real);
                 continue;
             }
-            undo_removal(&input.path).map_err(|error| stored::at(&input.path, error))?;
+            undo_removal(&input.path).map_err(|error| stored::with_path(&input.path, error))?;
             let sources = input.sources();
             let is_needed = needs.has_input(&real, &sources);
             let candidate = work.files.entry(real.clone()).or_default();
@@ -271,8 +274,8 @@ fn in_rounds(mut files: BTreeMap<PathBuf, Candidate>) -> Vec<(Vec<Candidate>, us
     rounds
 }
 
-fn is_a(path: &Path, kind: Kind) -> bool {
-    Status::of(path).is_ok_and(|status| status.kind == kind)
+fn is_a(path: &Path, kind: FileKind) -> bool {
+    FileStat::of(path).is_ok_and(|status| status.kind == kind)
 }
 
 fn digest(input: &Input) -> Option<Digest> {

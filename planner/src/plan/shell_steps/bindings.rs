@@ -9,9 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mentions::{ALL_ARGUMENTS, Mention, mentions};
 use super::nested::nested_mentions;
-use crate::plan::scope::{
-    Lack, Piece, {self},
-};
+use crate::plan::scope::{self, Lack, Piece};
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
 use crate::script::effects::{ARGUMENTS, Change, effects};

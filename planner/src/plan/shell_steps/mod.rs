@@ -27,14 +27,10 @@ use serde::{Deserialize, Serialize};
 
 use self::bindings::{Binding, Given, Text};
 use self::outline::{Outline, Simple};
-use super::scope::{
-    Scope, {self},
-};
+use super::scope::{self, Scope};
 use super::variables::Variables;
 use crate::script::statements::{Language, statements};
-use crate::script::words::{
-    Grammar, Word, {self},
-};
+use crate::script::words::{self, Grammar, Word};
 use crate::script::{Diagnostic, Directive};
 
 /// Commands that bring no input.
@@ -204,8 +200,8 @@ impl Commands {
         let line = &self.lines[0];
         let words = words::split(line.text.as_bytes(), Grammar::Shell).ok()?;
         let program = variables.expand(words.first()?).ok()?;
-        let status = restage_lfs_ext::Status::of_target(&folder.join(program.text())).ok()?;
-        let is_data = status.kind == restage_lfs_ext::Kind::Folder || status.mode & 0o111 == 0;
+        let status = restage_lfs_ext::FileStat::of_target(&folder.join(program.text())).ok()?;
+        let is_data = status.kind == restage_lfs_ext::FileKind::Folder || status.mode & 0o111 == 0;
         (is_data && words.len() == 2 && program.text().as_bytes().contains(&b'/'))
             .then_some(line.number)
     }

@@ -4,11 +4,9 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use bstr::ByteSlice;
-use restage_lfs_ext::{Kind, Status};
+use restage_lfs_ext::{FileKind, FileStat};
 
-use crate::plan::advice::{
-    Relative, {self},
-};
+use crate::plan::advice::{self, Relative};
 use crate::plan::dashless_arrow;
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
@@ -82,9 +80,9 @@ pub(crate) fn refuse_dashless_arrow(
     }
     let Some(name) = text_of(first, variables) else { return Ok(()) };
     let (path, bytes) = (folder.join(&name), name.as_encoded_bytes());
-    let status = Status::of_target(&path).ok();
+    let status = FileStat::of_target(&path).ok();
     let is_program =
-        status.is_some_and(|status| status.kind == Kind::File && status.mode & 0o111 != 0);
+        status.is_some_and(|status| status.kind == FileKind::File && status.mode & 0o111 != 0);
     let has_data_name =
         path.extension().is_some_and(|end| DATA.iter().any(|data| end.eq_ignore_ascii_case(data)));
     let is_path = bytes.contains(&b'/');

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use restage_base::{Size, printable};
-use restage_lfs_ext::Status;
+use restage_lfs_ext::FileStat;
 use restage_scheduler::NO_ID_YET;
 use restage_transfer::{Cache, Transfer};
 
 use super::space::Space;
-use super::{Need, Pool};
+use super::{Need, Resource};
 use crate::plan::estimate::Estimate;
 use crate::plan::{Plan, Stage};
 use crate::run::demand::{Demand, Part};
@@ -29,7 +29,7 @@ impl Disks {
     fn device(&mut self, folder: &Path) -> u64 {
         *self.devices.entry(folder.into()).or_insert_with(|| {
             let nearest =
-                folder.ancestors().find_map(|at| Some((at, Status::of_target(at).ok()?.device)));
+                folder.ancestors().find_map(|at| Some((at, FileStat::of_target(at).ok()?.device)));
             let (nearest, device) = nearest.unwrap_or((folder, 0));
             self.folders.entry(device).or_insert_with(|| nearest.into());
             device
@@ -77,7 +77,7 @@ impl Demand {
     /// `staged` is what the stage-in has found so far, which may be more than was measured.
     pub(super) fn needs(&self, staged: u64, disks: &mut Disks) -> Vec<Need> {
         let user = rustix::process::geteuid().as_raw();
-        let budgets = [Pool::Budget { user }, Pool::SiteBudget];
+        let budgets = [Resource::Budget { user }, Resource::SiteBudget];
         let measured = self.parts.iter().map(|part| part.bytes).fold(0, u64::saturating_add);
         let surplus = staged.saturating_sub(measured);
         let mut needs: Vec<_> =
@@ -85,7 +85,7 @@ impl Demand {
         for &Part { ref folder, bytes, present, share } in &self.parts {
             let device = disks.device(folder);
             needs.extend(budgets.map(|pool| Need { pool, bytes, share }));
-            let on_disk = [Pool::Quota { user, device }, Pool::Disk { device }];
+            let on_disk = [Resource::Quota { user, device }, Resource::Disk { device }];
             needs.extend(on_disk.map(|pool| Need {
                 pool,
                 bytes: bytes.saturating_sub(present),
@@ -102,15 +102,15 @@ impl Demand {
         for (pool, bytes) in super::policy::totals(&self.needs(0, &mut disks)) {
             let folder = |device| &disks.folders[&device];
             let (limit, what) = match pool {
-                Pool::Budget { .. } => {
+                Resource::Budget { .. } => {
                     (settings.budget, "your scratch budget (admission.budget)".into())
                 }
-                Pool::SiteBudget => (settings.site_budget, "the site's scratch budget".into()),
-                Pool::Quota { device, .. } => (
+                Resource::SiteBudget => (settings.site_budget, "the site's scratch budget".into()),
+                Resource::Quota { device, .. } => (
                     Space::of_quota(folder(device)).await.map(|space| Size(space.total)),
                     format!("your quota in {}", printable(folder(device))),
                 ),
-                Pool::Disk { device } => (
+                Resource::Disk { device } => (
                     Space::of_disk(folder(device)).map(|space| Size(space.total)),
                     format!("the whole file system of {}", printable(folder(device))),
                 ),

@@ -1,7 +1,7 @@
 //! Stage-ins wait, held, until their input fits the budgets, the quota and the free space.
 //!
 //! A submission records the run's `Demand`. On each pass every user's process draws up a
-//! [`Tenancy`], the keeper puts them all to [`admit`], and each user's process carries out its
+//! [`ScratchUsage`], the keeper puts them all to [`admit`], and each user's process carries out its
 //! verdicts.
 
 mod demand;
@@ -10,14 +10,14 @@ mod space;
 
 use chrono::Utc;
 use restage_base::{Result, Size};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Backend, Hold};
 use serde::{Deserialize, Serialize};
 
 use self::demand::Disks;
-pub use self::policy::{Applicant, Limit, Need, Pool, Standing, Turn, Verdict, admit};
+pub use self::policy::{
+    AdmissionRequest, AdmissionState, Limit, Need, QueuePosition, Resource, Verdict, admit,
+};
 pub(crate) use self::space::Space;
 use super::QueueView;
 use super::watch::Live;
@@ -26,16 +26,16 @@ use crate::run::Run;
 /// One user's runs that have or want room, and the limits that this user's process can see.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Tenancy {
-    pub tenants: Vec<Tenant>,
-    pub limits: Vec<(Pool, Limit)>,
+pub struct ScratchUsage {
+    pub tenants: Vec<RunUsage>,
+    pub limits: Vec<(Resource, Limit)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Tenant {
+pub struct RunUsage {
     pub run: String,
-    pub applicant: Applicant,
+    pub applicant: AdmissionRequest,
     /// What its record says now.
     pub verdict: Option<Verdict>,
 }
@@ -64,8 +64,9 @@ impl Run {
 
 impl QueueView<'_> {
     /// Where the site's daemon admits, a user's own leaves the cluster's runs to it.
-    pub(crate) async fn tenancy(&self, runs: &[Live], is_for_site: bool) -> Tenancy {
-        let (mut tenancy, mut disks, now) = (Tenancy::default(), Disks::default(), Utc::now());
+    pub(crate) async fn scratch_usage(&self, runs: &[Live], is_for_site: bool) -> ScratchUsage {
+        let (mut scratch_usage, mut disks, now) =
+            (ScratchUsage::default(), Disks::default(), Utc::now());
         let defers = std::cell::LazyCell::new(|| !is_for_site && self.has_site_daemon());
         for Live { run, stage_in, compute, report } in runs {
             let Some(demand) = &run.record.demand else { continue };
@@ -76,9 +77,9 @@ impl QueueView<'_> {
                 .filter(|_| run.awaits_admission() && verdict != Some(Verdict::Admitted))
             {
                 None if report.as_ref().is_some_and(|report| report.is_finished) => {
-                    Standing::Staged
+                    AdmissionState::Staged
                 }
-                None => Standing::Staging,
+                None => AdmissionState::Staging,
                 // Room that it cannot use yet might be what the job that it waits for needs.
                 Some(job) if !job.is_held_by_owner || job.awaits_job || job.start > Some(now) => {
                     continue;
@@ -87,7 +88,7 @@ impl QueueView<'_> {
                 Some(_) if run.record.scheduler != Backend::Local && *defers => continue,
                 Some(_) => {
                     let Some(job) = compute else { continue };
-                    Standing::Waiting(Turn {
+                    AdmissionState::Waiting(QueuePosition {
                         is_held: job.is_held_by_owner || job.hold != Hold::Free,
                         not_before: job.start,
                         priority: job.priority,
@@ -96,29 +97,31 @@ impl QueueView<'_> {
                 }
             };
             let staged = report.as_ref().map_or(0, |report| report.progress.bytes_total);
-            let applicant = Applicant { needs: demand.needs(staged, &mut disks), standing };
-            tenancy.tenants.push(Tenant { run: run.id(), applicant, verdict });
+            let applicant = AdmissionRequest { needs: demand.needs(staged, &mut disks), standing };
+            scratch_usage.tenants.push(RunUsage { run: run.id(), applicant, verdict });
         }
-        if tenancy
+        if scratch_usage
             .tenants
             .iter()
-            .any(|tenant| matches!(tenant.applicant.standing, Standing::Waiting(_)))
+            .any(|tenant| matches!(tenant.applicant.standing, AdmissionState::Waiting(_)))
         {
             let user = rustix::process::geteuid().as_raw();
             let budget = self.settings.admission.budget;
-            tenancy.limits.extend(budget.map(|size| (Pool::Budget { user }, Limit::Total(size.0))));
+            scratch_usage
+                .limits
+                .extend(budget.map(|size| (Resource::Budget { user }, Limit::Total(size.0))));
             for (device, folder) in disks.folders {
                 let spaces = [
-                    (Pool::Disk { device }, Space::of_disk(&folder)),
-                    (Pool::Quota { user, device }, Space::of_quota(&folder).await),
+                    (Resource::Disk { device }, Space::of_disk(&folder)),
+                    (Resource::Quota { user, device }, Space::of_quota(&folder).await),
                 ];
                 let known = spaces
                     .into_iter()
                     .filter_map(|(pool, space)| Some((pool, Limit::Free(space?.free))));
-                tenancy.limits.extend(known);
+                scratch_usage.limits.extend(known);
             }
         }
-        tenancy
+        scratch_usage
     }
 
     /// Releases the stage-in if it is admitted. With its owner's ids, that cannot undo an
@@ -134,10 +137,10 @@ impl QueueView<'_> {
     /// What a held stage-in waits for, if that is its admission.
     pub(crate) fn admission_wait(&self, run: &Run) -> Option<String> {
         let place = |pool| match pool {
-            Pool::Budget { .. } => "your scratch budget",
-            Pool::SiteBudget => "the site's scratch budget",
-            Pool::Quota { .. } => "your quota",
-            Pool::Disk { .. } => "the free space",
+            Resource::Budget { .. } => "your scratch budget",
+            Resource::SiteBudget => "the site's scratch budget",
+            Resource::Quota { .. } => "your quota",
+            Resource::Disk { .. } => "the free space",
         };
         let wait = match run.awaits_admission().then(|| run.verdict())? {
             Some(Verdict::Admitted) => return None,
@@ -175,9 +178,9 @@ mod tests {
         assert!(run.awaits_admission() && run.record.is_just_in_time);
         assert_eq!(
             run.verdict(),
-            Some(Verdict::Short { pool: Pool::Budget { user: 0 }, missing: 34 << 20 })
+            Some(Verdict::Short { pool: Resource::Budget { user: 0 }, missing: 34 << 20 })
         );
         let needs = run.record.demand.unwrap().needs(0, &mut Disks::default());
-        assert!(policy::totals(&needs).contains(&(Pool::SiteBudget, 39 << 20)));
+        assert!(policy::totals(&needs).contains(&(Resource::SiteBudget, 39 << 20)));
     }
 }

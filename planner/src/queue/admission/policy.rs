@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 /// Something that input takes its bytes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Pool {
+pub enum Resource {
     Budget { user: u32 },
     SiteBudget,
     Quota { user: u32, device: u64 },
@@ -25,7 +25,7 @@ pub enum Limit {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Need {
-    pub pool: Pool,
+    pub pool: Resource,
     pub bytes: u64,
     /// Needs with the same number are the same bytes, and count once.
     pub share: Option<u64>,
@@ -33,7 +33,7 @@ pub struct Need {
 
 /// What decides when a run's compute job will start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Turn {
+pub struct QueuePosition {
     pub is_held: bool,
     pub not_before: Option<DateTime<Utc>>,
     pub priority: i64,
@@ -41,17 +41,17 @@ pub struct Turn {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
-    Waiting(Turn),
+pub enum AdmissionState {
+    Waiting(QueuePosition),
     /// Admitted, with its input still to come.
     Staging,
     Staged,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Applicant {
+pub struct AdmissionRequest {
     pub needs: Vec<Need>,
-    pub standing: Standing,
+    pub standing: AdmissionState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,21 +59,21 @@ pub enum Verdict {
     Admitted,
     /// The pool is kept for it until runs have ended that free these bytes.
     Short {
-        pool: Pool,
+        pool: Resource,
         missing: u64,
     },
     /// The pool is kept for a run that computes earlier.
     Behind {
-        pool: Pool,
+        pool: Resource,
     },
     /// It would not fit even if all runs ended, so others may pass it.
     TooLarge {
-        pool: Pool,
+        pool: Resource,
         missing: u64,
     },
 }
 
-impl Turn {
+impl QueuePosition {
     /// A priority may never rise while a job waits for its input, so after `patience` it is the
     /// longest wait that counts.
     fn rank(&self, patience: Duration, now: DateTime<Utc>) -> impl Ord + use<> {
@@ -90,17 +90,17 @@ impl Turn {
 
 #[derive(Default)]
 struct Use {
-    bytes: HashMap<Pool, u64>,
-    shares: HashSet<(Pool, u64)>,
+    bytes: HashMap<Resource, u64>,
+    shares: HashSet<(Resource, u64)>,
 }
 
 impl Use {
-    fn of(&self, pool: Pool) -> u64 {
+    fn of(&self, pool: Resource) -> u64 {
         self.bytes.get(&pool).copied().unwrap_or(0)
     }
 
     /// What `needs` would add to each pool, in the pools' order.
-    fn growth(&self, needs: &[Need]) -> Vec<(Pool, u64)> {
+    fn growth(&self, needs: &[Need]) -> Vec<(Resource, u64)> {
         let mut alone = Self::default();
         for need in needs.iter().filter(|need| need.bytes > 0) {
             let is_there =
@@ -123,34 +123,36 @@ impl Use {
 }
 
 /// What `needs` take of each pool.
-pub(super) fn totals(needs: &[Need]) -> Vec<(Pool, u64)> {
+pub(super) fn totals(needs: &[Need]) -> Vec<(Resource, u64)> {
     Use::default().growth(needs)
 }
 
 /// A verdict for the position of each applicant that waits, in the order of their turns. A pool
 /// without a limit is never short.
 pub fn admit(
-    applicants: &[Applicant],
-    limits: &HashMap<Pool, Limit>,
+    applicants: &[AdmissionRequest],
+    limits: &HashMap<Resource, Limit>,
     patience: Duration,
     now: DateTime<Utc>,
 ) -> Vec<(usize, Verdict)> {
     let (mut used, mut staged, mut waiting) = (Use::default(), Use::default(), Vec::new());
-    for (at, Applicant { needs, standing }) in applicants.iter().enumerate() {
+    for (at, AdmissionRequest { needs, standing }) in applicants.iter().enumerate() {
         match standing {
-            Standing::Waiting(turn) => waiting.push((turn.rank(patience, now), at)),
-            Standing::Staging => used.add(needs),
-            Standing::Staged => [&mut used, &mut staged].into_iter().for_each(|all| all.add(needs)),
+            AdmissionState::Waiting(turn) => waiting.push((turn.rank(patience, now), at)),
+            AdmissionState::Staging => used.add(needs),
+            AdmissionState::Staged => {
+                [&mut used, &mut staged].into_iter().for_each(|all| all.add(needs))
+            }
         }
     }
     waiting.sort();
-    let size = |pool: Pool| match limits.get(&pool) {
+    let size = |pool: Resource| match limits.get(&pool) {
         None => u64::MAX,
         Some(Limit::Total(bytes)) => *bytes,
         Some(Limit::Free(bytes)) => bytes.saturating_add(staged.of(pool)),
     };
     let shortages = |used: &Use, needs| {
-        let short = |(pool, bytes): (Pool, u64)| {
+        let short = |(pool, bytes): (Resource, u64)| {
             let missing = bytes.saturating_sub(size(pool).saturating_sub(used.of(pool)));
             (missing > 0).then_some((pool, missing))
         };
@@ -184,7 +186,7 @@ pub fn admit(
     waiting.into_iter().map(judge).collect()
 }
 
-impl Pool {
+impl Resource {
     fn is_personal(self) -> bool {
         matches!(self, Self::Budget { .. } | Self::Quota { .. })
     }
@@ -197,32 +199,35 @@ mod tests {
 
     use super::*;
 
-    const SITE: Pool = Pool::SiteBudget;
+    const SITE: Resource = Resource::SiteBudget;
     const PATIENCE: Duration = Duration::from_secs(100);
 
     fn at(seconds: i64) -> DateTime<Utc> {
         DateTime::from_timestamp(seconds, 0).unwrap()
     }
 
-    fn run(standing: Standing, bytes: u64, pools: &[Pool]) -> Applicant {
-        Applicant {
+    fn run(standing: AdmissionState, bytes: u64, pools: &[Resource]) -> AdmissionRequest {
+        AdmissionRequest {
             standing,
             needs: pools.iter().map(|&pool| Need { pool, bytes, share: None }).collect(),
         }
     }
 
-    fn since(seconds: i64) -> Standing {
-        Standing::Waiting(Turn { submitted: at(seconds), ..Turn::default() })
+    fn since(seconds: i64) -> AdmissionState {
+        AdmissionState::Waiting(QueuePosition {
+            submitted: at(seconds),
+            ..QueuePosition::default()
+        })
     }
 
-    fn verdicts(runs: &[Applicant], limits: &[(Pool, Limit)]) -> Vec<Verdict> {
+    fn verdicts(runs: &[AdmissionRequest], limits: &[(Resource, Limit)]) -> Vec<Verdict> {
         let verdicts = admit(runs, &limits.iter().copied().collect(), PATIENCE, at(50));
         verdicts.into_iter().map(|(_, verdict)| verdict).collect()
     }
 
     #[test]
     fn a_small_run_does_not_pass_a_large_one_that_will_fit() {
-        let runs = [(Standing::Staged, 5), (since(1), 11), (since(2), 8), (since(3), 1)];
+        let runs = [(AdmissionState::Staged, 5), (since(1), 11), (since(2), 8), (since(3), 1)];
         assert_eq!(
             verdicts(
                 &runs.map(|(standing, bytes)| run(standing, bytes, &[SITE])),
@@ -238,8 +243,9 @@ mod tests {
 
     #[test]
     fn a_user_at_their_budget_holds_up_nobody_else() {
-        let [ann, bob] = [1, 2].map(|user| [Pool::Budget { user }, SITE]);
-        let runs = [run(Standing::Staged, 4, &ann), run(since(1), 4, &ann), run(since(2), 1, &bob)];
+        let [ann, bob] = [1, 2].map(|user| [Resource::Budget { user }, SITE]);
+        let runs =
+            [run(AdmissionState::Staged, 4, &ann), run(since(1), 4, &ann), run(since(2), 1, &bob)];
         assert_eq!(
             verdicts(&runs, &[(ann[0], Limit::Total(5)), (SITE, Limit::Total(6))]),
             [Verdict::Short { pool: ann[0], missing: 3 }, Verdict::Admitted]
@@ -248,7 +254,7 @@ mod tests {
 
     #[test]
     fn shared_bytes_count_once() {
-        let sharing = |standing| Applicant {
+        let sharing = |standing| AdmissionRequest {
             standing,
             needs: vec![Need { pool: SITE, bytes: 8, share: Some(1) }],
         };
@@ -258,10 +264,10 @@ mod tests {
 
     #[test]
     fn free_space_is_short_of_what_is_on_its_way_but_not_of_what_has_come() {
-        let disk = Pool::Disk { device: 1 };
+        let disk = Resource::Disk { device: 1 };
         for (standing, verdict) in [
-            (Standing::Staged, Verdict::Admitted),
-            (Standing::Staging, Verdict::Short { pool: disk, missing: 2 }),
+            (AdmissionState::Staged, Verdict::Admitted),
+            (AdmissionState::Staging, Verdict::Short { pool: disk, missing: 2 }),
         ] {
             let runs = [run(standing, 6, &[disk]), run(since(1), 6, &[disk])];
             assert_eq!(verdicts(&runs, &[(disk, Limit::Free(10))]), [verdict]);
@@ -271,15 +277,20 @@ mod tests {
     #[test]
     fn the_order_is_that_of_the_compute_jobs_but_a_long_wait_beats_a_priority() {
         let turns = [
-            Turn { is_held: true, ..Turn::default() },
-            Turn { not_before: Some(at(900)), ..Turn::default() },
-            Turn { submitted: at(150), ..Turn::default() },
-            Turn { submitted: at(160), priority: 9, not_before: Some(at(170)), is_held: false },
-            Turn { submitted: at(20), priority: -5, ..Turn::default() },
+            QueuePosition { is_held: true, ..QueuePosition::default() },
+            QueuePosition { not_before: Some(at(900)), ..QueuePosition::default() },
+            QueuePosition { submitted: at(150), ..QueuePosition::default() },
+            QueuePosition {
+                submitted: at(160),
+                priority: 9,
+                not_before: Some(at(170)),
+                is_held: false,
+            },
+            QueuePosition { submitted: at(20), priority: -5, ..QueuePosition::default() },
         ];
-        let runs = turns.map(|turn| run(Standing::Waiting(turn), 1, &[]));
-        let order = admit(&runs, &HashMap::new(), PATIENCE, at(200));
-        assert_eq!(order.iter().map(|(at, _)| *at).collect::<Vec<_>>(), [4, 3, 2, 1, 0]);
+        let runs = turns.map(|turn| run(AdmissionState::Waiting(turn), 1, &[]));
+        let dependencies = admit(&runs, &HashMap::new(), PATIENCE, at(200));
+        assert_eq!(dependencies.iter().map(|(at, _)| *at).collect::<Vec<_>>(), [4, 3, 2, 1, 0]);
     }
 
     proptest! {
@@ -287,23 +298,23 @@ mod tests {
 
         #[test]
         fn no_budget_is_passed_and_every_run_gets_in(wishes in prop::collection::vec((0..3u32, 1..=10u64), 1..30)) {
-            let budgets = (0..3).map(|user| (Pool::Budget { user }, 10)).chain([(SITE, 15)]);
+            let budgets = (0..3).map(|user| (Resource::Budget { user }, 10)).chain([(SITE, 15)]);
             let limits = budgets.clone().map(|(pool, bytes)| (pool, Limit::Total(bytes))).collect();
             let mut runs: Vec<_> = (0..)
                 .zip(wishes)
-                .map(|(time, (user, bytes))| run(since(time), bytes, &[Pool::Budget { user }, SITE]))
+                .map(|(time, (user, bytes))| run(since(time), bytes, &[Resource::Budget { user }, SITE]))
                 .collect();
             while !runs.is_empty() {
                 for (at, verdict) in admit(&runs, &limits, PATIENCE, at(50)) {
                     if verdict == Verdict::Admitted {
-                        runs[at].standing = Standing::Staged;
+                        runs[at].standing = AdmissionState::Staged;
                     }
                 }
                 for (pool, bytes) in budgets.clone() {
-                    let needs = runs.iter().filter(|run| run.standing == Standing::Staged).flat_map(|run| &run.needs);
+                    let needs = runs.iter().filter(|run| run.standing == AdmissionState::Staged).flat_map(|run| &run.needs);
                     prop_assert!(needs.filter(|need| need.pool == pool).map(|need| need.bytes).sum::<u64>() <= bytes);
                 }
-                let oldest = runs.iter().position(|run| run.standing == Standing::Staged);
+                let oldest = runs.iter().position(|run| run.standing == AdmissionState::Staged);
                 runs.remove(oldest.expect("nothing is under way, and nothing is admitted"));
             }
         }

@@ -11,7 +11,7 @@ use std::{fs, io};
 
 use restage_base::blocking;
 use restage_lfs_ext::internal::real_prefix;
-use restage_lfs_ext::{Blocks, Digest, Status, open_regular};
+use restage_lfs_ext::{Blocks, Digest, FileStat, open_regular};
 
 use crate::checksum::has_checksum;
 use crate::engine::reader::Reader;
@@ -39,7 +39,7 @@ impl Engine {
             let hasher = reader.hash(reader.version().size.unwrap_or(u64::MAX)).await?;
             Ok((hasher.count(), hasher.finalize().into()))
         };
-        host.patiently(read).await
+        host.with_retries(read).await
     }
 
     /// Whether two files of about `size` bytes have the same content now.
@@ -103,7 +103,7 @@ impl Engine {
         let is_there = || Error::new(Class::Denied, source, "it is there, but cannot be read");
         if source.scheme().starts_with("http") && !source.names_folder() {
             // Some servers answer every HEAD with 404.
-            return match host.patiently(|| host.endpoint.read(source, WHOLE)).await {
+            return match host.with_retries(|| host.endpoint.read(source, WHOLE)).await {
                 Ok(_) => Err(Error::new(
                     Class::Unusable,
                     source,
@@ -113,7 +113,7 @@ impl Engine {
                 Err(error) => Err(error),
             };
         }
-        if !host.endpoint.abilities().has_vague_refusals {
+        if !host.endpoint.capabilities().has_vague_refusals {
             return Ok(());
         }
         // Only the listing of the nearest folder that can be entered tells.
@@ -149,7 +149,7 @@ fn reading_unchanged<T>(
 ) -> io::Result<T> {
     let (file, before) = open_regular(path)?;
     let result = read(&file, before.size)?;
-    match Status::of_open(&file)?.is_unchanged_since(&before) {
+    match FileStat::of_open(&file)?.is_unchanged_since(&before) {
         true => Ok(result),
         false => Err(io::Error::other("it changed while being read")),
     }

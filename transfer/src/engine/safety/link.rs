@@ -26,7 +26,7 @@ impl Engine {
     /// The target, or `None` if something other than a link has this name.
     pub(crate) async fn read_link(&self, at: &Location) -> Result<Option<OsString>> {
         let host = self.host(at)?;
-        host.patiently(|| host.endpoint.read_link(at)).await
+        host.with_retries(|| host.endpoint.read_link(at)).await
     }
 }
 
@@ -59,7 +59,7 @@ impl Copy<'_> {
             if let Some(path) = from.local_path().filter(|_| replaces_file) {
                 self.save_edits(&path, to).await?;
             }
-            self.target.patiently(|| self.target.endpoint.create_link(to, target)).await?;
+            self.target.with_retries(|| self.target.endpoint.create_link(to, target)).await?;
         }
         if !is_in_place || self.purpose == Purpose::Output {
             self.written(from, to, Some(Departed::Link));

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use restage_base::blocking;
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 
 use super::evidence::local_view;
 use crate::engine::walk::Item;
@@ -66,7 +66,7 @@ impl Engine {
     async fn is_shared(&self, remote: &Location, view: &Path) -> bool {
         let owned = view.to_owned();
         let nearest =
-            move || owned.ancestors().position(|path| Kind::of(path) == Some(Kind::Folder));
+            move || owned.ancestors().position(|path| FileKind::of(path) == Some(FileKind::Folder));
         let height = blocking(nearest).await.unwrap_or(0);
         let there = (0..height).try_fold(remote.clone(), |at, _| at.parent());
         match view.ancestors().nth(height).zip(there) {

@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use restage_base::{ByteRange, blocking, lock, printable};
 use restage_lfs_ext::internal::has_writer;
-use restage_lfs_ext::{Arrival, Claim, Kind, Status, open_regular, work_file};
+use restage_lfs_ext::{FileKind, FileStat, LockFile, StagedMetadata, open_regular, temp_sibling};
 use tokio::sync::OnceCell;
 
 use crate::error::{Class, Error, Result};
@@ -26,7 +26,7 @@ type SharedAnswer = Arc<OnceCell<Result<bool>>>;
 pub struct Duplicate {
     pub at: Location,
     /// The file as it came from there, if it did.
-    pub arrival: Option<Arrival>,
+    pub arrival: Option<StagedMetadata>,
 }
 
 impl<'a> Remover<'a> {
@@ -50,12 +50,17 @@ impl<'a> Remover<'a> {
         Err(reason)
     }
 
-    async fn remove_for(&self, path: &Path, status: &Status, duplicate: &Duplicate) -> Result<()> {
+    async fn remove_for(
+        &self,
+        path: &Path,
+        status: &FileStat,
+        duplicate: &Duplicate,
+    ) -> Result<()> {
         let at = &duplicate.at;
         if self.is_same_name(path, at).await? {
             return Err(Error::new(Class::Unusable, at, "that is this very file"));
         }
-        if status.kind == Kind::Link {
+        if status.kind == FileKind::Link {
             self.confirm_link(path, at).await?;
             let link = path.to_owned();
             return blocking(move || fs::remove_file(link))
@@ -78,7 +83,8 @@ impl<'a> Remover<'a> {
             return Ok(true);
         };
         // A site's tool cannot look for a name, and a query may name any file.
-        let is_blind = self.engine.host(other)?.endpoint.abilities().is_opaque || other.has_query();
+        let is_blind =
+            self.engine.host(other)?.endpoint.capabilities().is_opaque || other.has_query();
         if is_blind || path.file_name() != other.name().as_deref() {
             return Ok(false);
         }
@@ -98,7 +104,7 @@ impl<'a> Remover<'a> {
     async fn confirm_content(
         &self,
         path: &Path,
-        status: &Status,
+        status: &FileStat,
         duplicate: &Duplicate,
     ) -> Result<()> {
         let (at, ours) = (&duplicate.at, Location::local(path));
@@ -110,7 +116,7 @@ impl<'a> Remover<'a> {
             return Err(differs(at));
         }
         if let Some(theirs) = at.local_path() {
-            let theirs = blocking(move || Status::of_target(&theirs)).await;
+            let theirs = blocking(move || FileStat::of_target(&theirs)).await;
             let theirs = theirs.map_err(|error| Error::reading(at, &error))?;
             if (theirs.device, theirs.inode) == (status.device, status.inode) {
                 return Err(Error::new(Class::Unusable, at, "that is this very file"));
@@ -137,7 +143,7 @@ impl<'a> Remover<'a> {
                 _ => Ok(()),
             }
         };
-        host.patiently(read).await
+        host.with_retries(read).await
     }
 }
 
@@ -154,11 +160,11 @@ fn differs(at: &Location) -> Error {
 }
 
 /// Keeps other transfers away from `path`, and fails if anything is writing it.
-fn claim(path: &Path) -> io::Result<(Claim, Status)> {
+fn claim(path: &Path) -> io::Result<(LockFile, FileStat)> {
     let being_written = || io::Error::other("another process is writing it");
-    let claim = Claim::try_take(path)?.ok_or_else(being_written)?;
-    let status = Status::of(path)?;
-    if status.kind == Kind::File && has_writer(&open_regular(path)?.0) {
+    let claim = LockFile::try_take(path)?.ok_or_else(being_written)?;
+    let status = FileStat::of(path)?;
+    if status.kind == FileKind::File && has_writer(&open_regular(path)?.0) {
         return Err(being_written());
     }
     Ok((claim, status))
@@ -171,8 +177,8 @@ struct Aside {
 
 impl Aside {
     /// Fails if the file is no longer as it was `before` its copy was checked.
-    fn new(path: PathBuf, before: &Status) -> io::Result<Self> {
-        let now = Status::of(&path)?;
+    fn new(path: PathBuf, before: &FileStat) -> io::Result<Self> {
+        let now = FileStat::of(&path)?;
         // Removing another name of the same file changes its time of change too.
         if !now.is_unchanged_since(before) || (now.ctime != before.ctime && before.links == 1) {
             return Err(io::Error::other("it has just changed"));
@@ -194,12 +200,12 @@ impl Drop for Aside {
 }
 
 fn aside(path: &Path) -> PathBuf {
-    work_file(path, "removing")
+    temp_sibling(path, "removing")
 }
 
 /// Gives `path` its name back, if a removal was killed before it had confirmed the copy.
 pub fn undo_removal(path: &Path) -> io::Result<()> {
-    match (Status::of(&aside(path)), Status::of(path)) {
+    match (FileStat::of(&aside(path)), FileStat::of(path)) {
         (Err(_), _) => Ok(()),
         (Ok(_), Err(error)) if error.kind() == io::ErrorKind::NotFound => {
             fs::rename(aside(path), path)

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use restage_base::{blocking, lock};
-use restage_lfs_ext::{Arrival, Digest};
+use restage_lfs_ext::{Digest, StagedMetadata};
 
 use super::overlap::Overlap;
 use super::safeguard::{Newcomer, Staged};
@@ -84,7 +84,7 @@ impl Copy<'_> {
         let Some(Newcomer { source, since, returned }) = self.safeguard.newcomer(path).await else {
             return Ok(());
         };
-        if self.target.endpoint.abilities().is_opaque || !self.is_same_place(&source, to).await {
+        if self.target.endpoint.capabilities().is_opaque || !self.is_same_place(&source, to).await {
             return Ok(());
         }
         let present = self.source_at(&source, to).await?;
@@ -126,7 +126,7 @@ impl Copy<'_> {
     async fn source_at(&self, source: &Location, to: &Location) -> Result<Option<Entry>> {
         let is_named_so = self.is_same_place(source, to).await;
         if (!is_named_so && source.name() != to.name())
-            || self.target.endpoint.abilities().is_opaque
+            || self.target.endpoint.capabilities().is_opaque
         {
             return Ok(None);
         }
@@ -201,6 +201,6 @@ impl Copy<'_> {
     }
 }
 
-fn content_of(arrival: &Arrival) -> (u64, Digest) {
+fn content_of(arrival: &StagedMetadata) -> (u64, Digest) {
     (arrival.size, arrival.digest)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use async_trait::async_trait;
 use restage_base::blocking;
-use restage_lfs_ext::{Arrival, Digest, HintStore, Mtime, Status};
+use restage_lfs_ext::{Digest, FileStat, HintStore, Mtime, StagedMetadata};
 
 use crate::Location;
 
@@ -66,7 +66,7 @@ pub enum Content {
 pub struct Staged {
     pub source: Location,
     /// A link has none.
-    pub arrival: Option<Arrival>,
+    pub arrival: Option<StagedMetadata>,
     /// The size and digest of each version that has been sent back to the source since.
     pub returned: Vec<(u64, Digest)>,
 }
@@ -95,7 +95,7 @@ impl Safeguard for ByHints {
     async fn origin(&self, path: &Path) -> Option<Staged> {
         let (store, path) = (self.0.clone(), path.to_owned());
         blocking(move || {
-            let status = Status::of(&path).ok()?;
+            let status = FileStat::of(&path).ok()?;
             // Hints are followed only for their owner.
             (status.uid == rustix::process::geteuid().as_raw()).then_some(())?;
             let hints = store.read(&path).ok()??;

@@ -30,7 +30,7 @@ const IN_WORD: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'\\');
 
 pub(super) struct Dialer {
     pub host: Location,
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 #[async_trait]
@@ -46,7 +46,7 @@ impl Connector for Dialer {
             let mut input = BufReader::with_capacity(64 << 10, input);
             io::Result::Ok(log_in(&mut input, &mut output).await?.then_some((input, output)))
         };
-        let connected = tokio::time::timeout(self.patience, connect)
+        let connected = tokio::time::timeout(self.timeout, connect)
             .await
             .unwrap_or(Err(io::ErrorKind::TimedOut.into()));
         let connected = connected.map_err(|error| {
@@ -67,7 +67,7 @@ impl Connector for Dialer {
             }
             Ok(())
         };
-        Ok(Chirp(Wire::start(output, self.patience, read)))
+        Ok(Chirp(Wire::start(output, self.timeout, read)))
     }
 }
 

@@ -80,28 +80,26 @@ pub(super) struct Control {
     stream: BufReader<Box<dyn Stream>>,
     peer: SocketAddr,
     tls: Option<Tls>,
-    patience: Duration,
+    timeout: Duration,
     /// The lines of `FEAT`, in upper case.
     pub features: Vec<String>,
     pub home: Vec<u8>,
 }
 
 impl Control {
-    pub(super) async fn connect(host: &str, port: u16, patience: Duration) -> io::Result<Self> {
-        let stream = within(patience, TcpStream::connect((host, port))).await?;
+    pub(super) async fn connect(host: &str, port: u16, timeout: Duration) -> io::Result<Self> {
+        let stream = within(timeout, TcpStream::connect((host, port))).await?;
         stream.set_nodelay(true)?;
         let (peer, stream) =
             (stream.peer_addr()?, BufReader::new(Box::new(stream) as Box<dyn Stream>));
-        Ok(Self { stream, peer, tls: None, patience, features: Vec::new(), home: Vec::new() })
+        Ok(Self { stream, peer, tls: None, timeout, features: Vec::new(), home: Vec::new() })
     }
 
     /// Whatever was received in the clear and not read yet is dropped.
     pub(super) async fn secure(self, tls: Tls) -> io::Result<Self> {
-        let stream = within(
-            self.patience,
-            tls.connector.connect(tls.name.clone(), self.stream.into_inner()),
-        )
-        .await?;
+        let stream =
+            within(self.timeout, tls.connector.connect(tls.name.clone(), self.stream.into_inner()))
+                .await?;
         Ok(Self { stream: BufReader::new(Box::new(stream)), tls: Some(tls), ..self })
     }
 
@@ -114,7 +112,7 @@ impl Control {
             commands.iter().flat_map(|command| [command, &b"\r\n"[..]].concat()).collect();
         // Some servers lose what shares a TLS record with an earlier command.
         for part in text.split_inclusive(|byte| *byte == b'\n' && self.tls.is_some()) {
-            within(self.patience, async {
+            within(self.timeout, async {
                 self.stream.write_all(part).await.and(self.stream.flush().await)
             })
             .await?;
@@ -123,7 +121,7 @@ impl Control {
     }
 
     pub(super) async fn reply(&mut self) -> io::Result<Reply> {
-        self.reply_within(self.patience).await
+        self.reply_within(self.timeout).await
     }
 
     pub(super) async fn reply_within(&mut self, limit: Duration) -> io::Result<Reply> {
@@ -161,11 +159,11 @@ impl Control {
         command: Vec<u8>,
     ) -> io::Result<Result<Box<dyn Stream>, Reply>> {
         self.send(&[command]).await?;
-        let data = within(self.patience, TcpStream::connect((self.peer.ip(), port))).await;
+        let data = within(self.timeout, TcpStream::connect((self.peer.ip(), port))).await;
         let reply = self.reply().await?;
         Ok(match (&self.tls, reply.code) {
             (Some(tls), 100..200) => Ok(Box::new(
-                within(self.patience, tls.connector.connect(tls.name.clone(), data?)).await?,
+                within(self.timeout, tls.connector.connect(tls.name.clone(), data?)).await?,
             )),
             (None, 100..200) => Ok(Box::new(data?)),
             _ => Err(reply),

@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use self::control::{Control, Reply, Stream, within};
 use self::pool::{Pool, refusal};
-use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
 use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result, without_number};
 use crate::{Location, Settings};
@@ -29,13 +29,13 @@ const SLOW: std::time::Duration = std::time::Duration::from_secs(3600);
 pub(super) struct Ftp(Arc<Pool>);
 
 /// A control connection at work on one location. It goes back to the pool only after `finish`.
-struct Errand {
+struct PooledConnection {
     pool: Arc<Pool>,
     control: Control,
     at: Location,
 }
 
-impl Errand {
+impl PooledConnection {
     /// A path starts at the folder of the login, unless it starts with a second slash or `%2F`.
     fn command(&self, verb: &str, at: &Location) -> Vec<u8> {
         let path = at.server_path();
@@ -85,10 +85,10 @@ impl Errand {
             Err(error) if !error.is_temporary() => return Ok(Err(error)),
             data => data?,
         };
-        let (mut text, patience) = (Vec::new(), self.pool.settings.stall_timeout);
+        let (mut text, timeout) = (Vec::new(), self.pool.settings.stall_timeout);
         loop {
             text.reserve(64 << 10);
-            match within(patience, data.read_buf(&mut text)).await {
+            match within(timeout, data.read_buf(&mut text)).await {
                 Ok(0) => break,
                 // Many servers end TLS without a word. The reply tells whether all is there.
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
@@ -100,7 +100,7 @@ impl Errand {
             }
         }
         // The server waits for the end of TLS at most, so its reply matters and this result does not.
-        let _ = within(patience, data.shutdown()).await;
+        let _ = within(timeout, data.shutdown()).await;
         drop(data);
         let reply = self.control.reply().await.map_err(|error| self.broken(error))?;
         self.accept(&reply)?;
@@ -123,7 +123,7 @@ impl Errand {
             .features
             .iter()
             .any(|line| line.starts_with("CKSM") && line.contains("MD5"));
-        let (mut size, mut md5, patience) =
+        let (mut size, mut md5, timeout) =
             (0, has_md5.then(|| Hasher::new(Algorithm::Md5)), self.pool.settings.stall_timeout);
         let mut sent = Ok(());
         while sent.is_ok()
@@ -131,11 +131,11 @@ impl Errand {
         {
             size += bytes.len() as u64;
             md5.iter_mut().for_each(|md5| md5.update(&bytes));
-            sent = within(patience, data.write_all(&bytes)).await;
+            sent = within(timeout, data.write_all(&bytes)).await;
         }
-        let sent = sent.and(within(patience, data.shutdown()).await);
+        let sent = sent.and(within(timeout, data.shutdown()).await);
         // Closing with the server's TLS tickets unread would reset the connection, and lose its end.
-        let _ = within(patience, data.read(&mut [0])).await;
+        let _ = within(timeout, data.read(&mut [0])).await;
         drop(data);
         // If it has broken off, the server's reason is the better one.
         self.closing().await?;
@@ -182,7 +182,7 @@ fn version(size: &Reply, time: &Reply) -> Version {
 }
 
 struct Download {
-    errand: Errand,
+    connection: PooledConnection,
     data: Box<dyn Stream>,
     /// Of what was asked for.
     left: u64,
@@ -198,28 +198,28 @@ impl Download {
         let length = match download.data.read_buf(&mut buffer).await {
             // Many servers end TLS without a word. The reply and the size tell whether all is there.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
-            length => length.map_err(|error| download.errand.broken(error))?,
+            length => length.map_err(|error| download.connection.broken(error))?,
         };
         download.left -= length as u64;
         let bytes = buffer.into_inner().freeze();
         if length > 0 && download.left > 0 {
             return Ok(Some((bytes, Some(download))));
         }
-        let Self { mut errand, mut data, is_cut, left } = download;
+        let Self { mut connection, mut data, is_cut, left } = download;
         if !is_cut {
-            let _ = within(errand.pool.settings.stall_timeout, async {
+            let _ = within(connection.pool.settings.stall_timeout, async {
                 data.read(&mut [0]).await.and(data.shutdown().await)
             })
             .await;
         }
         drop(data);
-        match errand.control.reply().await {
+        match connection.control.reply().await {
             Ok(reply) if reply.is_done() || (is_cut && left == 0) => {
-                errand.finish(Ok(Some((bytes, None))))
+                connection.finish(Ok(Some((bytes, None))))
             }
             Err(_) if is_cut && left == 0 => Ok(Some((bytes, None))),
-            Ok(reply) => Err(refusal(&errand.at, &reply)),
-            Err(error) => Err(errand.broken(error)),
+            Ok(reply) => Err(refusal(&connection.at, &reply)),
+            Err(error) => Err(connection.broken(error)),
         }
     }
 }
@@ -229,7 +229,7 @@ impl Ftp {
         Self(Pool::new(settings))
     }
 
-    async fn errand(&self, at: &Location) -> Result<Errand> {
+    async fn connection(&self, at: &Location) -> Result<PooledConnection> {
         if at.server_path().find_byteset("\r\n").is_some() {
             return Err(Error::new(
                 Class::Unusable,
@@ -237,28 +237,31 @@ impl Ftp {
                 "FTP cannot carry a name that holds a line break",
             ));
         }
-        let errand =
-            Errand { pool: self.0.clone(), control: self.0.take(at).await?, at: at.clone() };
+        let connection = PooledConnection {
+            pool: self.0.clone(),
+            control: self.0.take(at).await?,
+            at: at.clone(),
+        };
         // Globus's server drops the other bytes without a word, and so takes one name for another.
-        if errand.control.has("DSI") && !at.server_path().is_ascii() {
-            return errand.finish(Err(Error::new(
+        if connection.control.has("DSI") && !at.server_path().is_ascii() {
+            return connection.finish(Err(Error::new(
                 Class::Unusable,
                 at,
                 "a GridFTP server cannot take a name that is not ASCII",
             )));
         }
-        Ok(errand)
+        Ok(connection)
     }
 }
 
 #[async_trait]
 impl Endpoint for Ftp {
     async fn stat(&self, at: &Location) -> Result<Entry> {
-        let mut errand = self.errand(at).await?;
+        let mut connection = self.connection(at).await?;
         let [folder, size, time] =
-            errand.ask(["CWD", "SIZE", "MDTM"].map(|verb| errand.on_it(verb))).await?;
+            connection.ask(["CWD", "SIZE", "MDTM"].map(|verb| connection.on_it(verb))).await?;
         // A server without SIZE cannot say that a file is missing until it is read.
-        errand.finish(match (folder.is_done(), refusal(at, &size)) {
+        connection.finish(match (folder.is_done(), refusal(at, &size)) {
             (true, _) => Ok(Entry::bare(EntryKind::Folder)),
             (_, refused)
                 if !size.is_done() && !time.is_done() && refused.class() != Class::Unusable =>
@@ -270,20 +273,20 @@ impl Endpoint for Ftp {
     }
 
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
-        let mut errand = self.errand(folder).await?;
+        let mut connection = self.connection(folder).await?;
         // LIST would take the folder's name for a pattern or an option.
         let [entered, passive] =
-            errand.ask([errand.on_it("CWD"), errand.control.passive()]).await?;
-        errand.accept(&entered)?;
-        let has_facts = errand.control.has("MLST");
-        let command = if has_facts { errand.on_it("MLSD") } else { "LIST -a".into() };
-        let text = match errand.listing(&passive, command).await {
+            connection.ask([connection.on_it("CWD"), connection.control.passive()]).await?;
+        connection.accept(&entered)?;
+        let has_facts = connection.control.has("MLST");
+        let command = if has_facts { connection.on_it("MLSD") } else { "LIST -a".into() };
+        let text = match connection.listing(&passive, command).await {
             // A server that does not know the option refuses it, or looks for a file of that name.
-            Ok(Err(_)) if !has_facts => errand.plain_listing().await?,
-            Ok(Ok(text)) if !has_facts && text.is_empty() => errand.plain_listing().await?,
+            Ok(Err(_)) if !has_facts => connection.plain_listing().await?,
+            Ok(Ok(text)) if !has_facts && text.is_empty() => connection.plain_listing().await?,
             text => text??,
         };
-        errand.finish(Ok(()))?;
+        connection.finish(Ok(()))?;
         let entry = |line: &[u8]| {
             let unreadable = || {
                 Error::new(
@@ -302,17 +305,17 @@ impl Endpoint for Ftp {
     }
 
     async fn read(&self, at: &Location, range: ByteRange) -> Result<Reading> {
-        let mut errand = self.errand(at).await?;
-        let [size, time, passive] = errand
-            .ask([errand.on_it("SIZE"), errand.on_it("MDTM"), errand.control.passive()])
+        let mut connection = self.connection(at).await?;
+        let [size, time, passive] = connection
+            .ask([connection.on_it("SIZE"), connection.on_it("MDTM"), connection.control.passive()])
             .await?;
         let version = version(&size, &time);
         let size = version.size.unwrap_or(u64::MAX);
         let mut sent = ByteRange::between(range.offset.min(size), range.end().min(size));
-        let is_exact = errand.control.has("ERET") && sent.length < size && sent.length > 0;
+        let is_exact = connection.control.has("ERET") && sent.length < size && sent.length > 0;
         if !is_exact
             && sent.offset > 0
-            && errand.ask([format!("REST {}", sent.offset).into()]).await?[0].code != 350
+            && connection.ask([format!("REST {}", sent.offset).into()]).await?[0].code != 350
         {
             sent = ByteRange::between(0, size);
         }
@@ -321,9 +324,13 @@ impl Endpoint for Ftp {
         } else {
             "RETR".into()
         };
-        let data = errand.open_data(&passive, errand.on_it(&verb)).await?;
-        let download =
-            Download { errand, data, left: sent.length, is_cut: !is_exact && sent.end() < size };
+        let data = connection.open_data(&passive, connection.on_it(&verb)).await?;
+        let download = Download {
+            connection,
+            data,
+            left: sent.length,
+            is_cut: !is_exact && sent.end() < size,
+        };
         Ok(Reading {
             version,
             range: sent,
@@ -332,37 +339,38 @@ impl Endpoint for Ftp {
     }
 
     async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        let (mut errand, draft) = (self.errand(at).await?, draft_of(at)?);
-        let error = match errand.send(&draft, entry, body).await {
-            Ok(version) => return errand.finish(Ok(version)),
+        let (mut connection, draft) = (self.connection(at).await?, draft_of(at)?);
+        let error = match connection.send(&draft, entry, body).await {
+            Ok(version) => return connection.finish(Ok(version)),
             Err(error) => error,
         };
-        drop(errand);
-        if let Ok(mut errand) = self.errand(&draft).await
-            && errand.ask([errand.on_it("DELE")]).await.is_ok()
+        drop(connection);
+        if let Ok(mut connection) = self.connection(&draft).await
+            && connection.ask([connection.on_it("DELE")]).await.is_ok()
         {
-            return errand.finish(Err(error));
+            return connection.finish(Err(error));
         }
         Err(error)
     }
 
     async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
-        let mut errand = self.errand(folder).await?;
-        let [made, entered] = errand.ask([errand.on_it("MKD"), errand.on_it("CWD")]).await?;
-        errand.finish(if entered.is_done() {
+        let mut connection = self.connection(folder).await?;
+        let [made, entered] =
+            connection.ask([connection.on_it("MKD"), connection.on_it("CWD")]).await?;
+        connection.finish(if entered.is_done() {
             Ok(made.is_done())
         } else {
             Err(refusal(folder, &made))
         })
     }
 
-    fn abilities(&self) -> Abilities {
-        Abilities {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
             gains_from_streams: true,
             has_rough_versions: true,
             has_vague_refusals: true,
             connections: Some(16),
-            ..Abilities::default()
+            ..Capabilities::default()
         }
     }
 }

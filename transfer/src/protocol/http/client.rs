@@ -26,7 +26,7 @@ pub(super) struct Client {
     secure: OnceLock<Result<reqwest::Client, String>>,
     netrc: Netrc,
     settings: Settings,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Client {
@@ -37,7 +37,7 @@ impl Client {
             secure,
             netrc: Netrc::load(),
             settings: settings.clone(),
-            patience: settings.stall_timeout,
+            timeout: settings.stall_timeout,
         }
     }
 
@@ -51,7 +51,7 @@ impl Client {
         let mut url = url(at)?;
         for _ in 0..=MOST_REDIRECTS {
             let request = headers(self.request(method.clone(), at, &url)?).send();
-            let response = self.patiently(at, request).await?;
+            let response = self.in_time(at, request).await?;
             let target =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
             let Some(target) = target.filter(|_| self.settings.peer.is_none()) else {
@@ -84,29 +84,29 @@ impl Client {
         let request = headers(self.request(Method::PUT, at, &url(at)?)?);
         let mut response = std::pin::pin!(request.body(reqwest::Body::wrap_stream(body)).send());
         loop {
-            let deadline = lock(&watch).0 + self.patience;
+            let deadline = lock(&watch).0 + self.timeout;
             match tokio::time::timeout_at(deadline.into(), &mut response).await {
                 Ok(Ok(response)) => return Ok(response),
                 Ok(Err(error)) => {
                     return Err(lock(&watch).1.take().unwrap_or_else(|| failure(at, &error)));
                 }
-                Err(_) if lock(&watch).0.elapsed() < self.patience => {}
-                Err(_) => return Err(Error::stalled(at, self.patience)),
+                Err(_) if lock(&watch).0.elapsed() < self.timeout => {}
+                Err(_) => return Err(Error::stalled(at, self.timeout)),
             }
         }
     }
 
     pub(super) async fn chunk(&self, at: &Location, from: &mut Response) -> Result<Option<Bytes>> {
-        self.patiently(at, from.chunk()).await
+        self.in_time(at, from.chunk()).await
     }
 
-    async fn patiently<T>(
+    async fn in_time<T>(
         &self,
         at: &Location,
         step: impl Future<Output = reqwest::Result<T>>,
     ) -> Result<T> {
-        let result = tokio::time::timeout(self.patience, step).await;
-        result.map_err(|_| Error::stalled(at, self.patience))?.map_err(|error| failure(at, &error))
+        let result = tokio::time::timeout(self.timeout, step).await;
+        result.map_err(|_| Error::stalled(at, self.timeout))?.map_err(|error| failure(at, &error))
     }
 
     /// Each host gets its own login and no other's.

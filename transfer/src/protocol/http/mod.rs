@@ -22,7 +22,7 @@ use self::client::{Client, failure};
 use self::response::{
     accept, content_range, has_framing, has_type, is_declared_html, is_diverted, is_html, version,
 };
-use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
@@ -256,8 +256,8 @@ impl Endpoint for Http {
         }
     }
 
-    fn abilities(&self) -> Abilities {
-        Abilities { gains_from_streams: true, ..Abilities::default() }
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { gains_from_streams: true, ..Capabilities::default() }
     }
 }
 

@@ -17,7 +17,7 @@ use restage_base::ByteRange;
 use restage_lfs_ext::Mtime;
 
 use self::profile::Profile;
-use super::{Abilities, Body, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
 
@@ -99,15 +99,15 @@ impl S3 {
         builder.build().map_err(|error| error.to_string())
     }
 
-    async fn patiently<T>(
+    async fn with_retries<T>(
         &self,
         at: &Location,
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
-        let patience = self.settings.stall_timeout;
-        tokio::time::timeout(patience, call)
+        let timeout = self.settings.stall_timeout;
+        tokio::time::timeout(timeout, call)
             .await
-            .map_err(|_| Error::stalled(at, patience))?
+            .map_err(|_| Error::stalled(at, timeout))?
             .map_err(|error| failure(at, &error))
     }
 
@@ -117,10 +117,10 @@ impl S3 {
         at: &Location,
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
-        let patience = self.settings.stall_timeout * 10;
-        tokio::time::timeout(patience, call)
+        let timeout = self.settings.stall_timeout * 10;
+        tokio::time::timeout(timeout, call)
             .await
-            .map_err(|_| Error::stalled(at, patience))?
+            .map_err(|_| Error::stalled(at, timeout))?
             .map_err(|error| failure(at, &error))
     }
 }
@@ -174,12 +174,12 @@ impl Endpoint for S3 {
         let (store, key) = self.open(at)?;
         let missing = match at.names_folder() {
             true => Error::new(Class::Missing, at, "there is no object below it"),
-            false => match self.patiently(at, store.head(&key)).await {
+            false => match self.with_retries(at, store.head(&key)).await {
                 Err(error) if error.class() == Class::Missing => error,
                 object => return Ok(file(&object?)),
             },
         };
-        match self.patiently(at, store.list(Some(&key)).try_next()).await {
+        match self.with_retries(at, store.list(Some(&key)).try_next()).await {
             Ok(Some(_)) => Ok(Entry::bare(EntryKind::Folder)),
             Err(error) if error.is_temporary() || at.names_folder() => Err(error),
             _ => Err(missing),
@@ -206,7 +206,8 @@ impl Endpoint for S3 {
             range: (range != WHOLE).then(|| (range.offset..range.end()).into()),
             ..GetOptions::default()
         };
-        let (object, at) = (self.patiently(at, store.get_opts(&key, options)).await?, at.clone());
+        let (object, at) =
+            (self.with_retries(at, store.get_opts(&key, options)).await?, at.clone());
         let (version, range) =
             (version(&object.meta), ByteRange::between(object.range.start, object.range.end));
         Ok(Reading {
@@ -226,7 +227,7 @@ impl Endpoint for S3 {
         } else {
             let part = entry.version.size.unwrap_or(0).div_ceil(MOST_PARTS).max(SMALLEST_PART);
             let mut upload = WriteMultipart::new_with_chunk_size(
-                self.patiently(at, store.put_multipart(&key)).await?,
+                self.with_retries(at, store.put_multipart(&key)).await?,
                 part as usize,
             );
             let sent = async {
@@ -238,12 +239,12 @@ impl Endpoint for S3 {
                 Ok(())
             };
             if let Err(error) = sent.await {
-                let _ = self.patiently(at, upload.abort()).await;
+                let _ = self.with_retries(at, upload.abort()).await;
                 return Err(error);
             }
             self.sending(at, upload.finish()).await?;
         }
-        let stored = match self.patiently(at, store.head(&key)).await {
+        let stored = match self.with_retries(at, store.head(&key)).await {
             // Some users may write what they may not read.
             Err(error) if error.class() == Class::Denied => Version::default(),
             object => version(&object?),
@@ -255,12 +256,12 @@ impl Endpoint for S3 {
         Ok(false)
     }
 
-    fn abilities(&self) -> Abilities {
-        Abilities {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
             sees_links: true,
             notices_changes: true,
             gains_from_streams: true,
-            ..Abilities::default()
+            ..Capabilities::default()
         }
     }
 }

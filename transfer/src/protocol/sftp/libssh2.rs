@@ -1,9 +1,7 @@
 //! A channel of libssh2's, for hosts without `ssh`. It knows `known_hosts`, the agent and the usual
 //! key files, but no `ssh_config`.
 
-use std::io::{
-    ErrorKind, Read, Write, {self},
-};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -27,13 +25,13 @@ const HOST_KEYS: [&str; 5] = [
     "rsa-sha2-512,rsa-sha2-256",
 ];
 
-pub(super) fn connect(host: &Location, patience: Duration) -> io::Result<Carried> {
+pub(super) fn connect(host: &Location, timeout: Duration) -> io::Result<Carried> {
     let (ours, theirs) = UnixStream::pair()?;
     ours.set_nonblocking(true)?;
     theirs.set_nonblocking(true)?;
     let ((ended, cause), host) = (tokio::sync::oneshot::channel(), host.clone());
     std::thread::Builder::new().spawn(move || {
-        let carried = open(&host, patience).and_then(|(session, channel, socket)| {
+        let carried = open(&host, timeout).and_then(|(session, channel, socket)| {
             carry(&session, channel, &socket, &theirs)
                 .map_err(|error| Refusal(Class::Interrupted, without_number(error)))
         });
@@ -48,10 +46,10 @@ pub(super) fn connect(host: &Location, patience: Duration) -> io::Result<Carried
     Ok(Carried { stream: tokio::net::UnixStream::from_std(ours)?, cause: cause.boxed() })
 }
 
-fn open(host: &Location, patience: Duration) -> Result<(Session, Channel, TcpStream), Refusal> {
+fn open(host: &Location, timeout: Duration) -> Result<(Session, Channel, TcpStream), Refusal> {
     let (user, name, port) = host.address();
     let (port, home) = (port.unwrap_or(22), std::env::home_dir().unwrap_or_default().join(".ssh"));
-    let (session, socket) = trusted_session(name, port, &home, patience)?;
+    let (session, socket) = trusted_session(name, port, &home, timeout)?;
     let user = user
         .or_else(|| ["USER", "LOGNAME"].iter().find_map(|variable| std::env::var(variable).ok()))
         .unwrap_or_default();
@@ -81,7 +79,7 @@ fn trusted_session(
     name: &str,
     port: u16,
     home: &Path,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(Session, TcpStream), Refusal> {
     let unreachable = |error: io::Error| {
         Refusal(Class::Unreachable, format!("cannot connect: {}", without_number(error)))
@@ -90,7 +88,7 @@ fn trusted_session(
         let mut attempts = (name, port)
             .to_socket_addrs()
             .map_err(unreachable)?
-            .map(|address| TcpStream::connect_timeout(&address, patience));
+            .map(|address| TcpStream::connect_timeout(&address, timeout));
         let first = attempts.next().unwrap_or(Err(ErrorKind::NotFound.into()));
         let socket = first
             .or_else(|error| attempts.find(Result::is_ok).unwrap_or(Err(error)))
@@ -98,7 +96,7 @@ fn trusted_session(
         let shake = || {
             socket.set_nodelay(true)?;
             let mut session = Session::new()?;
-            session.set_timeout(patience.as_millis().min(u32::MAX.into()) as u32);
+            session.set_timeout(timeout.as_millis().min(u32::MAX.into()) as u32);
             session.set_tcp_stream(socket.try_clone()?);
             session.method_pref(MethodType::HostKey, kind)?;
             let mut known = session.known_hosts()?;

@@ -38,7 +38,7 @@ const CREATE_NEW: u32 = 0x2 | 0x8 | 0x20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Carrier {
+pub(crate) enum Transport {
     /// `system` if there is an `ssh` in `PATH`.
     #[default]
     Auto,
@@ -66,8 +66,8 @@ impl Dialer {
 
     fn uses_system_ssh(&self) -> bool {
         match self.settings.ssh {
-            Carrier::Auto => system::is_installed(),
-            carrier => carrier == Carrier::System,
+            Transport::Auto => system::is_installed(),
+            transport => transport == Transport::System,
         }
     }
 }
@@ -82,10 +82,10 @@ impl Connector for Dialer {
     }
 
     async fn connect(&self) -> Result<Sftp, Refusal> {
-        let patience = self.settings.stall_timeout;
+        let timeout = self.settings.stall_timeout;
         let Carried { stream, cause } = match self.uses_system_ssh() {
-            true => system::connect(&self.host, patience).await,
-            false => libssh2::connect(&self.host, patience),
+            true => system::connect(&self.host, timeout).await,
+            false => libssh2::connect(&self.host, timeout),
         }
         .map_err(|error| Refusal(Class::Unusable, format!("cannot start ssh: {error}")))?;
         let (mut input, mut output) = stream.into_split();
@@ -94,7 +94,7 @@ impl Connector for Dialer {
             output.write_all(&[0, 0, 0, 5, 1, 0, 0, 0, 3]).await?;
             read_packet(&mut input, &mut buffer).await
         };
-        let mut hello = match tokio::time::timeout(patience, greet).await {
+        let mut hello = match tokio::time::timeout(timeout, greet).await {
             Ok(Ok(hello)) if hello.first() == Some(&2) && hello.len() >= 5 => hello.slice(5..),
             Ok(Err(error)) if error.kind() != io::ErrorKind::InvalidData => return Err(cause.await),
             Ok(_) => {
@@ -107,7 +107,7 @@ impl Connector for Dialer {
             Err(_) => {
                 return Err(Refusal(
                     Class::Unreachable,
-                    format!("no login within {} s", patience.as_secs_f32()),
+                    format!("no login within {} s", timeout.as_secs_f32()),
                 ));
             }
         };
@@ -122,7 +122,7 @@ impl Connector for Dialer {
             }
         };
         let sftp = Sftp {
-            wire: Wire::start(output, patience, read),
+            wire: Wire::start(output, timeout, read),
             extensions,
             chunk: Arc::new(SMALL_CHUNK.into()),
         };

@@ -47,14 +47,14 @@ impl Default for Shells {
 
 impl Shells {
     /// `None` if the host gives no shell, has no `sha256sum`, or cannot read the file.
-    pub(super) async fn sha256(&self, file: &Location, patience: Duration) -> Option<Checksum> {
+    pub(super) async fn sha256(&self, file: &Location, timeout: Duration) -> Option<Checksum> {
         let _turn = self.turns.acquire().await.ok()?;
         let idle = lock(&self.idle).pop();
         let mut shell = match idle {
             Some(shell) => shell,
             None if self.is_refused.load(Relaxed) => return None,
             None => {
-                let started = tokio::time::timeout(patience, Shell::start(file, patience)).await;
+                let started = tokio::time::timeout(timeout, Shell::start(file, timeout)).await;
                 let started = started.ok().flatten();
                 self.is_refused.fetch_or(started.is_none(), Relaxed);
                 started?
@@ -71,9 +71,9 @@ impl Shells {
 }
 
 impl Shell {
-    async fn start(host: &Location, patience: Duration) -> Option<Self> {
+    async fn start(host: &Location, timeout: Duration) -> Option<Self> {
         // Hashing may take any time, so ssh itself must notice a connection that has died.
-        let keep_alive = format!("-oServerAliveInterval={}", patience.as_secs().max(1));
+        let keep_alive = format!("-oServerAliveInterval={}", timeout.as_secs().max(1));
         let mut command = super::system::ssh(host, &[keep_alive]);
         command.arg("sh").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
         let mut ssh = command.spawn().ok()?;

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use futures::FutureExt;
-use restage_lfs_ext::Kind;
+use restage_lfs_ext::FileKind;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
@@ -20,7 +20,7 @@ const FAST_CIPHERS: [&str; 2] = ["aes128-gcm@openssh.com", "aes256-gcm@openssh.c
 
 pub(super) fn is_installed() -> bool {
     std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-        .any(|folder| Kind::of(&folder.join("ssh")) == Some(Kind::File))
+        .any(|folder| FileKind::of(&folder.join("ssh")) == Some(FileKind::File))
 }
 
 pub(super) fn ssh(host: &Location, options: &[String]) -> Command {
@@ -59,8 +59,8 @@ async fn ciphers(host: &Location) -> Option<String> {
     Some(format!("-oCiphers={}", allowed.join(",")))
 }
 
-pub(super) async fn connect(host: &Location, patience: Duration) -> io::Result<Carried> {
-    let ciphers = tokio::time::timeout(patience, ciphers(host)).await.ok().flatten();
+pub(super) async fn connect(host: &Location, timeout: Duration) -> io::Result<Carried> {
+    let ciphers = tokio::time::timeout(timeout, ciphers(host)).await.ok().flatten();
     let options: Vec<_> = ["-s".into()].into_iter().chain(ciphers).collect();
     let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
     ours.set_nonblocking(true)?;
