@@ -26,7 +26,7 @@ pub(crate) struct Config {
     pub just_in_time: TimingSettings,
     pub nodes: restage_nodes::Settings,
     pub keep_runs: Option<restage_base::time::Configured>,
-    /// Those that were read.
+    /// These files were read.
     #[serde(skip)]
     pub files: Vec<PathBuf>,
 }
@@ -130,7 +130,7 @@ fn parse(bytes: &[u8]) -> Result<Value, String> {
     Ok(value)
 }
 
-/// From "unknown field `a`, expected one of `b`, `c`".
+/// Adds a suggestion to a message like "unknown field `a`, expected one of `b`, `c`".
 fn with_suggestion(message: String) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
     let unknown = names

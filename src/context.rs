@@ -8,14 +8,16 @@ use restage_planner::{Submission, UserRuns};
 use restage_recovery::{Daemon, Scope};
 use restage_transfer::Engine;
 
-use crate::config::{self, Config};
+use crate::config::{
+    Config, {self},
+};
 use crate::{signals, terminal};
 
 pub(crate) struct Context {
     pub user_runs: UserRuns,
     pub engine: Engine,
     pub nodes: restage_nodes::Settings,
-    /// For the checks at submit time, where nobody wants to sit through retries.
+    /// The checks at submit time use this one, as nobody wants to sit through retries there.
     without_retries: Engine,
     recovery: restage_recovery::Settings,
 }
@@ -25,7 +27,7 @@ impl Context {
         Self::limited(None)
     }
 
-    /// With a bandwidth that replaces the configured one.
+    /// Loads the context with a bandwidth that replaces the configured one.
     pub(crate) fn limited(bandwidth: Option<Size>) -> Result<Self, Error> {
         let mut config = Config::load()?;
         config.transfer.bandwidth = bandwidth.or(config.transfer.bandwidth);

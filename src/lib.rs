@@ -1,8 +1,12 @@
 //! The five programs: arguments in, text out. The work is done by the other crates.
 //!
-//! Each function here is the whole of one program's `main`. `cli` defines `restage`'s arguments and
-//! `commands` has one module for each of its commands. A `Context` holds the configuration and what
+//! Each function here is the whole of one program's `main`. `commands` has one module for each of
+//! `restage`'s commands, and those of the other four programs. A `Context` holds the configuration and what
 //! is built from it.
+//!
+//! ```no_run
+//! let status: std::process::ExitCode = restage::sbatch_staged();
+//! ```
 
 mod commands;
 mod config;
@@ -22,28 +26,36 @@ use self::commands::{cli, recov, wrapper};
 /// The exit status, unless something kept the command from reaching one.
 type Outcome = Result<ExitCode, Error>;
 
+/// Runs the program `restage`.
 pub fn restage() -> ExitCode {
-    let cli = cli::Cli::parse();
-    conclude(commands::dispatch(cli.command))
+    let (command, verbosity) = cli::parse();
+    conclude(verbosity, commands::dispatch(command))
 }
 
+/// Runs the program `qsub-staged`.
 pub fn qsub_staged() -> ExitCode {
-    conclude(wrapper::main(Dialect::Pbs))
+    conclude(0, wrapper::main(Dialect::Pbs))
 }
 
+/// Runs the program `sbatch-staged`.
 pub fn sbatch_staged() -> ExitCode {
-    conclude(wrapper::main(Dialect::Slurm))
+    conclude(0, wrapper::main(Dialect::Slurm))
 }
 
+/// Runs the program `lfs-setrecov`.
 pub fn lfs_setrecov() -> ExitCode {
-    conclude(async { recov::set(recov::Set::parse()) })
+    conclude(0, async { recov::set(recov::Set::parse()) })
 }
 
+/// Runs the program `lfs-getrecov`.
 pub fn lfs_getrecov() -> ExitCode {
-    conclude(async { recov::get(recov::Get::parse()) })
+    conclude(0, async { recov::get(recov::Get::parse()) })
 }
 
-fn conclude(program: impl Future<Output = Outcome>) -> ExitCode {
+fn conclude(verbosity: u8, program: impl Future<Output = Outcome>) -> ExitCode {
+    if let Err(reason) = restage_base::logging::start(verbosity) {
+        terminal::note(format_args!("warning: {reason}"));
+    }
     let runtime =
         tokio::runtime::Builder::new_current_thread().max_blocking_threads(64).enable_all().build();
     let outcome = runtime.map_err(Error::from).and_then(|runtime| {

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::signal::unix::{SignalKind, signal};
 
-/// From this call on they no longer end the process. Resolves to the name of the first.
+/// From this call on, the signals to stop no longer end the process. Resolves to the name of the
+/// first.
 pub(crate) fn stop() -> impl Future<Output = &'static str> + Send {
     let next = |kind: SignalKind| {
         // Under nohup, a hangup is meant to be ignored.
@@ -36,7 +37,7 @@ pub(crate) async fn unless_stopped<T>(work: impl Future<Output = T>) -> Result<T
     }
 }
 
-/// As [`stop`], for code that asks between its steps.
+/// Does as [`stop`] does, for code that asks between its steps.
 pub(crate) fn flag() -> Box<dyn Fn() -> bool + Send + Sync> {
     let (stop, flag) = (stop(), Arc::new(AtomicBool::new(false)));
     let raised = flag.clone();

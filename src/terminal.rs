@@ -3,7 +3,9 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
@@ -29,7 +31,7 @@ pub(crate) fn print_json(value: &impl serde::Serialize) -> Result<(), Error> {
     print(serde_json::to_string_pretty(value).map_err(io::Error::from)?)
 }
 
-/// To standard error.
+/// Prints a line to standard error.
 pub(crate) fn note(text: impl Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }

@@ -4,6 +4,7 @@
 //! - A [`Size`], a [`ByteRange`] and the functions in [`time`] read and write quantities.
 //! - [`printable`] makes any name safe for a terminal, and [`redact`] hides the secrets in it.
 //! - [`blocking()`] runs file-system calls beside the runtime's one thread.
+//! - [`logging`] says why things happen, and [`IgnoreError`] logs what is ignored on purpose.
 //!
 //! The other crates export what they have released of this. The crate itself is no interface, and
 //! may change in any release.
@@ -18,6 +19,7 @@
 mod blocking;
 mod encoding;
 mod error;
+pub mod logging;
 mod range;
 mod secret;
 mod size;
@@ -27,6 +29,7 @@ pub mod time;
 pub use blocking::{blocking, lock};
 pub use encoding::normalise_text;
 pub use error::{Error, Result};
+pub use logging::IgnoreError;
 pub use range::ByteRange;
 pub use secret::{holds_secret, is_secret, redact};
 pub use size::Size;

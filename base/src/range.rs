@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 /// `length` bytes from `offset` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ByteRange {
+    /// The range starts here.
     pub offset: u64,
+    /// It has this many bytes.
     pub length: u64,
 }
 
@@ -15,6 +17,7 @@ impl ByteRange {
         Self { offset: start, length: end.saturating_sub(start) }
     }
 
+    /// Gives the offset behind its last byte.
     pub fn end(self) -> u64 {
         self.offset.saturating_add(self.length)
     }
@@ -49,6 +52,7 @@ impl ByteRange {
         )
     }
 
+    /// Adds up the lengths of `ranges`.
     pub fn total(ranges: &[Self]) -> u64 {
         ranges.iter().map(|range| range.length).sum()
     }

@@ -48,13 +48,15 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct OsText(#[serde(with = "os_text")] pub std::ffi::OsString);
 
-/// For `#[serde(with)]` on a path or an `OsString`: a string if it is UTF-8, else a list of bytes.
+/// Stores a path or an `OsString` through `#[serde(with)]`: as a string if it is UTF-8, and else as
+/// a list of bytes.
 pub mod os_text {
     use std::ffi::{OsStr, OsString};
     use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+    /// Writes `text` in the form that fits it.
     pub fn serialize<S: Serializer>(text: &impl AsRef<OsStr>, to: S) -> Result<S::Ok, S::Error> {
         match text.as_ref().to_str() {
             Some(text) => text.serialize(to),
@@ -62,6 +64,7 @@ pub mod os_text {
         }
     }
 
+    /// Reads either form.
     pub fn deserialize<'de, D, T>(from: D) -> Result<T, D::Error>
     where
         D: Deserializer<'de>,

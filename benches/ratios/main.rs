@@ -15,6 +15,9 @@ mod speed;
 mod submit;
 mod workflow;
 
+use std::process::ExitCode;
+use std::sync::atomic::Ordering::Relaxed;
+
 const BENCHMARKS: &[(&str, fn())] = &[
     ("submit", submit::chain),
     ("repair-blocks", repair::blocks),
@@ -41,12 +44,19 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("memory-large-file", memory::large_file),
 ];
 
-fn main() {
+fn main() -> ExitCode {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     for (name, benchmark) in BENCHMARKS {
         if words.is_empty() || words.iter().any(|word| name.contains(word)) {
             println!("{name}");
             benchmark();
+        }
+    }
+    match measure::MISSES.load(Relaxed) {
+        0 => ExitCode::SUCCESS,
+        misses => {
+            eprintln!("targets missed: {misses}");
+            ExitCode::FAILURE
         }
     }
 }

@@ -1,8 +1,13 @@
 //! Timing, and the form of a result.
 
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use restage_testkit::Sandbox;
+
+/// Counts the targets that have been missed so far.
+pub(crate) static MISSES: AtomicU32 = AtomicU32::new(0);
 
 pub(crate) fn seconds(work: impl FnOnce()) -> f64 {
     let started = Instant::now();
@@ -32,6 +37,8 @@ pub(crate) fn peak_memory(sandbox: &Sandbox, command: &str) -> f64 {
 
 pub(crate) fn at_most(what: &str, ours: f64, peer: f64, unit: &str, target: f64) {
     let ratio = ours / peer;
-    let verdict = if ratio <= target { "met" } else { "MISSED" };
+    let is_met = ratio <= target;
+    MISSES.fetch_add(u32::from(!is_met), Relaxed);
+    let verdict = if is_met { "met" } else { "MISSED" };
     println!("  {what}: {ours:.3} / {peer:.3} {unit} = {ratio:.3} (at most {target}: {verdict})");
 }

@@ -26,13 +26,14 @@ pub struct DamagedFile {
 }
 
 impl DamagedFile {
-    /// Any regular file, on any file system. A link is not followed.
+    /// Opens any regular file, on any file system. A link is not followed.
     pub fn open(path: &Path) -> io::Result<Self> {
         let (file, status) = crate::fs::file::open_any(path, rustix::fs::OFlags::NOFOLLOW)?;
         let guard = Guard::of(&file)?;
         Ok(Self { lost: guard.lost(STAT_AGE)?, file, status, guard })
     }
 
+    /// Gives what could be learned of the file without asking its OSTs.
     pub fn status(&self) -> &FileStat {
         &self.status
     }
@@ -42,11 +43,12 @@ impl DamagedFile {
         &self.lost
     }
 
+    /// Gives the means to ask whether its OSTs answer.
     pub fn guard(&self) -> &Guard {
         &self.guard
     }
 
-    /// `None` off Lustre, and for one that is unknown.
+    /// Gives the file's layout, unless it is not on Lustre or the layout is not understood.
     pub fn layout(&self) -> Option<&Layout> {
         self.guard.layout()
     }
@@ -107,7 +109,7 @@ impl DamagedFile {
             && FileStat::of(path).is_ok_and(|now| now.is_unchanged_since(&self.status))
     }
 
-    /// Those that can be read.
+    /// Gives the extended attributes that can be read.
     pub fn attributes(&self) -> Vec<(OsString, Vec<u8>)> {
         let names = self
             .file

@@ -9,6 +9,15 @@
 //! - A [`LockFile`] is the right to replace one file. It holds between hosts.
 //! - [`lustre`] has layouts, the OST probe, and safe access to a damaged file.
 //! - [`stored`] reads and writes versioned files that several hosts share.
+//!
+//! ```
+//! use restage_lfs_ext::{FileKind, FileStat};
+//!
+//! // Unlike `std::fs::metadata`, this returns even for a file that has lost an OST.
+//! let stat = FileStat::of("Cargo.toml".as_ref())?;
+//! assert!(stat.kind == FileKind::File && !stat.is_damaged);
+//! # std::io::Result::Ok(())
+//! ```
 
 mod damaged;
 mod fs;
@@ -35,5 +44,7 @@ pub use released::*;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::fs::file::{check_close, commit, has_writer, real_prefix};
+    pub use crate::fs::jsonl;
     pub use crate::fs::lustre::mount::LUSTRE_STAND_IN;
+    pub use crate::fs::space::Space;
 }

@@ -4,10 +4,20 @@
 //!   [`agent`] on each node through the scheduler, and tells the agents whom to ask for what.
 //! - A [`Store`] is one process's share of its node's cache, served to its peers. The cache holds
 //!   immutable replicas by their digest, and makes room by an [`Eviction`] policy.
-//! - A [`JoinToken`] holds a coordinator's address and secret. With it, a process opens a [`ControlClient`] to
-//!   that coordinator's [`ControlServer`], and is answered by its peers.
+//! - A [`JoinToken`] holds a coordinator's address and secret. With it, a process connects a
+//!   [`ControlClient`] to that coordinator's [`ControlServer`], and is answered by its peers.
 //!
-//! Orders and reports go over lines, and data over HTTP. The secret itself is never sent.
+//! Orders and reports go over those connections, and data over HTTP. The secret itself is never sent.
+//!
+//! ```
+//! use restage_nodes::{Eviction, Usage};
+//!
+//! // The replica with the lowest rank makes room first.
+//! let old = Usage { added: 0, last_used: 1, uses: 9 };
+//! let new = Usage { added: 0, last_used: 2, uses: 1 };
+//! assert!(Eviction::Lru.rank(old, 0) < Eviction::Lru.rank(new, 0));
+//! assert!(Eviction::Lfu.rank(old, 0) > Eviction::Lfu.rank(new, 0));
+//! ```
 
 mod bcast;
 mod cache;

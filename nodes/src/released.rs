@@ -1,12 +1,11 @@
 //! The paths under which earlier releases exported what has since moved or been renamed.
 
-pub use crate::{
-    ControlClient as Line, ControlEvent as HubEvent, ControlServer as Hub, JoinToken as Ticket,
-};
-
 use restage_lfs_ext::{Digest, Mtime};
 
 use crate::Store;
+pub use crate::{
+    ControlClient as Line, ControlEvent as HubEvent, ControlServer as Hub, JoinToken as Ticket,
+};
 
 impl Store {
     #[deprecated = "use `pin`"]
@@ -22,5 +21,12 @@ impl Store {
     #[deprecated = "use `invalidate`"]
     pub fn condemn(&self, digest: Digest) {
         self.invalidate(digest)
+    }
+}
+
+impl<In: serde::de::DeserializeOwned + Send + 'static> crate::ControlServer<In> {
+    #[deprecated = "use `join_token`"]
+    pub fn ticket(&self) -> &crate::JoinToken {
+        self.join_token()
     }
 }

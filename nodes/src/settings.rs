@@ -14,10 +14,12 @@ use crate::Eviction;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Settings {
-    /// On each node's own disk. It gets a folder for each user. `%n` is the node's name.
+    /// This folder is on each node's own disk. It gets a folder for each user. `%n` is the node's
+    /// name.
     pub folder: PathBuf,
-    /// For each user on each node.
+    /// Each user may keep this much on each node.
     pub cache_size: Size,
+    /// This policy chooses what makes room.
     pub eviction: Eviction,
     /// Files up to this size are pulled, and larger ones pushed.
     pub pull_threshold: Size,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
-use restage_base::{ByteRange, blocking, lock, printable};
+use restage_base::{ByteRange, IgnoreError, blocking, lock, printable};
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Digest, FileKind, Mtime, open_regular, read_range};
 
@@ -30,6 +30,7 @@ pub struct Store {
 }
 
 impl Store {
+    /// Opens this user's cache on `node`, with the settings in the token.
     pub fn open(join_token: &JoinToken, node: &str) -> io::Result<Arc<Self>> {
         let (cache, receiver) =
             (Cache::open(&join_token.settings, node)?, Receiver::new(join_token, None));
@@ -42,19 +43,21 @@ impl Store {
         }))
     }
 
-    /// To the holders of this ticket's secret, and of no earlier one's.
+    /// Serves the replicas to those who hold this token's secret, and no longer to those of an
+    /// earlier one.
     pub fn serve(&self, join_token: &JoinToken, on: IpAddr) -> io::Result<SocketAddr> {
         let server = Server::start(on, join_token, self.served.clone())?;
         *lock(&self.receiver.secret) = join_token.secret;
         Ok(lock(&self.server).insert(server).address)
     }
 
-    /// On the same disk as the replicas, and removed after this process however it ends.
+    /// Gives a folder on the same disk as the replicas, which is removed after this process however
+    /// it ends.
     pub fn work_folder(&self) -> PathBuf {
         self.cache.lease().join("work")
     }
 
-    /// Of a replica that is held. It is read-only.
+    /// Gives the path of a replica that is held. It is read-only.
     pub fn path(&self, digest: Digest) -> PathBuf {
         self.cache.pin_path(digest)
     }
@@ -164,7 +167,7 @@ impl Store {
             && let Ok((file, status)) = open_regular(&self.path(digest))
             && status.links <= 2
         {
-            let _ = file.set_modified(mtime.into());
+            file.set_modified(mtime.into()).ignore_error();
         }
     }
 

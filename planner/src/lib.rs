@@ -5,14 +5,23 @@
 //!   [`Dialect`] of that scheduler.
 //! - A [`Plan`] holds each [`Stage`]'s steps. It is a pure function of a request, the submitter's
 //!   variables and the compute job's id.
-//! - A [`UserRuns`] is a state folder with settings. It checks a plan, submits the [`Chain`] of
-//!   jobs, and later reports on, cancels or retries it.
+//! - [`UserRuns`] is a state folder with settings. Its [`Submitter`] queues a [`Chain`] of jobs, and
+//!   cancels or retries it. Its [`QueueView`] tells how runs stand, and holds and admits their jobs.
 //! - A [`Run`] is the folder that records one chain. A data job opens it and does its stage's work.
 //! - A [`Watched`] run has its input and waits to compute. Recovery holds and releases its job.
 //! - [`Tasks`] submits single commands as jobs, for a caller that orders them itself.
 //! - [`admit`] and [`just_in_time`] decide when a stage-in begins. Both are pure functions.
 //!
-//! What differs between Slurm, PBS and the built-in scheduler lives under `scheduler/`.
+//! The modules import upwards in this order: `script`, `plan`, `run`, `queue`, `submit`, `execute`.
+//!
+//! ```
+//! use restage_planner::{Phase, Request};
+//!
+//! let request = Request::for_script("../examples/wordcount.slurm".as_ref(), Vec::new())?;
+//! let plan = request.plan()?;
+//! assert!(plan.stage(Phase::In).is_some_and(|stage| !stage.steps.is_empty()));
+//! # Ok::<(), restage_planner::Error>(())
+//! ```
 
 mod execute;
 mod plan;

@@ -1,10 +1,5 @@
 //! The paths under which earlier releases exported what has since moved or been renamed.
 
-pub use crate::{
-    AdmissionRequest as Applicant, AdmissionState as Standing, QueuePosition as Turn,
-    Resource as Pool, RunUsage as Tenant, ScratchUsage as Tenancy, UserRuns as Site,
-    WaitingRuns as Outlook,
-};
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
@@ -18,6 +13,11 @@ pub use restage_scheduler::{
 };
 
 use crate::*;
+pub use crate::{
+    AdmissionRequest as Applicant, AdmissionState as Standing, QueuePosition as Turn,
+    Resource as Pool, RunUsage as Tenant, ScratchUsage as Tenancy, UserRuns as Site,
+    WaitingRuns as Outlook,
+};
 
 impl UserRuns {
     #[deprecated = "use `submitter().submit()`"]

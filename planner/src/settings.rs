@@ -8,12 +8,17 @@ use restage_lfs_ext::FileKind;
 use restage_scheduler::SchedulerSettings;
 use serde::Deserialize;
 
+/// The planner's sections of the configuration.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
+    /// This says how data jobs are submitted.
     pub data_jobs: DataJobSettings,
+    /// This says how the scheduler is reached.
     pub scheduler: SchedulerSettings,
+    /// This holds the scratch budgets.
     pub admission: AdmissionSettings,
+    /// This tunes `-begin auto`.
     pub just_in_time: TimingSettings,
     /// How long the record of a run that is over stays.
     pub keep_runs: Duration,
@@ -39,6 +44,7 @@ impl Default for Settings {
     }
 }
 
+/// How data jobs are submitted.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -47,14 +53,15 @@ pub struct DataJobSettings {
     pub queue: String,
     /// Further scheduler options for every data job.
     pub options: Vec<String>,
-    /// For a job whose size is unknown.
+    /// A job whose size is unknown gets this walltime.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub default_walltime: Duration,
+    /// No data job asks for more time than this.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub max_walltime: Duration,
     /// Bytes a second, from which a size gives a walltime.
     pub assumed_rate: Size,
-    /// Where data jobs find `restage`, if not where the submitting program lies.
+    /// Data jobs find `restage` here, if it is not beside the submitting program.
     pub program: Option<PathBuf>,
     /// Whether directives may be commands.
     pub commands: bool,
@@ -100,7 +107,7 @@ impl Default for DataJobSettings {
 pub struct AdmissionSettings {
     /// For the input of one user's runs.
     pub budget: Option<Size>,
-    /// For that of all users together.
+    /// The input of all users together may take this much.
     pub site_budget: Option<Size>,
     /// After this wait, a run goes before those with a higher priority.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
@@ -114,6 +121,7 @@ impl Default for AdmissionSettings {
 }
 
 impl AdmissionSettings {
+    /// Whether there is any budget.
     pub fn is_on(&self) -> bool {
         self.budget.is_some() || self.site_budget.is_some()
     }
@@ -127,7 +135,7 @@ pub struct TimingSettings {
     /// How long the input should be there before the compute job starts.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub margin: Duration,
-    /// Between a daemon's questions about one job's start.
+    /// A daemon asks about one job's start this often.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub review: Duration,
 }

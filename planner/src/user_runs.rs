@@ -1,7 +1,9 @@
 //! One user's runs, and the settings with which they are submitted and followed.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -19,6 +21,7 @@ use crate::settings::Settings;
 pub(crate) const NO_COMMANDS: &str =
     "this site allows no commands in data jobs (data_jobs.commands)";
 
+/// One user's runs, and the settings with which they are submitted and followed.
 #[derive(Clone)]
 pub struct UserRuns {
     pub(crate) state: PathBuf,
@@ -27,14 +30,17 @@ pub struct UserRuns {
 }
 
 impl UserRuns {
+    /// Opens the runs in `state_folder`, which need not exist yet.
     pub fn new(state_folder: &Path, settings: Settings, cache: Arc<Cache>) -> Self {
         Self { state: state_folder.into(), settings, cache }
     }
 
+    /// Gives the settings.
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
 
+    /// Gives the folder that holds the runs' records.
     pub fn state_folder(&self) -> &Path {
         &self.state
     }
@@ -60,7 +66,7 @@ impl UserRuns {
         find_program(dialect.submit_command(), &self.settings.scheduler)
     }
 
-    /// One of the scheduler's commands, from `scheduler.path` or else `PATH`.
+    /// Finds one of the scheduler's commands, in `scheduler.path` or else in `PATH`.
     pub fn scheduler_program(&self, name: &str) -> Result<PathBuf> {
         find_program(name, &self.settings.scheduler)
     }
@@ -90,7 +96,8 @@ impl UserRuns {
         Ok(folders.into_iter().map(|folder| Run::open(&folder)).filter(is_there))
     }
 
-    /// By its own id or that of any of its jobs. Schedulers use ids again, so the newest wins.
+    /// Finds a run by its own id or that of any of its jobs. Schedulers use ids again, so the
+    /// newest wins.
     pub fn find(&self, name: &str) -> Result<Run> {
         let job = JobId::try_from(name.split(';').next().unwrap_or(name).to_owned())
             .map_err(Error::Usage)?;
@@ -119,6 +126,7 @@ impl UserRuns {
         })
     }
 
+    /// Tells which scheduler this host's cluster has.
     pub fn cluster_dialect(&self) -> Result<Dialect> {
         Dialect::of_cluster(&self.settings.scheduler)
     }

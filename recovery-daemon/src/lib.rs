@@ -5,9 +5,20 @@
 //!   whole gives a [`Finding`] in a [`Report`].
 //! - [`decide`] is the policy: a pure function from [`Observation`]s to [`Action`]s.
 //! - A [`Daemon`] works on jobs. It makes one pass for `restage check`, or pass after pass for the
-//!   daemon, and remembers its holds in a ledger. It never opens a user's file: an *agent* does, in
+//!   daemon, and remembers its holds in files. It never opens a user's file: an *agent* does, in
 //!   this process or in a worker that has the user's ids and calls [`serve`].
-//!   The same pass admits stage-ins to scratch, and a [`AllRuns`] lists all users' runs.
+//!   The same pass admits stage-ins to scratch, and [`AllRuns`] lists all users' runs.
+//!
+//! ```
+//! use restage_planner::UserRuns;
+//! use restage_recovery::{Checker, Options};
+//! use restage_transfer::Engine;
+//!
+//! async fn is_whole(runs: &UserRuns, engine: &Engine, job: &str) -> Result<bool, restage_base::Error> {
+//!     let checker = Checker::new(runs, engine, Options::default());
+//!     Ok(checker.repair_run(&runs.find(job)?, false, &[]).await.is_well())
+//! }
+//! ```
 
 mod daemon;
 mod files;

@@ -6,16 +6,17 @@ use chrono::{DateTime, Utc};
 use restage_scheduler::{Hold, JobFacts};
 use serde::{Deserialize, Serialize};
 
-/// Of a job's input as a whole. The later ones outweigh the earlier.
+/// The condition of a job's input as a whole. The later variants outweigh the earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Condition {
+    /// Nothing is wrong with it.
     Whole,
     /// Some of it could not be checked.
     Unknown,
     /// Purged or corrupt, which no waiting will mend.
     Damaged,
-    /// On a lost OST, which failover may bring back.
+    /// Some of it is on a lost OST, which failover may bring back.
     Outage,
 }
 
@@ -23,43 +24,60 @@ pub enum Condition {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct JobRecoveryState {
+    /// The input has been damaged since this time.
     pub since: DateTime<Utc>,
     /// Its hold is ours.
     pub is_held: bool,
     /// It was running on the damaged input.
     pub was_running: bool,
+    /// A repair was last tried at this time.
     pub last_repair: Option<DateTime<Utc>>,
     /// The estimate from before the hold, which removes it.
     pub start: Option<DateTime<Utc>>,
 }
 
+/// All that the policy knows of one job.
 #[derive(Clone, Copy, Debug)]
 pub struct Observation {
+    /// The scheduler says this of the job.
     pub facts: JobFacts,
+    /// Its input is in this condition.
     pub condition: Condition,
+    /// Earlier passes have recorded this.
     pub memory: Option<JobRecoveryState>,
 }
 
+/// The settings by which [`decide`] goes.
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
+    /// A lost OST gets this long to come back before a repair begins.
     pub grace: Duration,
+    /// A repair that has failed is tried again after this long.
     pub retry_after: Duration,
+    /// A job that has lost input while it ran is started again.
     pub requeue: bool,
 }
 
+/// One thing that a pass is to do about a job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Action {
     /// Comes before the hold that it records, so that no crash leaves a hold that nobody owns.
     Remember(JobRecoveryState),
+    /// It holds the job.
     Hold,
+    /// It reports that a running job's input is damaged.
     ReportRunning,
     /// The lowest `start` is the most urgent, and an unknown one the least.
     Repair {
+        /// The job is expected to start at this time, which orders the repairs.
         start: Option<DateTime<Utc>>,
     },
+    /// It starts the job again.
     Requeue,
+    /// It lifts its own hold.
     Release,
+    /// It drops what it has recorded of the job.
     Forget,
 }
 

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+/// The `recovery` section of the configuration.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Between the daemon's passes.
+    /// The daemon makes a pass this often.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub interval: Duration,
     /// How long a lost OST is given to come back.
@@ -19,7 +20,7 @@ pub struct Settings {
     /// How long an OST may be silent.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub probe_deadline: Duration,
-    /// Between the daemon's tries of a repair that fails.
+    /// The daemon tries a repair that has failed again after this long.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
     pub retry_after: Duration,
     /// Whether a job that was running is started again after the repair.
@@ -29,16 +30,16 @@ pub struct Settings {
     pub parallel: NonZeroUsize,
     /// A text file for Prometheus's node exporter.
     pub metrics: Option<PathBuf>,
-    /// Root's own folder, for the site daemon's ledger.
+    /// The site's daemon remembers its holds in this folder of root's.
     pub site_folder: PathBuf,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum RepairIn {
-    /// On this host, with the owner's ids.
+    /// Repairs run on this host, with the owner's ids.
     Process,
-    /// On the data queue.
+    /// Repairs run on the data queue.
     Job,
 }
 

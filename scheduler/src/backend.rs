@@ -18,8 +18,11 @@ use crate::{local, pbs, slurm};
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(tag = "name", rename_all = "lowercase")]
 pub enum Backend {
+    /// The built-in scheduler has them.
     Local,
+    /// Slurm has them, on this cluster or the named one.
     Slurm { cluster: Option<String> },
+    /// PBS or Torque has them.
     Pbs,
 }
 
@@ -41,7 +44,7 @@ impl Backend {
         }
     }
 
-    /// Its name in reports and records.
+    /// Gives its name in reports and records.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Local => "local",
@@ -60,7 +63,7 @@ impl Backend {
 }
 
 impl Dialect {
-    /// In the order in which they are looked for.
+    /// They are looked for in this order.
     #[doc(hidden)]
     pub const ALL: [Self; 2] = [Self::Slurm, Self::Pbs];
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
-use restage_base::{Error, Result, printable};
+use restage_base::{Error, IgnoreError, Result, printable};
 use restage_lfs_ext::{FileKind, FileStat};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
@@ -63,6 +63,8 @@ pub(crate) struct Call {
     name: &'static str,
     timeout: Duration,
     pub command: Command,
+    /// So many of the last arguments are the user's script's, and are not logged.
+    pub private_arguments: usize,
 }
 
 impl Call {
@@ -71,7 +73,7 @@ impl Call {
         // In a group of its own, so that Ctrl-C cannot lose the id of a job that it has submitted.
         command.process_group(0).kill_on_drop(true);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        Ok(Self { name, timeout: settings.timeout, command })
+        Ok(Self { name, timeout: settings.timeout, command, private_arguments: 0 })
     }
 
     /// Keeps the user's variables that start with `prefix` from changing what the command does.
@@ -84,20 +86,30 @@ impl Call {
         self
     }
 
-    /// Whatever its exit status.
+    /// Runs the command with `input`, and gives its output whatever its exit status.
     pub(crate) async fn output(&mut self, input: &[u8]) -> Result<Output> {
         if !input.is_empty() {
             self.command.stdin(Stdio::piped());
         }
         let mut child = self.spawn()?;
-        self.in_time(async {
-            if let Some(mut stdin) = child.stdin.take() {
-                // If it has refused already, its own message says why.
-                let _ = stdin.write_all(input).await;
-            }
-            child.wait_with_output().await
-        })
-        .await
+        let started = std::time::Instant::now();
+        let output = self
+            .in_time(async {
+                if let Some(mut stdin) = child.stdin.take() {
+                    // If it has refused already, its own message says why.
+                    stdin.write_all(input).await.ignore_error();
+                }
+                child.wait_with_output().await
+            })
+            .await?;
+        let complaint = lines(&output.stderr);
+        tracing::info!(
+            "{} ended with {} after {:.0?} {complaint}",
+            self.name,
+            output.status,
+            started.elapsed()
+        );
+        Ok(output)
     }
 
     pub(crate) async fn succeed(mut self) -> Result<Output> {
@@ -137,7 +149,27 @@ impl Call {
         submitted(name, output, is_dry_run)
     }
 
+    /// Gives the arguments for the log, without those that may hold a secret: the values of variables
+    /// for the job, and the script's own arguments.
+    fn shown_arguments(&self) -> String {
+        let all: Vec<_> = self.command.as_std().get_args().map(printable).collect();
+        let (mut shown, mut is_list) = (Vec::new(), false);
+        for word in &all[..all.len().saturating_sub(self.private_arguments)] {
+            let option = ["--export=", "-v", "-F"]
+                .into_iter()
+                .find(|option| word.starts_with(option) && word != option);
+            shown.push(match option {
+                _ if is_list => "...".into(),
+                Some(option) => format!("{option}..."),
+                None => word.clone(),
+            });
+            is_list = ["--export", "-v", "-F"].contains(&&**word);
+        }
+        shown.join(" ")
+    }
+
     fn spawn(&mut self) -> Result<Child> {
+        tracing::info!("running {} {}", self.name, self.shown_arguments());
         self.command
             .spawn()
             .map_err(|error| Error::Failed(format!("cannot run {}: {error}", self.name)))

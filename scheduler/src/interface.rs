@@ -22,32 +22,40 @@ pub struct QueueFacts {
     pub is_open: bool,
     /// A job there cannot take more than one node.
     pub is_narrow: bool,
+    /// It takes no longer job than this.
     pub walltime_limit: Option<Duration>,
 }
 
 /// A job's place in its chain.
 #[derive(Clone, Debug, Default)]
 pub struct Dependencies {
+    /// The job is submitted held.
     pub held: bool,
+    /// It starts after each of these jobs has ended in that way.
     pub after: Vec<(When, JobId)>,
     /// The user's own dependencies, as the scheduler writes them.
     pub also_after: Option<String>,
-    /// Only ask whether it would be accepted.
+    /// The scheduler is only asked whether it would accept the job.
     pub is_dry_run: bool,
 }
 
+/// A job for the data queue.
 pub struct DataJobSpec<'a> {
     /// Names the file for what the scheduler catches.
     pub task: &'static str,
+    /// The scheduler shows it under this name.
     pub name: String,
     /// The program and its arguments.
     pub command: Vec<OsString>,
     /// The run's folder, which takes what the scheduler has to say.
     pub folder: &'a Path,
+    /// It runs on this queue.
     pub queue: &'a str,
     /// The server of the compute job's queue, if that names one.
     pub server: Option<&'a str>,
+    /// It may run for this long.
     pub walltime: Duration,
+    /// It does not start before this time.
     pub begin: Option<DateTime<Utc>>,
     /// Inherited, configured and the script's own, in rising order of authority.
     pub options: Vec<OsString>,
@@ -59,6 +67,7 @@ impl DataJobSpec<'_> {
     }
 }
 
+/// Gives a script that has the directives in `preamble`, and runs `command`.
 pub fn script_for(command: &[OsString], preamble: &[u8]) -> Vec<u8> {
     let words = command.iter().map(|word| word.as_encoded_bytes());
     let line = shlex::bytes::Quoter::new().allow_nul(true).join(words).unwrap_or_default();
@@ -68,12 +77,17 @@ pub fn script_for(command: &[OsString], preamble: &[u8]) -> Vec<u8> {
 
 /// A user's own script, as the scheduler is to get it.
 pub struct ComputeJob<'a> {
+    /// This file holds the script.
     pub script: &'a Path,
+    /// The script gets these arguments.
     pub arguments: &'a [OsString],
     /// The command line's options, without those that the chain has taken over.
     pub options: Vec<&'a Opt>,
+    /// This is what all its options say together.
     pub job_options: &'a JobOptions,
+    /// It is submitted from this folder.
     pub submit_folder: &'a Path,
+    /// These are the submitter's variables.
     pub environment: &'a Environment,
     /// The program and arguments of the script's first line, for a scheduler that starts it itself.
     pub interpreter: Vec<OsString>,
@@ -83,16 +97,21 @@ pub struct ComputeJob<'a> {
 
 /// A compute job about which the scheduler is only asked.
 pub struct DryRun<'a> {
+    /// This is the script's text.
     pub script: Vec<u8>,
+    /// These are the command line's options.
     pub options: Vec<&'a Opt>,
+    /// It would be submitted from this folder.
     pub submit_folder: &'a Path,
+    /// These are the submitter's variables.
     pub environment: &'a Environment,
 }
 
 /// The nodes of the job in which this process runs.
 pub struct Allocation {
+    /// Each node stands here once.
     pub nodes: Vec<String>,
-    /// This node's name or address, as the others know it.
+    /// The other nodes know this one by this name or address.
     pub here: Option<String>,
     /// The program that starts a process on other nodes.
     pub launcher: &'static str,
@@ -106,6 +125,7 @@ pub struct Allocation {
 pub struct Names {
     /// The name for messages.
     pub product: &'static str,
+    /// This program submits a job.
     pub submit: &'static str,
     /// The program that lists jobs.
     pub query: &'static str,
@@ -119,6 +139,7 @@ pub struct Names {
 
 /// How a family of schedulers reads its options. Nothing here runs a command.
 pub trait Syntax: Sync {
+    /// Gives the family's names.
     fn names(&self) -> Names;
 
     /// Takes the arguments of the submit command apart.
@@ -147,36 +168,43 @@ pub struct Waiter {
 }
 
 impl Waiter {
+    /// Waits for the command's end, and gives its exit status.
     pub async fn exit_code(self) -> Result<i32> {
         Ok(self.child.wait_with_output().await?.status.code().unwrap_or(1))
     }
 }
 
+/// What a scheduler has answered to a submission.
 #[derive(Default)]
 pub struct Submitted {
-    /// `None` after a trial.
+    /// There is none after a dry run.
     pub id: Option<JobId>,
     /// What the command printed.
     pub output: Vec<u8>,
+    /// The command printed this on standard error.
     pub remarks: String,
     /// The command, if the user had it wait for the job.
     pub waiter: Option<Waiter>,
 }
 
+/// Does things to one scheduler's jobs. Each call has a time limit.
 #[async_trait]
 pub trait Scheduler: Send + Sync {
+    /// Submits a job to the data queue.
     async fn submit_data(
         &self,
         job: &DataJobSpec<'_>,
         dependencies: &Dependencies,
     ) -> Result<Submitted>;
 
+    /// Submits a user's script.
     async fn submit_compute(
         &self,
         job: &ComputeJob<'_>,
         dependencies: &Dependencies,
     ) -> Result<Submitted>;
 
+    /// Lifts the hold with which `job` was submitted.
     async fn release(&self, job: &JobId) -> Result<()>;
 
     /// A job that is over already is no error.
@@ -185,9 +213,10 @@ pub trait Scheduler: Send + Sync {
     /// Places or removes recovery's hold. A job that is over already is no error.
     async fn set_hold(&self, job: &JobId, is_held: bool) -> Result<()>;
 
+    /// Stops a running job, and puts it back in the queue.
     async fn requeue(&self, job: &JobId) -> Result<()>;
 
-    /// For a job that has not started.
+    /// Sets the begin time of a job that has not started.
     async fn set_begin(&self, job: &JobId, time: DateTime<Utc>) -> Result<()>;
 
     /// When the job would start if nothing but the other jobs held it up. `queued` is its own job,
@@ -203,7 +232,7 @@ pub trait Scheduler: Send + Sync {
     /// Drops what it keeps in the state folder about jobs that are over.
     fn forget(&self, _jobs: &[JobId]) {}
 
-    /// Of `jobs`, or of all, in one call.
+    /// Gives the states of `jobs`, or of all jobs, from one call.
     async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue>;
 
     /// How jobs ended that have left the queue, as far as the scheduler keeps a history.
@@ -211,7 +240,7 @@ pub trait Scheduler: Send + Sync {
         Queue::new()
     }
 
-    /// `None` if there is no such queue.
+    /// Describes `queue`, or gives `None` if there is no such queue.
     async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>>;
 
     /// The longest job that `queue` takes, if it has a limit and tells it.

@@ -9,12 +9,13 @@ use serde::{Deserialize, Serialize};
 /// Stands for the compute job's id until there is one.
 pub const NO_ID_YET: &str = "JOBID";
 
-/// As the scheduler printed it.
+/// A job's id is kept as the scheduler printed it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct JobId(pub(crate) String);
 
 impl JobId {
+    /// Gives the id as text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -67,17 +68,22 @@ impl fmt::Display for JobId {
     }
 }
 
-/// In the order in which one task's state decides that of a whole array.
+/// What a job is doing. An array has the state that stands first here among those of its tasks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum JobState {
+    /// It is running.
     Running,
+    /// It waits until somebody releases it.
     Held,
     /// Waiting for nodes, another job or its begin time.
     Queued,
+    /// It has ended with an error.
     Failed,
+    /// Somebody has cancelled it.
     Cancelled,
+    /// It has ended with success.
     Done,
     /// It was not to run, given how the job before it ended.
     Skipped,
@@ -86,10 +92,12 @@ pub enum JobState {
 }
 
 impl JobState {
+    /// Whether it is in the queue, and has not started.
     pub fn is_waiting(self) -> bool {
         matches!(self, Self::Held | Self::Queued)
     }
 
+    /// Whether it neither runs nor waits.
     pub fn is_over(self) -> bool {
         self != Self::Running && !self.is_waiting()
     }
@@ -105,25 +113,33 @@ impl fmt::Display for JobState {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Launch {
+    /// The scheduler does not tell.
     #[default]
     Unknown,
+    /// None of it has run.
     Never,
     /// Some tasks of an array have, and others have not.
     Partly,
+    /// All of it has begun.
     Started,
 }
 
+/// What a scheduler says of one job.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobInfo {
+    /// The job is in this state.
     pub state: JobState,
+    /// Its script exited with this status.
     pub exit_code: Option<i32>,
     /// Why it waits, or why it failed.
     pub reason: Option<String>,
+    /// This tells whether its script has begun.
     #[serde(default)]
     pub launch: Launch,
     /// For an array, how many of its tasks the scheduler has shown. It forgets them one by one.
     #[serde(skip)]
     pub tasks: Option<usize>,
+    /// These facts matter while it is in the queue.
     #[serde(skip)]
     pub facts: JobFacts,
     /// A name or a number.
@@ -132,6 +148,7 @@ pub struct JobInfo {
 }
 
 impl JobInfo {
+    /// Describes a job of which only the state is known.
     pub fn new(state: JobState) -> Self {
         let facts = JobFacts {
             waits: state.is_waiting(),
@@ -156,6 +173,7 @@ impl JobInfo {
             && (self.tasks.is_none() || self.tasks == tasks)
     }
 
+    /// Describes a job that is in `state` for `reason`.
     pub fn because(state: JobState, reason: impl Into<String>) -> Self {
         Self { reason: Some(reason.into()), ..Self::new(state) }
     }
@@ -194,13 +212,15 @@ pub(crate) fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
     };
 }
 
-/// Seen from this process, which places an operator's hold if it is root's and else a user's.
+/// How a job is held, as this process sees it. It places an operator's hold if it is root's, and
+/// else a user's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Hold {
+    /// No hold stands in the way.
     #[default]
     Free,
-    /// One of the kind that this process places, whoever placed it.
+    /// It has a hold of the kind that this process places, whoever placed it.
     OurKind,
     /// Another kind, on a scheduler where a release would clear that too.
     OtherKind,
@@ -209,25 +229,34 @@ pub enum Hold {
 /// An array may wait and run at once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobFacts {
+    /// Some of it waits in the queue.
     pub waits: bool,
+    /// Some of it runs.
     pub runs: bool,
+    /// It has this kind of hold.
     pub hold: Hold,
     /// The scheduler's estimate.
     pub start: Option<DateTime<Utc>>,
+    /// Its owner has held it.
     pub is_held_by_owner: bool,
     /// A dependency is not met yet.
     pub awaits_job: bool,
+    /// A job with a higher number starts sooner.
     pub priority: i64,
+    /// It asks for this many nodes.
     pub nodes: Option<u64>,
 }
 
-/// After which ends of the compute job the stage-out runs.
+/// This tells after which ends of the compute job the stage-out runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum When {
+    /// It runs after a success.
     #[default]
     Ok,
+    /// It runs after any end.
     Always,
+    /// It runs after a failure.
     Failed,
 }
 

@@ -2,15 +2,21 @@
 //! file so that other processes can ask for it or cancel it.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
-use restage_base::Result;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::{IgnoreError, Result};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{FileKind, ProcessId};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
@@ -38,7 +44,7 @@ struct Job {
     id: JobId,
     after: Vec<(When, JobId)>,
     begin: Option<DateTime<Utc>>,
-    /// One for each index of an array.
+    /// There is one for each index of an array.
     tasks: Vec<Command>,
 }
 
@@ -174,7 +180,7 @@ impl Local {
     }
 }
 
-/// So that a script can call restage's programs before they are installed.
+/// Gives a `PATH` with which a script can call restage's programs before they are installed.
 fn path_with_own_folder() -> Option<OsString> {
     let own = std::env::current_exe().ok()?.parent()?.to_owned();
     std::env::join_paths(std::env::split_paths(&std::env::var_os("PATH")?).chain([own])).ok()
@@ -188,7 +194,7 @@ impl Scheduler for Local {
         dependencies: &Dependencies,
     ) -> Result<Submitted> {
         let mut command = Command::new(&job.command[0]);
-        command.args(&job.command[1..]).arg("--echo");
+        command.args(&job.command[1..]).arg("--echo").envs(restage_base::logging::for_child());
         self.submit(dependencies, job.begin, |_| vec![command]).await
     }
 
@@ -245,8 +251,11 @@ impl Scheduler for Local {
 
     fn forget(&self, jobs: &[JobId]) {
         for job in jobs {
-            let _ = ["hold", "cancel"].map(|mark| fs::remove_dir(self.file(job, mark)));
-            let _ = fs::remove_file(self.file(job, "json"));
+            ["hold", "cancel"]
+                .map(|mark| fs::remove_dir(self.file(job, mark)))
+                .into_iter()
+                .for_each(IgnoreError::ignore_error);
+            fs::remove_file(self.file(job, "json")).ignore_error();
         }
     }
 

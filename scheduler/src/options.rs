@@ -9,22 +9,25 @@ use crate::environment::Environment;
 /// More transfers than this would make a plan too large to keep.
 const MOST_INDEXES: u64 = 100_000;
 
-/// One option, from the command line, the environment or the script.
+/// An option may come from the command line, the environment or the script.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Opt {
     /// Slurm's long name; PBS's letter, or the attribute's name for `-W`.
     pub name: String,
+    /// A flag has none.
     pub value: Option<OsString>,
     /// The arguments that give this option and no other.
     pub written: Vec<OsString>,
     /// The arguments that it came from.
     pub source: Range<usize>,
-    /// Its place in the script.
+    /// This is its place in the script, if it stands there.
     pub span: Option<Range<usize>>,
 }
 
+/// The arguments of a submit command, taken apart.
 #[derive(Clone, Debug, Default)]
 pub struct CommandLine {
+    /// These are its options, in order.
     pub options: Vec<Opt>,
     /// The script, then its arguments.
     pub operands: Vec<OsString>,
@@ -35,14 +38,23 @@ pub struct CommandLine {
 /// What the chain needs to know about the compute job.
 #[derive(Clone, Debug, Default)]
 pub struct JobOptions {
+    /// The job has this name.
     pub name: Option<OsString>,
+    /// It starts in this folder.
     pub folder: Option<PathBuf>,
+    /// It is an array with these indexes.
     pub array: Option<String>,
+    /// It waits for other jobs, as this says in the scheduler's words.
     pub dependency: Option<String>,
+    /// It is submitted held.
     pub held: bool,
+    /// The submit command waits for its end.
     pub waits: bool,
+    /// The scheduler is only asked whether it would accept it.
     pub is_dry_run: bool,
+    /// The submit command prints no id.
     pub quiet: bool,
+    /// It goes to this cluster or server.
     pub cluster: Option<String>,
     /// Options that the data jobs get too.
     pub inherited: Vec<OsString>,
@@ -63,14 +75,17 @@ pub(crate) fn listed_names(list: &std::ffi::OsStr) -> Vec<OsString> {
 }
 
 impl Opt {
+    /// Whether it keeps the submit command from printing the id.
     pub fn is_quiet(&self) -> bool {
         matches!(&*self.name, "quiet" | "z")
     }
 
+    /// Whether it names jobs to wait for.
     pub fn is_dependency(&self) -> bool {
         matches!(&*self.name, "dependency" | "depend")
     }
 
+    /// Whether it makes the submit command wait for the job's end.
     pub fn is_wait(&self) -> bool {
         matches!(&*self.name, "wait" | "block")
     }
@@ -159,7 +174,7 @@ pub(crate) fn comma_separated(list: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl JobOptions {
-    /// From `1,4-10:2%3`.
+    /// Reads the array's indexes, which are written like `1,4-10:2%3`.
     pub fn indexes(&self) -> Result<Vec<u64>, String> {
         let Some(array) = &self.array else { return Ok(Vec::new()) };
         let mut indexes = std::collections::BTreeSet::new();
@@ -185,6 +200,7 @@ impl JobOptions {
         Ok(indexes.into_iter().collect())
     }
 
+    /// Gives the folder at which relative paths start.
     pub fn working_folder(&self, submit_folder: &Path) -> PathBuf {
         submit_folder.join(self.folder.as_deref().unwrap_or(Path::new(""))).components().collect()
     }

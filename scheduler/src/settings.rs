@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Dialect {
+    /// Slurm, which also reads some of PBS's directives.
     Slurm,
     /// OpenPBS, PBS Professional and Torque.
     Pbs,

@@ -8,21 +8,25 @@ use rustix::process::{Pid, Signal};
 use tokio::process::Command;
 
 const POLL: Duration = Duration::from_millis(100);
-/// Between asking a job to end and making it.
+/// This much time passes between asking a job to end and killing it.
 const GRACE: Duration = Duration::from_secs(5);
 
+/// Why a supervised program has not succeeded.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Failure {
+    /// It exited with this status.
     #[error("it exited with status {0}")]
     Exited(i32),
+    /// This signal ended it.
     #[error("it was ended by signal {0}")]
     Killed(i32),
+    /// The program of this name could not be started.
     #[error("cannot start {0}: {1}")]
     Unstartable(String, std::io::Error),
 }
 
-/// Is killed when it is dropped.
+/// The process group is killed when this is dropped.
 struct Group(Option<Pid>);
 
 impl Group {
@@ -37,6 +41,8 @@ impl Drop for Group {
     }
 }
 
+/// Runs `task` in a session of its own, and ends all of its processes when it ends or
+/// `is_cancelled`.
 pub async fn supervise(
     mut task: Command,
     is_cancelled: &(dyn Fn() -> bool + Sync),

@@ -11,23 +11,28 @@ use crate::chance::Stream;
 use crate::text::{Lines, cells, clock_time, date, is_blank, seconds, whole_seconds};
 use crate::{Seconds, Trace};
 
+/// When storage nodes fail.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Failures {
     /// Each node is up and down in turn, for exponentially distributed times with these means.
     Drawn {
+        /// A node runs for this long on average between two failures.
         between: Duration,
+        /// It is then down for this long.
         repair: Duration,
     },
+    /// They fail as this log says.
     Logged(FailureLog),
 }
 
 impl Failures {
     /// System 20 of Los Alamos had 2,049 failures on 512 nodes in 1,349 days.
     pub const DEFAULT_BETWEEN: Duration = Duration::from_secs(512 * 1349 * 86400 / 2049);
+    /// A node is down for this long where nothing else is said.
     pub const DEFAULT_REPAIR: Duration = Duration::from_secs(6 * 3600);
 
-    /// One node's outages from `start` on, in order and without overlaps.
+    /// Gives one node's outages from `start` on, in order and without overlaps.
     pub(crate) fn of_node(&self, node: usize, start: Seconds, seed: u64) -> Outages<'_> {
         match self {
             Self::Logged(log) => Box::new(log.nodes.get(node).into_iter().flatten().copied()),
@@ -55,6 +60,7 @@ pub(crate) struct Outage {
 
 pub(crate) type Outages<'a> = Box<dyn Iterator<Item = Outage> + 'a>;
 
+/// The outages of a real machine's nodes.
 #[derive(Clone, Debug)]
 pub struct FailureLog {
     pub(crate) nodes: Vec<Vec<Outage>>,
@@ -75,6 +81,7 @@ impl FailureLog {
         log.map_err(|reason| Error::Usage(format!("cannot read {}: {reason}", printable(path))))
     }
 
+    /// Gives the number of nodes that the log names.
     pub fn node_count(&self) -> u32 {
         self.nodes.len() as u32
     }

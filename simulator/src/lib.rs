@@ -8,6 +8,16 @@
 //!
 //! What restage would do is asked of restage's own functions: `decide`, `just_in_time`, and a
 //! `Layout`'s placement and lost ranges. Nothing here reads a clock, and all chance is seeded.
+//!
+//! ```no_run
+//! use restage_simulator::{Model, Study, Trace};
+//!
+//! let trace = Trace::read(&["jobs.swf".into()], None)?;
+//! for scenario in Study::new(&trace, &Model::default()).scenarios()? {
+//!     println!("{}: a mean wait of {:.0} s", scenario.mode.name(), scenario.mean_wait);
+//! }
+//! # Ok::<(), restage_base::Error>(())
+//! ```
 
 mod chance;
 mod cluster;

@@ -8,18 +8,23 @@ use restage_planner::TimingSettings;
 use crate::text::whole_seconds;
 use crate::{Failures, Seconds};
 
+/// What a job log does not say: the storage, the files, the rates and the failures.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Model {
+    /// Scratch has this many OSTs.
     pub osts: u32,
     /// They take the OSTs in turn, and one that fails takes all of its OSTs along.
     pub io_nodes: u32,
+    /// So many bytes in a row go to one OST.
     pub stripe_size: u64,
+    /// The storage nodes fail in this way.
     pub failures: Failures,
     /// Jobs read their input at the start, so a failure does not reach one that runs.
     pub spares_running: bool,
     /// Medians. Each job has one input file, and output in the same proportion.
     pub input_size: u64,
+    /// Each job's results have this many bytes.
     pub output_size: u64,
     /// The geometric standard deviation of the sizes, which are log-normal.
     pub spread: f64,
@@ -31,7 +36,9 @@ pub struct Model {
     pub owner_delay: Duration,
     /// How many data jobs run at once.
     pub data_slots: u32,
+    /// The daemon has these settings.
     pub recovery: restage_recovery::Settings,
+    /// `-begin auto` has these settings.
     pub just_in_time: TimingSettings,
 }
 

@@ -22,6 +22,7 @@ const CREDIBLE: Seconds = 14 * 86400;
 /// A stage-in that is days off is reviewed this many times in what is left, and not every period.
 const MOST_REVIEWS: Seconds = 32;
 
+/// A way of bringing a job's input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -40,6 +41,7 @@ impl Method {
     pub(crate) const ALL: [Self; 4] =
         [Self::ByHand, Self::InJob, Self::DataQueue, Self::JustInTime];
 
+    /// Gives its name in reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::ByHand => "by hand",
@@ -59,7 +61,7 @@ pub(crate) struct Outcome {
 
 enum Event {
     Ready(usize),
-    /// For a stage-in that is put off until this time.
+    /// A stage-in that is put off until this time is looked at again.
     Review(usize, Seconds),
     StagedIn(usize),
     End(usize, Allocation),
@@ -72,9 +74,9 @@ struct Replay<'a> {
     now: Seconds,
     events: EventQueue<Event>,
     cluster: Cluster,
-    /// Of the jobs that wait for a data job.
+    /// The jobs that wait for a data job have these places.
     places: BTreeMap<usize, Place>,
-    /// Each waiting data job, as the event that will end it.
+    /// Each waiting data job stands as the event that will end it.
     data_queue: VecDeque<Event>,
     free_slots: u32,
     /// Processors times time limits, of the jobs that are submitted and have not started.
@@ -182,8 +184,8 @@ impl Replay<'_> {
         }
     }
 
-    /// As Slurm reckons for `sbatch --test-only`: when the running jobs leave room, plus the time
-    /// that the whole machine would take over the waiting ones.
+    /// Reckons as Slurm does for `sbatch --test-only`: when the running jobs leave room, plus the
+    /// time that the whole machine would take over the waiting ones.
     fn expected_start(&mut self, id: usize) -> Seconds {
         let queued =
             (self.pending_work - self.work(id)) / u128::from(self.workload.trace.processors);

@@ -6,15 +6,21 @@ use serde::Serialize;
 use crate::workload::Workload;
 use crate::{Method, Mode, Model, Trace, outage, staging};
 
+/// Replays a trace under a model, in several scenarios.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Study<'a> {
+    /// These jobs are replayed.
     pub trace: &'a Trace,
+    /// They run on this machine.
     pub model: &'a Model,
+    /// Each of these ways of meeting failures is tried.
     pub modes: Vec<Mode>,
+    /// Each of these stripe counts is tried.
     pub stripes: Vec<u32>,
     /// Each divides the times between submissions.
     pub loads: Vec<f64>,
+    /// All chance follows from this number.
     pub seed: u64,
     /// How many seeds, from `seed` on, are pooled.
     pub rounds: u32,
@@ -26,32 +32,53 @@ pub struct Study<'a> {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Scenario {
+    /// Failures were met in this way.
     pub mode: Mode,
+    /// Each input had this many stripes.
     pub stripes: u32,
+    /// The times between submissions were divided by this.
     pub load: f64,
+    /// So many jobs were counted.
     pub jobs: f64,
+    /// They waited this many seconds on average.
     pub mean_wait: f64,
+    /// Their waits had this standard deviation.
     pub sd_wait: f64,
+    /// So many jobs had input on an OST that failed.
     pub affected_jobs: f64,
+    /// Those waited this many seconds on average.
     pub affected_mean_wait: Option<f64>,
+    /// Their waits had this standard deviation.
     pub affected_sd_wait: Option<f64>,
     /// What the same jobs wait when nothing fails.
     pub affected_ideal_wait: Option<f64>,
+    /// So many nodes failed.
     pub failures: f64,
+    /// Jobs started again this often.
     pub restarts: f64,
+    /// So many jobs were given up.
     pub given_up: f64,
+    /// This much work was lost.
     pub lost_node_hours: f64,
+    /// So many bytes were fetched again.
     pub bytes_fetched: f64,
 }
 
+/// What one way of bringing input costs.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Staging {
+    /// Input was brought in this way.
     pub method: Method,
+    /// The times between submissions were divided by this.
     pub load: f64,
+    /// The jobs were charged this much.
     pub node_hours: f64,
+    /// They waited this many seconds on average.
     pub mean_wait: f64,
+    /// Their waits had this standard deviation.
     pub sd_wait: f64,
+    /// Their input took this much scratch over time.
     pub scratch_byte_hours: f64,
 }
 
@@ -81,7 +108,7 @@ impl Moments {
     }
 }
 
-/// One scenario's rounds.
+/// This sums up one scenario's rounds.
 #[derive(Default)]
 struct Tally {
     all: Moments,
@@ -125,6 +152,7 @@ impl Tally {
 }
 
 impl<'a> Study<'a> {
+    /// Makes a study with the default scenarios.
     pub fn new(trace: &'a Trace, model: &'a Model) -> Self {
         Self {
             trace,
@@ -162,7 +190,7 @@ impl<'a> Study<'a> {
         })
     }
 
-    /// By load, then stripe count, then mode.
+    /// Runs the scenarios, ordered by load, then stripe count, then mode.
     pub fn scenarios(&self) -> Result<Vec<Scenario>, Error> {
         self.check()?;
         let of_count =
@@ -194,7 +222,8 @@ impl<'a> Study<'a> {
         Ok(scenarios)
     }
 
-    /// By load, then method. Nothing fails here, and all jobs count.
+    /// Compares the ways of staging, ordered by load and then method. Nothing fails here, and all
+    /// jobs count.
     pub fn stagings(&self) -> Result<Vec<Staging>, Error> {
         self.check()?;
         let staging = |load: f64, method: Method| {

@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{
+    BufRead, BufReader, Cursor, Read, {self},
+};
 use std::path::Path;
 use std::time::Duration;
 

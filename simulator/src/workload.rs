@@ -22,7 +22,8 @@ pub(crate) struct Data {
 }
 
 impl Workload<'_> {
-    /// `None` after the last job. A load shortens the times between submissions.
+    /// Gives the time of a job's submission, or `None` after the last job. A load shortens the
+    /// times between submissions.
     pub(crate) fn submit(&self, job: usize) -> Option<Seconds> {
         let first = self.trace.jobs[0].submit;
         Some(first + ((self.trace.jobs.get(job)?.submit - first) as f64 / self.load) as Seconds)

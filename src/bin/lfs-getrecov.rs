@@ -1,3 +1,5 @@
+//! The program `lfs-getrecov`.
+
 fn main() -> std::process::ExitCode {
     restage::lfs_getrecov()
 }

@@ -1,3 +1,5 @@
+//! The program `lfs-setrecov`.
+
 fn main() -> std::process::ExitCode {
     restage::lfs_setrecov()
 }

@@ -1,3 +1,5 @@
+//! The program `qsub-staged`.
+
 fn main() -> std::process::ExitCode {
     restage::qsub_staged()
 }

@@ -1,3 +1,5 @@
+//! The program `restage`.
+
 fn main() -> std::process::ExitCode {
     restage::restage()
 }

@@ -1,3 +1,5 @@
+//! The program `sbatch-staged`.
+
 fn main() -> std::process::ExitCode {
     restage::sbatch_staged()
 }

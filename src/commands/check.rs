@@ -6,7 +6,9 @@ use restage_base::{Error, printable};
 use restage_recovery::Options;
 
 use crate::context::Context;
-use crate::terminal::{self, Bar};
+use crate::terminal::{
+    Bar, {self},
+};
 use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]

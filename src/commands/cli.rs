@@ -1,6 +1,6 @@
 //! The commands of `restage`.
 
-use clap::{Parser, Subcommand};
+use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::{
     agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
@@ -17,6 +17,26 @@ use super::{
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub command: Command,
+    /// Log scheduler calls, retries and decisions; given twice, also requests and ignored errors
+    #[arg(short, long, action = ArgAction::Count)]
+    verbose: u8,
+}
+
+/// Reads the command line, and gives the command and the number of `-v` flags.
+pub(crate) fn parse() -> (Command, u8) {
+    let flag = Cli::command().get_arguments().find(|flag| flag.get_id() == "verbose").cloned();
+    // After a script's name, a flag is the script's own.
+    let accept = |command: clap::Command| match command.get_name() {
+        "run" | "plan" => command,
+        _ => command
+            .args(flag.clone().map(|flag| flag.id("verbose-here").long("verbose").global(true))),
+    };
+    let matches = Cli::command().mut_subcommands(accept).get_matches();
+    let later = matches
+        .subcommand()
+        .and_then(|(_, own)| own.try_get_one::<u8>("verbose-here").ok()?.copied());
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    (cli.command, cli.verbose.saturating_add(later.unwrap_or(0)))
 }
 
 #[derive(Subcommand)]

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use restage_base::Error;
+use restage_base::{Error, IgnoreError};
 use restage_scheduler::JobId;
 
 use crate::context::Context;
@@ -27,7 +27,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     };
     match ask.await {
         Ok(Some(reason)) => {
-            let _ = terminal::print(reason);
+            terminal::print(reason).ignore_error();
             return Ok(ExitCode::FAILURE);
         }
         Ok(None) => {}

@@ -45,7 +45,7 @@ pub(crate) fn main(Arguments { folder }: Arguments) -> Outcome {
     exit_code(true)
 }
 
-/// One page for the command, and one for each of its subcommands.
+/// Writes one page for the command, and one for each of its subcommands.
 fn write_manual(command: &clap::Command, folder: &Path) -> io::Result<()> {
     let manual = clap_mangen::Man::new(command.clone())
         .source(concat!("restage ", env!("CARGO_PKG_VERSION")))

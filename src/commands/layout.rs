@@ -152,7 +152,7 @@ fn heading(component: &Component) -> String {
     )
 }
 
-/// One cell for each of the component's first chunks: whether `stripe` holds it.
+/// Tells for each of the component's first chunks whether `stripe` holds it.
 fn cells(component: &Component, stripe: usize, size: u64) -> impl Iterator<Item = bool> {
     let chunks = component.start / component.stripe_size
         ..component.end.min(size).div_ceil(component.stripe_size);

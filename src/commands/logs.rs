@@ -1,6 +1,8 @@
 //! `restage logs`
 
-use std::io::{self, BufRead, BufReader};
+use std::io::{
+    BufRead, BufReader, {self},
+};
 use std::process::ExitCode;
 
 use restage_base::printable;

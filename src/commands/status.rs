@@ -55,7 +55,8 @@ struct Owned<'a> {
     status: &'a RunStatus,
 }
 
-/// With `all`, of the whole site if this is its root. Warns of what cannot be read.
+/// Lists the user's runs or, with `all` and for root, those of the whole site. Warns of what cannot
+/// be read.
 pub(super) async fn all_runs(all: bool) -> Result<AllRuns, Error> {
     let context = Context::load()?;
     let is_site = all && context.oversees_site();

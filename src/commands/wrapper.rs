@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode, Stdio};
 
 use clap::{Arg, ArgAction, ValueHint};
-use restage_base::Error;
+use restage_base::{Error, IgnoreError};
 use restage_planner::{Invocation, RunState};
 use restage_scheduler::Dialect;
 
@@ -78,11 +78,14 @@ fn pass_through(mut command: Command, arguments: &[OsString], input: Option<Vec<
     let Some(input) = input else { return Err(failed(command.exec())) };
     let mut child = command.stdin(Stdio::piped()).spawn().map_err(failed)?;
     // If it refuses before reading, its own message says why.
-    let _ = child.stdin.take().map(|mut stdin| stdin.write_all(&input));
+    if let Some(mut stdin) = child.stdin.take() {
+        stdin.write_all(&input).ignore_error();
+    }
     Ok(ExitCode::from(child.wait()?.code().unwrap_or(1) as u8))
 }
 
-/// For the help, the man page and the completions. The real command judges the arguments.
+/// Describes the wrapper for the help, the man page and the completions. The real command judges
+/// the arguments.
 pub(crate) fn command(dialect: Dialect) -> clap::Command {
     let (name, is_slurm) = (dialect.submit_command(), dialect == Dialect::Slurm);
     let flag = |long: &'static str, help: &'static str| {

@@ -6,7 +6,7 @@ use plotters::coord::types::RangedCoordf64 as Axis;
 use plotters::prelude::*;
 
 const SIZE: (u32, u32) = (560, 320);
-/// Told apart with any kind of colour blindness.
+/// These can be told apart with any kind of colour blindness.
 const COLOURS: [RGBColor; 4] =
     [RGBColor(0, 114, 178), RGBColor(230, 159, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
 const INK: RGBColor = RGBColor(40, 44, 52);
@@ -138,7 +138,7 @@ impl Chart {
         -0.5..self.labels.len() as f64 - 0.5
     }
 
-    /// Of every `step`th position, counted from the last.
+    /// Labels every `step`th position, counted from the last.
     fn label(&self, x: f64, step: usize) -> String {
         let at = x.round() as usize;
         let is_shown = (x - x.round()).abs() < 1e-6

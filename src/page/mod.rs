@@ -31,7 +31,7 @@ impl Page {
         self.0 += &tagged("p", text);
     }
 
-    /// Each a value and what it is.
+    /// Shows each value with what it is.
     pub(crate) fn figures(&mut self, figures: &[(String, &str)]) {
         let figure = |(value, name): &(String, &str)| {
             format!("<div>{}{}</div>\n", tagged("b", value), escaped(name))

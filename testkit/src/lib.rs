@@ -11,6 +11,8 @@
 
 // Tests may stat what they like: on the stand-in for Lustre, a wrong call fails them.
 #![allow(clippy::disallowed_methods)]
+// It is no interface, and most of its names say all.
+#![allow(missing_docs)]
 
 mod cluster;
 mod daemon;

@@ -144,7 +144,10 @@ fn a_killed_daemons_holds_are_explained_and_taken_over() {
 #[test]
 fn a_killed_stage_in_gives_its_room_back() {
     let (cluster, _daemon) = cluster(Kind::Slurm, "1M");
-    let doomed = cluster.submit("", "#STAGEIN -size 1M\n#STAGEIN echo $PPID > pid; sleep 20");
+    let doomed = cluster.submit(
+        "",
+        "#STAGEIN -size 1M\n#STAGEIN echo $PPID > pid; while kill -0 $PPID; do sleep 0.1; done",
+    );
     let next = cluster.submit("", &staging("1", "next"));
     wait_until("it is staging", || cluster.has("pid") && cluster.text("pid").ends_with('\n'));
     wait_for_reason(&cluster, &next, "1.0 MiB more");

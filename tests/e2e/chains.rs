@@ -306,7 +306,7 @@ fn a_failed_task_keeps_an_arrays_results_back(cluster: Cluster) {
     let (option, index) = array(&cluster);
     // The failed task is not the last to end, which PBS takes for a success.
     let body = format!(
-        "[ {index} = 1 ] && touch out && exit 1\nuntil [ -e out ]; do sleep 0.1; done; sleep 2\n#STAGEOUT out -> results/"
+        "[ {index} = 1 ] && echo $$ > out && exit 1\nuntil [ -s out ] && ! kill -0 $(<out); do sleep 0.1; done\n#STAGEOUT out -> results/"
     );
     let job = cluster.submit(option, &body);
     cluster.wait_for(&job, "failed");

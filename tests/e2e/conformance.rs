@@ -3,19 +3,22 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use restage_testkit::Protocol::{self, *};
+use restage_testkit::Protocol::{
+    *, {self},
+};
 use restage_testkit::{Fault, Lustre, Sandbox, Server, age, corrupt, noise, tree, wait_until};
 use rustix::process::Signal;
 
+/// Each protocol gets the tests that hold everywhere, and those that are named beside it.
 macro_rules! conform {
-    ($($module:ident: $protocol:ident,)*) => {
+    ($($module:ident: $protocol:ident [$($test:ident)*],)*) => {
         $(mod $module {
             conform!(@ $protocol
                 a_tree_goes_up_and_comes_back_and_is_not_copied_twice
                 globs_match_and_what_is_missing_is_named
-                a_repair_fetches_only_its_blocks_of_the_same_version
-                a_broken_transfer_goes_on_and_leaves_nothing_partial
-                a_failed_upload_leaves_the_old_file
+                a_repair_takes_only_its_blocks_of_the_same_version
+                a_wrong_checksum_fails_an_upload
+                $($test)*
             );
         })*
     };
@@ -30,19 +33,23 @@ macro_rules! conform {
 }
 
 conform! {
-    http: Http,
-    webdav: WebDav,
-    rclone: Rclone,
-    xrootd: Xrootd,
-    ssh: Ssh,
-    libssh2: Libssh2,
-    ftp: Ftp,
-    ftps: Ftps,
-    bare_ftp: BareFtp,
-    gridftp: GridFtp,
-    gsiftp: Gsiftp,
-    chirp: Chirp,
-    s3: S3,
+    http: Http [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    webdav: WebDav [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    rclone: Rclone [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    ssh: Ssh [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    libssh2: Libssh2 [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    chirp: Chirp [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    s3: S3 [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    // Plain FTP cannot be told where to stop, so its server sends more than a repair takes.
+    ftp: Ftp [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    ftps: Ftps [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    bare_ftp: BareFtp [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    // Without a version, no two parts of a file are known to belong together.
+    xrootd: Xrootd [a_repair_spares_the_wire a_broken_transfer_starts_over a_failed_upload_leaves_the_old_file],
+    // GridFTP's data does not pass the relay, so its server is killed instead.
+    gridftp: GridFtp [a_repair_spares_the_wire a_download_outlives_its_session a_failed_upload_leaves_the_old_file],
+    // A tool writes under the final name, so no old file survives it.
+    gsiftp: Gsiftp [a_repair_spares_the_wire a_download_outlives_its_session],
 }
 
 const SIZE: usize = 9 << 20;
@@ -131,25 +138,37 @@ fn globs_match_and_what_is_missing_is_named(sandbox: Sandbox, server: &Server) {
     assert!(!sandbox.has("x") && sandbox.has("y"));
 }
 
-fn a_repair_fetches_only_its_blocks_of_the_same_version(sandbox: Sandbox, server: &Server) {
+/// Stages `f` in from the server, and gives what damages three of its blocks.
+fn staged<'a>(sandbox: &'a Sandbox, server: &Server) -> impl Fn() + use<'a> {
     sandbox.write("source", noise(1, SIZE));
     sandbox.sh(&format!("restage cp source {0}/f && restage cp {0}/f f", server.url)).succeeds();
-    let damage =
-        || [1 << 20, 5 << 20, SIZE as u64 - 1].map(|offset| corrupt(&sandbox.path("f"), offset, 1));
-    damage();
+    || {
+        for offset in [1 << 20, 5 << 20, SIZE as u64 - 1] {
+            corrupt(&sandbox.path("f"), offset, 1);
+        }
+    }
+}
+
+fn a_repair_spares_the_wire(sandbox: Sandbox, server: &Server) {
+    staged(&sandbox, server)();
     // GridFTP's data does not pass the relay, but has a network to itself.
     let on_loopback =
         || sandbox.sh("awk '/lo:/ { print $2 }' /proc/net/dev").word().parse::<u64>().unwrap();
     let (_, before) = (server.relay.take_bytes(), on_loopback());
-    let report = sandbox.sh("restage check --verify --json f && cmp f source").succeeds().json();
-    assert_eq!(report["findings"][0]["bytes_fetched"], 3 * (64 << 10));
-    // Plain FTP cannot be told where to stop.
+    sandbox.sh("restage check --verify f && cmp f source").succeeds();
     let bytes = if is_any(server, &[GridFtp, Gsiftp]) {
         on_loopback() - before
     } else {
         server.relay.take_bytes()
     };
-    assert!(bytes < 5 * (64 << 10) || is_any(server, &[Ftp, Ftps, BareFtp]));
+    assert!((3 * (64 << 10)..5 * (64 << 10)).contains(&bytes), "{bytes}");
+}
+
+fn a_repair_takes_only_its_blocks_of_the_same_version(sandbox: Sandbox, server: &Server) {
+    let damage = staged(&sandbox, server);
+    damage();
+    let report = sandbox.sh("restage check --verify --json f && cmp f source").succeeds().json();
+    assert_eq!(report["findings"][0]["bytes_fetched"], 3 * (64 << 10));
 
     damage();
     sandbox.write("source", noise(2, SIZE));
@@ -159,19 +178,36 @@ fn a_repair_fetches_only_its_blocks_of_the_same_version(sandbox: Sandbox, server
         .says("the source has changed");
 }
 
-fn a_broken_transfer_goes_on_and_leaves_nothing_partial(mut sandbox: Sandbox, server: &Server) {
-    if is_any(server, &[GridFtp, Gsiftp]) {
-        // Its data does not pass the relay, so all that can be broken is the connection as a whole.
-        let (scheme, _) = server.url.split_once(':').unwrap();
-        return drop(
-            sandbox
-                .sh(&format!("restage cp {scheme}://127.0.0.1:1/f f || ls f"))
-                .exits(2)
-                .says("refused"),
-        );
-    }
-    // Without a version, no two parts are known to belong together.
-    let starts_over = server.protocol == Xrootd;
+fn a_download_outlives_its_session(sandbox: Sandbox, server: &Server) {
+    sandbox.write("www/f", noise(1, 64 << 20));
+    let copy =
+        format!("sh -c 'restage -v cp --bandwidth 16M {}/f out/f; echo $? > status'", server.url);
+    let _copy = sandbox.spawn(&copy, "log");
+    wait_until("some of it is on the disk", || {
+        sandbox.sh("du -sk out/.*.part | awk '$1 > 2000' | grep -q .").code == Some(0)
+    });
+    // The oldest process listens, and each other one serves a session.
+    let mut processes = sandbox.processes(&["globus-gridftp-server"]);
+    processes.sort();
+    sandbox.sh(&format!(
+        "kill -KILL {}",
+        processes[1..].iter().map(|id| format!("{id} ")).collect::<String>()
+    ));
+    wait_until("it has ended", || sandbox.has("status"));
+    sandbox.sh("cmp www/f out/f && cat log").succeeds().says("trying again");
+    assert_eq!(sandbox.names("out"), ["f"]);
+}
+
+fn a_broken_transfer_starts_over(sandbox: Sandbox, server: &Server) {
+    sandbox.write("www/f", noise(1, SIZE));
+    server.relay.fail_after(6 << 20, Fault::Cut);
+    let copy = format!("restage cp --json {}/f out/f && cmp www/f out/f", server.url);
+    let moved = sandbox.sh(&copy).succeeds().json()["bytes"].as_u64().unwrap();
+    assert!(server.relay.has_failed() && moved > SIZE as u64, "{moved}");
+    assert_eq!(sandbox.names("out"), ["f"]);
+}
+
+fn a_broken_transfer_goes_on(mut sandbox: Sandbox, server: &Server) {
     sandbox.configure("transfer: {stall_timeout: 4s, connections: 1}");
     sandbox.write("source", noise(1, SIZE));
     let (copy, relay) = (format!("restage cp {}/f out/f", server.url), &server.relay);
@@ -185,7 +221,7 @@ fn a_broken_transfer_goes_on_and_leaves_nothing_partial(mut sandbox: Sandbox, se
                 ["bytes"]
                 .as_u64()
                 .unwrap();
-        assert!(relay.has_failed() && (moved == SIZE as u64 || starts_over), "{fault:?}: {moved}");
+        assert!(relay.has_failed() && moved == SIZE as u64, "{fault:?}: {moved}");
     }
     relay.fail_after(6 << 20, Fault::Stall);
     let mut killed = sandbox.spawn(&format!("{copy}2"), "log");
@@ -199,17 +235,21 @@ fn a_broken_transfer_goes_on_and_leaves_nothing_partial(mut sandbox: Sandbox, se
         sandbox.sh(&format!("{copy}2 --json && cmp source out/f2")).succeeds().json()["bytes"]
             .as_u64()
             .unwrap();
-    assert!(moved < SIZE as u64 - (3 << 20) || starts_over, "{moved}");
+    assert!(moved < SIZE as u64 - (3 << 20), "{moved}");
     assert_eq!(sandbox.names("out"), ["f", "f2"]);
 }
 
+fn a_wrong_checksum_fails_an_upload(sandbox: Sandbox, server: &Server) {
+    sandbox.write("new", "data");
+    sandbox
+        .sh(&format!("restage cp new {}/f md5={}", server.url, "0".repeat(32)))
+        .exits(1)
+        .says("checksum mismatch");
+}
+
 fn a_failed_upload_leaves_the_old_file(mut sandbox: Sandbox, server: &Server) {
-    sandbox.write("new", noise(1, if server.protocol == Gsiftp { 9 } else { SIZE }));
+    sandbox.write("new", noise(1, SIZE));
     let wrong = format!("restage cp new {}/d/f md5={}", server.url, "0".repeat(32));
-    if server.protocol == Gsiftp {
-        // A tool writes under the final name.
-        return drop(sandbox.sh(&wrong).exits(1).says("checksum mismatch"));
-    }
     sandbox
         .sh(&format!("echo old > old; restage cp old {}/d/f && {wrong}", server.url))
         .exits(1)

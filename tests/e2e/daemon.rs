@@ -187,6 +187,18 @@ fn a_repair_may_run_on_the_data_queue() {
 }
 
 #[test]
+fn a_repair_job_has_its_runs_account_and_keeps_to_the_longest_walltime() {
+    let mut cluster = Cluster::start(Kind::Slurm);
+    cluster.configure("recovery: {repair_in: job, grace: 0}\ndata_jobs: {max_walltime: 1200}");
+    cluster.write("in", "x");
+    cluster.script("#STAGEIN in -> $SCRATCH/");
+    let job = cluster.sh("SBATCH_ACCOUNT=proj7 sbatch-staged --hold job.sh").succeeds().word();
+    cluster.wait_for(&job, "waiting");
+    cluster.sh("rm scratch/in; restage check").says("its repair is job 3");
+    cluster.sh("scontrol show job 3").says("Account=proj7").says("TimeLimit=00:20:00");
+}
+
+#[test]
 fn the_soonest_job_is_repaired_first() {
     let run = Waiting::on(Kind::Slurm, "parallel: 1");
     run.cluster.write("www/g", "x");

@@ -113,18 +113,12 @@ mod anywhere {
             if request.method == "GET" && is_armed.swap(false, SeqCst) {
                 // A call that is under way at that moment would hang, whatever restage does.
                 wait_until("the remains are copied", || {
-                    let busy = "cat /proc/$(cat pid)/io | grep -E '^[rw]char'";
-                    let look = || {
-                        std::process::Command::new("sh")
-                            .args(["-c", busy])
-                            .current_dir(&mount)
-                            .output()
-                            .unwrap()
-                            .stdout
-                    };
-                    let before = look();
-                    std::thread::sleep(std::time::Duration::from_millis(700));
-                    before == look()
+                    // Each of its threads then waits for work or for this very answer.
+                    let is_idle =
+                        "! grep -qvE 'futex|ep_poll|epoll|nanosleep' /proc/$(cat pid)/task/*/wchan";
+                    let mut look = std::process::Command::new("sh");
+                    look.args(["-c", is_idle]).current_dir(&mount);
+                    (0..3).all(|_| look.status().unwrap().success())
                 });
                 lose(second);
             }

@@ -36,6 +36,7 @@ mod hints;
 mod http_faults;
 mod listings;
 mod local_runs;
+mod logging;
 mod lustre;
 mod model;
 mod occasions;

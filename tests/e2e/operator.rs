@@ -53,7 +53,7 @@ fn the_doctor_knows_a_data_queue_that_is_fit_missing_or_shut() {
 #[test]
 fn the_doctor_names_what_is_wrong_with_folders_and_configuration() {
     let mut sandbox = Sandbox::new();
-    sandbox.write_program("bin/sinfo", "sleep 20");
+    sandbox.write_program("bin/sinfo", "exec sleep infinity");
     let lustre = Lustre::stand_in(&mut sandbox, 4);
     lustre.lose(2);
     sandbox.sh("mkdir -m 777 spool state").succeeds();

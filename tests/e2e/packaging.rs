@@ -4,11 +4,17 @@ use restage_testkit::Sandbox;
 
 #[test]
 fn each_package_holds_programs_that_run_its_examples() {
-    let sandbox = Sandbox::new();
+    let mut sandbox = Sandbox::new();
     let (project, programs) = (env!("CARGO_MANIFEST_DIR"), Sandbox::programs());
-    // Five programs without optimisation would take minutes to compress three times over.
-    sandbox.sh(&format!("mkdir few; strip -o few/restage {}/restage; for name in {{sbatch,qsub}}-staged lfs-{{set,get}}recov; do cp /bin/true few/$name; done", programs.display())).succeeds();
-    sandbox.sh(&format!("{project}/packaging/build --programs few --out . deb rpm tar")).succeeds();
+    // Programs without optimisation would take minutes to compress.
+    sandbox.set("DPKG_DEB_COMPRESSOR_TYPE", "none");
+    sandbox.write(".rpmmacros", "%_binary_payload w0.ufdio\n");
+    sandbox
+        .sh(&format!(
+            "{project}/packaging/build --programs {} --out . deb rpm tar",
+            programs.display()
+        ))
+        .succeeds();
     sandbox.sh("dpkg-deb -x *.deb deb && mkdir rpm && rpm2archive - < *.rpm | tar -xzC rpm && tar -xf *.tar.gz").succeeds();
     let module = "eval \"$(modulecmd bash load $PWD/restage-*/share/modulefiles/restage/*)\"; prefix=$(echo $PWD/restage-*/)";
     for setup in [
@@ -22,6 +28,9 @@ fn each_package_holds_programs_that_run_its_examples() {
             .succeeds()
             .says("words")
             .says("restage-doctor.1.gz");
+        let others = "echo x > f; lfs-setrecov f http://example/f && lfs-getrecov f && sbatch-staged --help && qsub-staged --help";
+        let ran = sandbox.sh(&format!("PATH=/usr/bin:/bin; {setup}; {others}")).succeeds();
+        ran.says("http://example/f").says("all of sbatch's options").says("all of qsub's options");
     }
     sandbox
         .sh("dpkg-deb -I *.deb control conffiles")

@@ -118,7 +118,10 @@ fn a_scheduler_that_hangs_costs_only_the_time_limit() {
 #[test]
 fn a_signal_during_the_submission_takes_it_back() {
     let mut cluster = Cluster::start(Kind::Slurm);
-    intercept_second_sbatch(&mut cluster, "kill -INT $PPID; sleep 0.5");
+    intercept_second_sbatch(
+        &mut cluster,
+        "kill -INT $PPID; until grep -q '^ShdPnd:.0*$' /proc/$PPID/status; do :; done",
+    );
     cluster.wrapper("job.sh").exits(1).says("interrupted");
     cluster.wait_for_empty_queue();
     assert!(!cluster.has("staged"));

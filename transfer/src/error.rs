@@ -1,7 +1,9 @@
 //! Failures, classed by what to do next.
 
 use std::fmt::Display;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use restage_base::printable;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// What kind of failure an error is, which tells what to do next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Class {
@@ -32,6 +35,7 @@ pub enum Class {
     Destination,
 }
 
+/// A failure, with the location at which it happened.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -86,6 +90,7 @@ impl Error {
         Self { class, ..self }
     }
 
+    /// Tells what kind of failure it is.
     pub fn class(&self) -> Class {
         self.class
     }

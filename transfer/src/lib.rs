@@ -2,17 +2,32 @@
 //!
 //! - A [`Location`] is a local path or a URI. A [`Transfer`] is `SOURCE -> DEST key=value...`, parsed
 //!   from [`Operand`]s.
-//! - The [`Engine`] runs transfers. It walks the source, and for each file either *lands* it on
+//! - The [`Engine`] runs transfers. It walks the source, and for each file either downloads it to
 //!   this host (temporary name, digest, journal for resuming, hints, sync, rename) or uploads it.
 //!   It tells its caller through [`Event`]s and a [`Meter`], and ends with a [`Summary`].
 //! - The [`Cache`] keeps one copy of each version of a source for many jobs. [`evict`] is its policy.
 //! - A [`Source`] is one version of one file, to be read in ranges or as a stream. A [`Listing`] has
 //!   one for each file of a transfer, and [`Peers`] are the nodes that pass such files on.
 //! - An [`Error`] has a [`Class`], which says what to do next.
-//! - A file is skipped, replaced or removed only on the grounds that `evidence.rs` establishes.
+//! - A file is skipped, replaced or removed only on the grounds that `engine/safety/` establishes.
 //!
-//! A protocol is one module under `protocol/` that implements `Endpoint`. It knows nothing of
-//! retries, mirrors, digests or hints.
+//! A protocol is one module under `protocol/` that implements `Endpoint`, and one line in the
+//! table there. It knows nothing of retries, mirrors, digests or hints.
+//!
+//! ```
+//! use restage_lfs_ext::HintStore;
+//! use restage_transfer::{Engine, Purpose, Settings, Transfer};
+//!
+//! # let folder = tempfile::tempdir().unwrap();
+//! # let folder = folder.path();
+//! # std::fs::write(folder.join("input"), "data").unwrap();
+//! # tokio::runtime::Runtime::new().unwrap().block_on(async {
+//! let engine = Engine::new(Settings::default(), HintStore::new(&folder.join("state")));
+//! let transfer = Transfer::local(&folder.join("input"), &folder.join("copy"));
+//! let summary = engine.copy(&transfer, Purpose::Input, &|_event| {}).await;
+//! assert_eq!((summary.copied, summary.failed), (1, 0));
+//! # });
+//! ```
 
 mod cache;
 mod checksum;

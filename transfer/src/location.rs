@@ -116,14 +116,14 @@ impl Location {
         Ok(location)
     }
 
-    /// With any secret that it holds.
+    /// Gives the whole URI, with any secret that it holds.
     pub fn uri(&self) -> String {
         let Self { scheme, authority, path, query } = self;
         let query = query.as_ref().map(|query| format!("?{query}")).unwrap_or_default();
         format!("{scheme}://{authority}{path}{query}")
     }
 
-    /// `None` for a location on another host.
+    /// Gives the path, or `None` for a location on another host.
     pub fn local_path(&self) -> Option<PathBuf> {
         (self.scheme == "file").then(|| OsString::from_vec(self.path_bytes()).into())
     }
@@ -139,6 +139,7 @@ impl Location {
         Some(OsString::from_vec(percent_decode_str(last).collect())).filter(|name| is_name(name))
     }
 
+    /// Gives the location at `relative` below this one.
     pub fn join(&self, relative: &Path) -> Self {
         if relative.as_os_str().is_empty() {
             return self.clone();
@@ -147,6 +148,7 @@ impl Location {
         Self { path: format!("{}/{relative}", self.path.trim_end_matches('/')), ..self.clone() }
     }
 
+    /// Gives the folder that holds it, unless it is the top.
     pub fn parent(&self) -> Option<Self> {
         let (parent, _) = self.path.trim_end_matches('/').rsplit_once('/')?;
         Some(Self { path: format!("{parent}/"), ..self.clone() })
@@ -206,7 +208,7 @@ impl Location {
         )
     }
 
-    /// Without a final slash, and relative if it starts at the user's home.
+    /// Gives the path without a final slash. It is relative if it starts at the user's home.
     pub(crate) fn server_path(&self) -> Vec<u8> {
         let path = self.path_bytes();
         match path.trim_end_with(|c| c == '/') {

@@ -1,11 +1,11 @@
 //! The paths under which earlier releases exported what has since moved or been renamed.
 
-pub use crate::{
-    EvictionCandidate as Resident, SizeEstimate as Survey, ThroughputEstimate as Pace,
-};
 pub use restage_base::{Size, blocking, closest, lock};
 
 use crate::{Engine, Error, Location, Throttle};
+pub use crate::{
+    EvictionCandidate as Resident, SizeEstimate as Survey, ThroughputEstimate as Pace,
+};
 
 impl Engine {
     #[deprecated = "use `check_login`"]

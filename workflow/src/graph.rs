@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::text::Text;
 
+/// The jobs and volumes of a workflow's file, checked.
 pub struct Workflow {
     pub(crate) text: Text,
     pub(crate) programs: Vec<Program>,
@@ -23,25 +24,25 @@ pub struct Workflow {
 
 pub(crate) struct Program {
     pub path: PathBuf,
-    /// `None` for a compiled one.
+    /// A compiled program has none.
     pub script: Option<Script>,
 }
 
 pub(crate) struct Volume {
     pub name: String,
     pub line: usize,
-    /// `None` for a scratch volume.
+    /// A scratch volume has none.
     pub source: Option<Box<Transfer>>,
-    /// Unknown only for a source that has not been measured yet.
+    /// It is unknown only for a source that has not been measured yet.
     pub size: Option<u64>,
     pub extracts: Vec<Extract>,
-    /// Its states, in order.
+    /// These are its states, in order.
     pub items: Vec<usize>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Extract {
-    /// Within the volume. It may be a glob.
+    /// The path is within the volume. It may be a glob.
     pub path: OsText,
     pub destination: OsText,
     pub keys: Vec<OsText>,
@@ -74,7 +75,7 @@ pub(crate) struct Item {
     pub volume: usize,
     /// How many jobs have written to it.
     pub version: usize,
-    /// `None` for a source.
+    /// A source has none.
     pub maker: Option<usize>,
     pub users: Vec<usize>,
     /// The one among them that writes the next version, and so can take over its room.
@@ -114,7 +115,7 @@ impl Workflow {
         self.items[item].users.iter().any(|user| self.tasks[*user].is_job())
     }
 
-    /// Fit for a file's name.
+    /// Names the item in a way that is fit for a file's name.
     pub(crate) fn item_name(&self, item: usize) -> String {
         format!("{}.{}", self.volume_of(item).name, self.items[item].version)
     }

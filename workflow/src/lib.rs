@@ -9,6 +9,15 @@
 //!   a journal, from which [`status`] reads and a later run goes on.
 //! - [`perform`], [`work`] and [`enter`] are what runs elsewhere: one task, a worker, and the start
 //!   of a job in a namespace.
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # let file = folder.path().join("flow");
+//! std::fs::write(&file, "job a /bin/true\nvolume v scratch 1M\nmount v a data")?;
+//! let workflow = restage_workflow::Workflow::read(&file)?;
+//! assert_eq!(workflow.least_room(None)?.0.to_string(), "1.0 MiB");
+//! # Ok::<(), restage_base::Error>(())
+//! ```
 
 mod flow;
 mod graph;

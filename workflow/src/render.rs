@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::graph::{Extract, Mount, Task, Volume, Work, Workflow};
 
 impl Workflow {
-    /// For programs.
+    /// Describes the workflow for programs.
     pub fn to_json(&self) -> serde_json::Value {
         let name = |task: &usize| &self.tasks[*task].name;
         let job = |task: &Task| {
@@ -38,7 +38,7 @@ impl Workflow {
         })
     }
 
-    /// For Graphviz. Jobs are boxes, and volumes cylinders.
+    /// Draws the workflow for Graphviz. Jobs are boxes, and volumes cylinders.
     pub fn to_dot(&self) -> String {
         let quoted = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"");
         let mut lines = BTreeSet::new();

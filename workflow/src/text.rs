@@ -7,15 +7,15 @@ use std::path::{Path, PathBuf};
 use restage_base::{Error, printable, redact};
 
 pub(crate) struct Text {
-    /// As the user wrote it.
+    /// The name is as the user wrote it.
     pub name: String,
-    /// Without links.
+    /// The path has no links.
     pub path: PathBuf,
     pub bytes: Vec<u8>,
 }
 
 impl Text {
-    /// Where relative paths start.
+    /// Gives the folder where relative paths start.
     pub(crate) fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
     }

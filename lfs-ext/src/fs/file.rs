@@ -1,13 +1,15 @@
 //! Opens files in folders where others may have put anything.
 
 use std::fs::{File, FileTimes};
-use std::io::{self, ErrorKind, Read};
+use std::io::{
+    ErrorKind, Read, {self},
+};
 use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
 
 use super::lustre::guard::{Guard, outage};
@@ -61,14 +63,14 @@ pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// From `/proc` or `/sys`, where sizes mean nothing.
+/// Reads a file in `/proc` or `/sys`, where sizes mean nothing.
 pub fn read_kernel_file(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(u64::MAX).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
-/// Without links. The C library's way may `stat` the file.
+/// Resolves the links in `path`. The C library's way may `stat` the file.
 pub fn real_path(path: &Path) -> io::Result<PathBuf> {
     path_of_open(&rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
 }
@@ -95,7 +97,7 @@ pub fn set_mtime_now(file: &File) -> io::Result<Mtime> {
 pub fn touch(path: &Path) {
     let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
     let times = Timestamps { last_access: now, last_modification: now };
-    let _ = rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW);
+    rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).ignore_error();
 }
 
 /// Fails if closing `file` would. Network file systems may report a full disk or quota only then,
@@ -144,6 +146,6 @@ pub fn real_prefix(path: &Path) -> PathBuf {
 pub fn start_write_back(file: &File, range: ByteRange) {
     // Linux answers this advice by writing dirty pages, and keeps them until they are clean.
     if let Some(length) = NonZeroU64::new(range.length).filter(|length| length.get() >= 512 << 10) {
-        let _ = rustix::fs::fadvise(file, range.offset, Some(length), Advice::DontNeed);
+        rustix::fs::fadvise(file, range.offset, Some(length), Advice::DontNeed).ignore_error();
     }
 }

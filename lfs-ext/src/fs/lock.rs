@@ -7,13 +7,16 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, Once};
 use std::time::{Duration, SystemTime};
 
+use restage_base::IgnoreError;
 use rustix::io::Errno;
 
 use crate::{FileStat, ProcessId, touch};
@@ -44,7 +47,16 @@ pub struct LockFile {
 }
 
 impl LockFile {
-    /// `None` while a living process holds the claim on `file`.
+    /// Whether a process that is alive, or has not been silent for long, holds the lock of `file`.
+    #[doc(hidden)]
+    pub fn is_held(file: &Path) -> io::Result<bool> {
+        match is_abandoned(&temp_sibling(file, "lock"), None) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            answer => Ok(!answer?),
+        }
+    }
+
+    /// Locks `file`, or gives `None` while a living process holds its lock.
     pub fn try_take(file: &Path) -> io::Result<Option<Self>> {
         Self::take(file, None)
     }
@@ -189,7 +201,7 @@ fn create(link: &Path, holder: &ProcessId) -> io::Result<()> {
 /// The holder is the name of the only thing in it.
 fn create_folder(link: &Path, holder: &ProcessId) -> io::Result<()> {
     fs::create_dir(link)?;
-    fs::create_dir(link.join(holder.to_name())).inspect_err(|_| _ = fs::remove_dir(link))
+    fs::create_dir(link.join(holder.to_name())).inspect_err(|_| fs::remove_dir(link).ignore_error())
 }
 
 fn holder(link: &Path) -> io::Result<Option<ProcessId>> {

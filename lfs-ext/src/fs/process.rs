@@ -3,17 +3,19 @@
 use std::fs;
 use std::sync::LazyLock;
 
+use restage_base::IgnoreError;
 use serde::{Deserialize, Serialize};
 
 use crate::read_kernel_file;
 
+/// Names one process on one host, even after its number has been used again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ProcessId {
     host: String,
     /// The boot and the process namespace: where `pid` has its meaning.
     space: String,
     pid: u32,
-    /// In clock ticks since boot, as process ids are used again.
+    /// The start is in clock ticks since boot. It is needed because process ids are used again.
     started: u64,
 }
 
@@ -32,11 +34,12 @@ static CURRENT: LazyLock<ProcessId> = LazyLock::new(|| {
 });
 
 impl ProcessId {
+    /// Identifies this process.
     pub fn current() -> &'static Self {
         &CURRENT
     }
 
-    /// Of another process on this host.
+    /// Identifies another process on this host.
     pub fn of(pid: u32) -> Self {
         Self { pid, started: start_time(pid).unwrap_or_default(), ..CURRENT.clone() }
     }
@@ -45,11 +48,11 @@ impl ProcessId {
     pub fn terminate(&self) {
         let pid = self.pid.try_into().ok().and_then(rustix::process::Pid::from_raw);
         if let (Some(pid), Some(true)) = (pid, self.is_running()) {
-            let _ = rustix::process::kill_process(pid, rustix::process::Signal::TERM);
+            rustix::process::kill_process(pid, rustix::process::Signal::TERM).ignore_error();
         }
     }
 
-    /// Fit for a file's name on any file system.
+    /// Spells the id so that it can be a file's name on any file system.
     pub(crate) fn to_name(&self) -> String {
         format!("{}_{}_{}_{}", self.pid, self.started, self.space, self.host)
     }
@@ -66,7 +69,7 @@ impl ProcessId {
         })
     }
 
-    /// `None` for a process on another host, about which nothing can be known here.
+    /// Gives `None` for a process on another host, about which nothing can be known here.
     pub fn is_running(&self) -> Option<bool> {
         if (&self.host, &self.space) != (&CURRENT.host, &CURRENT.space) {
             return None;
@@ -84,14 +87,15 @@ impl std::fmt::Display for ProcessId {
     }
 }
 
-/// This process's. Asking with the system call would change it for a moment, under other threads.
+/// Reads this process's umask. Asking with the system call would change it for a moment, under
+/// other threads.
 pub fn umask() -> u32 {
     let status = read_kernel_file("/proc/self/status").unwrap_or_default();
     let field = |line: &str| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok();
     String::from_utf8_lossy(&status).lines().find_map(field).unwrap_or(0o077)
 }
 
-/// `None` once the process has ended, even if its parent has not collected it yet.
+/// Gives `None` once the process has ended, even if its parent has not collected it yet.
 fn start_time(pid: u32) -> Option<u64> {
     let stat = read_kernel_file(format!("/proc/{pid}/stat")).ok()?;
     let stat = String::from_utf8_lossy(&stat);

@@ -15,17 +15,21 @@ use super::lustre::mount::FileSystem;
 use crate::layout::LAYOUT;
 use crate::real_path;
 
+/// What kind of thing has a name in a folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileKind {
+    /// It is a regular file.
     File,
+    /// It is a folder.
     Folder,
+    /// It is a symbolic link.
     Link,
     /// A device, socket or pipe.
     Special,
 }
 
 impl FileKind {
-    /// Of what `path` leads to, if anything.
+    /// Gives the kind of what `path` leads to, if it leads to anything.
     pub fn of(path: &Path) -> Option<Self> {
         FileStat::of_target(path).ok().map(|status| status.kind)
     }
@@ -67,40 +71,52 @@ impl From<Mtime> for SystemTime {
     }
 }
 
+/// What `stat` says of a file, found out without waiting for a lost OST.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FileStat {
+    /// It is this kind of thing.
     pub kind: FileKind,
+    /// It has this many bytes, unless it is damaged.
     pub size: u64,
     /// The room that it takes.
     pub stored: u64,
+    /// It was last read at this time.
     pub atime: Mtime,
+    /// Its content was last written at this time.
     pub mtime: Mtime,
+    /// Its inode was last changed at this time.
     pub ctime: Mtime,
     /// The permission bits.
     pub mode: u32,
+    /// This user owns it.
     pub uid: u32,
+    /// It belongs to this group.
     pub gid: u32,
+    /// This number stands for its file system, on this host.
     pub device: u64,
+    /// This number stands for it in its file system.
     pub inode: u64,
+    /// It has this many names.
     pub links: u64,
     /// It has an object on a lost OST. Size and times are then the MDT's, and the size may lag.
     pub is_damaged: bool,
 }
 
 impl FileStat {
-    /// Of `path` itself, even if it is a link.
+    /// Describes `path` itself, even if it is a link.
     pub fn of(path: &Path) -> io::Result<Self> {
         let layout = || xattr::get(path, LAYOUT);
         Self::at(CWD, path, AtFlags::SYMLINK_NOFOLLOW, || folder_near(path, false), layout)
     }
 
-    /// Of what `path` leads to.
+    /// Describes what `path` leads to.
     pub fn of_target(path: &Path) -> io::Result<Self> {
         let layout = || xattr::get_deref(path, LAYOUT);
         Self::at(CWD, path, AtFlags::empty(), || folder_near(path, true), layout)
     }
 
+    /// Describes a file that is open.
     pub fn of_open(file: &File) -> io::Result<Self> {
         let layout = || xattr::FileExt::get_xattr(file, LAYOUT);
         Self::at(file, Path::new(""), AtFlags::EMPTY_PATH, || folder_of_open(file), layout)

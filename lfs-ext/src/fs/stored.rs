@@ -1,32 +1,39 @@
 //! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
+use std::fs::{
+    DirBuilder, File, Permissions, {self},
+};
+use std::io::{
+    BufWriter, ErrorKind, Seek, SeekFrom, Write, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use restage_base::printable;
+use restage_base::{IgnoreError, printable};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::temp_sibling;
-
 #[doc(hidden)]
 pub use self::with_path as at;
+use crate::temp_sibling;
 
 /// A JSON object that is stored with a `version` field.
 pub trait Format: Serialize + DeserializeOwned {
+    /// This version is written, and a higher one is refused.
     const VERSION: u32;
 }
 
 /// Whether a write must survive a crash of the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Durability {
+    /// The call returns once the file is on the disk.
     Synced,
+    /// The file system writes it back in its own time.
     Cached,
 }
 
+/// Gives `value` as JSON, with its version.
 pub fn encode<T: Format>(value: &T) -> io::Result<Vec<u8>> {
     #[derive(Serialize)]
     struct Versioned<'a, T> {
@@ -37,6 +44,7 @@ pub fn encode<T: Format>(value: &T) -> io::Result<Vec<u8>> {
     Ok(serde_json::to_vec(&Versioned { version: T::VERSION, value })?)
 }
 
+/// Reads what [`encode`] has made, and refuses a newer version by name.
 pub fn decode<T: Format>(bytes: &[u8]) -> io::Result<T> {
     #[derive(Deserialize)]
     struct Header {
@@ -50,7 +58,7 @@ pub fn decode<T: Format>(bytes: &[u8]) -> io::Result<T> {
     Ok(serde_json::from_slice(bytes)?)
 }
 
-/// `None` if there is no such file.
+/// Reads a versioned file, or gives `None` if there is no such file.
 pub fn read<T: Format>(path: &Path) -> io::Result<Option<T>> {
     match crate::read_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -58,12 +66,13 @@ pub fn read<T: Format>(path: &Path) -> io::Result<Option<T>> {
     }
 }
 
+/// Replaces the file at `path` by a rename, so that no reader sees half of it.
 pub fn write<T: Format>(path: &Path, value: &T, durability: Durability) -> io::Result<()> {
     let bytes = encode(value)?;
     replace(path, durability, |out| out.write_all(&bytes).and_then(|()| out.write_all(b"\n")))
 }
 
-/// As [`write`], for other users to read: the file has `mode` before it has its name.
+/// Does as [`write()`] does, for other users to read. The file has `mode` before it has its name.
 pub fn publish<T: Format>(path: &Path, mode: u32, value: &T) -> io::Result<()> {
     let bytes = encode(value)?;
     replace_as(path, Some(mode), Durability::Cached, |out| out.write_all(&bytes))
@@ -101,7 +110,7 @@ fn replace_as(
         fs::rename(&draft, path)
     })();
     written.map_err(|error| {
-        let _ = fs::remove_file(&draft);
+        fs::remove_file(&draft).ignore_error();
         with_path(path, error)
     })
 }

@@ -5,7 +5,9 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::FileExt;
 use std::sync::{Mutex, MutexGuard};
 
@@ -23,6 +25,7 @@ const MOST_BLOCKS: u64 = 16_384;
 const READ_SIZE: usize = 1 << 20;
 const TABLE_MAGIC: &[u8] = b"restage-blocks 1\n";
 
+/// The digest of one block, as a node of its file's BLAKE3 tree.
 pub type BlockDigest = [u8; 32];
 
 /// The BLAKE3 hash of a whole file, written `blake3:HEX`.
@@ -31,6 +34,7 @@ pub type BlockDigest = [u8; 32];
 pub struct Digest([u8; 32]);
 
 impl Digest {
+    /// Spells it as `b3sum` does.
     pub fn to_hex(self) -> String {
         blake3::Hash::from(self.0).to_string()
     }
@@ -81,7 +85,7 @@ enum Progress {
 }
 
 impl BlockHasher {
-    /// With a block size that suits a file of `size` bytes.
+    /// Chooses a block size that suits a file of `size` bytes.
     pub fn new(size: u64) -> Self {
         let block_size = match size {
             ..=SINGLE_BLOCK => SINGLE_BLOCK,
@@ -95,10 +99,12 @@ impl BlockHasher {
         Self { size, block_size, blocks: Mutex::new(blocks) }
     }
 
+    /// Gives the size of each block but the last, in bytes.
     pub fn block_size(&self) -> u64 {
         self.block_size
     }
 
+    /// Gives the number of the file's blocks.
     pub fn block_count(&self) -> u64 {
         self.size.div_ceil(self.block_size)
     }
@@ -160,7 +166,7 @@ impl BlockHasher {
         }))
     }
 
-    /// `None` while bytes are missing.
+    /// Gives the digests, or `None` while bytes are missing.
     pub fn finish(&self) -> Option<Blocks> {
         let finished = |progress: &Progress| match progress {
             Progress::Finished(digest) => Some(*digest),
@@ -192,7 +198,7 @@ pub struct Blocks {
     size: u64,
     block_size: u64,
     digest: Digest,
-    /// Empty if the file is one block.
+    /// It is empty if the file is one block.
     table: Vec<BlockDigest>,
 }
 
@@ -211,14 +217,17 @@ impl Blocks {
         hasher.finish().ok_or_else(|| ErrorKind::UnexpectedEof.into())
     }
 
+    /// Gives the digest of the whole file.
     pub fn digest(&self) -> Digest {
         self.digest
     }
 
+    /// Gives the file's size in bytes.
     pub fn size(&self) -> u64 {
         self.size
     }
 
+    /// Gives the size of each block but the last, in bytes.
     pub fn block_size(&self) -> u64 {
         self.block_size
     }
@@ -279,14 +288,14 @@ impl Blocks {
         self.table.get((block.offset / self.block_size) as usize).copied().unwrap_or(self.digest.0)
     }
 
-    /// `None` if there is no table to store.
+    /// Gives the stored form, or `None` if there is no table to store.
     pub(crate) fn encode(&self) -> Option<Vec<u8>> {
         let sizes = [self.size.to_le_bytes(), self.block_size.to_le_bytes()];
         (!self.table.is_empty())
             .then(|| [TABLE_MAGIC, sizes.as_flattened(), self.table.as_flattened()].concat())
     }
 
-    /// `None` unless `bytes` is the table of the file with this size and digest.
+    /// Gives `None` unless `bytes` is the table of the file with this size and digest.
     pub(crate) fn decode(bytes: &[u8], size: u64, digest: Digest) -> Option<Self> {
         let bytes = bytes.strip_prefix(TABLE_MAGIC)?.strip_prefix(&size.to_le_bytes())?;
         let (block_size, table) = bytes.split_first_chunk()?;

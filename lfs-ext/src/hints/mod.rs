@@ -2,22 +2,29 @@
 
 pub(crate) mod blocks;
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    File, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use restage_base::{holds_secret, os_text};
+use restage_base::{IgnoreError, holds_secret, os_text};
 use serde::{Deserialize, Serialize};
 use xattr::FileExt;
 
-use crate::fs::stored::{self, Durability, Format};
+use crate::fs::stored::{
+    Durability, Format, {self},
+};
 use crate::{Blocks, Digest, FileStat, Mtime, open_regular};
 
 const SOURCES: &str = "user.recov";
 const META: &str = "user.recov.meta";
 
+/// Where a staged file came from, and what it was like when it arrived.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hints {
     /// URIs, in the order in which to try them.
@@ -29,10 +36,13 @@ pub struct Hints {
 /// The file as it was when its hints were recorded.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StagedMetadata {
+    /// The file had this many bytes.
     pub size: u64,
+    /// It had this time once it was in place.
     pub mtime: Mtime,
     /// What the source called this version: an entity tag or a time.
     pub validator: Option<String>,
+    /// Its content had this digest.
     pub digest: Digest,
     /// It may have holes, which limits what can be read of it once it has lost an OST.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -82,6 +92,7 @@ pub struct HintStore {
 }
 
 impl HintStore {
+    /// Uses attributes where a file system has them, and `state_folder` elsewhere.
     pub fn new(state_folder: &Path) -> Self {
         Self { state: state_folder.to_owned(), attributes: true }
     }
@@ -91,6 +102,7 @@ impl HintStore {
         Self { attributes: false, ..self.clone() }
     }
 
+    /// Gives the folder that holds what attributes cannot.
     pub fn state_folder(&self) -> &Path {
         &self.state
     }
@@ -187,7 +199,7 @@ impl HintStore {
         let hints = Hints { sources, arrival: Some(arrival) };
         self.write(&file, path, &hints)?;
         // Without the table a repair fetches the whole file, which is no reason to fail.
-        let _ = self.write_blocks(&blocks);
+        self.write_blocks(&blocks).ignore_error();
         Ok(hints)
     }
 
@@ -201,7 +213,7 @@ impl HintStore {
 
     /// Drops what the state folder knows of a file that is removed on purpose.
     pub fn forget(&self, path: &Path) {
-        let _ = fs::remove_file(self.record_path(path));
+        fs::remove_file(self.record_path(path)).ignore_error();
     }
 
     /// Keeps a block table. It is checked when it is read, so it needs no sync.
@@ -261,10 +273,11 @@ fn remove_attributes(file: &File, status: &FileStat) {
     if [SOURCES, META].iter().all(|name| !matches!(file.get_xattr(name), Ok(Some(_)))) {
         return;
     }
-    let _ = while_writable(file, status, || {
+    while_writable(file, status, || {
         let _ = file.remove_xattr(SOURCES);
         file.remove_xattr(META)
-    });
+    })
+    .ignore_error();
 }
 
 /// Even its owner needs write permission to change a file's attributes.

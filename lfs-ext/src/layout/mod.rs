@@ -17,6 +17,7 @@ pub(crate) const LAYOUT: &str = "lustre.lov";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct OstIndex(pub u32);
 
+/// A set of OSTs.
 pub type Osts = BTreeSet<OstIndex>;
 
 impl fmt::Display for OstIndex {
@@ -32,6 +33,7 @@ impl OstIndex {
     }
 }
 
+/// How a file's bytes are spread over OSTs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layout {
@@ -39,7 +41,7 @@ pub struct Layout {
     pub components: Vec<Component>,
 }
 
-/// One stretch of a file, striped in one way.
+/// A component is one stretch of a file that is striped in one way.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Component {
@@ -47,18 +49,24 @@ pub struct Component {
     pub mirror: u16,
     /// A mirror that has missed a write, or one that holds parity.
     pub is_stale: bool,
+    /// It starts at this offset in the file.
     pub start: u64,
     /// `u64::MAX` for the end of any file.
     pub end: u64,
+    /// So many bytes in a row go to one OST.
     pub stripe_size: u64,
+    /// Its OSTs are taken from this pool.
     pub pool: Option<String>,
+    /// Its bytes are kept here.
     pub store: Store,
 }
 
+/// Where a component's bytes are kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Store {
-    /// One object on each. An overstriped component names an OST more than once.
+    /// It has one object on each of these OSTs. An overstriped component names an OST more than
+    /// once.
     Osts(Vec<OstIndex>),
     /// It gets its objects at the first write. 0 stripes means the default, `u16::MAX` all.
     Unwritten { stripe_count: u16 },
@@ -71,6 +79,7 @@ pub enum Store {
 }
 
 impl Component {
+    /// Gives its OSTs in the order of the stripes.
     pub fn osts(&self) -> &[OstIndex] {
         match &self.store {
             Store::Osts(osts) => osts,
@@ -112,7 +121,7 @@ impl Component {
 }
 
 impl Layout {
-    /// Of all mirrors.
+    /// Gives the OSTs of all mirrors.
     pub fn osts(&self) -> Osts {
         self.components.iter().flat_map(Component::osts).copied().collect()
     }
@@ -151,7 +160,7 @@ impl Layout {
         )
     }
 
-    /// Each mirror's current components.
+    /// Gives each mirror's current components.
     pub(crate) fn mirrors(&self) -> impl Iterator<Item = Vec<&Component>> {
         let ids: BTreeSet<_> = self.current().map(|component| component.mirror).collect();
         ids.into_iter()

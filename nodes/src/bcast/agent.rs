@@ -51,7 +51,7 @@ struct Agent<'a> {
     needs: Vec<Need>,
     /// How many of them are not `Nothing`.
     missing: usize,
-    /// By parcel, while they are not being filled.
+    /// The temporary files of each group rest here while they are not being filled.
     drafts: HashMap<usize, Vec<Draft>>,
     fetches: FuturesUnordered<BoxFuture<'static, Done>>,
     placements: FuturesUnordered<BoxFuture<'static, Done>>,
@@ -111,7 +111,8 @@ async fn take_part(
 }
 
 impl Disk {
-    /// Also puts all files on the shelf, as peers may be told to ask before this node is.
+    /// Gives the files that the cache has already. It also offers all files to its peers, which may
+    /// be told to ask before this node is.
     fn take_stock(&self) -> Vec<(usize, Digest)> {
         let mut cached = Vec::new();
         for (index, file) in self.manifest.files.iter().enumerate() {

@@ -161,7 +161,7 @@ impl<'a> Coordinator<'a> {
         self.nodes[node].line.into_iter().for_each(|line| self.control.send(line, message));
     }
 
-    /// One that has everything in place is only lost to its peers.
+    /// Gives a node up. If it has everything in place, it is only lost to its peers.
     fn fail(&mut self, index: usize, reason: &str) {
         self.send(index, &Down::Leave);
         let node = &mut self.nodes[index];

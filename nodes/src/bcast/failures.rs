@@ -1,18 +1,18 @@
 //! Whose fault a failed transfer is. Nothing here does I/O.
 //!
-//! A node that sends a parcel on while it receives it also sends on what was done to it: a stall, or
+//! A node that sends a group of files on while it receives it also sends on what was done to it: a stall, or
 //! wrong bytes. So a sender is at fault only once its own copy has proved whole.
 
 use std::collections::HashMap;
 
 use super::plan::{Holder, Order, ReplicaMap, Stock};
 
-/// Of transfers of one parcel to one node that bring nothing.
+/// A node is given up after this many transfers of one group have brought it nothing.
 const MOST_FAILURES: u32 = 5;
-/// Of peers that one node may have dropped.
+/// One node may have this many peers dropped.
 const MOST_ACCUSATIONS: u32 = 2;
 
-/// One parcel on one node.
+/// A case holds the failures of one group on one node.
 #[derive(Default)]
 struct Case {
     failures: u32,
@@ -108,7 +108,8 @@ impl FailureTracker {
         case.failures < MOST_FAILURES
     }
 
-    /// One of the parcel's files is left out, which breaks the transfers of it that are under way.
+    /// Forgives the transfers of `group` that are under way, as leaving out one of its files breaks
+    /// them.
     pub(super) fn excuse(&mut self, replicas: &ReplicaMap, group: usize) {
         for node in 0..replicas.nodes.len() {
             let case = self.case(group, node);

@@ -23,13 +23,14 @@ pub(super) struct Gateway {
 
 struct Knowledge {
     digests: Vec<Option<Digest>>,
-    /// Of the files that have passed in part. A node goes on at most from where the last one broke off.
+    /// These are the hashers of the files that have passed in part. A node goes on at most from
+    /// where the last one broke off.
     partial: HashMap<usize, blake3::Hasher>,
     failures: Vec<(usize, String)>,
 }
 
 impl Gateway {
-    /// Each with its digest, if that is known.
+    /// Takes each file with its digest, if that is known.
     pub(super) fn new(files: impl Iterator<Item = (Source, Option<Digest>)>) -> Self {
         let empty = |source: &Source| (source.size() == Some(0)).then(|| blake3::hash(b"").into());
         let (digests, sources) =

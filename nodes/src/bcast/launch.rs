@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
-use restage_base::Error;
+use restage_base::{Error, IgnoreError};
 use restage_lfs_ext::stored;
 use restage_planner::UserRuns;
 use restage_scheduler::{Backend, Dialect, Scheduler};
@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 
 use crate::{JoinToken, host_name};
 
-/// For the agents to clean up and the scheduler to see them end.
+/// The agents get this long to clean up, and the scheduler to see them end.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 pub(super) struct Allocation<'a> {
@@ -23,7 +23,7 @@ pub(super) struct Allocation<'a> {
     /// The job's scheduler, and what it says of the job. Outside a job there is none.
     job: Option<(Box<dyn Scheduler>, restage_scheduler::Allocation)>,
     pub nodes: Vec<String>,
-    /// This node's name or address, as the others know it.
+    /// The other nodes know this one by this name or address.
     pub here: Option<String>,
     /// Each ends with the nodes that it was for.
     launchers: JoinSet<Vec<usize>>,
@@ -60,7 +60,7 @@ impl<'a> Allocation<'a> {
         self.job.as_ref().map_or("the agent", |(_, allocation)| allocation.launcher)
     }
 
-    /// Where the launcher passes no input on, the agents find the ticket in the state folder.
+    /// Writes the token to the state folder, for agents whose launcher passes no input on.
     fn token_file(&mut self, join_token: &JoinToken) -> Result<PathBuf, Error> {
         let tickets = self.site.state_folder().join("tickets");
         stored::create_private_folder(&tickets)?;
@@ -113,9 +113,9 @@ impl<'a> Allocation<'a> {
         let mut child = command.spawn().map_err(unstartable)?;
         self.launchers.spawn(async move {
             if let Some(mut stdin) = child.stdin.take() {
-                let _ = stdin.write_all(&input).await;
+                stdin.write_all(&input).await.ignore_error();
             }
-            let _ = Launcher(child).wait().await;
+            Launcher(child).wait().await.ignore_error();
             nodes
         });
         Ok(())
@@ -132,13 +132,13 @@ impl<'a> Allocation<'a> {
     /// With `is_clean`, all agents are known to be leaving.
     pub(super) async fn finish(mut self, is_clean: bool) {
         let all = async { while self.launchers.join_next().await.is_some() {} };
-        let _ =
-            tokio::time::timeout(if is_clean { SHUTDOWN_GRACE } else { SHUTDOWN_GRACE / 10 }, all)
-                .await;
+        tokio::time::timeout(if is_clean { SHUTDOWN_GRACE } else { SHUTDOWN_GRACE / 10 }, all)
+            .await
+            .ignore_error();
     }
 }
 
-/// Is asked to end when it is dropped. Killed, srun would leave its step behind.
+/// A launcher is asked to end when it is dropped. Killed, srun would leave its step behind.
 struct Launcher(tokio::process::Child);
 
 impl Launcher {

@@ -1,4 +1,4 @@
-//! What is to be on every node, and the parcels in which it travels.
+//! What is to be on every node, and the groups in which it travels.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::net::server::MOST_NAMES;
 
-/// Small enough that a parcel's way from holder to holder is short.
+/// A group of small files is kept to this size, so that its way from holder to holder is short.
 const BUNDLE: std::ops::RangeInclusive<u64> = 256 << 10..=4 << 20;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -20,10 +20,10 @@ pub(super) struct Manifest {
     /// The one file becomes the destination, unless that is a folder.
     pub may_rename: bool,
     pub may_link: bool,
-    /// Each with its mode. An empty path is the destination's.
+    /// Each folder comes with its mode. An empty path is the destination's.
     pub folders: Vec<(OsText, Option<u32>)>,
     pub files: Vec<File>,
-    /// Each with its target.
+    /// Each link comes with its target.
     pub links: Vec<(OsText, OsText)>,
     #[serde(rename = "parcels")]
     pub groups: Vec<FileGroup>,
@@ -42,7 +42,7 @@ pub(super) struct File {
     pub digest: Option<Digest>,
 }
 
-/// One file that is pushed, or several that are pulled in one request.
+/// A group is one file that is pushed, or several that are pulled in one request.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct FileGroup {
     pub files: Vec<usize>,

@@ -1,4 +1,4 @@
-//! What agents and their coordinator tell each other. Files and parcels go by their place in the
+//! What agents and their coordinator tell each other. Files and groups go by their place in the
 //! manifest.
 
 use std::net::SocketAddr;
@@ -18,7 +18,7 @@ pub(super) enum Up {
         address: SocketAddr,
         cached: Vec<(usize, Digest)>,
     },
-    /// All of the parcel has come, and awaits the verdict.
+    /// All of the group has come, and awaits the verdict.
     Received {
         #[serde(rename = "parcel")]
         group: usize,

@@ -27,9 +27,13 @@ use self::manifest::Manifest;
 use crate::cache::Cache;
 use crate::{ControlServer, Settings};
 
+/// Puts files on every node of the job in which this process runs.
 pub struct Broadcast<'a> {
+    /// These lead to the scheduler and the state folder.
     pub site: &'a UserRuns,
+    /// This reads the origin.
     pub engine: &'a Engine,
+    /// The nodes' caches and connections have these settings.
     pub settings: &'a Settings,
     /// Their destinations mean nothing.
     pub sources: &'a [Transfer],
@@ -37,30 +41,39 @@ pub struct Broadcast<'a> {
     pub destination: &'a Path,
     /// Files may be read-only hard links to the cache's replicas.
     pub may_link: bool,
+    /// It gets each warning.
     pub warn: &'a dyn Fn(&str),
 }
 
+/// What a broadcast has done.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// Each node was to get this many files.
     pub files: u64,
+    /// They have this many bytes.
     pub bytes: u64,
     /// What was read from the origin.
     pub origin_bytes: u64,
-    /// Of files that the origin did not deliver.
+    /// Each of these tells of a file that the origin did not deliver.
     pub errors: Vec<String>,
+    /// Each node has a report of its own.
     pub nodes: Vec<NodeReport>,
 }
 
+/// What a broadcast has done on one node.
 #[derive(Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct NodeReport {
+    /// This is the node's name.
     pub name: String,
     /// Why it does not have everything.
     pub error: Option<String>,
     /// Why its peers stopped asking it.
     pub dropped: Option<String>,
+    /// So many bytes came over the network.
     pub received_bytes: u64,
+    /// So many were in its cache already.
     pub cached_bytes: u64,
 }
 
@@ -171,7 +184,8 @@ impl Broadcast<'_> {
         (manifest, sources)
     }
 
-    /// Each job stages its input to a new place, and the digest still finds it in the nodes' caches.
+    /// Gives the digest of a staged input. Each job stages its input to a new place, and the digest
+    /// still finds it in the nodes' caches.
     fn staged_digest(&self, source: &Source) -> Option<Digest> {
         let path = source.location().local_path()?;
         let arrival = self.engine.hints().read(&path).ok()??.arrival?;

@@ -1,14 +1,21 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Read};
+use std::fs::{
+    DirBuilder, File, OpenOptions, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, Read, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use restage_base::IgnoreError;
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{FileKind, FileStat, stored, temp_sibling, umask};
 
-use super::manifest::{self, Manifest};
+use super::manifest::{
+    Manifest, {self},
+};
 use crate::net::address::for_node;
 
 pub(super) struct Destination {
@@ -39,7 +46,7 @@ impl Destination {
         let (top, inner): (Vec<_>, Vec<_>) =
             manifest.folders.iter().partition(|(path, _)| path.0.is_empty());
         if let (Some((_, mode)), Some(parent)) = (top.first(), folder.parent()) {
-            let _ = fs::create_dir_all(parent).and_then(|()| create(&folder, *mode));
+            fs::create_dir_all(parent).and_then(|()| create(&folder, *mode)).ignore_error();
         }
         fs::create_dir_all(&folder).map_err(|error| stored::with_path(&folder, error))?;
         for (inner, mode) in inner.into_iter().map(|(path, mode)| (folder.join(&path.0), *mode)) {
@@ -70,7 +77,7 @@ impl Destination {
         self.renamed.clone().unwrap_or_else(|| self.folder.join(&file.path))
     }
 
-    /// For a file that has no room in the cache.
+    /// Names the temporary file for one that has no room in the cache.
     pub(super) fn draft(&self, file: &manifest::File) -> PathBuf {
         temp_sibling(&self.path(file), &self.unique)
     }
@@ -79,7 +86,7 @@ impl Destination {
         let draft = temp_sibling(path, &self.unique);
         let made = make(&draft).and_then(|()| fs::rename(&draft, path));
         // A rename onto another name of the same file leaves both.
-        let _ = fs::remove_file(&draft);
+        fs::remove_file(&draft).ignore_error();
         made.map_err(|error| stored::with_path(path, error))
     }
 

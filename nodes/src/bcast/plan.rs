@@ -1,6 +1,6 @@
 //! Who asks whom for what. Nothing here does I/O or reads a clock.
 //!
-//! A parcel may be sent on by a node that is still receiving it. Pushes go in a fixed order, so that
+//! A group of files may be sent on by a node that is still receiving it. Pushes go in a fixed order, so that
 //! with one slot the nodes form a chain in which every link is busy at once, and with more a tree.
 //! Pulls run beside them, in slots of their own, and chance picks their order and their holders.
 
@@ -16,7 +16,7 @@ pub(super) enum Holder {
     Node(usize),
 }
 
-/// Of one parcel on one node.
+/// This is how far one node is with one group of files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stock {
     Wanted,
@@ -36,7 +36,7 @@ pub(super) struct Standing {
 #[derive(Clone, Debug)]
 pub(super) struct Row {
     pub is_pushed: bool,
-    /// By node.
+    /// It has one item for each node.
     pub stock: Vec<Stock>,
 }
 
@@ -95,8 +95,8 @@ impl ReplicaMap {
         self.nodes[node].is_present && !self.nodes[node].is_dropped
     }
 
-    /// Those that hold the parcel, or get it along links that lead back to a holder. Asking any
-    /// other could close a ring in which all wait for each other.
+    /// Gives the nodes that hold the group, or get it along links that lead back to a holder.
+    /// Asking any other could close a ring in which all wait for each other.
     fn supplied(&self, row: &Row) -> Vec<usize> {
         let (mut followers, mut supplied) = (vec![Vec::new(); self.nodes.len()], Vec::new());
         for node in self.present() {

@@ -2,11 +2,14 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
-use std::fs::{self, DirEntry, File, Permissions};
+use std::fs::{
+    DirEntry, File, Permissions, {self},
+};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use restage_base::lock;
+use restage_base::{IgnoreError, lock};
+use restage_lfs_ext::internal::Space;
 use restage_lfs_ext::{FileStat, Mtime, is_temp_file};
 use restage_transfer::{EvictionCandidate, evict};
 
@@ -19,15 +22,15 @@ fn entries(folder: &Path) -> impl Iterator<Item = DirEntry> + use<> {
 pub(super) fn remove_lease(lease: &Path) {
     let elsewhere = entries(lease).filter_map(|entry| fs::read_link(entry.path()).ok());
     for draft in elsewhere.filter(|draft| draft.file_name().is_some_and(is_temp_file)) {
-        let _ = fs::remove_file(draft);
+        fs::remove_file(draft).ignore_error();
     }
     remove_tree(lease);
 }
 
-/// Also where folders are read-only.
+/// Removes `folder` and all in it, even where folders are read-only.
 pub fn remove_tree(folder: &Path) {
     fn open_up(folder: &Path) {
-        let _ = fs::set_permissions(folder, Permissions::from_mode(0o700));
+        fs::set_permissions(folder, Permissions::from_mode(0o700)).ignore_error();
         let folders =
             entries(folder).filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
         folders.for_each(|entry| open_up(&entry.path()));
@@ -36,7 +39,7 @@ pub fn remove_tree(folder: &Path) {
         .is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
     {
         open_up(folder);
-        let _ = fs::remove_dir_all(folder);
+        fs::remove_dir_all(folder).ignore_error();
     }
 }
 
@@ -55,7 +58,7 @@ pub(super) fn reserved_by_the_living(cache: &Path) -> u64 {
 }
 
 impl Cache {
-    /// For each size in turn, whether there is now room for it.
+    /// Tells for each size in turn whether there is now room for it.
     pub(crate) fn reserve(&self, sizes: &[u64]) -> Vec<bool> {
         let mut spare = lock(&self.spare);
         let wanted = sizes.iter().fold(0u64, |sum, size| sum.saturating_add(*size));
@@ -74,9 +77,8 @@ impl Cache {
             residents.iter().filter(|r| all || r.is_needed).map(|resident| resident.size).sum()
         };
         // A replica needs its size again where it is put to use, which may be the same disk.
-        let disk =
-            rustix::fs::statvfs(&self.folder).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
-        let limit = self.limit.min((disk + total(true)) / 2);
+        let disk = Space::of_disk(&self.folder).map_or(u64::MAX, |disk| disk.free);
+        let limit = self.limit.min(disk.saturating_add(total(true)) / 2);
         let (free, most) = (
             limit.saturating_sub(reserved + total(true)),
             limit.saturating_sub(reserved + total(false)) + spare,
@@ -115,21 +117,24 @@ impl Cache {
 
     fn remove(&self, names: HashSet<&OsString>) {
         for name in &names {
-            let _ =
-                ["objects", "uses"].map(|part| fs::remove_file(self.folder.join(part).join(name)));
+            ["objects", "uses"]
+                .map(|part| fs::remove_file(self.folder.join(part).join(name)))
+                .into_iter()
+                .for_each(IgnoreError::ignore_error);
         }
         let links = entries(&self.folder.join("sources")).take_while(|_| !names.is_empty());
         for link in links.map(|entry| entry.path()) {
             if fs::read_link(&link).is_ok_and(|name| names.contains(&name.into_os_string())) {
-                let _ = fs::remove_file(link);
+                fs::remove_file(link).ignore_error();
             }
         }
     }
 
     /// The spare room must be locked.
     fn resize(&self, change: impl FnOnce(u64) -> u64) {
-        let _ = FileStat::of_open(&self.reserved)
-            .and_then(|now| self.reserved.set_len(change(now.size)));
+        FileStat::of_open(&self.reserved)
+            .and_then(|now| self.reserved.set_len(change(now.size)))
+            .ignore_error();
     }
 
     /// Reserved room has become an object.

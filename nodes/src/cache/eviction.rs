@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+/// Which replica a node's cache gives up first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -12,14 +13,18 @@ pub enum Eviction {
     Lfu,
     /// The one that came first.
     Fifo,
+    /// Any may go first.
     Random,
 }
 
 /// Times are on any clock that stays below 2^42, such as milliseconds since 1970.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
+    /// The replica was added at this time.
     pub added: i64,
+    /// It was last used at this time.
     pub last_used: i64,
+    /// It has been used this often.
     pub uses: u64,
 }
 

@@ -15,16 +15,22 @@ mod eviction;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{
+    File, OpenOptions, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, Write, {self},
+};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use restage_base::printable;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::{IgnoreError, printable};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{Blocks, Digest, FileKind, FileStat, open_regular, user_name};
 use serde::{Deserialize, Serialize};
 
@@ -97,9 +103,9 @@ impl Cache {
         self.lease.join(format!("draft-{}", self.drafts.fetch_add(1, Relaxed)))
     }
 
-    /// Has a draft elsewhere removed if this process is killed.
+    /// Arranges that a temporary file elsewhere is removed if this process is killed.
     pub(crate) fn answer_for(&self, draft: &Path) {
-        let _ = symlink(draft, self.draft());
+        symlink(draft, self.draft()).ignore_error();
     }
 
     pub(crate) fn digest_of(&self, key: &str) -> Option<Digest> {
@@ -121,12 +127,20 @@ impl Cache {
             return None;
         }
         let uses = self.folder.join("uses").join(digest.to_hex());
-        let _ = OpenOptions::new().create(true).append(true).open(uses).map(|mut f| f.write(b"."));
+        OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(uses)
+            .map(|mut f| f.write(b"."))
+            .ignore_error();
         Some(pin)
     }
 
     pub(crate) fn invalidate(&self, digest: Digest) {
-        let _ = [self.object(digest), self.pin_path(digest)].map(fs::remove_file);
+        [self.object(digest), self.pin_path(digest)]
+            .map(fs::remove_file)
+            .into_iter()
+            .for_each(IgnoreError::ignore_error);
     }
 
     /// Makes a verified draft, for which there is room, an object in use.
@@ -147,8 +161,8 @@ impl Cache {
             }
         }
         if let Some(link) = key.map(|key| self.folder.join("sources").join(key)) {
-            let _ = fs::remove_file(&link);
-            let _ = symlink(digest.to_hex(), link);
+            fs::remove_file(&link).ignore_error();
+            symlink(digest.to_hex(), link).ignore_error();
         }
         Ok(pin)
     }
@@ -156,10 +170,13 @@ impl Cache {
     /// Ends the use of an object, and removes it unless another process has it too.
     pub(crate) fn discard(&self, digest: Digest) {
         let (object, pin) = (self.object(digest), self.pin_path(digest));
-        let _ = fs::remove_file(pin);
+        fs::remove_file(pin).ignore_error();
         if let Ok(FileStat { links: 1, size, .. }) = FileStat::of(&object) {
             self.inherit(size);
-            let _ = [object, self.folder.join("uses").join(digest.to_hex())].map(fs::remove_file);
+            [object, self.folder.join("uses").join(digest.to_hex())]
+                .map(fs::remove_file)
+                .into_iter()
+                .for_each(IgnoreError::ignore_error);
         }
     }
 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 /// Debian gives a host's own name this address, which no other host can reach.
 const PLACEHOLDER: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
 
+/// Gives this host's name.
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
@@ -28,7 +29,7 @@ pub(crate) fn for_node(pattern: &Path, node: &str) -> PathBuf {
     OsString::from_vec(path).into()
 }
 
-/// That of `interface`, or else the one that `name` stands for.
+/// Gives the address of `interface`, or else the one that `name` stands for.
 pub(crate) fn listening_address(interface: Option<&str>, name: &str) -> io::Result<IpAddr> {
     if let Some(interface) = interface {
         let missing = format!("this host has no address on {interface} (nodes.interface)");

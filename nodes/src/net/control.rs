@@ -5,18 +5,23 @@
 //! that neither side can be played by someone without the secret. Empty frames are heartbeats.
 
 use std::collections::HashMap;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
+use restage_base::IgnoreError;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::sync::mpsc::{
+    UnboundedReceiver, UnboundedSender, {self},
+};
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::address::{host_name, listening_address};
@@ -114,7 +119,7 @@ impl Connection {
                 .unwrap_or(Some(Bytes::new()))
                 && write(&mut self.writer, &body).await.is_ok()
             {}
-            let _ = self.writer.0.shutdown().await;
+            self.writer.0.shutdown().await.ignore_error();
             // What it has said by now is still to be read.
             std::future::pending().await
         };
@@ -152,6 +157,7 @@ pub struct ControlClient<In> {
 }
 
 impl<In: DeserializeOwned + Send + 'static> ControlClient<In> {
+    /// Connects to the coordinator that the token names.
     pub async fn open(join_token: &JoinToken) -> io::Result<Self> {
         let connect = async {
             let stream = TcpStream::connect(join_token.coordinator).await?;
@@ -167,11 +173,12 @@ impl<In: DeserializeOwned + Send + 'static> ControlClient<In> {
         Ok(Self { outgoing, incoming, task, address })
     }
 
-    /// This node's, on the network that leads to the coordinator.
+    /// Gives this node's address on the network that leads to the coordinator.
     pub fn address(&self) -> IpAddr {
         self.address
     }
 
+    /// Queues `message` for the coordinator.
     pub fn send(&self, message: &impl Serialize) {
         let _ = self.outgoing.send(encode(message));
     }
@@ -184,13 +191,15 @@ impl<In: DeserializeOwned + Send + 'static> ControlClient<In> {
     /// Returns when all that was sent has been read.
     pub async fn close(self) {
         drop(self.outgoing);
-        let _ = self.task.await;
+        self.task.await.ignore_error();
     }
 }
 
+/// What has happened on one of a server's connections, which go by their numbers.
 pub enum ControlEvent<In> {
     /// Each line has a number of its own.
     Said(usize, In),
+    /// The connection has ended for this reason.
     Gone(usize, io::Error),
 }
 
@@ -204,7 +213,7 @@ pub struct ControlServer<In> {
     join_token: JoinToken,
     lines: HashMap<usize, UnboundedSender<Bytes>>,
     arrivals: UnboundedReceiver<Incoming<In>>,
-    /// Ends with the hub.
+    /// This task ends with the server.
     _listener: JoinSet<()>,
 }
 
@@ -232,11 +241,12 @@ where
 }
 
 impl<In: DeserializeOwned + Send + 'static> ControlServer<In> {
-    /// With a new secret, on `nodes.interface` or the address of `name`, by default this host's.
+    /// Listens with a new secret, on `nodes.interface` or the address of `name`, by default this
+    /// host's.
     pub fn open(settings: &Settings, name: Option<&str>) -> io::Result<Self> {
         // Each node takes a descriptor or two, and the usual soft limit is 1024.
         let limit = getrlimit(Resource::Nofile);
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ignore_error();
         let name = name.map_or_else(host_name, String::from);
         let listener = listen(listening_address(settings.interface.as_deref(), &name)?)?;
         let (coordinator, settings) = (listener.local_addr()?, settings.clone());
@@ -264,11 +274,12 @@ impl<In: DeserializeOwned + Send + 'static> ControlServer<In> {
         Ok(Self { join_token, lines: HashMap::new(), arrivals, _listener: task })
     }
 
+    /// Gives the token with which others can connect.
     pub fn join_token(&self) -> &JoinToken {
         &self.join_token
     }
 
-    /// Of lines that have not been closed.
+    /// Waits for the next event on a connection that has not been closed.
     pub async fn next(&mut self) -> ControlEvent<In> {
         loop {
             match self.arrivals.recv().await {
@@ -288,11 +299,12 @@ impl<In: DeserializeOwned + Send + 'static> ControlServer<In> {
         self.arrivals.is_empty()
     }
 
+    /// Queues `message` for the connection of that number.
     pub fn send(&self, line: usize, message: &impl Serialize) {
         self.send_encoded(line, encode(message));
     }
 
-    /// For a large message to many.
+    /// Sends a message that is encoded already, which spares encoding a large one for each of many.
     pub(crate) fn send_encoded(&self, line: usize, message: Bytes) {
         self.lines.get(&line).map(|line| line.send(message));
     }

@@ -1,4 +1,4 @@
-//! Brings replicas from a peer into drafts, which go on the shelf as they grow.
+//! Brings replicas from a peer into drafts, which are served to others as they grow.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
-use restage_base::blocking;
+use restage_base::{IgnoreError, blocking};
 use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{Digest, stored};
 use restage_transfer::Peers;
@@ -28,7 +28,8 @@ pub(crate) struct Draft {
     pub path: PathBuf,
     pub size: u64,
     pub length: u64,
-    /// Only while it is being written: a hasher is large, and descriptors are few.
+    /// The file is open only while it is being written, as a hasher is large and descriptors are
+    /// few.
     open: Option<Box<(File, blake3::Hasher)>>,
     pub digest: Option<Digest>,
 }
@@ -64,7 +65,7 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(&self.path);
+        std::fs::remove_file(&self.path).ignore_error();
     }
 }
 

@@ -18,7 +18,7 @@ const CHUNK: u64 = 512 << 10;
 
 struct Replica {
     size: u64,
-    /// `None` until the first byte.
+    /// There is none until the first byte has come.
     path: Option<PathBuf>,
     length: u64,
     /// Goes up when the bytes so far are thrown away.
@@ -70,7 +70,7 @@ struct Reading {
     served: Arc<ServedFiles>,
     name: String,
     offset: u64,
-    /// With the edition that it is of.
+    /// The open file comes with the edition that it is of.
     file: Option<(Arc<File>, u32)>,
 }
 

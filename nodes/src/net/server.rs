@@ -23,7 +23,7 @@ use super::control::{accept, listen};
 use crate::JoinToken;
 
 pub(crate) const SEPARATOR: &str = ".";
-/// Of replicas to one request.
+/// One request may name this many replicas.
 pub(crate) const MOST_NAMES: usize = 256;
 /// What is sent between two looks at the bandwidth limit.
 const PIECE: usize = 128 << 10;

@@ -1,10 +1,14 @@
 //! What lets a process join a coordinator. It comes through a pipe or in an owner-only file.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::net::SocketAddr;
 use std::path::Path;
 
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -31,10 +35,12 @@ pub(crate) fn random() -> io::Result<[u8; 32]> {
     Ok(bytes)
 }
 
+/// A coordinator's address and secret, with which a process joins it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct JoinToken {
     pub(crate) coordinator: SocketAddr,
     pub(crate) secret: Secret,
+    /// All who join use these settings.
     pub settings: crate::Settings,
 }
 
@@ -54,6 +60,7 @@ impl JoinToken {
         stored::decode(line.as_bytes())
     }
 
+    /// Writes it to a file that only its owner can read.
     pub fn write(&self, path: &Path) -> io::Result<()> {
         stored::write(path, self, Durability::Synced)
     }

@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 use std::ffi::OsString;
-use std::io::{self, BufRead, Read};
+use std::io::{
+    BufRead, Read, {self},
+};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +14,8 @@ use std::time::Duration;
 
 use chrono::Utc;
 use futures::StreamExt;
-use restage_base::{Error, OsText, Result, Size, counted, lock, printable};
+use restage_base::{Error, IgnoreError, OsText, Result, Size, counted, lock, printable};
+use restage_lfs_ext::internal::jsonl::Writer;
 use restage_scheduler::{Backend, When, task_variables};
 use restage_transfer::internal::Safeguard;
 use restage_transfer::{Arrived, Engine, Event, Purpose, Transfer};
@@ -24,13 +27,12 @@ use super::shell::Shell;
 use crate::plan::request::Request;
 use crate::plan::shell_steps::Commands;
 use crate::plan::{Plan, Stage, Step, Work, follow_script};
-use crate::run::lines::Lines;
 use crate::run::{Echo, Input, InputKind, Log, Report, Run};
 use crate::script::phase::Phase;
 use crate::user_runs::{NO_COMMANDS, UserRuns};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
-/// For what the scheduler need not tell for the work to be done.
+/// A question to the scheduler gets this long, if the work can be done without the answer.
 const ASKING: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 const TRANSFERS_AT_ONCE: usize = 16;
@@ -38,6 +40,7 @@ const NOTICES: usize = 3;
 const WARNINGS_KEPT: usize = 5;
 const LONGEST_LINE: u64 = 64 << 10;
 
+/// Does the work of one stage, in the job that was submitted for it.
 pub struct DataJob<'a> {
     run: &'a Run,
     phase: Phase,
@@ -55,9 +58,9 @@ pub struct DataJob<'a> {
 
 struct Lists {
     /// A stage-in's.
-    inputs: Option<Lines>,
-    /// For the clean-up, if there will be one.
-    written: Option<Lines>,
+    inputs: Option<Writer>,
+    /// The clean-up reads this list, if there will be one.
+    written: Option<Writer>,
 }
 
 impl<'a> DataJob<'a> {
@@ -113,8 +116,8 @@ impl<'a> DataJob<'a> {
         let plan = run.plan()?;
         let cleans_up = plan.stage(Phase::Out).is_some_and(|stage| stage.cleans_up);
         let lists = Lists {
-            inputs: (phase == Phase::In).then(|| Lines::extend(&run.inputs_path())).transpose()?,
-            written: cleans_up.then(|| Lines::extend(&run.written_path(phase))).transpose()?,
+            inputs: (phase == Phase::In).then(|| Writer::extend(&run.inputs_path())).transpose()?,
+            written: cleans_up.then(|| Writer::extend(&run.written_path(phase))).transpose()?,
         };
         let log = Arc::new(Log::open(run, phase.name(), echo)?);
         Ok(Self {
@@ -143,8 +146,8 @@ impl<'a> DataJob<'a> {
         ));
         let reporting = async {
             loop {
-                let _ = self.flush();
-                let _ = self.save_report();
+                self.flush().ignore_error();
+                self.save_report().ignore_error();
                 tokio::time::sleep(REPORT_EVERY).await;
             }
         };
@@ -222,12 +225,12 @@ impl<'a> DataJob<'a> {
             // Their dependencies see to this too, but some sites switch that off.
             let rest: Vec<_> =
                 jobs.all().skip(1).collect::<Vec<_>>().into_iter().rev().cloned().collect();
-            let _ = user_runs.connect(&self.run.record.scheduler).cancel(&rest).await;
+            user_runs.connect(&self.run.record.scheduler).cancel(&rest).await.ignore_error();
         }
         if self.phase == Phase::Out || !succeeded {
             user_runs.cache.unpin(&self.run.id());
         }
-        let _ = tokio::time::timeout(ASKING, user_runs.queue().expire()).await;
+        tokio::time::timeout(ASKING, user_runs.queue().expire()).await.ignore_error();
     }
 
     async fn work(&self, user_runs: &UserRuns) -> Result<(), String> {
@@ -269,7 +272,7 @@ impl<'a> DataJob<'a> {
         if self.phase == Phase::In
             && stage.transfers().any(|transfer| user_runs.cache.serves(transfer))
         {
-            let _ = tokio::time::timeout(ASKING, user_runs.queue().unpin_ended()).await;
+            tokio::time::timeout(ASKING, user_runs.queue().unpin_ended()).await.ignore_error();
         }
         let mut tries_left = stage.retries;
         while let Err(reason) = self.steps(stage, end, &*safeguard).await {
@@ -323,7 +326,7 @@ impl<'a> DataJob<'a> {
         followed.map(|()| Cow::Owned(plan)).map_err(|error| error.to_string())
     }
 
-    /// Those that are due after this `end` of the compute job, and not done yet.
+    /// Runs the steps that are due after this `end` of the compute job, and are not done yet.
     async fn steps(
         &self,
         stage: &Stage,
@@ -351,7 +354,7 @@ impl<'a> DataJob<'a> {
                 .buffer_unordered(TRANSFERS_AT_ONCE)
                 .collect()
                 .await;
-            let _ = self.save_report();
+            self.save_report().ignore_error();
             results.into_iter().collect::<Result<(), _>>()?;
         }
         Ok(())
@@ -454,9 +457,9 @@ impl<'a> DataJob<'a> {
             }
         };
         let result = commands.run(shell, &arrived).await;
-        let _ = std::fs::remove_file(script_file);
+        std::fs::remove_file(script_file).ignore_error();
         // A process that the commands left behind may hold the pipe for ever.
-        let _ = tokio::time::timeout(Duration::from_secs(1), is_drained).await;
+        tokio::time::timeout(Duration::from_secs(1), is_drained).await.ignore_error();
         result
     }
 
@@ -464,7 +467,7 @@ impl<'a> DataJob<'a> {
         self.list(|lists| &mut lists.inputs, &Input::new(path.into(), None, kind));
     }
 
-    fn list(&self, which: fn(&mut Lists) -> &mut Option<Lines>, item: &impl serde::Serialize) {
+    fn list(&self, which: fn(&mut Lists) -> &mut Option<Writer>, item: &impl serde::Serialize) {
         let mut lists = lock(&self.lists);
         if let Some(Err(error)) =
             lists.as_mut().ok().and_then(|lists| Some(which(lists).as_mut()?.add(item)))
@@ -479,7 +482,7 @@ impl<'a> DataJob<'a> {
         inputs
             .iter_mut()
             .chain(written)
-            .try_for_each(Lines::flush)
+            .try_for_each(Writer::flush)
             .map_err(|error| self.unrecorded(&error))
     }
 

@@ -76,7 +76,7 @@ impl UserRuns {
         }
     }
 
-    /// `None` if the scheduler has forgotten the job, or does not answer.
+    /// Gives `None` if the scheduler has forgotten the job, or does not answer.
     async fn last_word_on(&self, job: &JobId, backend: &Backend) -> Option<JobInfo> {
         let scheduler = self.connect(backend);
         match scheduler

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_base::{blocking, printable};
+use restage_base::{IgnoreError, blocking, printable};
 use restage_lfs_ext::{Blocks, FileKind, FileStat, HintStore, Hints, Mtime, open_regular, stored};
 use restage_transfer::Location;
 use restage_transfer::internal::{Content, Protection, Safeguard};
@@ -15,7 +15,7 @@ use restage_transfer::internal::{Content, Protection, Safeguard};
 use crate::plan::shell_steps::tools::Fetch;
 
 pub(crate) struct Watch {
-    /// Each with whether its destination was a folder before the command.
+    /// Each fetch comes with whether its destination was a folder before the command.
     fetches: Vec<(bool, Fetch)>,
     before: HashMap<PathBuf, Mark>,
     /// The files that the command is sure to replace, each with its source.
@@ -128,7 +128,7 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         // The command has failed. If this fails too, its next try puts the files back.
-        let _ = self.put_back();
+        self.put_back().ignore_error();
     }
 }
 
@@ -177,7 +177,8 @@ fn is_folder(path: &Path) -> bool {
     FileStat::of_target(path).is_ok_and(|status| status.kind == FileKind::Folder)
 }
 
-/// Each regular file at or below `path`, with its counterpart at or below `source`.
+/// Calls `found` for each regular file at or below `path`, with its counterpart at or below
+/// `source`.
 fn visit(source: &Location, path: &Path, found: &mut impl FnMut(&Location, &Path, &FileStat)) {
     match FileStat::of(path) {
         Ok(status) if status.kind == FileKind::File => found(source, path, &status),

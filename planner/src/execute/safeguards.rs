@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use async_trait::async_trait;
-use restage_base::{blocking, lock};
+use restage_base::{IgnoreError, blocking, lock};
 use restage_lfs_ext::{Digest, FileStat, HintStore, Mtime};
 use restage_transfer::internal::{
     ByHints, Content, Newcomer, Protection, Safeguard, Staged, local_view,
@@ -67,7 +67,7 @@ impl Safeguard for StageIn<'_> {
 pub(crate) struct StageOut<'a> {
     run: &'a Run,
     by_hints: ByHints,
-    /// Those that the stage-out reads, by real path.
+    /// These are the inputs that the stage-out reads, by real path.
     inputs: HashMap<PathBuf, Input>,
     returned: Vec<Returned>,
     /// The real path of each folder that was staged in and is read now, with its source.
@@ -194,6 +194,6 @@ impl Safeguard for StageOut<'_> {
 
     fn returning(&self, path: &Path, (size, digest): (u64, Digest)) {
         // Without the line, a later attempt only saves this version once more than it need.
-        let _ = self.run.add_returned(&Returned { path: path.into(), size, digest });
+        self.run.add_returned(&Returned { path: path.into(), size, digest }).ignore_error();
     }
 }

@@ -2,7 +2,9 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -11,8 +13,10 @@ use std::path::Path;
 use std::process::ExitStatus;
 
 use bstr::ByteSlice;
-use restage_base::printable;
-use restage_lfs_ext::stored::{self, Durability};
+use restage_base::{IgnoreError, printable};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_lfs_ext::{HintStore, Hints};
 use restage_scheduler::Environment;
 use restage_transfer::internal::Safeguard;
@@ -24,7 +28,9 @@ use crate::plan::shell_steps::Commands;
 use crate::plan::shell_steps::bindings::{Binding, Given};
 use crate::plan::shell_steps::outline::Simple;
 use crate::plan::shell_steps::paths::removal_components;
-use crate::plan::shell_steps::tools::{self, Tool};
+use crate::plan::shell_steps::tools::{
+    Tool, {self},
+};
 use crate::script::phase::Phase;
 use crate::script::words::Word;
 
@@ -181,7 +187,7 @@ impl Commands {
                 warnings.iter().for_each(|warning| (shell.warn)(warning));
             }
             // A shell that has ended reads no answer, and its status comes next.
-            let _ = reports.get_mut().write_all(b"\n").await;
+            reports.get_mut().write_all(b"\n").await.ignore_error();
         }
     }
 }

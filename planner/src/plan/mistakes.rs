@@ -36,7 +36,7 @@ pub(super) fn typography(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> 
     Ok(())
 }
 
-/// For a line that has no arrow.
+/// Fails if a line that has no arrow was meant as a transfer.
 pub(super) fn broken_transfer(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> {
     for (at, word) in words.iter().enumerate() {
         let written = &text[word.span.clone()];
@@ -73,7 +73,7 @@ pub(crate) fn dashless_arrow(span: Range<usize>) -> Diagnostic {
         .help("the arrow of a transfer is ->")
 }
 
-/// For a line whose arrow is the word at `arrow`.
+/// Fails unless a line whose arrow is the word at `arrow` has one source and a destination.
 pub(super) fn misshapen_transfer(words: &[Word], arrow: usize) -> Result<(), Diagnostic> {
     let span = words[arrow].span.clone();
     if let Some(second) = words.iter().filter(|word| is_arrow(word)).nth(1) {

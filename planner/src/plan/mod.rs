@@ -38,9 +38,10 @@ pub(crate) fn fingerprint(value: &std::ffi::OsStr) -> String {
     blake3::hash(value.as_encoded_bytes()).to_hex()[..4].to_owned()
 }
 
+/// What a run's data jobs are to do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Plan {
-    /// Where relative paths start and commands run.
+    /// Relative paths start here, and commands run here.
     #[serde(with = "os_text")]
     pub(crate) folder: PathBuf,
     pub(crate) stage_in: Option<Stage>,
@@ -67,10 +68,12 @@ impl Format for Plan {
 }
 
 impl Plan {
+    /// Gives the folder where relative paths start and commands run.
     pub fn folder(&self) -> &std::path::Path {
         &self.folder
     }
 
+    /// Gives the stage of `phase`, if the script has one.
     pub fn stage(&self, phase: Phase) -> Option<&Stage> {
         match phase {
             Phase::In => self.stage_in.as_ref(),
@@ -78,6 +81,7 @@ impl Plan {
         }
     }
 
+    /// Gives the stages that the script has, in order.
     pub fn stages(&self) -> impl Iterator<Item = (Phase, &Stage)> {
         Phase::ALL.into_iter().filter_map(|phase| Some((phase, self.stage(phase)?)))
     }
@@ -94,27 +98,34 @@ impl Plan {
     }
 }
 
-/// One data job.
+/// A stage is the work of one data job.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stage {
     /// Further tries after a failure.
     pub retries: u32,
+    /// It runs after this end of the compute job.
     pub when: When,
+    /// The script says that there is this much data.
     pub size: Option<Size>,
+    /// It does not start before this time.
     pub begin: Option<DateTime<Utc>>,
     /// `-begin auto`
     #[serde(default)]
     pub is_just_in_time: bool,
+    /// It ends with a clean-up.
     #[serde(default)]
     pub cleans_up: bool,
     pub(crate) scheduler_options: Vec<OsText>,
+    /// These steps run in this order.
     pub steps: Vec<Step>,
 }
 
+/// One transfer, or one run of consecutive commands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Step {
+    /// It starts on this line of the script.
     pub line: usize,
     /// The array index that it was made for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -122,14 +133,18 @@ pub struct Step {
     /// The transfer's own `when=`, which takes the place of the stage's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub when: Option<When>,
+    /// This is what it does.
     #[serde(flatten)]
     pub work: Work,
 }
 
+/// What a step does.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Work {
+    /// It copies files.
     Transfer(Box<Transfer>),
+    /// It runs shell commands.
     Commands(Commands),
 }
 
@@ -143,6 +158,7 @@ impl Step {
 }
 
 impl Stage {
+    /// Gives the options that the script passes to the scheduler for this stage's job.
     pub fn scheduler_options(&self) -> Vec<OsString> {
         self.scheduler_options.iter().map(|option| option.0.clone()).collect()
     }

@@ -20,10 +20,14 @@ use crate::script::{Diagnostic, Script};
 pub enum Invocation {
     /// Hand them to the real command. `input` is the script, if reading it has used it up.
     PassThrough {
+        /// The real command gets these arguments.
         arguments: Vec<OsString>,
+        /// It gets this on standard input.
         input: Option<Vec<u8>>,
+        /// These warnings are for the user.
         warnings: Vec<String>,
     },
+    /// The script has directives, so it is submitted as a chain.
     Staged(Box<Request>),
 }
 
@@ -59,11 +63,12 @@ impl Invocation {
     }
 }
 
+/// A script together with what its submitter asks of the scheduler.
 #[derive(Debug)]
 pub struct Request {
     dialect: Dialect,
     script: Script,
-    /// As the user wrote it, if the file can be read again.
+    /// The path is as the user wrote it. There is none if the file cannot be read again.
     path: Option<PathBuf>,
     file_name: OsString,
     submit_folder: PathBuf,
@@ -77,7 +82,8 @@ pub struct Request {
 }
 
 impl Request {
-    /// Without scheduler options, in the dialect of the script's own directives. `-` is standard input.
+    /// Makes a request without scheduler options, in the dialect of the script's own directives.
+    /// `-` is standard input.
     pub fn for_script(path: &Path, arguments: Vec<OsString>) -> Result<Self> {
         let script = match path == Path::new("-") {
             true => Script::read("(standard input)".into(), std::io::stdin())?,
@@ -145,7 +151,8 @@ impl Request {
         }
     }
 
-    /// With `JOBID` for the compute job's id. Fails for a bad script, and contacts nothing.
+    /// Works out the plan, with `JOBID` for the compute job's id. Fails for a bad script, and
+    /// contacts nothing.
     pub fn plan(&self) -> Result<Plan> {
         self.plan_with(&Schemes::default())
     }
@@ -182,10 +189,12 @@ impl Request {
         super::build(self, &self.environment, job, self.created, schemes)
     }
 
+    /// Gives the script.
     pub fn script(&self) -> &Script {
         &self.script
     }
 
+    /// Gives the dialect in which its options are written.
     pub fn dialect(&self) -> Dialect {
         self.dialect
     }
@@ -209,7 +218,8 @@ impl Request {
         &self.job_options
     }
 
-    /// For a second try: nothing waits for it, and what it depended on may be long forgotten.
+    /// Adapts it to a second try, for which nothing waits. What the first depended on may be long
+    /// forgotten.
     pub(crate) fn for_retry(mut self, keeps_dependency: bool) -> Self {
         (self.job_options.waits, self.job_options.held) =
             (false, self.job_options.held && keeps_dependency);
@@ -280,7 +290,7 @@ impl Request {
         self.without(is_dropped)
     }
 
-    /// As [`for_scheduler`](Self::for_scheduler), with nothing that would make the job wait.
+    /// Gives the job without any option that would make it wait, to ask when it would start.
     pub(crate) fn dry_run(&self) -> DryRun<'_> {
         let (options, script) = self.without(|option| {
             option.is_quiet()

@@ -37,7 +37,7 @@ pub(crate) enum Origin {
     Submitter,
     Job,
     Argument,
-    /// With the line.
+    /// The script assigns it on this line.
     Script(usize),
 }
 
@@ -77,7 +77,7 @@ pub(crate) struct Start<'a> {
 #[derive(Default)]
 pub(crate) struct Scope {
     history: BTreeMap<String, Vec<Entry>>,
-    /// From where on each variable is exported.
+    /// Each of these variables is exported from its position on.
     exported: HashMap<String, usize>,
     /// A line on which each is set where no other line sees it.
     confined: HashMap<String, usize>,
@@ -103,7 +103,7 @@ impl Start<'_> {
         Some(Value { pieces: vec![Piece::Variable(name.into())], origin, doubt: None })
     }
 
-    /// With `task` for what differs between an array's tasks.
+    /// Gives the text of `pieces`, taking from `task` what differs between an array's tasks.
     pub(crate) fn text(&self, pieces: &[Piece], task: &Environment) -> OsString {
         let get = |name: &OsStr| task.get(name).or(self.job.get(name)).or(self.submitter.get(name));
         render(pieces, |name| get(name).cloned())
@@ -172,7 +172,7 @@ impl Scope {
         scope
     }
 
-    /// Those of the script's variables that `file` sets again, if it can be read now.
+    /// Gives those of the script's variables that `file` sets again, if it can be read now.
     fn overridden_by(
         &self,
         file: &[Part],

@@ -10,8 +10,12 @@ use restage_scheduler::{Environment, INDEX_NAMES};
 use restage_transfer::Operand;
 use serde::Serialize;
 
-use super::advice::{self, NODE_LOCAL};
-use super::scope::{self, Lack, Origin, Scope, Start, Value};
+use super::advice::{
+    NODE_LOCAL, {self},
+};
+use super::scope::{
+    Lack, Origin, Scope, Start, Value, {self},
+};
 use crate::script::Diagnostic;
 use crate::script::effects::with_csh_arguments;
 use crate::script::words::{Part, Word};
@@ -20,22 +24,23 @@ use crate::script::words::{Part, Word};
 pub(crate) const SET_IT_PLAINLY: &str =
     "assign it plainly above this line, or export it before you submit";
 
-/// One value that directives use, as `restage plan` shows it.
+/// This is one value that directives use, as `restage plan` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct UsedVariable {
+    /// The variable has this name.
     pub name: String,
     /// The line of the script that assigns it.
     pub line: Option<usize>,
     /// `submitter`, `job`, `argument` or `script`.
     pub origin: &'static str,
-    /// Fit for a terminal, and without secrets. An array's index stands as its variable.
+    /// It is fit for a terminal, and has no secrets. An array's index stands as its variable.
     pub value: String,
 }
 
 pub(crate) struct Variables<'a> {
     pub start: Start<'a>,
     pub scope: &'a Scope,
-    /// One array task's, which hide the job's and the submitter's.
+    /// The variables of one array task hide the job's and the submitter's.
     pub task: Environment,
     /// The position in the script of the directive that is being expanded.
     pub at: usize,
@@ -43,7 +48,7 @@ pub(crate) struct Variables<'a> {
     pub used: RefCell<Environment>,
     pub used_index: Cell<bool>,
     pub used_job_id: RefCell<Option<Range<usize>>>,
-    /// With spans in the directive. Only one task of an array adds to them.
+    /// Their spans are in the directive. Only one task of an array adds to them.
     pub warnings: RefCell<Vec<Diagnostic>>,
     pub shown: RefCell<Vec<UsedVariable>>,
     pub is_repeat: bool,

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use restage_base::Result;
+use restage_base::{IgnoreError, Result};
 use restage_lfs_ext::{FileStat, stored, touch};
 
 use super::QueueView;
@@ -41,7 +41,7 @@ impl QueueView<'_> {
         let jobs: Vec<_> = run.jobs().all().chain(&run.record.earlier_jobs).cloned().collect();
         self.connect(&run.record.scheduler).forget(&jobs);
         self.cache.unpin(&run.id());
-        let _ = fs::remove_dir(run.deferred_cleanup());
+        fs::remove_dir(run.deferred_cleanup()).ignore_error();
         run.remove(&jobs)
     }
 

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use restage_lfs_ext::stored::{self, Format};
+use restage_base::IgnoreError;
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use restage_lfs_ext::{FileStat, ProcessId};
 use restage_scheduler::Backend;
 use serde::{Deserialize, Serialize};
@@ -91,7 +94,9 @@ impl QueueView<'_> {
             .last_beat(is_site)
             .is_some_and(|beat| beat.daemon.as_ref() == Some(ProcessId::current()))
         {
-            self.beat_path(is_site).iter().for_each(|path| drop(std::fs::remove_file(path)));
+            self.beat_path(is_site)
+                .iter()
+                .for_each(|path| std::fs::remove_file(path).ignore_error());
         }
     }
 
@@ -100,10 +105,12 @@ impl QueueView<'_> {
         self.state.parent() == self.settings.spool.as_deref() && self.is_site_daemon_alive()
     }
 
+    /// Whether the site's daemon has made its last pass in time.
     pub fn is_site_daemon_alive(&self) -> bool {
         self.last_beat(true).is_some_and(|beat| beat.lives(Utc::now()))
     }
 
+    /// Whether a daemon or a regular check looks after this user's runs.
     pub fn has_own_daemon(&self) -> bool {
         self.last_beat(false).is_some_and(|beat| beat.lives(Utc::now()))
     }

@@ -19,7 +19,7 @@ use crate::script::phase::Phase;
 pub(crate) struct LiveRun {
     pub run: Run,
     pub plan: Plan,
-    /// `None` if its scheduler does not answer. Each of its jobs may then be still to come.
+    /// There is none if its scheduler does not answer. Each of its jobs may then be still to come.
     pub status: Option<RunStatus>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use restage_base::Result;
+use restage_base::{IgnoreError, Result};
 use restage_scheduler::{Backend, JobId, JobState, Queue, QueueFacts, Scheduler};
 
 use super::QueueView;
@@ -82,6 +82,7 @@ impl QueueView<'_> {
         Ok(queues)
     }
 
+    /// Tells how `run` stands, as [`reconcile`](Self::reconcile) does for many.
     pub async fn status(&self, run: &Run) -> Result<RunStatus> {
         Ok(self.reconcile(std::slice::from_ref(run)).await?.remove(0))
     }
@@ -98,12 +99,12 @@ impl QueueView<'_> {
         {
             run.forget_environment();
             self.cache.unpin(&run.id());
-            let _ = run.save_outcome(&status);
+            run.save_outcome(&status).ignore_error();
         }
         status
     }
 
-    /// `None` if the cluster has no queue of that name.
+    /// Describes the data queue, or gives `None` if the cluster has no queue of that name.
     pub async fn data_queue(&self) -> Result<Option<QueueFacts>> {
         self.connect(&self.cluster_backend()?).queue_facts(&self.settings.data_jobs.queue).await
     }

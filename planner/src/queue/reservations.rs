@@ -58,7 +58,7 @@ struct Snapshot {
     taken: SystemTime,
     good_until: Instant,
     runs: Vec<Other>,
-    /// By real path, each with its run's position.
+    /// The inputs are listed by real path, each with its run's position.
     inputs: HashMap<PathBuf, Vec<(usize, Input)>>,
     names: std::sync::Mutex<RealNames>,
 }
@@ -70,7 +70,7 @@ struct Other {
 }
 
 impl<'a> Reservations<'a> {
-    /// For one stage of the run `own`, which has `plan`.
+    /// Prepares to ask on behalf of one stage of the run `own`, which has `plan`.
     pub(crate) async fn new(
         user_runs: &'a UserRuns,
         own: &str,
@@ -95,7 +95,8 @@ impl<'a> Reservations<'a> {
         }
     }
 
-    /// As [`now`](Self::now), after waiting for a run that has only its stage-out left.
+    /// Answers as [`now`](Self::now) does, after waiting for a run that has only its stage-out
+    /// left.
     pub(crate) async fn settled(&self, path: &Path, is_taken: bool) -> Option<Reservation> {
         loop {
             let reservation = self.now(path, is_taken).await?;
@@ -192,7 +193,7 @@ impl<'a> Reservations<'a> {
 }
 
 impl Snapshot {
-    /// Of several, the strictest.
+    /// Gives the strictest of the reservations of `path`.
     fn reservation(
         &self,
         path: &Path,
@@ -236,7 +237,7 @@ impl Other {
         Some(self.reserve(content, &format!("other input{}", source.unwrap_or_default())))
     }
 
-    /// For a result, and for an input that has arrived too recently to be on the run's list.
+    /// Reserves a result, or an input that has arrived too recently to be on the run's list.
     fn for_unlisted(
         &self,
         real: &Path,

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use restage_base::Result;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_scheduler::{Hold, JobId, Scheduler};
 use restage_transfer::ThroughputEstimate;
 use serde::{Deserialize, Serialize};
@@ -61,7 +63,7 @@ impl Timing {
 }
 
 impl Run {
-    /// `None` once its time has come.
+    /// Gives the begin time that was chosen, or `None` once it has come.
     pub(crate) fn timing(&self) -> Option<Timing> {
         let timing: Timing = stored::read(&self.folder().join("timing.json")).ok()??;
         (timing.attempt == self.record.attempt && timing.begin > Utc::now()).then_some(timing)
@@ -96,7 +98,7 @@ async fn expected_start(
 }
 
 impl QueueView<'_> {
-    /// `None` if the size is unknown.
+    /// Estimates how long the stage takes, or gives `None` if its size is unknown.
     pub(crate) fn transfer_time(&self, stage: &Stage, estimate: &Estimate) -> Option<Duration> {
         let rate = self.settings.data_jobs.assumed_rate;
         let mut paces = std::collections::HashMap::new();

@@ -25,7 +25,7 @@ pub struct JobRef {
 }
 
 impl JobRef {
-    /// Fit for a file's name.
+    /// Names the scheduler in a way that is fit for a file's name.
     pub fn scheduler(&self) -> String {
         let name = self.scheduler.name();
         self.scheduler
@@ -33,6 +33,7 @@ impl JobRef {
             .map_or(name.into(), |cluster| format!("{name}-{}", cluster.replace('/', "_")))
     }
 
+    /// Gives the job's id.
     pub fn id(&self) -> &JobId {
         &self.id
     }
@@ -48,8 +49,11 @@ impl fmt::Display for JobRef {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Watched {
+    /// This is the run's record.
     pub run: Run,
+    /// This is its compute job.
     pub job: JobRef,
+    /// The scheduler says this of that job.
     pub facts: JobFacts,
 }
 
@@ -57,7 +61,9 @@ pub struct Watched {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct WaitingRuns {
+    /// These runs have their input, and have yet to finish computing.
     pub watched: Vec<Watched>,
+    /// This is what the runs take on scratch, or ask for.
     pub tenancy: ScratchUsage,
     /// The runs that are due for [`UserRuns::review_timing`].
     pub to_review: Vec<String>,
@@ -70,15 +76,15 @@ pub(crate) struct Live {
     pub run: Run,
     pub stage_in: Option<JobFacts>,
     pub compute: Option<JobFacts>,
-    /// Of this attempt's stage-in.
+    /// This is the report of this attempt's stage-in.
     pub report: Option<Report>,
 }
 
-/// One user's jobs, as the scheduler showed them to root.
+/// A snapshot holds one user's jobs, as the scheduler showed them to root.
 pub type Snapshot = Vec<(JobRef, JobFacts)>;
 
 impl QueueView<'_> {
-    /// With a snapshot, only its jobs count.
+    /// Finds the runs that a pass must look after. With a snapshot, only its jobs count.
     pub async fn waiting_runs(&self, snapshot: Option<&Snapshot>) -> Result<WaitingRuns> {
         let (mut runs, mut errors) = (Vec::new(), Vec::new());
         for run in self.runs()? {
@@ -161,7 +167,7 @@ impl QueueView<'_> {
         Ok(WaitingRuns { watched, tenancy, to_review, errors })
     }
 
-    /// All of the cluster's jobs that are not over, by their owner's name or number.
+    /// Lists all of the cluster's jobs that are not over, by their owner's name or number.
     pub async fn snapshots(&self) -> Result<BTreeMap<String, Snapshot>> {
         let scheduler = self.cluster_backend()?;
         let mut snapshots: BTreeMap<_, Snapshot> = BTreeMap::new();
@@ -176,6 +182,7 @@ impl QueueView<'_> {
         Ok(snapshots)
     }
 
+    /// Places recovery's hold on `job`.
     pub async fn hold(&self, job: &JobRef) -> Result<()> {
         self.connect(&job.scheduler).set_hold(&job.id, true).await
     }

@@ -14,11 +14,11 @@ pub(crate) struct Demand {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Part {
-    /// On its file system, whose device has another number on each host.
+    /// The folder names the file system, whose device has another number on each host.
     #[serde(with = "os_text")]
     pub folder: PathBuf,
     pub bytes: u64,
-    /// Of them, those that were there already.
+    /// So many of the bytes were there already.
     pub present: u64,
     /// The same for all runs whose input is these very bytes on the disk.
     pub share: Option<u64>,

@@ -11,10 +11,11 @@ use std::{fs, io};
 
 use chrono::{DateTime, Utc};
 use restage_base::{OsText, os_text};
+use restage_lfs_ext::internal::jsonl;
+use restage_lfs_ext::internal::jsonl::Writer;
 use restage_lfs_ext::{Digest, FileKind, FileStat, HintStore, stored};
 use serde::{Deserialize, Serialize};
 
-use super::lines::{self, Lines};
 use super::{Input, Run, is_some_input};
 
 /// What is said of input that a retry leaves as its job has changed it.
@@ -37,7 +38,7 @@ pub(crate) struct Returned {
 }
 
 impl Edits {
-    /// `None` unless a compute job may have changed the input.
+    /// Gives `None` unless a compute job may have changed the input.
     pub(crate) fn of(run: &Run) -> io::Result<Option<Self>> {
         let Some(period) = run.record.edit_period.clone() else { return Ok(None) };
         let inputs = run.inputs()?.map(|input| input.map(|input| (input.path.clone(), input)));
@@ -73,7 +74,7 @@ impl Run {
     }
 
     pub(super) fn kept(&self) -> io::Result<HashSet<PathBuf>> {
-        lines::read(self.kept_path())?.map(|path| path.map(|OsText(path)| path.into())).collect()
+        jsonl::read(self.kept_path())?.map(|path| path.map(|OsText(path)| path.into())).collect()
     }
 
     pub(crate) fn add_kept(&self, path: &Path) -> io::Result<()> {
@@ -90,7 +91,7 @@ impl Run {
     }
 
     pub(crate) fn returned(&self) -> io::Result<Vec<Returned>> {
-        lines::read(self.folder.join("returned.jsonl"))?.collect()
+        jsonl::read(self.folder.join("returned.jsonl"))?.collect()
     }
 
     pub(crate) fn add_returned(&self, returned: &Returned) -> io::Result<()> {
@@ -99,7 +100,7 @@ impl Run {
 }
 
 fn append(list: &Path, item: &impl Serialize) -> io::Result<()> {
-    let mut lines = Lines::extend(list)?;
+    let mut lines = Writer::extend(list)?;
     lines.add(item)?;
     lines.flush()
 }

@@ -3,32 +3,46 @@
 use std::{fs, io};
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_scheduler::JobId;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
 
+/// What recovery has done to a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum EventKind {
+    /// It has held the compute job.
     Held,
+    /// It has released the compute job.
     Released,
+    /// It has repaired input.
     Repaired,
+    /// It could not repair input.
     Failed,
     /// Input was lost under a job that had started.
     Running,
+    /// It has started the compute job again.
     Requeued,
 }
 
+/// One thing that recovery has done to a run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Event {
+    /// It happened at this time.
     pub time: DateTime<Utc>,
+    /// It is of this kind.
     pub kind: EventKind,
+    /// This says it in words.
     pub text: String,
+    /// A repair fetched this many bytes.
     pub bytes_fetched: u64,
+    /// It spared fetching this many.
     pub bytes_saved: u64,
 }
 
@@ -37,6 +51,7 @@ impl Format for Event {
 }
 
 impl Event {
+    /// Makes an event of the present time.
     pub fn new(kind: EventKind, text: impl Into<String>) -> Self {
         Self { time: Utc::now(), kind, text: text.into(), bytes_fetched: 0, bytes_saved: 0 }
     }

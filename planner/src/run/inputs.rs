@@ -7,39 +7,50 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_base::{OsText, os_text};
-use restage_lfs_ext::stored::{self, Durability};
+use restage_base::{IgnoreError, OsText, os_text};
+use restage_lfs_ext::internal::jsonl;
+use restage_lfs_ext::internal::jsonl::Writer;
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_lfs_ext::{Blocks, FileKind, FileStat, HintStore, Hints, StagedMetadata, open_regular};
 use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
-use super::lines::{self, Lines};
 
+/// A file, folder or link that a run has staged in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Input {
+    /// It was put here.
     #[serde(with = "os_text")]
     pub path: PathBuf,
     /// The permission bits.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mode: Option<u32>,
-    /// Where a link came from. A file's hints tell that.
+    /// A link came from here. A file's hints tell that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) link_source: Option<Location>,
+    /// It is this kind of thing.
     #[serde(flatten)]
     pub kind: InputKind,
 }
 
+/// What kind of thing an input is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum InputKind {
+    /// It is a file with these hints.
     File(Hints),
+    /// It is a folder.
     Folder,
+    /// It is a link with this target.
     Link { target: OsText },
 }
 
 impl Input {
+    /// Describes an input that has the permission bits `mode`, if they are known.
     pub fn new(path: PathBuf, mode: Option<u32>, kind: InputKind) -> Self {
         Self { path, mode, link_source: None, kind }
     }
@@ -52,7 +63,7 @@ impl Input {
         }
     }
 
-    /// Where it came from, and then its mirrors.
+    /// Gives where it came from, and then its mirrors.
     pub(crate) fn sources(&self) -> Vec<Location> {
         match &self.kind {
             InputKind::File(hints) => {
@@ -113,7 +124,7 @@ pub(crate) fn is_some_input(path: &Path, status: &FileStat, store: &HintStore) -
 impl Run {
     /// Folders come before what is in them.
     pub fn inputs(&self) -> io::Result<impl Iterator<Item = io::Result<Input>> + use<>> {
-        lines::read(self.inputs_path())
+        jsonl::read(self.inputs_path())
     }
 
     pub(crate) fn inputs_path(&self) -> PathBuf {
@@ -122,7 +133,7 @@ impl Run {
 
     pub(crate) fn save_inputs(&self, inputs: &[Input]) -> io::Result<()> {
         stored::replace(&self.inputs_path(), Durability::Cached, |out| {
-            let mut lines = Lines::begin(out)?;
+            let mut lines = Writer::begin(out)?;
             inputs.iter().try_for_each(|input| lines.add(input))
         })
     }
@@ -133,13 +144,13 @@ impl Run {
         let kept = self.kept()?;
         let mut seen = HashSet::new();
         stored::replace(&self.inputs_path(), Durability::Synced, |out| {
-            let mut lines = Lines::begin(&mut *out)?;
+            let mut lines = Writer::begin(&mut *out)?;
             for input in self.inputs()? {
                 let input = input?;
                 if !input.is_intact() && !kept.contains(&input.path) {
                     if matches!(&input.kind, InputKind::File(hints) if store.read(&input.path).ok().flatten().as_ref() == Some(hints))
                     {
-                        let _ = store.remove(&input.path);
+                        store.remove(&input.path).ignore_error();
                     }
                 } else if seen.insert(blake3::hash(input.path.as_os_str().as_encoded_bytes())) {
                     let input = Input {

@@ -2,10 +2,12 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::sync::Mutex;
 
-use restage_base::redact;
+use restage_base::{IgnoreError, redact};
 use restage_lfs_ext::{FileStat, stored};
 
 use super::Run;
@@ -31,7 +33,7 @@ impl Log {
         (self.echo)(message.as_bytes());
     }
 
-    /// One line that a command printed.
+    /// Adds one line that a command printed.
     pub(crate) fn quote(&self, line: &[u8]) {
         // Tools print the URLs that they fetch.
         let redacted = str::from_utf8(line).map(redact);
@@ -42,7 +44,7 @@ impl Log {
 
     /// A full disk under the log is no reason to stop a transfer.
     fn write(&self, bytes: &[u8]) {
-        let _ = restage_base::lock(&self.file).write_all(bytes);
+        restage_base::lock(&self.file).write_all(bytes).ignore_error();
     }
 }
 

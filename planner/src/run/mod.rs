@@ -5,7 +5,6 @@ pub(crate) mod demand;
 pub(crate) mod edits;
 mod events;
 mod inputs;
-pub(crate) mod lines;
 mod log;
 mod report;
 pub(crate) mod request;
@@ -13,14 +12,18 @@ pub(crate) mod status;
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
-use restage_base::{OsText, os_text};
+use restage_base::{IgnoreError, OsText, os_text};
 use restage_lfs_ext::ProcessId;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_scheduler::{Backend, Dialect, Environment, JobId, JobInfo, SavedEnvironment, When};
 use serde::{Deserialize, Serialize};
 
@@ -35,11 +38,15 @@ use self::status::RunStatus;
 use crate::plan::Plan;
 use crate::script::phase::Phase;
 
+/// The jobs of a run's latest attempt.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Jobs {
+    /// This job brings the input.
     pub stage_in: Option<JobId>,
+    /// This job runs the user's script.
     pub compute: Option<JobId>,
+    /// This job takes the results away.
     pub stage_out: Option<JobId>,
     /// Where a stage-out's steps have different conditions, `stage_out` follows a success and this
     /// job a failure. The scheduler then tells the two apart, even once it has forgotten the compute job.
@@ -48,7 +55,7 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    /// In the order in which they run.
+    /// Gives the jobs in the order in which they run.
     pub fn all(&self) -> impl DoubleEndedIterator<Item = &JobId> {
         [&self.stage_in, &self.compute, &self.stage_out, &self.stage_out_on_failure]
             .into_iter()
@@ -66,7 +73,7 @@ impl Jobs {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub submitted: DateTime<Utc>,
-    /// Set for as long as the chain is incomplete.
+    /// It is set for as long as the chain is incomplete.
     pub submitter: Option<ProcessId>,
     pub scheduler: Backend,
     pub dialect: Dialect,
@@ -81,14 +88,14 @@ pub(crate) struct Record {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub inherited: Option<Vec<OsText>>,
     pub umask: u32,
-    /// For a repair job that comes after the submitter's environment is gone.
+    /// These variables serve a repair job that comes after the submitter's environment is gone.
     #[serde(default)]
     pub settings: Vec<(OsText, OsText)>,
     pub when: When,
     /// Counts from 1, and goes up with each retry.
     pub attempt: u32,
     pub jobs: Jobs,
-    /// Of earlier attempts.
+    /// Earlier attempts had these jobs.
     pub earlier_jobs: Vec<JobId>,
     /// How the compute job ended, once a retry no longer includes it.
     pub compute_result: Option<JobInfo>,
@@ -120,6 +127,7 @@ impl Format for Cancellation {
     const VERSION: u32 = 1;
 }
 
+/// The folder that records one chain of jobs.
 #[derive(Clone, Debug)]
 pub struct Run {
     folder: PathBuf,
@@ -137,10 +145,12 @@ impl Run {
         Ok(Self { folder, record })
     }
 
+    /// Reads the record in `folder`.
     pub fn open(folder: &Path) -> io::Result<Self> {
         Ok(Self { record: required(&folder.join("run.json"))?, folder: folder.into() })
     }
 
+    /// Gives the run's id, which sorts by the time of its submission.
     pub fn id(&self) -> String {
         self.folder.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
@@ -150,10 +160,12 @@ impl Run {
         Self::open(&state_folder.join("runs").join(Path::new(id).file_name().unwrap_or_default()))
     }
 
+    /// Gives the record's folder.
     pub fn folder(&self) -> &Path {
         &self.folder
     }
 
+    /// Gives the jobs of the latest attempt.
     pub fn jobs(&self) -> &Jobs {
         &self.record.jobs
     }
@@ -163,10 +175,12 @@ impl Run {
         self.jobs().compute.as_ref().map_or_else(|| self.id(), JobId::to_string)
     }
 
+    /// Gives the folder from which it was submitted.
     pub fn submit_folder(&self) -> &Path {
         &self.record.submit_folder
     }
 
+    /// Gives the state folder that holds it.
     pub fn state_folder(&self) -> &Path {
         self.folder.ancestors().nth(2).unwrap_or(&self.folder)
     }
@@ -180,7 +194,7 @@ impl Run {
         let Some(job) = &self.jobs().compute else { return Ok(()) };
         let link = index_entry(self.state_folder(), job);
         stored::create_private_folder(link.parent().unwrap_or(&link))?;
-        let _ = fs::remove_file(&link);
+        fs::remove_file(&link).ignore_error();
         std::os::unix::fs::symlink(self.id(), link)
     }
 
@@ -190,11 +204,13 @@ impl Run {
         for link in
             links.filter(|link| fs::read_link(link).is_ok_and(|to| to.as_os_str() == &*self.id()))
         {
-            let _ = fs::remove_file(link);
+            fs::remove_file(link).ignore_error();
         }
         for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
             if entry.file_name() != "run.json" && entry.file_name() != "outcome.json" {
-                let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+                fs::remove_file(entry.path())
+                    .or_else(|_| fs::remove_dir_all(entry.path()))
+                    .ignore_error();
             }
         }
         match fs::remove_dir_all(&self.folder) {
@@ -247,7 +263,7 @@ impl Run {
     }
 
     pub(crate) fn forget_environment(&self) {
-        let _ = fs::remove_file(self.folder.join("environment.json"));
+        fs::remove_file(self.folder.join("environment.json")).ignore_error();
     }
 
     pub(crate) fn mark_cancelled(&self) -> io::Result<()> {

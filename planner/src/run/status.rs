@@ -14,26 +14,35 @@ const COMPUTE: &str = "compute";
 /// After this long, a submitter on another host is taken to have died.
 const LONGEST_SUBMISSION: chrono::TimeDelta = chrono::TimeDelta::hours(1);
 
+/// How a run stands as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum RunState {
+    /// Not all of its jobs are queued yet.
     Submitting,
     /// The stage-in has not started.
     Queued,
+    /// Its stage-in is running.
     StagingIn,
     /// The input is there, and the compute job has not started.
     Waiting,
+    /// Its compute job is running.
     Computing,
+    /// Its stage-out is queued or running.
     StagingOut,
+    /// All of its jobs have succeeded.
     Done,
+    /// One of its jobs has failed.
     Failed,
+    /// Somebody has cancelled it.
     Cancelled,
     /// Over, but the scheduler has forgotten how the compute job ended.
     Ended,
 }
 
 impl RunState {
+    /// Whether nothing more will happen without a retry.
     pub fn is_over(self) -> bool {
         matches!(self, Self::Done | Self::Failed | Self::Cancelled | Self::Ended)
     }
@@ -45,16 +54,23 @@ impl fmt::Display for RunState {
     }
 }
 
+/// All that `restage status` says of one run.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RunStatus {
+    /// This is the run's id.
     pub run: String,
     /// The compute job.
     pub job: Option<JobId>,
+    /// This is the compute job's name.
     pub name: String,
+    /// This scheduler has its jobs.
     pub scheduler: String,
+    /// The latest attempt was submitted at this time.
     pub submitted: DateTime<Utc>,
+    /// This counts the attempts from 1.
     pub attempt: u32,
+    /// The run is in this state.
     pub state: RunState,
     /// Why it failed.
     pub reason: Option<String>,
@@ -64,9 +80,10 @@ pub struct RunStatus {
     /// The time that `-begin auto` has chosen, until it comes.
     #[serde(default)]
     pub waits_until: Option<DateTime<Utc>>,
-    /// Those of the compute job, if a data job could learn them.
+    /// The compute job has this many nodes, if a data job could learn that.
     #[serde(default)]
     pub nodes: Option<u64>,
+    /// These are its jobs, in the order in which they run.
     pub jobs: Vec<JobStatus>,
     /// Holds, repairs and their failures, the oldest first.
     #[serde(default)]
@@ -77,27 +94,38 @@ impl Format for RunStatus {
     const VERSION: u32 = 1;
 }
 
+/// How one job of a run stands.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct JobStatus {
     /// `stage-in`, `compute` or `stage-out`.
     pub phase: String,
+    /// This is the job's id.
     pub id: JobId,
+    /// The job is in this state.
     pub state: JobState,
+    /// It exited with this status.
     pub exit_code: Option<i32>,
+    /// This says why it waits, or why it failed.
     pub reason: Option<String>,
     /// This and what follows are known of a data job that has started.
     pub started: Option<DateTime<Utc>>,
+    /// It has run for this long.
     pub seconds: Option<f64>,
+    /// So many files are finished.
     pub files: Option<u64>,
+    /// So many files have been found.
     pub files_total: Option<u64>,
+    /// So many bytes are in place.
     pub bytes: Option<u64>,
+    /// So many bytes have been found.
     pub bytes_total: Option<u64>,
-    /// Of what it really moved.
+    /// The rate counts only what it really moved.
     pub bytes_per_second: Option<u64>,
     /// What the cache had already.
     #[serde(default)]
     pub files_cached: u64,
+    /// So many bytes came from the cache.
     #[serde(default)]
     pub bytes_cached: u64,
     /// The first few things that it has left out or kept, and that its owner may not expect.
@@ -106,10 +134,12 @@ pub struct JobStatus {
 }
 
 impl RunStatus {
+    /// Gives the job of `phase`, if the run has one.
     pub fn data_job(&self, phase: Phase) -> Option<&JobStatus> {
         self.jobs.iter().find(|job| job.phase == phase.name())
     }
 
+    /// Gives the compute job, if the run has one.
     pub fn compute_job(&self) -> Option<&JobStatus> {
         self.jobs.iter().find(|job| job.phase == COMPUTE)
     }
@@ -381,8 +411,8 @@ mod tests {
 
     use super::*;
 
-    /// Each job as the scheduler shows it, `Unknown` for one that it has forgotten. A data job that
-    /// is `Done` or `Failed` has reported so.
+    /// Takes each job as the scheduler shows it, and `Unknown` for one that it has forgotten. A
+    /// data job that is `Done` or `Failed` has reported so.
     fn assess(when: When, states: [JobState; 3]) -> (RunState, Vec<JobState>, usize) {
         let frozen =
             include_bytes!("../../../tests/frozen/1/state/runs/20261219-000000000-000000/run.json");

@@ -48,7 +48,7 @@ struct Reader {
     exports_all: bool,
 }
 
-/// In the order of the script.
+/// Gives the effects of `statements` in the order of the script.
 pub(crate) fn effects(statements: &[Statement], language: Language) -> Vec<Effect> {
     let mut reader = Reader::default();
     for statement in statements {
@@ -186,7 +186,7 @@ impl Reader {
         effects.extend(named(word, Change::Export).filter(|_| self.exports_all));
     }
 
-    /// One operand of `export`, `declare` or their kin.
+    /// Reads one operand of `export`, `declare` or their kin.
     fn declare(
         &mut self,
         word: &Word,
@@ -394,7 +394,7 @@ fn csh_value(parts: &[Part]) -> Change {
     if parts.windows(2).any(is_modified) { BY_COMMAND } else { Change::Assign(parts) }
 }
 
-/// With `$argv[1]` as `$1`.
+/// Gives the same parts with `$argv[1]` as `$1`.
 pub(crate) fn with_csh_arguments(parts: &[Part]) -> Vec<Part> {
     let mut parts = parts.to_vec();
     for at in 1..parts.len() {

@@ -26,6 +26,7 @@ use self::statements::{Language, Statement};
 
 const LARGEST: u64 = 4 << 20;
 
+/// A job script's text, with its directives found.
 #[derive(Clone, Debug)]
 pub struct Script {
     name: String,
@@ -61,6 +62,7 @@ impl Directive {
 }
 
 impl Script {
+    /// Reads the script at `path`.
     pub fn open(path: &Path) -> Result<Self> {
         let name = printable(path);
         let is_regular = FileKind::of(path) == Some(FileKind::File);
@@ -88,6 +90,7 @@ impl Script {
         Ok(Self { name, original: bytes, text, line_starts, scan })
     }
 
+    /// Gives the name under which messages show it.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -115,7 +118,7 @@ impl Script {
             .collect()
     }
 
-    /// `None` for a script in another language than a shell's.
+    /// Gives `None` for a script in another language than a shell's.
     pub(crate) fn language(&self) -> Option<Language> {
         let named = self.text.starts_with(b"#!").then(|| self.interpreter().join(" ".as_ref()));
         let Some(named) = named.as_ref().map(|line| line.as_encoded_bytes()) else {
@@ -134,7 +137,7 @@ impl Script {
         })
     }
 
-    /// Its own commands, if it is a shell script.
+    /// Gives its own commands, if it is a shell script.
     pub(crate) fn statements(&self) -> Vec<Statement> {
         let read = |language| statements::statements(&self.for_scheduler(&[]), language);
         self.language().map(read).unwrap_or_default()
@@ -145,7 +148,7 @@ impl Script {
         self.line_starts.partition_point(|&start| start <= position)
     }
 
-    /// Its text as an interpreter needs it, if the file is otherwise.
+    /// Gives its text as an interpreter needs it, if the file is otherwise.
     pub fn mended_text(&self) -> Option<&[u8]> {
         (self.text != self.original).then_some(&self.text)
     }
@@ -197,7 +200,7 @@ impl Script {
         text
     }
 
-    /// Each line without its end, and where it starts.
+    /// Gives each line without its end, and where it starts.
     pub(crate) fn lines(&self) -> impl Iterator<Item = (usize, &[u8])> {
         self.line_starts.iter().copied().zip(self.text.split(|byte| *byte == b'\n'))
     }

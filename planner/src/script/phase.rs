@@ -4,17 +4,22 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+/// One of a run's two stages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
+    /// It brings the input.
     #[serde(rename = "stage-in")]
     In,
+    /// It takes the results away.
     #[serde(rename = "stage-out")]
     Out,
 }
 
 impl Phase {
+    /// The phases stand in the order in which they run.
     pub const ALL: [Self; 2] = [Self::In, Self::Out];
 
+    /// Gives `stage-in` or `stage-out`.
     pub fn name(self) -> &'static str {
         match self {
             Self::In => "stage-in",

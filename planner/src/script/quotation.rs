@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use bstr::ByteSlice;
 
-/// For each line, whether it is quoted.
+/// Tells for each line whether it is quoted.
 pub(crate) fn quoted_lines(lines: &[&[u8]]) -> Vec<bool> {
     let is_python = lines.first().is_some_and(|l| l.starts_with(b"#!") && l.contains_str("python"));
     if is_python { long_strings(lines) } else { here_documents(lines) }
@@ -43,7 +43,7 @@ fn here_documents(lines: &[&[u8]]) -> Vec<bool> {
 
 struct Document<'a> {
     end: Vec<u8>,
-    /// With its quotes, which is how csh wants the last line.
+    /// It keeps its quotes, which is how csh wants the last line.
     written: &'a [u8],
     indented: bool,
 }

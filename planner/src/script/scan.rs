@@ -19,7 +19,7 @@ struct Line<'a> {
     number: usize,
     start: usize,
     indent: usize,
-    /// Without the indentation.
+    /// It lacks the indentation.
     text: &'a [u8],
 }
 

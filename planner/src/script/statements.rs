@@ -6,7 +6,9 @@ use std::vec::IntoIter;
 use bstr::ByteSlice;
 
 use super::quotation::quoted_lines;
-use super::words::{self, Part, Word};
+use super::words::{
+    Part, Word, {self},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Language {
@@ -14,7 +16,7 @@ pub(crate) enum Language {
     Csh,
 }
 
-/// One simple command. The head of a `for` loop is one too.
+/// A statement is one simple command. The head of a `for` loop is one too.
 #[derive(Debug)]
 pub(crate) struct Statement {
     pub words: Vec<Word>,

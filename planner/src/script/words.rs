@@ -57,7 +57,7 @@ pub(crate) struct Fallback {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Word {
-    /// None for an operator.
+    /// An operator has none.
     pub parts: Vec<Part>,
     pub span: Range<usize>,
 }
@@ -67,7 +67,7 @@ impl Word {
         self.parts.is_empty()
     }
 
-    /// Its text, if it has neither quotes nor expansions.
+    /// Gives its text, if it has neither quotes nor expansions.
     pub(crate) fn plain(&self) -> Option<&[u8]> {
         match &self.parts[..] {
             [Part::Text { bytes, quoted: false }] => Some(bytes),

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use restage_base::{Error, Result, printable};
+use restage_base::{Error, IgnoreError, Result, printable};
 use restage_lfs_ext::{HintStore, LockFile};
 use restage_scheduler::{JobId, JobState, When};
 
@@ -40,7 +40,8 @@ impl Submitter<'_> {
         self.submit_again(run, only_stage_out, false, submission).await
     }
 
-    /// As [`retry`](Self::retry), and input that has changed is staged again instead of being kept.
+    /// Does as [`retry`](Self::retry) does, but stages input that has changed again instead of
+    /// keeping it.
     #[doc(hidden)]
     pub async fn retry_restoring_input(
         &self,
@@ -137,7 +138,7 @@ impl Submitter<'_> {
         }
         attempt.submit(run).await.map_err(|(error, is_undone)| {
             if is_undone {
-                let _ = earlier.save().and_then(|()| earlier.save_plan(&old_plan));
+                earlier.save().and_then(|()| earlier.save_plan(&old_plan)).ignore_error();
                 earlier.forget_environment();
             }
             error

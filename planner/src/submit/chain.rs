@@ -6,9 +6,11 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
-use restage_base::{Error, OsText, Result};
+use restage_base::{Error, IgnoreError, OsText, Result};
 use restage_lfs_ext::internal::LUSTRE_STAND_IN;
-use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_lfs_ext::{ProcessId, umask};
 use restage_scheduler::{
     Backend, CONFIGURATION_NAMES, ComputeJob, Dependencies, JobId, Scheduler, Submitted, Waiter,
@@ -32,10 +34,12 @@ use crate::user_runs::UserRuns;
 pub struct Submission<'a> {
     /// With an engine, the sources and the space are checked first.
     pub engine: Option<&'a Engine>,
+    /// It gets each warning.
     pub warn: &'a (dyn Fn(&str) + Sync),
-    /// For what the scheduler's commands print on standard error.
+    /// It gets what the scheduler's commands print on standard error.
     pub relay: &'a (dyn Fn(&str) + Sync),
-    /// Called when a signal must no longer end the process. Gives what tells whether one has come.
+    /// It is called when a signal must no longer end the process. Gives what tells whether one has
+    /// come.
     pub catch_signals: &'a (dyn Fn() -> Box<dyn Fn() -> bool + Send + Sync> + Sync),
 }
 
@@ -53,7 +57,8 @@ pub struct Chain {
 pub(crate) struct Parts {
     pub stage_in: bool,
     pub compute: bool,
-    /// Without the compute job: whether the stage-out is the one for a failure, if it has two.
+    /// In an attempt without the compute job, this chooses the stage-out for a failure, if there
+    /// are two.
     pub is_after_failure: bool,
 }
 
@@ -72,8 +77,8 @@ pub(crate) struct Attempt<'a> {
 }
 
 impl Submitter<'_> {
-    /// To the scheduler of the request's dialect. `None` if the request only asks whether it would
-    /// be accepted.
+    /// Submits the run to the scheduler of the request's dialect. Gives `None` if the request only
+    /// asks whether it would be accepted.
     pub async fn submit(
         &self,
         request: &Request,
@@ -86,13 +91,13 @@ impl Submitter<'_> {
                 Attempt::prepare(self, request, &plan, &backend, Parts::ALL, submission).await?;
             let run = Run::create(&self.state, record(request, &plan, backend))?;
             let result = attempt.dry_run(&run).await;
-            let _ = std::fs::remove_dir_all(run.folder());
+            std::fs::remove_dir_all(run.folder()).ignore_error();
             return result.map(|()| None);
         }
         self.start(request, &plan, backend, None, submission).await.map(Some)
     }
 
-    /// To the built-in scheduler. Nothing runs until the chain is told to finish.
+    /// Submits the run to the built-in scheduler. Nothing runs until the chain is told to finish.
     pub async fn submit_locally(
         &self,
         request: &Request,
@@ -116,7 +121,7 @@ impl Submitter<'_> {
         let folder = run.folder().to_owned();
         Attempt { staged, ..attempt }.submit(run).await.map_err(|(error, is_undone)| {
             if is_undone {
-                let _ = std::fs::remove_dir_all(folder);
+                std::fs::remove_dir_all(folder).ignore_error();
             }
             error
         })
@@ -317,12 +322,12 @@ impl<'a> Attempt<'a> {
             let plan = self.request.plan_for(id, &self.user_runs.settings.schemes)?;
             run.save_plan(&plan)?;
             // A cache that cannot be written is the stage-in's to report.
-            let _ = self
-                .user_runs
+            self.user_runs
                 .cache
-                .pin(&run.id(), plan.stage(Phase::In).into_iter().flat_map(Stage::transfers));
+                .pin(&run.id(), plan.stage(Phase::In).into_iter().flat_map(Stage::transfers))
+                .ignore_error();
             // Only the gate needs it, and the gate lets pass what it cannot find.
-            let _ = run.index();
+            run.index().ignore_error();
         }
         let stays_held = match stage_in {
             Some(stage) => self.arrange_start(run, stage).await?,
@@ -411,6 +416,7 @@ fn refused(job: &str, error: Error) -> Error {
 }
 
 impl Chain {
+    /// Gives the run's record.
     pub fn run(&self) -> &Run {
         &self.run
     }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use restage_base::{Error, Result, Size, printable};
+use restage_lfs_ext::internal::Space;
 use restage_lfs_ext::{FileKind, FileStat};
 use restage_scheduler::NO_ID_YET;
 use restage_transfer::{Class, Engine, SizeEstimate, Transfer};
@@ -14,12 +15,11 @@ use rustix::fs::Access;
 use crate::plan::estimate::{Estimate, Measured};
 use crate::plan::request::Request;
 use crate::plan::{Plan, Stage, Step};
-use crate::queue::admission::Space;
 use crate::queue::reservations::Reservations;
 use crate::script::phase::Phase;
 use crate::user_runs::UserRuns;
 
-/// For all sources together: a person is waiting.
+/// All sources together get this much time, as a person is waiting.
 const PATIENCE: Duration = Duration::from_secs(10);
 const AT_ONCE: usize = 16;
 const MOST_SHOWN: usize = 10;
@@ -230,7 +230,7 @@ fn nearest_folder(path: &Path) -> Result<PathBuf, String> {
     Err(format!("cannot write in {}: {reason}", printable(nearest)))
 }
 
-/// By file system.
+/// The needs are listed by the device of their file system.
 #[derive(Default)]
 struct Needs(HashMap<u64, Need>);
 

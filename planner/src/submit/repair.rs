@@ -8,8 +8,8 @@ use super::data_queue::{DataQueue, Load};
 use crate::run::Run;
 
 impl Submitter<'_> {
-    /// Has a job on the data queue repair the run's input, unless one is at it already. `None` for
-    /// a run of the built-in scheduler.
+    /// Submits a job that repairs the run's input, unless one is at it already. Gives `None` for a
+    /// run of the built-in scheduler.
     pub async fn submit_repair(&self, run: &Run) -> Result<Option<JobId>> {
         let (backend, settings) = (&run.record.scheduler, &self.settings.data_jobs);
         if *backend == Backend::Local {

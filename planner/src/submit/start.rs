@@ -19,7 +19,7 @@ pub(crate) struct Start {
 
 impl Attempt<'_> {
     /// Fails if the input can never fit.
-    pub(super) async fn plan_start(&self, stage: &Stage, has_keeper: bool) -> Result<Start> {
+    pub(super) async fn plan_start(&self, stage: &Stage, has_daemon: bool) -> Result<Start> {
         let (mut start, admission) = (Start::default(), &self.user_runs.settings.admission);
         if admission.is_on() {
             let demand = start.demand.insert(Demand::new(
@@ -31,8 +31,8 @@ impl Attempt<'_> {
             if let Some(reason) = demand.hopeless(admission).await {
                 return Err(Error::Failed(format!("{reason}\nnothing was submitted")));
             }
-            demand.awaits_admission = has_keeper;
-            if !has_keeper {
+            demand.awaits_admission = has_daemon;
+            if !has_daemon {
                 (self.submission.warn)(
                     "the stage-in is not held for the scratch budget, as no daemon is running that would \
                      release it; start `restage daemon`",
@@ -49,7 +49,8 @@ impl Attempt<'_> {
         Ok(start)
     }
 
-    /// With all jobs queued and the stage-in still held. Tells whether it is to stay so.
+    /// Sets the begin time, when all jobs are queued and the stage-in is still held. Tells whether
+    /// it is to stay so.
     pub(super) async fn arrange_start(&self, run: &Run, stage: &Stage) -> Result<bool> {
         let tell = |text: &str| {
             if !self.request.job_options().quiet {

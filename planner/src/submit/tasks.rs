@@ -15,18 +15,21 @@ use crate::run::Input;
 use crate::script::Script;
 use crate::user_runs::UserRuns;
 
+/// A command that is to run as a job.
 pub struct Task<'a> {
-    /// Fit for a job's name on any scheduler.
+    /// It must be fit for a job's name on any scheduler.
     pub name: String,
+    /// This is the program and its arguments.
     pub command: Vec<OsString>,
     /// Takes what the scheduler has to say.
     pub folder: &'a Path,
 }
 
+/// Submits single commands as jobs, for a caller that orders them itself.
 pub struct Tasks<'a> {
     user_runs: &'a UserRuns,
     dialect: Dialect,
-    /// For compute jobs. Data jobs inherit the account and the like.
+    /// These are the options for compute jobs. Data jobs inherit the account and the like.
     options: Vec<OsString>,
     scheduler: Box<dyn Scheduler>,
 }
@@ -69,7 +72,8 @@ impl Tasks<'_> {
         request(self.dialect, &self.options, &[], Some(script)).map(drop)
     }
 
-    /// With the directives of `like`. Recovery watches over `inputs` while the job waits.
+    /// Submits `task` as a compute job with the directives of `like`. Recovery watches over
+    /// `inputs` while the job waits.
     pub async fn compute(
         &self,
         task: &Task<'_>,
@@ -96,7 +100,7 @@ impl Tasks<'_> {
         chain.run().jobs().compute.clone().ok_or_else(no_id)
     }
 
-    /// On the data queue, with the time to move `bytes`.
+    /// Submits `task` to the data queue, with the time to move `bytes`.
     pub async fn data(&self, task: &Task<'_>, bytes: u64) -> Result<JobId> {
         let settings = &self.user_runs.settings.data_jobs;
         let compute = request(self.dialect, &self.options, &[], None)?;
@@ -108,7 +112,7 @@ impl Tasks<'_> {
         self.scheduler.submit_data(&job, &Dependencies::default()).await?.id.ok_or_else(no_id)
     }
 
-    /// Those of `jobs` that are over, each with how it has ended.
+    /// Gives those of `jobs` that are over, each with how it has ended.
     pub async fn ended(&self, jobs: &[JobId]) -> Result<HashMap<JobId, String>> {
         let queue = self.scheduler.states(Some(jobs)).await?;
         let ending = |job: &JobId| match queue.get(job) {
@@ -119,6 +123,7 @@ impl Tasks<'_> {
         Ok(jobs.iter().filter_map(|job| Some((job.clone(), ending(job)?))).collect())
     }
 
+    /// Cancels `jobs`. One that is over already is no error.
     pub async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
         for some in jobs.chunks(500) {
             self.scheduler.cancel(some).await?;

@@ -11,7 +11,7 @@ use super::{Daemon, Scope};
 
 /// What one user's process has said of that user's stage-ins.
 pub(super) struct Application {
-    /// `None` for this process's own user.
+    /// There is none for this process's own user.
     pub uid: Option<u32>,
     pub tenancy: ScratchUsage,
     pub to_review: Vec<String>,
@@ -68,6 +68,7 @@ impl Daemon {
             let (user, tenant) = tenants[at];
             waiting += usize::from(verdict != Verdict::Admitted);
             if tenant.verdict != Some(verdict) {
+                tracing::info!("the stage-in of run {}: {verdict:?}", tenant.run);
                 verdicts[user].push((tenant.run.clone(), verdict));
             }
         }

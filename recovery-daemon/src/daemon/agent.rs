@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use restage_base::Error;
+use restage_base::{Error, IgnoreError};
 use restage_lfs_ext::lustre::{Mount, Osts};
 use restage_planner::{
     Event, JobRef, Run, RunStatus, ScratchUsage, Snapshot, UserRuns, Verdict, WaitingRuns,
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::files::Targets;
 use crate::{Checker, Condition, Finding, Options, Problem, Report};
 
-/// Each costs several calls of the scheduler.
+/// A pass reviews at most this many begin times, as each costs several calls of the scheduler.
 const REVIEWS_IN_A_PASS: usize = 20;
 
 #[derive(Serialize, Deserialize)]
@@ -47,7 +47,8 @@ pub(super) enum Task {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Request {
-    /// By mount, so that a silent OST costs one deadline and not one for each worker.
+    /// The lost OSTs are passed on by mount, so that a silent one costs one deadline and not one
+    /// for each worker.
     pub lost: BTreeMap<String, Osts>,
     pub task: Task,
 }
@@ -61,7 +62,7 @@ pub(super) struct Reply {
     pub repair_job: Option<JobId>,
     pub tenancy: ScratchUsage,
     pub to_review: Vec<String>,
-    /// Their compute jobs.
+    /// These are the compute jobs of the runs that were admitted.
     pub admitted: Vec<JobId>,
     pub statuses: Vec<RunStatus>,
 }
@@ -76,7 +77,7 @@ pub(super) struct ObservedJob {
     pub suspects: Vec<String>,
 }
 
-/// Answers a keeper's request, as a worker process does.
+/// Answers a daemon's request, as a worker process does.
 pub async fn serve(
     user_runs: &UserRuns,
     engine: &Engine,
@@ -182,7 +183,7 @@ pub(super) async fn perform(
             }
         }
         Task::Statuses => {
-            let _ = user_runs.queue().expire().await;
+            user_runs.queue().expire().await.ignore_error();
             let unreadable = |error: std::io::Error| reply.report.errors.push(error.to_string());
             let (runs, errors): (Vec<_>, Vec<_>) = user_runs.runs()?.partition(Result::is_ok);
             errors.into_iter().filter_map(Result::err).for_each(unreadable);

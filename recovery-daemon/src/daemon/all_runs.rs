@@ -11,16 +11,18 @@ use super::agent::Task;
 use super::pass::{LOOKING, USERS_AT_ONCE};
 use super::{Daemon, Scope};
 
+/// The runs of one user or of a whole site.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct AllRuns {
-    /// With their owners' names, the newest first. Their texts are the owners' own.
+    /// Each run comes with its owner's name, the newest first. Their texts are the owners' own.
     pub runs: Vec<(String, RunStatus)>,
+    /// These tell of what could not be read.
     pub errors: Vec<String>,
 }
 
 impl Daemon {
-    /// The runs that this keeper looks after, and those that are over.
+    /// Lists the runs that this daemon looks after, and those that are over.
     pub async fn all_runs(&self) -> Result<AllRuns, Error> {
         let users = match &self.scope {
             Scope::Own => vec![None],
@@ -47,7 +49,7 @@ impl Daemon {
     }
 }
 
-/// Those who own the folder that has their name.
+/// Lists the users who own the spool folder that has their name.
 fn users_of(spool: &Path) -> Result<Vec<u32>, Error> {
     let entries = std::fs::read_dir(spool)
         .map_err(|error| restage_lfs_ext::stored::with_path(spool, error))?;

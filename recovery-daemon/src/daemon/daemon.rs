@@ -22,8 +22,9 @@ impl Drop for Beating {
 }
 
 impl Daemon {
-    /// Never returns; drop it to stop. Each keeper from `successors` takes over with its settings.
-    /// Holds stay when it stops, and are released by whichever pass next finds the input whole.
+    /// Makes pass after pass, until it is dropped. Each daemon from `successors` takes over with
+    /// its settings. Holds stay when it stops, and are released by whichever pass next finds the
+    /// input whole.
     pub async fn run(mut self, successors: impl Stream<Item = Self>) -> std::convert::Infallible {
         self.always_delegates = true;
         let (mut daemon, mut successors) = (Rc::new(self), std::pin::pin!(successors.fuse()));

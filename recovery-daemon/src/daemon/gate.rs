@@ -11,16 +11,15 @@ use super::worker::uid_of;
 use super::{Daemon, Scope};
 use crate::Condition;
 
-/// What the site's ledger says is believed for this long after its daemon has last confirmed it.
+/// What the site's daemon has recorded is believed for this long after it has last confirmed it.
 const BELIEVED: Duration = Duration::from_secs(900);
 /// The scheduler is waiting.
 const LOOKING: Duration = Duration::from_secs(2);
 
 impl Daemon {
-    /// Why the job must not start yet. In any doubt, it may.
-    ///
-    /// Where this process can act as the job's owner, it looks for lost OSTs under the input.
-    /// Otherwise it goes by the site's ledger.
+    /// Tells why the job must not start yet. In any doubt, it may. Where this process can act as
+    /// the job's owner, it looks for lost OSTs under the input. Otherwise it goes by the holds that
+    /// the site's daemon has recorded.
     pub async fn gate(mut self, job: &JobId, owner: Option<&str>) -> Option<String> {
         self.always_delegates = true;
         let (me, owner) = (rustix::process::geteuid(), owner.and_then(uid_of));
@@ -35,11 +34,11 @@ impl Daemon {
         {
             return Some(printable(finding.to_string()));
         }
-        let ledgers = [
+        let stores = [
             Some(HoldStore::public(&self.settings.site_folder)),
             (uid == Some(None)).then(|| HoldStore::private(self.user_runs.state_folder())),
         ];
-        let is_known = ledgers
+        let is_known = stores
             .iter()
             .flatten()
             .any(|holds| holds.last_seen(job).is_some_and(|age| age < BELIEVED));

@@ -2,12 +2,16 @@
 //! runs on between cron's passes, and only our own holds are ever released.
 
 use std::collections::HashMap;
-use std::fs::{self, DirBuilder, Permissions};
+use std::fs::{
+    DirBuilder, Permissions, {self},
+};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{FileStat, LockFile};
 use restage_planner::JobRef;
 use restage_scheduler::JobId;
@@ -18,7 +22,7 @@ use crate::JobRecoveryState;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Entry {
     pub job: JobRef,
-    /// The job's owner, in the site's ledger.
+    /// The site's daemon records the job's owner.
     pub uid: Option<u32>,
     #[serde(flatten)]
     pub memory: JobRecoveryState,
@@ -79,12 +83,12 @@ impl HoldStore {
         Some(mtime.age())
     }
 
-    /// `None` while another pass acts on the job.
+    /// Locks the job, or gives `None` while another pass acts on it.
     pub(super) fn claim(&self, job: &JobRef) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.path(job))
     }
 
-    /// `None` while another pass admits stage-ins.
+    /// Locks admission, or gives `None` while another pass admits stage-ins.
     pub(super) fn claim_admission(&self) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.folder.join("admission"))
     }

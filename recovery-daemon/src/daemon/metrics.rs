@@ -8,7 +8,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use restage_lfs_ext::lustre::Osts;
-use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_planner::EventKind;
 
 use crate::{Outcome, Report};
@@ -33,7 +35,7 @@ const DESCRIPTIONS: [(&str, &str); 15] = [
 
 #[derive(Default)]
 pub(super) struct Metrics {
-    /// By mount.
+    /// The lost OSTs are listed by mount.
     pub lost: BTreeMap<String, Osts>,
     pub watched: usize,
     pub awaiting_admission: usize,

@@ -24,15 +24,16 @@ use self::metrics::Metrics;
 pub use self::worker::{become_user, spool_folder};
 use crate::Settings;
 
-/// Whose runs a keeper looks after.
+/// This tells whose runs a daemon looks after.
 #[derive(Clone, Debug)]
 pub enum Scope {
-    /// Those in this user's state folder.
+    /// It looks after those in this user's state folder.
     Own,
-    /// As root, those of all users in this spool.
+    /// It runs as root, and looks after those of all users in this spool.
     Site(std::path::PathBuf),
 }
 
+/// Looks after waiting jobs, in one pass or in pass after pass.
 pub struct Daemon {
     user_runs: UserRuns,
     engine: Engine,
@@ -48,6 +49,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    /// Makes a daemon, which does nothing until it is asked for a pass.
     pub fn new(
         user_runs: UserRuns,
         engine: Engine,
@@ -73,6 +75,7 @@ impl Daemon {
         }
     }
 
+    /// Gives the engine with which it repairs.
     pub fn engine(&self) -> &Engine {
         &self.engine
     }

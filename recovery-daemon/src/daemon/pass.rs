@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use futures::StreamExt;
-use restage_base::{Error, blocking, printable};
+use restage_base::{Error, IgnoreError, blocking, printable};
 use restage_lfs_ext::FileKind;
 use restage_lfs_ext::lustre::Mount;
 use restage_planner::{Event, EventKind, JobRef, Snapshot};
@@ -21,7 +21,7 @@ use crate::settings::RepairIn;
 use crate::{Action, Checker, Condition, Observation, Options, Outcome, Policy, Report, decide};
 
 pub(super) const USERS_AT_ONCE: usize = 16;
-/// On top of the probe's deadline, for a worker that only looks.
+/// A worker that only looks gets this long on top of the probe's deadline.
 pub(super) const LOOKING: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
@@ -57,7 +57,8 @@ impl Options {
 }
 
 impl Daemon {
-    /// One pass with all its repairs. With `paths`, only those are checked, and without a grace time.
+    /// Makes one pass with all its repairs. With `paths`, only those are checked, and without a
+    /// grace time.
     pub async fn check(
         &self,
         paths: &[std::path::PathBuf],
@@ -67,7 +68,7 @@ impl Daemon {
         let (mut report, has_repaired) = if paths.is_empty() {
             // Somebody at a terminal is not cron.
             if options.admits() && !std::io::stderr().is_terminal() {
-                let _ = self.user_runs.queue().beat(self.is_for_site(), None);
+                self.user_runs.queue().beat(self.is_for_site(), None).ignore_error();
             }
             let Pass { mut report, orders, .. } = self.pass(options, &policy).await?;
             let has_repaired = !orders.is_empty();
@@ -173,7 +174,7 @@ impl Daemon {
         Ok(pass)
     }
 
-    /// One user's jobs.
+    /// Looks after one user's jobs.
     async fn check_user(
         &self,
         uid: Option<u32>,
@@ -304,9 +305,9 @@ impl Daemon {
             notes.push((seen.run.clone(), Event::new(kind, text)));
         };
         let reason = seen.reason.as_deref().unwrap_or("its input is damaged");
-        for action in
-            decide(&Observation { facts: seen.facts, condition, memory }, policy, Utc::now())
-        {
+        let observation = Observation { facts: seen.facts, condition, memory };
+        for action in decide(&observation, policy, Utc::now()) {
+            tracing::info!("job {job}: {action:?}, as its input is {condition:?}");
             match action {
                 Action::Remember(memory) => write(memory)?,
                 Action::Hold => self
@@ -395,7 +396,7 @@ impl Daemon {
         };
         if let Some(mut entry) = self.holds.entry(job) {
             change(&mut entry);
-            let _ = self.holds.write(&entry);
+            self.holds.write(&entry).ignore_error();
         }
     }
 }

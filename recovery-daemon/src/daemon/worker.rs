@@ -6,19 +6,20 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use nix::unistd::{Uid, User};
-use restage_base::{Error, printable};
+use restage_base::{Error, IgnoreError, logging, printable};
 use restage_lfs_ext::internal::LUSTRE_STAND_IN;
 use rustix::process::{Pid, Signal};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::process::{Child, Command};
+use tokio::process::{Child, ChildStderr, Command};
 
 use super::agent::{Reply, Request, Task, perform};
 use super::{Daemon, Scope};
 
 const LARGEST_REPLY: u64 = 64 << 20;
+const MOST_RELAYED: u64 = 1 << 20;
 /// Of root's environment, a user's worker gets only what finds the site's programs and settings.
-const PASSED_ON: [&str; 7] =
-    ["PATH", "TZ", "LANG", "RESTAGE_CONFIG", "RESTAGE_LOG", LUSTRE_STAND_IN, "SSL_CERT_FILE"];
+const PASSED_ON: [&str; 6] =
+    ["PATH", "TZ", "LANG", "RESTAGE_CONFIG", LUSTRE_STAND_IN, "SSL_CERT_FILE"];
 
 /// The state folder of user `uid` in the site's spool.
 pub fn spool_folder(spool: &Path, uid: u32) -> Result<PathBuf, Error> {
@@ -41,7 +42,7 @@ pub fn become_user(uid: u32) -> Result<(), Error> {
     change().map_err(|error| Error::Failed(format!("cannot become user {uid}: {error}")))
 }
 
-/// From a name or a number.
+/// Reads a user's name or number.
 pub(super) fn uid_of(owner: &str) -> Option<u32> {
     owner.parse().ok().or_else(|| Some(User::from_name(owner).ok()??.uid.as_raw()))
 }
@@ -52,7 +53,7 @@ struct Worker(Child);
 impl Drop for Worker {
     fn drop(&mut self) {
         if let Some(pid) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
-            let _ = rustix::process::kill_process(pid, Signal::TERM);
+            rustix::process::kill_process(pid, Signal::TERM).ignore_error();
         }
     }
 }
@@ -77,7 +78,7 @@ impl Daemon {
             tokio::time::timeout(limit.unwrap_or(Duration::MAX), converse(&mut worker.0, &request))
                 .await
         else {
-            let _ = worker.0.start_kill();
+            worker.0.start_kill().ignore_error();
             return Err("its worker gave no answer in time".into());
         };
         reply.map_err(|error| format!("its worker failed: {error}"))?.map_err(printable)
@@ -91,7 +92,7 @@ impl Daemon {
             .arg("worker")
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            .stderr(Stdio::null());
+            .stderr(Stdio::piped());
         if let (Some(uid), Scope::Site(spool)) = (uid, &self.scope) {
             let user = User::from_uid(Uid::from_raw(uid))
                 .ok()
@@ -107,8 +108,23 @@ impl Daemon {
             command.env("HOME", &user.dir).env("USER", &user.name).env("LOGNAME", &user.name);
             command.env("RESTAGE_STATE", spool_folder(spool, uid)?);
         }
-        Ok(command.spawn()?)
+        let mut child = command.envs(logging::for_child()).spawn()?;
+        if let Some(errors) = child.stderr.take() {
+            tokio::spawn(relay_errors(errors, uid));
+        }
+        Ok(child)
     }
+}
+
+/// Shows a worker's standard error on ours. A user's worker can write anything, so each line is
+/// marked as its own, and what exceeds [`MOST_RELAYED`] is dropped.
+async fn relay_errors(mut errors: ChildStderr, uid: Option<u32>) {
+    let mark = uid.map_or("worker: ".into(), |uid| format!("worker of user {uid}: "));
+    let mut lines = BufReader::new((&mut errors).take(MOST_RELAYED)).split(b'\n');
+    while let Ok(Some(line)) = lines.next_segment().await {
+        logging::relay(&[mark.as_bytes(), &line].concat());
+    }
+    tokio::io::copy(&mut errors, &mut tokio::io::sink()).await.ignore_error();
 }
 
 async fn converse(child: &mut Child, request: &Request) -> std::io::Result<Result<Reply, String>> {
@@ -116,7 +132,7 @@ async fn converse(child: &mut Child, request: &Request) -> std::io::Result<Resul
         return Err(std::io::ErrorKind::BrokenPipe.into());
     };
     // If it has ended already, its reply says why.
-    let _ = input.write_all(&serde_json::to_vec(request)?).await;
+    input.write_all(&serde_json::to_vec(request)?).await.ignore_error();
     drop(input);
     let mut line = Vec::new();
     BufReader::new(output.take(LARGEST_REPLY)).read_until(b'\n', &mut line).await?;

@@ -2,14 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder};
+use std::fs::{
+    DirBuilder, {self},
+};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::StreamExt;
-use restage_base::{Error, Size, blocking, printable};
+use restage_base::{Error, IgnoreError, Size, blocking, printable};
 use restage_lfs_ext::{FileStat, LockFile};
 use restage_planner::{Event, EventKind, InputKind, Run, UserRuns};
 use restage_transfer::{Engine, Operand, Purpose, Transfer};
@@ -27,20 +29,22 @@ const LOOKS_AT_ONCE: usize = 256;
 /// Each further OST that is lost during a repair starts it over.
 const MOST_STARTS: usize = 8;
 
-/// With its device.
+/// A file is known by its device and its inode.
 type Inode = (u64, u64);
 
+/// How thorough a check is, and what it may change.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
     /// Read the content too.
     pub verify: bool,
-    /// Only report.
+    /// Problems are only reported.
     pub dry_run: bool,
     /// Overwrite the owner's changes.
     pub force: bool,
 }
 
+/// Checks and repairs files, with their owner's ids.
 pub struct Checker<'a> {
     user_runs: &'a UserRuns,
     engine: &'a Engine,
@@ -48,6 +52,7 @@ pub struct Checker<'a> {
 }
 
 impl<'a> Checker<'a> {
+    /// Makes a checker that fetches with `engine`.
     pub fn new(user_runs: &'a UserRuns, engine: &'a Engine, options: Options) -> Self {
         Self { user_runs, engine, options }
     }
@@ -74,7 +79,8 @@ impl<'a> Checker<'a> {
         Ok(report)
     }
 
-    /// One run's input. Of a job that `runs`, only what has lost an OST. `suspects` are read too.
+    /// Checks and repairs one run's input. For a job that `runs`, it repairs only what has lost an
+    /// OST. `suspects` are read too.
     pub async fn repair_run(&self, run: &Run, runs: bool, suspects: &[String]) -> Report {
         let mut targets = Targets::default();
         targets.add_run(run, &run.label(), runs);
@@ -146,7 +152,7 @@ impl<'a> Checker<'a> {
         report
     }
 
-    /// `None` if there turns out to be nothing to do.
+    /// Gives `None` if there turns out to be nothing to do.
     async fn repair_file(
         &self,
         target: Arc<Target>,
@@ -252,7 +258,7 @@ impl<'a> Checker<'a> {
     }
 }
 
-/// With the file's identity, if it has several names.
+/// Inspects the target, and adds the file's identity if it has several names.
 fn look(target: Target, inspection: &Inspection) -> Option<(Target, Finding, Option<Inode>)> {
     let verdict = inspection.of(&target);
     let Some(finding) = Finding::of(&target, &verdict) else {
@@ -270,7 +276,7 @@ fn clear_litter(path: &Path) {
     if LockFile::is_marked(path)
         && let Ok(Some(_claim)) = LockFile::try_take(path)
     {
-        let _ = fs::remove_file(draft_of(path));
+        fs::remove_file(draft_of(path)).ignore_error();
     }
 }
 
@@ -288,7 +294,7 @@ fn recreate(target: &Target) -> io::Result<()> {
     )
 }
 
-/// One event for all that was repaired, and one for all that was not.
+/// Records one event for all that was repaired, and one for all that was not.
 fn note<'a>(run: &Run, findings: impl Iterator<Item = &'a Finding> + Clone) {
     let is_failure = |f: &&Finding| {
         f.outcome == Outcome::Failed || (f.problem == Problem::Lost && !f.is_repairable)
@@ -316,6 +322,6 @@ fn note<'a>(run: &Run, findings: impl Iterator<Item = &'a Finding> + Clone) {
             }
         }
         // The repair stands, whether or not it can be recorded.
-        let _ = run.note(&event);
+        run.note(&event).ignore_error();
     }
 }

@@ -9,63 +9,81 @@ use serde::{Deserialize, Serialize};
 use super::inspect::Verdict;
 use super::targets::Target;
 
+/// What is wrong with a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Problem {
+    /// It is gone.
     Missing,
     /// It has an object on a lost OST.
     Lost,
     /// Cut short, or with wrong blocks, though its time is that of its arrival.
     Damaged,
-    /// Written to or replaced since it arrived.
+    /// It has been written to or replaced since it arrived.
     Changed,
 
     /// It has no hints that count.
     Unprotected,
+    /// It cannot be read.
     Unreadable,
     /// Another stage-in has put other content at its path.
     Replaced,
 }
 
+/// What a check has done about a problem.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Outcome {
+    /// The file is whole again.
     Repaired,
-    /// Only reported.
+    /// It was only reported.
     Left,
     /// Another process is writing the file.
     Busy,
+    /// Its repair has failed.
     Failed,
 }
 
+/// What a check says of one file that was not simply whole.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Finding {
+    /// The path is fit for a terminal.
     pub path: String,
     /// The compute jobs that wait for it.
     pub jobs: Vec<String>,
+    /// This was wrong with it.
     pub problem: Problem,
+    /// This has been done about it.
     pub outcome: Outcome,
+    /// This says why it was not repaired.
     pub reason: Option<String>,
     /// Whether a repair has anything to go by.
     #[serde(rename = "repairable")]
     pub is_repairable: bool,
+    /// It has stripes on these lost OSTs.
     pub lost_osts: Vec<OstIndex>,
+    /// The whole file has this many bytes.
     pub size: u64,
     /// What has to come from a source.
     pub ranges: Vec<ByteRange>,
+    /// The repair fetched this many bytes.
     pub bytes_fetched: u64,
     /// What staging the file again would have fetched on top.
     pub bytes_saved: u64,
+    /// They came from this source.
     pub source: Option<String>,
 }
 
+/// What a check has found.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// It looked at this many files.
     pub files_checked: u64,
+    /// These were not simply whole.
     pub findings: Vec<Finding>,
     /// What kept the pass from looking at something.
     pub errors: Vec<String>,
@@ -75,7 +93,7 @@ pub struct Report {
 }
 
 impl Finding {
-    /// `None` if there is nothing to say.
+    /// Gives `None` if there is nothing to say.
     pub(super) fn of(target: &Target, verdict: &std::io::Result<Verdict>) -> Option<Self> {
         let finding = |problem, is_repairable, reason: Option<&str>| Self {
             path: printable(&target.path),

@@ -1,11 +1,15 @@
 //! Compares a file with what it should be.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 
-use restage_base::{ByteRange, printable, redact};
+use restage_base::{ByteRange, IgnoreError, printable, redact};
 use restage_lfs_ext::lustre::{DamagedFile, Osts};
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{
     Blocks, FileKind, FileStat, HintStore, Hints, Mtime, StagedMetadata, open_regular,
 };
@@ -16,17 +20,17 @@ use super::targets::Target;
 
 pub(super) enum Verdict {
     Whole,
-    /// With the reason.
+    /// It cannot be checked, for this reason.
     Unprotected(&'static str),
     Changed,
     /// It is whole, but is another input, from this source.
     Replaced(String),
-    /// On these lost OSTs, with nothing to go by for the given reason.
+    /// It has stripes on these lost OSTs, and cannot be repaired for this reason.
     Stranded(Osts, &'static str),
     /// A folder or a link is gone.
     Absent,
     Damaged(Box<Damage>),
-    /// To be staged again from these sources, whatever they hold now.
+    /// It is to be staged again from these sources, whatever they hold now.
     Replace(Vec<String>),
 }
 
@@ -34,7 +38,7 @@ pub(super) struct Damage {
     pub sources: Vec<String>,
     pub arrival: StagedMetadata,
     pub blocks: Blocks,
-    /// `None` if the file is gone.
+    /// There is none if the file is gone.
     pub remains: Option<DamagedFile>,
     /// What must come from a source.
     pub ranges: Vec<ByteRange>,
@@ -189,8 +193,9 @@ impl Inspection {
                 &Hints { sources: sources.clone(), arrival },
             )?;
         } else if is_edited && self.may_write && !self.force {
-            let _ = stored::create_private_folder(&self.state.join("edits"))
-                .and_then(|()| stored::write(&self.edit_path(path), &edit, Durability::Cached));
+            stored::create_private_folder(&self.state.join("edits"))
+                .and_then(|()| stored::write(&self.edit_path(path), &edit, Durability::Cached))
+                .ignore_error();
         }
         Ok(match () {
             () if is_whole => Verdict::Whole,

@@ -4,7 +4,7 @@ use std::os::unix::fs::DirEntryExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_base::counted;
+use restage_base::{IgnoreError, counted};
 use restage_lfs_ext::{FileStat, LockFile};
 
 use super::replacement::draft_of;
@@ -36,7 +36,7 @@ pub(super) fn move_over(path: &Path, old: &FileStat, candidates: &[PathBuf]) -> 
 fn relink(new: &Path, name: &Path) -> io::Result<()> {
     let _claim = LockFile::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
     let draft = draft_of(name);
-    let _ = fs::remove_file(&draft);
+    fs::remove_file(&draft).ignore_error();
     fs::hard_link(new, &draft)?;
     fs::rename(&draft, name).inspect_err(|_| _ = fs::remove_file(&draft))
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use restage_base::{ByteRange, blocking, redact};
+use restage_base::{ByteRange, IgnoreError, blocking, redact};
 use restage_lfs_ext::LockFile;
 use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
 use restage_transfer::{Class, Engine, Location, Source};
@@ -69,7 +69,7 @@ impl Repair<'_> {
             outage = watch => outage,
         };
         if claim.confirm().is_ok() {
-            let _ = std::fs::remove_file(draft_of(self.path));
+            std::fs::remove_file(draft_of(self.path)).ignore_error();
         }
         claim.release();
         Err(failure)
@@ -148,8 +148,8 @@ impl Repair<'_> {
         self.engine.source(&location, false).await.ok()
     }
 
-    /// Those that may have the file, the likeliest first. A source whose validator has changed comes
-    /// last: it may only have been touched, and the digests will tell.
+    /// Gives the sources that may have the file, the likeliest first. A source whose validator has
+    /// changed comes last: it may only have been touched, and the digests will tell.
     async fn sources(&self, complaints: &mut Vec<String>) -> Vec<Source> {
         let Damage { sources: uris, arrival, .. } = &*self.damage;
         let ask = async |uri: &String, patient| {

@@ -1,15 +1,21 @@
 //! The file that takes a damaged one's place. Until its rename, the damaged one is untouched.
 
-use std::fs::{self, File, FileTimes, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    File, FileTimes, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
+use restage_lfs_ext::lustre::{
+    DamagedFile, Guard, Shape, {self},
+};
 use restage_lfs_ext::{
     FileStat, HintStore, Hints, LockFile, StagedMetadata, set_mtime_now, start_write_back, stored,
     temp_sibling,
@@ -34,10 +40,10 @@ pub(super) fn draft_of(path: &Path) -> PathBuf {
 }
 
 impl Replacement {
-    /// Empty, with the damaged file's shape on healthy OSTs.
+    /// Makes an empty file with the damaged one's shape, on healthy OSTs.
     pub(super) fn create(path: &Path, damage: &Damage, claim: Arc<LockFile>) -> io::Result<Self> {
         // What a killed repair has left.
-        let _ = fs::remove_file(draft_of(path));
+        fs::remove_file(draft_of(path)).ignore_error();
         let (old, size) = (damage.remains.as_ref(), damage.arrival.size);
         let shape = old.and_then(DamagedFile::layout).map(Shape::Like).unwrap_or_default();
         let file = lustre::create(
@@ -79,7 +85,7 @@ impl Replacement {
         let whole = ByteRange::between(0, damage.arrival.size);
         self.guard.check(whole)?;
         self.file.sync_all()?;
-        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
+        rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed).ignore_error();
         let shares = (0..whole.length).step_by(SHARE.max(damage.blocks.block_size()) as usize);
         let shares = shares.map(|offset| ByteRange { offset, length: SHARE }).collect();
         in_parallel(shares, |share| damage.blocks.find_damage(&self.file, share, &self.guard))
@@ -98,7 +104,7 @@ impl Replacement {
             Some(old) => {
                 let FileStat { atime, mtime, gid, .. } = *old.status();
                 // Its owner may have left the group since.
-                let _ = std::os::unix::fs::fchown(file, None, Some(gid));
+                std::os::unix::fs::fchown(file, None, Some(gid)).ignore_error();
                 // A copy of Lustre's own attributes would pin the file to its old OSTs.
                 let is_kept = |name: &[u8]| {
                     ["user.", "system.posix_acl_", "system.nfs4_acl"]
@@ -108,7 +114,7 @@ impl Replacement {
                 for (name, value) in
                     old.attributes().iter().filter(|(name, _)| is_kept(name.as_encoded_bytes()))
                 {
-                    let _ = file.set_xattr(name, value);
+                    file.set_xattr(name, value).ignore_error();
                 }
                 file.set_times(
                     FileTimes::new().set_accessed(atime.into()).set_modified(mtime.into()),
@@ -141,7 +147,7 @@ impl Replacement {
 impl Drop for Replacement {
     fn drop(&mut self) {
         if self.claim.confirm().is_ok() {
-            let _ = fs::remove_file(draft_of(&self.path));
+            fs::remove_file(draft_of(&self.path)).ignore_error();
         }
     }
 }

@@ -34,7 +34,7 @@ impl Target {
     }
 }
 
-/// Sorted, so that a folder comes before what is in it.
+/// The targets are sorted, so that a folder comes before what is in it.
 #[derive(Default)]
 pub(crate) struct Targets {
     /// Runs that expect different content at one path each have a target.

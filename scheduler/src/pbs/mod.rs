@@ -98,7 +98,8 @@ impl Pbs {
     }
 }
 
-/// Never the system's hold, which dependencies use and clear.
+/// Names the kind of hold that recovery places. It is never the system's, which dependencies use
+/// and clear.
 fn our_hold() -> &'static str {
     if is_operator() { "o" } else { "u" }
 }
@@ -173,6 +174,7 @@ impl Scheduler for Pbs {
         dependencies: &Dependencies,
     ) -> Result<Submitted> {
         let mut call = Call::new("qsub", &self.settings)?;
+        call.private_arguments = job.arguments.len();
         call.command
             .current_dir(job.submit_folder)
             .args(job.options.iter().flat_map(|option| &option.written))

@@ -16,7 +16,8 @@ pub(super) fn only_misses_jobs(output: &Output) -> bool {
     output.status.success() || (!output.stderr.is_empty() && output.stderr.lines().all(is_miss))
 }
 
-/// With `jobs`, under those ids, as `qsub` and `qstat` may spell the server differently.
+/// Reads the output of `qstat -f`. Any `jobs` are listed under those ids, as `qsub` and `qstat` may
+/// spell the server differently.
 pub(super) fn parse(text: &str, jobs: Option<&[JobId]>, our_hold: &str) -> Queue {
     let mut by_number: HashMap<&str, Vec<&JobId>> = HashMap::new();
     jobs.into_iter().flatten().for_each(|job| by_number.entry(job.number()).or_default().push(job));

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_base::time::{format_clock, parse_clock};
-use restage_base::{Error, Result};
+use restage_base::{Error, IgnoreError, Result};
 use tokio::process::Command;
 
 use crate::call::{Call, is_operator, local_time, no_data_queue, refusal, submitted};
@@ -156,6 +156,7 @@ impl Scheduler for Slurm {
     ) -> Result<Submitted> {
         let ours = dependency_options(dependencies, None)?;
         let mut call = Call::new("sbatch", &self.settings)?;
+        call.private_arguments = job.arguments.len();
         for option in &job.options {
             if option.name == options::NEXT_PART {
                 call.command.args(&ours);
@@ -191,7 +192,7 @@ impl Scheduler for Slurm {
     async fn requeue(&self, job: &JobId) -> Result<()> {
         self.control(&["requeue", job.as_str()]).await?;
         // It would wait two minutes otherwise, and does if it has not left its nodes yet.
-        let _ = self.control(&["update", &format!("job={job}"), "starttime=now"]).await;
+        self.control(&["update", &format!("job={job}"), "starttime=now"]).await.ignore_error();
         Ok(())
     }
 

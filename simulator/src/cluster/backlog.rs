@@ -11,7 +11,7 @@ const FAN: usize = 16;
 #[derive(Default)]
 pub(super) struct Backlog {
     places: Vec<Option<Shape>>,
-    /// From the parents of the places up to the root.
+    /// The levels go from the parents of the places up to the root.
     levels: Vec<Vec<Vec<Shape>>>,
 }
 

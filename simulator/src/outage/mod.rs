@@ -24,6 +24,7 @@ use crate::workload::Workload;
 /// A job that is longer than the time between its failures would start again for ever.
 const MOST_RESTARTS: u32 = 100;
 
+/// A way of meeting storage failures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -37,6 +38,7 @@ pub enum Mode {
 }
 
 impl Mode {
+    /// Gives its name in reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::Ideal => "ideal",
@@ -97,9 +99,9 @@ struct Replay<'a> {
     outages: Vec<Outages<'a>>,
     jobs: BTreeMap<usize, Job>,
     unfinished: usize,
-    /// Without restage: the jobs whose owners stage their input again.
+    /// Without restage, the owners of these jobs stage their input again.
     restaging: BTreeMap<usize, EventId>,
-    /// With it: those that the daemon attends to.
+    /// With restage, the daemon attends to these jobs.
     cases: BTreeMap<usize, Case>,
     repairs: Repairs,
     outcome: Outcome,
@@ -206,7 +208,7 @@ impl Replay<'_> {
         self.unfinished -= 1;
     }
 
-    /// To the back of the queue, held. False if the job is given up instead.
+    /// Sends the job to the back of the queue, held. Gives `false` if it is given up instead.
     fn requeue(&mut self, id: usize) -> bool {
         self.cluster.hold(self.jobs[&id].place);
         if let Some(computed) = self.stop(id) {

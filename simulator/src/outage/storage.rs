@@ -15,7 +15,8 @@ pub(super) struct Storage<'a> {
 pub(super) struct File {
     pub size: u64,
     first: u32,
-    /// Only if they are not simply the first and those after it: a queue can hold a million files.
+    /// They are listed only if they are not simply the first and those after it, as a queue can
+    /// hold a million files.
     osts: Option<Box<[OstIndex]>>,
 }
 
@@ -34,7 +35,7 @@ impl<'a> Storage<'a> {
         }
     }
 
-    /// On the healthy OSTs from `first` on. With none, it is lost from the start.
+    /// Places a file on the healthy OSTs from `first` on. With none, it is lost from the start.
     pub(super) fn create(&self, size: u64, first: u32) -> File {
         let mut file = File { size, first, osts: None };
         if self.is_damaged(&file) && !self.healthy.is_empty() {
@@ -45,7 +46,8 @@ impl<'a> Storage<'a> {
         file
     }
 
-    /// Also if none of its bytes are lost: `stat` needs each of a file's OSTs.
+    /// A file counts as damaged even if none of its bytes are lost, as `stat` needs each of its
+    /// OSTs.
     pub(super) fn is_damaged(&self, file: &File) -> bool {
         let Some(osts) = &file.osts else {
             let (end, count) = (file.first + self.stripes, self.model.osts);

@@ -100,7 +100,7 @@ fn a_job_that_can_never_end_is_given_up() {
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 200, ..Default::default() })]
 
-    /// Also when all OSTs are lost at once.
+    /// This holds even when all OSTs are lost at once.
     #[test]
     fn every_job_ends_and_only_a_failure_changes_a_wait(
         jobs in prop::collection::vec((0..20_000i64, 1..5u32, 0..3000u32), 1..40),

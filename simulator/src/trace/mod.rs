@@ -22,12 +22,16 @@ const LONGEST_PREAMBLE: u32 = 50;
 const LONGEST_JOB: Seconds = 5 * 365 * 86400;
 const EXPECTED: &str = "the Standard Workload Format, `sacct -P` output or a PBS accounting log";
 
+/// The kind of file that a job log is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Format {
+    /// It is in the Standard Workload Format.
     Swf,
+    /// It is the output of Slurm's `sacct`.
     Sacct,
+    /// It is a PBS accounting log.
     Pbs,
 }
 
@@ -46,7 +50,7 @@ pub(crate) struct Job {
     pub submit: Seconds,
     pub width: u32,
     pub time: u32,
-    /// At least `time`.
+    /// It is at least `time`.
     pub limit: u32,
 }
 
@@ -54,21 +58,28 @@ pub(crate) struct Job {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Skipped {
+    /// The rows were of no use for this reason.
     pub reason: String,
+    /// There were this many.
     pub rows: u64,
     /// `FILE:LINE`
     pub first: String,
 }
 
+/// A center's job log.
 #[derive(Debug)]
 pub struct Trace {
+    /// It was read in this format.
     pub format: Format,
+    /// The machine has this many processors.
     pub processors: u32,
-    /// Where that number is from, in words.
+    /// This says in words where that number is from.
     pub processors_from: &'static str,
+    /// Its nodes have this many on average.
     pub processors_per_node: f64,
+    /// These rows could not be used.
     pub skipped: Vec<Skipped>,
-    /// In order of submission.
+    /// They are in the order of submission.
     pub(crate) jobs: Vec<Job>,
     /// The date of the log's time 0, if it has one.
     pub(crate) origin: Option<Seconds>,
@@ -86,7 +97,7 @@ struct Row {
     nodes: Option<u32>,
 }
 
-/// `None` for a line that is not meant to be a job, and `Err` for why a row is of no use.
+/// A line that is not meant to be a job gives `None`, and an error says why a row is of no use.
 type Reading = Result<Option<Row>, String>;
 
 fn identity(of: impl Hash) -> u64 {
@@ -149,11 +160,12 @@ impl Trace {
         reader.finish().map_err(|reason| Error::Usage(format!("{}: {reason}", names.join(", "))))
     }
 
+    /// Gives the number of jobs that can be replayed.
     pub fn job_count(&self) -> usize {
         self.jobs.len()
     }
 
-    /// From the first submission to the last job's end, had no job waited.
+    /// Gives the time from the first submission to the last job's end, had no job waited.
     pub fn seconds(&self) -> Seconds {
         let ends = self.jobs.iter().map(|job| job.submit + Seconds::from(job.time));
         ends.max().unwrap_or(0) - self.jobs[0].submit

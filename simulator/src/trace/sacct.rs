@@ -15,12 +15,13 @@ const FREE_TEXT: &[&str] = &["jobname", "constraints", "submitline", "comment", 
 
 pub(super) struct Columns {
     delimiter: char,
-    /// In lower case.
+    /// They are in lower case.
     names: Vec<String>,
 }
 
 impl Columns {
-    /// `None` if the line is no head, and `Err` if it is that of a table that cannot be used.
+    /// Gives `None` if the line is no head, and an error if it is that of a table that cannot be
+    /// used.
     pub(super) fn of(line: &str) -> Result<Option<Self>, String> {
         let split = |delimiter| Self {
             delimiter,
@@ -135,7 +136,8 @@ impl Columns {
     }
 }
 
-/// As with `SLURM_TIME_FORMAT=%s`. A small number is a spreadsheet's count of days.
+/// Reads a time as `SLURM_TIME_FORMAT=%s` prints it. A small number is a spreadsheet's count of
+/// days.
 fn epoch(text: &str) -> Option<Seconds> {
     seconds(text).filter(|time| *time > 1_000_000)
 }

@@ -4,8 +4,10 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
-use restage_base::{Size, counted, printable};
-use restage_lfs_ext::lustre::{self, Mount, OstIndex};
+use restage_base::{IgnoreError, Size, counted, printable};
+use restage_lfs_ext::lustre::{
+    Mount, OstIndex, {self},
+};
 use restage_lfs_ext::{FileKind, FileStat, read_kernel_file, temp_sibling, user_name};
 use restage_transfer::Cache;
 
@@ -26,7 +28,7 @@ fn is_writable(folder: &Path) -> bool {
     FileKind::of(nearest) == Some(FileKind::Folder) && rustix::fs::access(nearest, access).is_ok()
 }
 
-/// One in which each user makes a folder of their own.
+/// Examines a folder in which each user makes one of their own.
 fn common_folder(check: &'static str, folder: &Path) -> Option<Finding> {
     let name = printable(folder);
     let mend = format!("as root, install -d -o root -m 1777 {name}");
@@ -115,7 +117,7 @@ pub(super) fn scratch(folder: &Path, uses_attributes: bool) -> Vec<Finding> {
     };
     let attribute = lustre::create(&probe, 0o600, Default::default(), 0)
         .map(|_| xattr::set(&probe, "user.recov", b"x"));
-    let _ = fs::remove_file(&probe);
+    fs::remove_file(&probe).ignore_error();
     findings.push(match attribute {
         Err(failure) if failure.kind() == io::ErrorKind::NotFound => {
             warning("attributes", format!("{name} does not exist, so it was not checked"), format!("mkdir -p {name}"))

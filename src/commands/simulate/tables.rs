@@ -15,7 +15,7 @@ fn span(time: Duration) -> String {
     }
 }
 
-/// With a decimal only where it says something.
+/// Shows a decimal only where it says something.
 fn figure(value: f64) -> String {
     let decimals = usize::from(value < 1000.0 && value.fract() != 0.0);
     format!("{value:.decimals$}")

@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::context::Context;
 use crate::{Outcome, exit_code, terminal};
 
-/// Of each table.
+/// Each table shows at most this many rows.
 const MOST_ROWS: usize = 40;
 
 #[derive(clap::Args)]

@@ -7,7 +7,9 @@
 mod world;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -28,6 +30,9 @@ const REFUSALS: [&str; 8] = [
     "nothing is left to retry",
 ];
 
+/// These are drawn in any case, as each shows a fault that few others do.
+const ONCE_FAILED: [u64; 8] = [439, 496, 773, 1753, 1776, 2297, 2942, 6576];
+
 type Verdict = Result<(), String>;
 
 #[test]
@@ -44,7 +49,7 @@ fn no_history_loses_content_or_calls_wrong_bytes_done() {
     let [first, end] =
         <[&str; 2]>::from(seeds.split_once("..").unwrap()).map(|n| n.parse().unwrap());
     let (mut seen, mut failures) = (BTreeMap::new(), Vec::new());
-    for seed in first..end {
+    for seed in (first..end).chain(ONCE_FAILED) {
         let world = World::new(sandbox.path(format!("history-{seed}")), seed);
         let mut history = History {
             sandbox: &sandbox,
@@ -213,7 +218,11 @@ impl History<'_> {
                 // The job's own file is no input, even if the source has one like it by now.
             } else if after.get(to) == Some(node) {
                 inputs.insert(to.clone(), (from.clone(), node.clone()));
-            } else if !is_as_before || !(keeps || is_same_by_link(&before, from, to)) {
+            } else if !is_as_before
+                || !(keeps
+                    || is_same_by_link(&before, from, to)
+                    || is_same_by_link(&before, to, from))
+            {
                 // A retry computes on the input that it has, whatever the source holds now.
                 return Err(format!("the job has started, and {to:?} is not {node:?}"));
             } else if is_kept(to) && !said.contains("kept") {

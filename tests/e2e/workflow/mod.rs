@@ -312,3 +312,30 @@ fn files_that_share_a_content_share_neither_a_time_nor_a_jobs_damage() {
         assert_eq!(sandbox.text("out"), "1\n");
     }
 }
+
+#[test]
+fn a_journal_that_a_crash_has_left_ending_in_zeros_is_read_and_extended() {
+    for command in ["run flow && test -s out", "cancel --discard flow"] {
+        let sandbox = Sandbox::new();
+        write(&sandbox, CHAIN);
+        run_until(&sandbox, "", "w").end(Signal::KILL);
+        sandbox
+            .sh("head -c 64 /dev/zero | tee -a state/workflows/*/journal.jsonl; rm stay-w")
+            .succeeds();
+        sandbox.sh(&format!("restage workflow status flow; restage workflow {command}")).succeeds();
+    }
+}
+
+#[test]
+fn a_coordinator_on_another_host_runs_only_while_its_lock_has_a_heartbeat() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, CHAIN);
+    run_until(&sandbox, "", "w").end(Signal::KILL);
+    let elsewhere = r#"cd state/workflows; host="s/\"host\":\"[^\"]*/&-other/g"; sed -i "$host" */journal.jsonl
+        lock=$(echo .restage-*.lock); ln -sfn "$(readlink $lock | sed "$host")" $lock"#;
+    sandbox.sh(elsewhere).succeeds();
+    let state = || sandbox.sh("restage workflow status --json flow").json()["state"].clone();
+    assert_eq!(state(), "running");
+    sandbox.sh("touch -h -d -1hour state/workflows/.restage-*.lock; rm stay-w").succeeds();
+    assert_eq!(state(), "stopped");
+}

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
-use restage_base::{Size, lock};
+use restage_base::{IgnoreError, Size, lock};
+use restage_lfs_ext::internal::Space;
 use restage_lfs_ext::{FileStat, LockFile, stored};
 
 use super::{Cache, Cached, evict, size_in_name};
@@ -30,7 +31,7 @@ pub(crate) struct Unused {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let _ = fs::remove_dir(&self.path);
+        fs::remove_dir(&self.path).ignore_error();
     }
 }
 
@@ -50,8 +51,7 @@ impl Cache {
             )));
         }
         // The job's own copy may need the same disk.
-        let space = rustix::fs::statvfs(folder)?;
-        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) / 2 < size {
+        if Space::of_disk(folder).is_some_and(|space| space.free / 2 < size) {
             return Err(io::Error::other("the cache's file system is too full"));
         }
 
@@ -93,7 +93,7 @@ impl Cache {
         let mut rooms = self.files("rooms")?;
         rooms.retain(|room| match LockFile::try_take_if_silent(room, SILENCE) {
             Ok(Some(_abandoned)) => {
-                let _ = fs::remove_dir(room);
+                fs::remove_dir(room).ignore_error();
                 false
             }
             _ => true,

@@ -1,10 +1,13 @@
 //! Which entries of a cache make way. Nothing here does I/O or reads a clock.
 
+/// What [`evict`] needs to know of one entry.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct EvictionCandidate {
+    /// It takes this many bytes.
     pub size: u64,
-    /// On any clock that all residents share.
+    /// The time may be on any clock that all candidates share.
     pub last_used: i64,
+    /// It must stay.
     pub is_needed: bool,
 }
 

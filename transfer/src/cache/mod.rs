@@ -15,15 +15,21 @@ pub(crate) mod eviction;
 pub(crate) mod pins;
 pub(crate) mod prune;
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    DirBuilder, File, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
 use chrono::{DateTime, Utc};
-use restage_base::{Size, printable};
-use restage_lfs_ext::stored::{self, Format};
+use restage_base::{IgnoreError, Size, printable};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use restage_lfs_ext::{Digest, FileKind, FileStat, open_regular, touch, user_folder};
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +50,7 @@ pub struct CacheSettings {
     pub folder: Option<PathBuf>,
     /// The group whose cache is used instead of the user's own.
     pub group: Option<String>,
+    /// The cache holds at most this much.
     pub limit: Size,
     /// Whether jobs get read-only hard links.
     pub links: bool,
@@ -55,6 +62,7 @@ impl Default for CacheSettings {
     }
 }
 
+/// One copy of each version of a source, for many jobs on many hosts.
 pub struct Cache {
     settings: CacheSettings,
     state: PathBuf,
@@ -63,10 +71,10 @@ pub struct Cache {
     spare: Mutex<Option<capacity::Unused>>,
 }
 
-/// One version of one source.
+/// A record names the content of one version of one source.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Record {
-    /// Without secrets.
+    /// It holds no secret.
     pub source: Location,
     pub size: u64,
     pub digest: Digest,
@@ -95,6 +103,7 @@ impl Cache {
         Self { settings, state: state_folder.into(), folder, created, spare }
     }
 
+    /// Gives the settings with which it was made.
     pub fn settings(&self) -> &CacheSettings {
         &self.settings
     }
@@ -251,7 +260,7 @@ fn group_folder(parent: &Path, group: &str) -> io::Result<PathBuf> {
     }
 }
 
-/// Under another name first, so that other members never see it half made.
+/// Makes the folder under another name first, so that other members never see it half made.
 fn create_for_group(folder: &Path, gid: u32) -> io::Result<()> {
     let make = |path: &Path| {
         DirBuilder::new().mode(0o700).create(path)?;
@@ -263,7 +272,7 @@ fn create_for_group(folder: &Path, gid: u32) -> io::Result<()> {
         let made = make(&draft)
             .and_then(|()| SUBFOLDERS.iter().try_for_each(|name| make(&draft.join(name))))
             .and_then(|()| fs::rename(&draft, folder));
-        let _ = fs::remove_dir_all(&draft);
+        fs::remove_dir_all(&draft).ignore_error();
         if FileKind::of(folder).is_none() {
             made.map_err(|error| stored::with_path(folder, error))?;
         }

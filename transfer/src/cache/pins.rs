@@ -4,8 +4,11 @@
 use std::time::Duration;
 use std::{fs, io};
 
+use restage_base::IgnoreError;
 use restage_lfs_ext::FileStat;
-use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Cache, without_secrets};
@@ -16,7 +19,7 @@ const OTHERS_LAST: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Serialize, Deserialize)]
 struct Pin {
-    /// All at or below these.
+    /// The pin covers all that lies at or below these.
     sources: Vec<Location>,
 }
 
@@ -45,13 +48,14 @@ impl Cache {
         self.write(&path, &Pin { sources })
     }
 
+    /// Lets go of all that the run `holder` has pinned.
     pub fn unpin(&self, holder: &str) {
         if let Ok(folder) = self.folder() {
-            let _ = fs::remove_file(folder.join("pins").join(own_prefix() + holder));
+            fs::remove_file(folder.join("pins").join(own_prefix() + holder)).ignore_error();
         }
     }
 
-    /// Of this user's pins.
+    /// Lists the runs for which this user has pins.
     pub fn holders(&self) -> Vec<String> {
         let (files, prefix) = (self.files("pins").unwrap_or_default(), own_prefix());
         let holders =

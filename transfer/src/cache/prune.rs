@@ -2,28 +2,34 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use chrono::{DateTime, Utc};
-use restage_base::Size;
+use restage_base::{IgnoreError, Size};
 use restage_lfs_ext::{Blocks, Digest, FileStat, stored};
 use serde::Serialize;
 
 use super::{Cache, EvictionCandidate, Object, Record, evict, size_in_name};
 
-/// One object.
+/// An entry of the cache holds one content, whichever sources it came from.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Cached {
-    /// Those that had this content, fit for a terminal.
+    /// These sources had this content. They are fit for a terminal.
     pub sources: Vec<String>,
+    /// It has this many bytes.
     pub size: u64,
+    /// Its content has this digest.
     pub digest: Digest,
+    /// It was fetched at this time.
     pub fetched: Option<DateTime<Utc>>,
+    /// A stage-in last used it at this time.
     pub last_used: Option<DateTime<Utc>>,
-    /// By a run that is not over.
+    /// A run that is not over needs it.
     #[serde(rename = "needed")]
     pub is_needed: bool,
     /// The object, then its records.
@@ -35,8 +41,11 @@ pub struct Cached {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Pruning {
+    /// The least recently used entries go until the cache is this small.
     pub down_to: Option<Size>,
+    /// Entries go that have not been used for this long.
     pub unused_for: Option<Duration>,
+    /// It only tells what would go.
     pub dry_run: bool,
 }
 
@@ -106,8 +115,8 @@ impl Cache {
         Ok(entries)
     }
 
-    /// Never removes what a run needs. Gives what it has removed, and the size of the unfinished
-    /// fetches that went too.
+    /// Removes entries as `pruning` says, but never one that a run needs. Gives what it has
+    /// removed, and the size of the unfinished fetches that went too.
     pub fn prune(&self, pruning: Pruning) -> io::Result<(Vec<Cached>, Size)> {
         let _turn = (!pruning.dry_run).then(|| self.take_turn()).transpose()?;
         let is_stale = |entry: &Cached| {
@@ -139,7 +148,7 @@ impl Cache {
                         .is_ok_and(|path| FileStat::of(&path).is_err())
             };
             if read_record(&path).is_some_and(is_gone) {
-                let _ = fs::remove_file(&path);
+                fs::remove_file(&path).ignore_error();
             }
         }
         Ok((removed, self.clear_partials(Duration::ZERO)?))

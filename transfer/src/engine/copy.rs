@@ -25,10 +25,12 @@ use crate::protocol::{Entry, EntryKind, Version};
 use crate::syntax::filter::Filter;
 use crate::{Engine, Location, ThroughputEstimate, Transfer};
 
-/// On top of what the hosts can have under way, so that they are busy while files are being synced.
+/// So many more files are under way than the hosts can serve, to keep them busy while files are
+/// being synced.
 const FILES_AT_ONCE: usize = 32;
 const FAILURES_KEPT: usize = 100;
 
+/// Whether files are copied for a job or from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     /// Files that land here get hints and a fresh time.
@@ -46,7 +48,7 @@ pub(crate) enum Outcome {
     Kept(Error),
 }
 
-/// One file of a transfer.
+/// This copies one file of a transfer.
 pub(crate) struct FileCopy<'a> {
     pub engine: &'a Engine,
     pub observer: Observer<'a>,
@@ -69,7 +71,7 @@ impl FileCopy<'_> {
         }
     }
 
-    /// True once: later, what the listing said of the file may be out of date.
+    /// Gives `true` only once. Later, what the listing said of the file may be out of date.
     pub(crate) fn is_first_try(&self) -> bool {
         !self.tried.swap(true, Relaxed)
     }
@@ -79,9 +81,9 @@ impl FileCopy<'_> {
 struct Folder {
     location: Location,
     parent: Option<Arc<Folder>>,
-    /// Of the folder that it is a copy of.
+    /// This describes the folder that it is a copy of.
     entry: Option<Entry>,
-    /// With whether it is new.
+    /// The result tells whether the folder is new.
     made: OnceCell<Result<bool>>,
 }
 

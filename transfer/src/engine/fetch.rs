@@ -24,7 +24,7 @@ const BATCH: u64 = 1 << 20;
 const BATCH_AGE: Duration = Duration::from_millis(500);
 const LARGEST_PIECE: u64 = 64 << 20;
 const MOST_STREAMS: usize = 16;
-/// To start with, where round trips are long.
+/// A download starts with this many streams where round trips are long.
 const FAR_STREAMS: usize = 8;
 const REVIEW: Duration = Duration::from_millis(250);
 
@@ -199,7 +199,7 @@ pub(crate) async fn fetch_to_end(reader: &mut Reader, sink: &Arc<impl Sink>) -> 
     pump.finish().await.and(result)
 }
 
-/// Has one batch on its way to the sink while the next is being received.
+/// A pump has one batch on its way to the sink while the next is being received.
 struct Pump<'a, S> {
     sink: &'a Arc<S>,
     writing: Option<futures::future::BoxFuture<'static, Result<()>>>,

@@ -4,20 +4,25 @@
 //! The file is one line of JSON, then 32 bytes for each block, zeros where none has arrived. It is
 //! never synced: a block counts only if the partial file turns out to have its digest.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
+use restage_base::IgnoreError;
 use restage_lfs_ext::BlockDigest;
-use restage_lfs_ext::stored::{self, Format};
+use restage_lfs_ext::stored::{
+    Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Location;
 use crate::protocol::Version;
 
-/// One version of a file on one source.
+/// An origin is one version of a file on one source.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Origin {
     /// A hash of the URI, which may hold a secret.
@@ -69,7 +74,7 @@ pub(crate) struct Journal {
 
 impl Journal {
     pub(crate) fn create(path: &Path, origin: &Origin) -> io::Result<Self> {
-        let _ = fs::remove_file(path);
+        fs::remove_file(path).ignore_error();
         let file = restage_lfs_ext::lustre::create(path, 0o600, Default::default(), u64::MAX)?;
         let header = [stored::encode(origin)?, vec![b'\n']].concat();
         file.write_all_at(&header, 0)?;

@@ -13,25 +13,30 @@ use crate::protocol::EntryKind;
 use crate::syntax::filter::Filter;
 use crate::{Engine, Source, Transfer};
 
+/// One entry of a source's tree.
 #[derive(Clone)]
 pub enum Listed {
     /// Its size is unknown only if the server does not tell it before a read.
     File(Source),
-    /// With its mode, if the protocol has them.
+    /// A folder has a mode if the protocol knows modes.
     Folder(Option<u32>),
+    /// It is a link with this target.
     Link(OsString),
     /// A device, socket or pipe, or a link of an index page that names no file.
     Special,
 }
 
+/// All that a transfer's source holds.
 pub enum Listing {
+    /// The source is this one file.
     File(Source),
-    /// Each with its path below the destination. A folder comes before what is in it, and
-    /// the source itself has an empty path.
+    /// Each entry comes with its path below the destination. A folder comes before what is in it,
+    /// and the source itself has an empty path.
     Tree(Vec<(PathBuf, Listed)>),
 }
 
 impl Engine {
+    /// Lists what `transfer` would copy, and copies nothing.
     pub async fn list(&self, transfer: &Transfer) -> Result<Listing> {
         let items = match self.find(transfer).await? {
             Found::File(item) => return self.described(item).await.map(Listing::File),

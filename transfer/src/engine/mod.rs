@@ -33,6 +33,7 @@ use crate::{Cache, CacheSettings, Location, Meter, Settings, protocol};
 /// What the files under way may hold in buffers, in KiB.
 const MEMORY: usize = 64 << 10;
 
+/// Runs transfers. All of them share its connections, its limits and its meter.
 pub struct Engine {
     pub(crate) settings: Settings,
     pub(crate) hints: HintStore,
@@ -44,6 +45,7 @@ pub struct Engine {
 }
 
 impl Engine {
+    /// Makes an engine that keeps hints in `hints`. It connects to nothing yet.
     pub fn new(settings: Settings, hints: HintStore) -> Self {
         crate::Schemes::note_engine(&settings);
         let (memory, throttle) =
@@ -60,6 +62,7 @@ impl Engine {
         }
     }
 
+    /// Gives it a cache with these settings.
     pub fn with_cache(self, settings: CacheSettings) -> Self {
         Self { cache: Arc::new(Cache::new(settings, self.hints.state_folder())), ..self }
     }
@@ -69,14 +72,17 @@ impl Engine {
         crate::Schemes::of(&self.settings)
     }
 
+    /// Gives its cache.
     pub fn cache(&self) -> &Arc<Cache> {
         &self.cache
     }
 
+    /// Gives the meter that counts all its transfers.
     pub fn meter(&self) -> &Arc<Meter> {
         &self.meter
     }
 
+    /// Gives the store of its hints.
     pub fn hints(&self) -> &HintStore {
         &self.hints
     }

@@ -1,7 +1,11 @@
 //! A file on its way onto this host's disk. Nothing partial ever has the final name.
 
-use std::fs::{self, File, FileTimes, Permissions};
-use std::io::{self, IoSlice};
+use std::fs::{
+    File, FileTimes, Permissions, {self},
+};
+use std::io::{
+    IoSlice, {self},
+};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
@@ -9,9 +13,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use restage_base::{ByteRange, lock};
+use restage_base::{ByteRange, IgnoreError, lock};
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{self, Shape, Striping};
+use restage_lfs_ext::lustre::{
+    Shape, Striping, {self},
+};
 use restage_lfs_ext::{
     BlockHasher, Blocks, Digest, FileStat, HintStore, Hints, LockFile, StagedMetadata, read_range,
     temp_sibling,
@@ -53,7 +59,7 @@ pub(crate) struct PartialFile {
     download: Arc<DownloadTarget>,
     file: File,
     origin: Origin,
-    /// `None` if the source does not tell the size.
+    /// There is none if the source does not tell the size.
     hasher: Option<BlockHasher>,
     journal: Option<Journal>,
     verifier: Mutex<Verifier>,
@@ -96,7 +102,7 @@ impl PartialFile {
                 let file = create(&part, &download, origin.file.size.unwrap_or(u64::MAX))?;
                 let journal =
                     resumable.map(|_| Journal::create(&journal_path, &origin)).transpose();
-                (file, journal.inspect_err(|_| drop(fs::remove_file(&part)))?)
+                (file, journal.inspect_err(|_| fs::remove_file(&part).ignore_error())?)
             }
         };
         // The block digests add up to the BLAKE3 hash.
@@ -122,7 +128,7 @@ impl PartialFile {
         takes
     }
 
-    /// `None` if the size is unknown.
+    /// Gives the ranges that are still to come, or `None` if the size is unknown.
     pub(crate) fn missing(&self) -> Option<Vec<ByteRange>> {
         self.hasher.as_ref().map(BlockHasher::missing)
     }
@@ -134,10 +140,11 @@ impl PartialFile {
             && hasher.missing() == [whole]
             && rustix::fs::ioctl_ficlone(&self.file, file).is_ok()
         {
-            let _ = read_range(&self.file, whole, &mut Vec::new(), |offset, bytes| {
+            read_range(&self.file, whole, &mut Vec::new(), |offset, bytes| {
                 hasher.update(offset, bytes);
                 self.download.meter.advance(bytes.len() as u64);
-            });
+            })
+            .ignore_error();
         }
     }
 
@@ -166,7 +173,7 @@ impl PartialFile {
         }
     }
 
-    /// Has its files removed when it is dropped.
+    /// Makes it remove its files when it is dropped.
     pub(crate) fn discard(&self) {
         self.keep.store(false, Relaxed);
     }
@@ -218,7 +225,7 @@ impl PartialFile {
                 if let Some(store) = store {
                     store.write(file, &download.path, &hints)?;
                     // Without the table a repair fetches the whole file, which is no reason to fail.
-                    let _ = store.write_blocks(blocks);
+                    store.write_blocks(blocks).ignore_error();
                 }
                 Some(hints)
             }
@@ -238,7 +245,7 @@ impl PartialFile {
         fs::rename(part, &download.path)?;
         self.keep.store(true, Relaxed);
         if self.journal.is_some() {
-            let _ = fs::remove_file(journal);
+            fs::remove_file(journal).ignore_error();
         }
         Ok(hints)
     }
@@ -273,7 +280,9 @@ impl Sink for PartialFile {
 impl Drop for PartialFile {
     fn drop(&mut self) {
         if !self.keep.load(Relaxed) && self.download.claim.confirm().is_ok() {
-            work_files(&self.download.path).iter().for_each(|path| drop(fs::remove_file(path)));
+            work_files(&self.download.path)
+                .iter()
+                .for_each(|path| fs::remove_file(path).ignore_error());
         }
     }
 }
@@ -317,7 +326,7 @@ fn create(part: &Path, download: &DownloadTarget, size: u64) -> io::Result<File>
     let create = || lustre::create(part, mode, Shape::Asked(download.striping), size);
     match create() {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-            work_files(&download.path).iter().for_each(|path| drop(fs::remove_file(path)));
+            work_files(&download.path).iter().for_each(|path| fs::remove_file(path).ignore_error());
             create()
         }
         result => result,

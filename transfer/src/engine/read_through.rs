@@ -1,12 +1,14 @@
 //! One input by way of the cache: find it there or fetch it there, then deliver it.
 
-use std::fs::{self, Permissions};
+use std::fs::{
+    Permissions, {self},
+};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use restage_base::{ByteRange, blocking};
+use restage_base::{ByteRange, IgnoreError, blocking};
 use restage_lfs_ext::{
     FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular, stored, temp_sibling,
 };
@@ -40,7 +42,7 @@ impl From<io::Error> for CacheError {
 }
 
 impl FileCopy<'_> {
-    /// `None` if the cache cannot help.
+    /// Copies the file through the cache, or gives `None` if the cache cannot help.
     pub(crate) async fn via_cache(
         &self,
         cache: &Arc<Cache>,
@@ -116,7 +118,8 @@ impl FileCopy<'_> {
         Some(blake3::hash(name.to_string().as_bytes()).to_hex()[..40].into())
     }
 
-    /// With its sources and validator, if this process had to fetch it.
+    /// Gives the cached object. Its sources and validator come with it if this process had to fetch
+    /// it.
     async fn obtain(
         &self,
         cache: &Arc<Cache>,
@@ -258,7 +261,7 @@ impl FileCopy<'_> {
             if room.is_err()
                 || key.is_none_or(|key| cache.insert(&key, &record, &download.path).is_err())
             {
-                let _ = fs::remove_file(&download.path);
+                fs::remove_file(&download.path).ignore_error();
             }
             io::Result::Ok(Object { file, path: cache.object_path(digest, size)?, size, digest })
         };
@@ -335,7 +338,7 @@ fn link(
     }
     verify_file(&object.file, object.size, &download.checksums)?;
     let draft = temp_sibling(&download.path, "link");
-    let _ = fs::remove_file(&draft);
+    fs::remove_file(&draft).ignore_error();
     fs::hard_link(&object.path, &draft)?;
     let arrival = StagedMetadata {
         size: object.size,
@@ -355,9 +358,9 @@ fn link(
     };
     let published = publish();
     // A rename onto another name of the same file leaves both.
-    let _ = fs::remove_file(&draft);
+    fs::remove_file(&draft).ignore_error();
     published?;
-    let _ = store.write_blocks(&blocks);
+    store.write_blocks(&blocks).ignore_error();
     download.meter.set(0, object.size);
     download.meter.advance(object.size);
     Ok(hints)

@@ -32,7 +32,7 @@ struct Open {
 }
 
 impl Reader {
-    /// Of the version of `file` that is known already. Asks for nothing yet.
+    /// Reads a version of `file` that is known already. Asks for nothing yet.
     pub(crate) fn new(host: Arc<Host>, file: Location, version: Version) -> Self {
         Self { host, file, version, open: None, ignores_ranges: false, announced: None }
     }

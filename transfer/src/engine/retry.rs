@@ -33,9 +33,11 @@ impl Backoff {
             if error.class() == Class::Unreachable {
                 host.give_up();
             }
+            tracing::info!("giving up after {} more tries: {error}", self.failures);
             return None;
         }
         let delay = restage_base::time::backoff(self.failures, settings.retry_delay, LONGEST_DELAY);
+        tracing::info!("trying again in about {delay:?}: {error}");
         // Files that failed together must not all come back together.
         Some(delay.mul_f64(1.0 + (RandomState::new().hash_one(()) % 256) as f64 / 1024.0))
     }
@@ -48,7 +50,7 @@ impl Backoff {
 struct Candidate {
     backoff: Backoff,
     error: Option<Error>,
-    /// `None` once it is ruled out.
+    /// There is none once the source is ruled out.
     pause: Option<Duration>,
 }
 
@@ -61,7 +63,7 @@ pub(crate) struct Failover<'a> {
     next: usize,
 }
 
-/// One try with one source.
+/// An attempt is one try with one source.
 pub(crate) struct Attempt<'a> {
     pub index: usize,
     pub location: &'a Location,

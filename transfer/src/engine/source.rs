@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use restage_base::{ByteRange, blocking, lock};
-use restage_lfs_ext::lustre::{self, Guard};
+use restage_base::{ByteRange, IgnoreError, blocking, lock};
+use restage_lfs_ext::lustre::{
+    Guard, {self},
+};
 use restage_lfs_ext::{Mtime, open_regular, read_range, temp_sibling};
 
 use super::download::CONFIRM_FROM;
@@ -20,8 +22,10 @@ use crate::progress::meter::FileMeter;
 use crate::protocol::{Entry, EntryKind, Version};
 use crate::{Engine, Location, Meter};
 
+/// A file's bytes, in order.
 pub type Bytestream = futures::stream::BoxStream<'static, Result<Bytes>>;
 
+/// One version of one file, which can be read in ranges or as a stream.
 #[derive(Clone)]
 pub struct Source {
     host: Arc<Host>,
@@ -57,23 +61,28 @@ impl Source {
         Self { host, location, version: entry.version, mode: entry.mode, meter, fetched: 0 }
     }
 
+    /// Gives where the file is.
     pub fn location(&self) -> &Location {
         &self.location
     }
 
+    /// Gives its size in bytes, if its server tells it.
     pub fn size(&self) -> Option<u64> {
         self.version.size
     }
 
+    /// Gives what tells this version from others, such as an entity tag.
     pub fn validator(&self) -> Option<&str> {
         self.version.validator.as_deref()
     }
 
+    /// Gives its time, if its server tells it.
     pub fn mtime(&self) -> Option<Mtime> {
         self.version.mtime
     }
 
-    /// Its bytes from `offset` on, in order and each asked for once. A broken connection is resumed.
+    /// Gives its bytes from `offset` on, in order, and asks for each once. A broken connection is
+    /// resumed.
     pub fn stream(&self, offset: u64) -> Bytestream {
         let reader = Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
         let rest = ByteRange::between(offset, self.version.size.unwrap_or(u64::MAX));
@@ -113,12 +122,12 @@ impl Source {
     /// A tool gets a scratch file, so that it cannot harm what has been copied already.
     async fn fetch_through_file(&self, ranges: &[ByteRange], patch: &Arc<Patch>) -> Result<()> {
         let scratch = temp_sibling(&patch.name, "ranges");
-        let _ = std::fs::remove_file(&scratch);
+        std::fs::remove_file(&scratch).ignore_error();
         let writing = |error| Error::writing(&patch.name, &error);
         lustre::create(&scratch, 0o600, Default::default(), u64::MAX).map_err(writing)?;
         let read = self.host.endpoint.read_into(&self.location, ranges, &scratch).await;
         let file = open_regular(&scratch).map_err(writing);
-        let _ = std::fs::remove_file(&scratch);
+        std::fs::remove_file(&scratch).ignore_error();
         let ((file, _), ranges, patch, location) =
             (read.and(file)?, ranges.to_vec(), patch.clone(), self.location.clone());
         blocking(move || {

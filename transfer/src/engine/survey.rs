@@ -14,12 +14,15 @@ use crate::protocol::EntryKind;
 use crate::syntax::filter::Filter;
 use crate::{Engine, Location, Transfer};
 
+/// How much a transfer would bring, as far as its source has been listed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SizeEstimate {
+    /// So many files were found.
     pub files: u64,
+    /// They have this many bytes.
     pub bytes: u64,
-    /// Of files that the destination has already, in the same size.
+    /// So many bytes are in files that the destination has already, in the same size.
     pub bytes_present: u64,
     /// False if time ran out or a size is unknown: the figures are then too low.
     pub is_complete: bool,

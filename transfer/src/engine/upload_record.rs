@@ -3,7 +3,10 @@
 
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::IgnoreError;
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use super::journal::Origin;
@@ -29,8 +32,9 @@ impl UploadRecord {
 
     /// Without a receipt the file is only sent again, so a failure here is none.
     pub(crate) fn keep(&self, path: &Path) {
-        let _ = stored::create_private_folder(path.parent().unwrap_or(path))
-            .and_then(|()| stored::write(path, self, Durability::Cached));
+        stored::create_private_folder(path.parent().unwrap_or(path))
+            .and_then(|()| stored::write(path, self, Durability::Cached))
+            .ignore_error();
     }
 }
 

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Location};
 
+/// What a transfer tells its caller while it runs.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event<'a> {
@@ -22,6 +23,7 @@ pub enum Event<'a> {
     Linked(&'a Path, &'a Location, &'a OsString),
     /// An output that is on this host has been written to its destination.
     Departed(&'a Path, &'a Location, Departed),
+    /// This has gone wrong, and is being tried again.
     Retrying(&'a Error),
     /// Another process is fetching this source into the cache.
     Sharing(&'a Location),
@@ -33,33 +35,45 @@ pub enum Event<'a> {
     Skipped(&'a Error),
     /// Something went otherwise than its user may expect, and that is no failure.
     Warning(&'a Error),
+    /// This has failed for good. The other files go on.
     Failed(&'a Error),
 }
 
+/// What kind of input has arrived.
 #[derive(Debug)]
 pub enum Arrived<'a> {
+    /// It is a file with these hints.
     File(&'a Hints),
+    /// It is a folder.
     Folder,
+    /// It is a link with this target.
     Link(&'a OsString),
 }
 
+/// What kind of output has left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Departed {
     /// As it was before it was read.
     File {
+        /// It had this many bytes.
         size: u64,
+        /// It had this time.
         mtime: Mtime,
     },
+    /// It is a folder.
     Folder,
+    /// It is a link.
     Link,
 }
 
+/// What has become of a transfer's files.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Summary {
+    /// So many files were written.
     pub copied: u64,
-    /// Those among the copied that the cache had already.
+    /// So many of the copied files were in the cache already.
     pub cached: u64,
     /// Files that the destination had already.
     pub unchanged: u64,
@@ -67,6 +81,7 @@ pub struct Summary {
     pub kept: u64,
     /// What was read from sources.
     pub bytes: u64,
+    /// So many things have failed.
     pub failed: u64,
     /// The first of the failures.
     pub failures: Vec<Error>,

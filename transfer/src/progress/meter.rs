@@ -7,11 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use restage_base::lock;
 use serde::{Deserialize, Serialize};
 
+/// How far an engine's transfers have come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Progress {
     /// Files found so far.
     pub files_total: u64,
+    /// So many files are finished.
     pub files_done: u64,
     /// The sizes known so far.
     pub bytes_total: u64,
@@ -22,14 +24,17 @@ pub struct Progress {
     /// Files that the cache had already.
     #[serde(default)]
     pub files_cached: u64,
+    /// So many bytes came from the cache.
     #[serde(default)]
     pub bytes_cached: u64,
 }
 
+/// Counts the progress of transfers, for another task to read.
 #[derive(Debug, Default)]
 pub struct Meter(Mutex<Progress>);
 
 impl Meter {
+    /// Gives the counts as they are now.
     pub fn progress(&self) -> Progress {
         *lock(&self.0)
     }
@@ -49,7 +54,7 @@ impl Meter {
     }
 }
 
-/// One file's share of a [`Meter`], which a new try can take back.
+/// This is one file's share of a [`Meter`], which a new try can take back.
 #[derive(Debug)]
 pub(crate) struct FileMeter {
     meter: std::sync::Arc<Meter>,
@@ -59,7 +64,7 @@ pub(crate) struct FileMeter {
 }
 
 impl FileMeter {
-    /// For a file that the meter already counts with `size` bytes.
+    /// Follows a file that the meter already counts with `size` bytes.
     pub(crate) fn new(meter: std::sync::Arc<Meter>, size: u64) -> Self {
         let own = Mutex::new(Progress { bytes_total: size, ..Progress::default() });
         Self { meter, own, is_cached: AtomicBool::new(false) }

@@ -3,8 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_base::Size;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_base::{IgnoreError, Size};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Location;
@@ -31,11 +33,12 @@ impl ThroughputEstimate {
     /// What a file is taken to cost where nothing is known.
     pub const ASSUMED_SECONDS_PER_FILE: f64 = 0.1;
 
-    /// Of the host of `source`.
+    /// Gives the estimate for the host of `source`.
     pub fn of(state_folder: &Path, source: &Location) -> Self {
         stored::read(&path(state_folder, source)).ok().flatten().unwrap_or_default()
     }
 
+    /// Estimates how long a transfer takes. `assumed_rate` counts until a rate has been measured.
     pub fn time_for(self, bytes: u64, files: u64, assumed_rate: Size) -> Duration {
         let seconds = bytes as f64
             * self.seconds_per_byte.unwrap_or(1.0 / assumed_rate.0.max(1) as f64)
@@ -53,12 +56,14 @@ impl ThroughputEstimate {
         self
     }
 
-    /// Of two processes that do this at once, one is not heard, which does no harm.
+    /// Adds a finished transfer to the estimate. If two processes do so at once, one is not heard,
+    /// which does no harm.
     pub(crate) fn learn(state: &Path, source: &Location, bytes: u64, files: u64, time: Duration) {
         if time >= TELLING && bytes > 0 && files > 0 {
             let pace = Self::of(state, source).after(bytes, files, time);
-            let _ = stored::create_private_folder(&state.join("paces"))
-                .and_then(|()| stored::write(&path(state, source), &pace, Durability::Cached));
+            stored::create_private_folder(&state.join("paces"))
+                .and_then(|()| stored::write(&path(state, source), &pace, Durability::Cached))
+                .ignore_error();
         }
     }
 }

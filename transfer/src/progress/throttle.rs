@@ -8,12 +8,14 @@ use restage_base::{Size, lock};
 /// Time that has passed unused counts for this long, which makes up for oversleeping.
 const CREDIT: Duration = Duration::from_millis(50);
 
+/// Holds several transfers together to one rate.
 pub struct Throttle {
     rate: Option<f64>,
     paid_until: Mutex<Instant>,
 }
 
 impl Throttle {
+    /// Allows `rate` bytes a second, or any rate.
     pub fn new(rate: Option<Size>) -> Self {
         Self {
             rate: rate.filter(|rate| rate.0 > 0).map(|rate| rate.0 as f64),
@@ -21,6 +23,7 @@ impl Throttle {
         }
     }
 
+    /// Waits until `bytes` more may pass.
     pub async fn acquire(&self, bytes: usize) {
         let Some(rate) = self.rate else { return };
         let due = {

@@ -1,8 +1,12 @@
 //! Files on this host. They are written by a `PartialFile`, not through this module.
 
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File, FileTimes};
-use std::io::{self, ErrorKind};
+use std::fs::{
+    DirBuilder, File, FileTimes, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,7 +15,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::StreamExt;
-use restage_base::{ByteRange, blocking};
+use restage_base::{ByteRange, IgnoreError, blocking};
 use restage_lfs_ext::{FileKind, FileStat, Mtime, stored, temp_sibling};
 
 use super::{Capabilities, Endpoint, Entry, EntryKind, Reading, Version};
@@ -100,7 +104,7 @@ impl Endpoint for Local {
             if let Some(mtime) = mtime {
                 // Only its owner may, and the folder can be someone else's.
                 let times = FileTimes::new().set_modified(mtime.into());
-                let _ = File::open(folder).and_then(|folder| folder.set_times(times));
+                File::open(folder).and_then(|folder| folder.set_times(times)).ignore_error();
             }
             stored::sync_folder(folder)
         })
@@ -115,7 +119,7 @@ impl Endpoint for Local {
             }
             let draft = temp_sibling(link, &format!("link{}", std::process::id()));
             std::os::unix::fs::symlink(&target, &draft)?;
-            fs::rename(&draft, link).inspect_err(|_| drop(fs::remove_file(&draft)))
+            fs::rename(&draft, link).inspect_err(|_| fs::remove_file(&draft).ignore_error())
         })
         .await
     }

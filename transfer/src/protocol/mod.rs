@@ -4,6 +4,7 @@ mod chirp;
 mod ftp;
 mod http;
 mod local;
+mod logged;
 mod netrc;
 mod s3;
 pub(crate) mod schemes;
@@ -55,15 +56,18 @@ const PROTOCOLS: &[(&[&str], Constructor)] = &[
 /// Makes no connection yet. A site's tool may take over any scheme but `file`.
 pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<dyn Endpoint>> {
     let scheme = location.scheme();
-    if let Some(tool) =
-        settings.tools.get(scheme).or(tool::SHIPPED.get(scheme)).filter(|_| scheme != "file")
-    {
-        return Ok(Box::new(tool.clone()));
-    }
-    match PROTOCOLS.iter().find(|(schemes, _)| schemes.contains(&scheme)) {
-        Some((_, construct)) => Ok(construct(location, settings)),
-        None => Err(unsupported(location, &format!("{scheme}://"))),
-    }
+    let tool =
+        settings.tools.get(scheme).or(tool::SHIPPED.get(scheme)).filter(|_| scheme != "file");
+    let endpoint = match (tool, PROTOCOLS.iter().find(|(schemes, _)| schemes.contains(&scheme))) {
+        (Some(tool), _) => Box::new(tool.clone()),
+        (None, Some((_, construct))) => construct(location, settings),
+        (None, None) => return Err(unsupported(location, &format!("{scheme}://"))),
+    };
+    Ok(if tracing::enabled!(tracing::Level::DEBUG) {
+        Box::new(logged::Logged(endpoint))
+    } else {
+        endpoint
+    })
 }
 
 pub(crate) type Body = BoxStream<'static, Result<Bytes>>;
@@ -158,7 +162,7 @@ pub(crate) struct Reading {
 /// The range that asks for a file of any size.
 pub(crate) const WHOLE: ByteRange = ByteRange { offset: 0, length: u64::MAX };
 
-/// One host, reached by one protocol. Calls may overlap.
+/// An endpoint is one host, reached by one protocol. Calls may overlap.
 #[async_trait]
 pub(crate) trait Endpoint: Send + Sync {
     /// Follows links.
@@ -169,7 +173,7 @@ pub(crate) trait Endpoint: Send + Sync {
 
     async fn read(&self, file: &Location, range: ByteRange) -> Result<Reading>;
 
-    /// Has the server hash `file`, which spares reading it. `None` if the server cannot.
+    /// Asks the server to hash `file`, which spares reading it. Gives `None` if the server cannot.
     async fn checksum(&self, _file: &Location) -> Option<Checksum> {
         None
     }
@@ -195,7 +199,8 @@ pub(crate) trait Endpoint: Send + Sync {
         Err(unsupported(file, "uploading"))
     }
 
-    /// Has the server itself send `file` to `draft` on another. Gives its MD5 if that has worked.
+    /// Asks the server to send `file` to `draft` on another server. Gives its MD5 if that has
+    /// worked.
     async fn push(&self, _file: &Location, _draft: &Location) -> Option<String> {
         None
     }

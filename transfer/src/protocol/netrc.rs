@@ -16,7 +16,7 @@ pub(super) struct Netrc {
 }
 
 impl Netrc {
-    /// From `$NETRC`, or else `~/.netrc`.
+    /// Reads `$NETRC`, or else `~/.netrc`.
     pub(super) fn load() -> Self {
         let path = std::env::var_os("NETRC").map(PathBuf::from);
         let path = path.or_else(|| Some(std::env::home_dir()?.join(".netrc")));

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::Mtime;
 use tokio::sync::Mutex;
 
@@ -24,7 +24,8 @@ use crate::error::{Class, Error, Result};
 const WINDOW: u64 = 4 << 20;
 
 /// Why a request failed, for its caller to name the file.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{1}")]
 pub(super) struct Refusal(pub Class, pub String);
 
 pub(super) type Answer<T> = BoxFuture<'static, Result<T, Refusal>>;
@@ -42,7 +43,7 @@ pub(super) trait Session: Send + Sync + 'static {
     fn open(&self, file: &Location) -> Answer<Handle>;
     fn create(&self, file: &Location, mode: u32) -> Answer<Handle>;
     fn stat_open(&self, file: &Handle) -> Answer<Entry>;
-    /// Perhaps less than `length`, and nothing at the end of the file.
+    /// Gives up to `length` bytes, and nothing at the end of the file.
     fn read(&self, file: &Handle, offset: u64, length: u64) -> Answer<Bytes>;
     fn write(&self, file: &Handle, offset: u64, bytes: Bytes) -> Answer<()>;
     fn sync(&self, file: &Handle) -> Answer<()>;
@@ -66,7 +67,7 @@ pub(super) trait Session: Send + Sync + 'static {
         None
     }
 
-    /// Has the server send `file` to another of its kind.
+    /// Asks the server to send `file` to another server of its kind.
     fn push(&self, _file: &Location, _to: &Location) -> Option<Answer<()>> {
         None
     }
@@ -163,7 +164,7 @@ impl<S: Session> Draft<S> {
             result = self.session.clone().rename(&self.name, at).await.about(at).and(result);
         }
         if result.is_err() {
-            let _ = self.session.remove(&self.name).await;
+            self.session.remove(&self.name).await.ignore_error();
         }
         self.is_concluded = true;
         result
@@ -185,7 +186,7 @@ struct Download<S: Session> {
     /// What has not been asked for yet.
     unasked: ByteRange,
     asked: VecDeque<(ByteRange, Answer<Bytes>)>,
-    /// Asked for behind the last read, to see that the file has not changed under the reads.
+    /// This is asked behind the last read, to see that the file has not changed under the reads.
     afterwards: Option<Answer<Entry>>,
 }
 
@@ -366,7 +367,8 @@ impl<C: Connector> Endpoint for Pipelined<C> {
     }
 }
 
-/// For what is nice to have: only a broken connection counts.
+/// Turns a refusal into a success, for a request that is only nice to have. A broken connection
+/// still counts.
 fn tolerant(answer: Answer<()>) -> Answer<()> {
     answer
         .map(|answer| {
@@ -437,7 +439,7 @@ async fn send<S: Session>(
     landed.await.about(at)
 }
 
-/// From `st_mode`, `st_size` and `st_mtime`.
+/// Makes an entry of `st_mode`, `st_size` and `st_mtime`.
 pub(super) fn entry(mode: Option<u32>, size: Option<u64>, mtime: Option<i64>) -> Entry {
     let kind = match mode.map_or(0, |mode| mode & 0o170_000) {
         0 | 0o100_000 => EntryKind::File,

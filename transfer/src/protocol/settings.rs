@@ -34,9 +34,9 @@ pub struct Settings {
     pub(crate) token_files: BTreeMap<String, PathBuf>,
     /// Whether S3 without keys may ask the cloud's metadata service for some.
     pub(crate) s3_instance_credentials: bool,
-    /// By URI scheme.
+    /// The site's tools are listed by their URI scheme.
     pub(crate) tools: BTreeMap<String, Tool>,
-    /// Set for a host that is another node of the job.
+    /// It is set for a host that is another node of the job.
     #[serde(skip)]
     pub(crate) peer: Option<PeerToken>,
 }

@@ -24,7 +24,8 @@ pub(crate) fn trusting(extra: &[PathBuf]) -> Result<ClientConfig, String> {
     with_roots(roots)
 }
 
-/// For a client that will not use TLS. Loading the system's certificates takes longer than many a transfer.
+/// Configures a client that will not use TLS. Loading the system's certificates takes longer than
+/// many a transfer.
 pub(crate) fn trusting_nobody() -> Result<ClientConfig, String> {
     with_roots(RootCertStore::empty())
 }

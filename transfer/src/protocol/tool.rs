@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bstr::ByteSlice;
 use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
-use restage_base::{ByteRange, printable, redact};
+use restage_base::{ByteRange, IgnoreError, printable, redact};
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdout, Command};
@@ -66,7 +66,7 @@ impl Values<'_> {
         Values { at, file: Path::new(""), range: WHOLE }
     }
 
-    /// In one pass, so that a name that holds a placeholder stays a name.
+    /// Fills the placeholders in one pass, so that a name that holds a placeholder stays a name.
     fn fill(&self, template: &str) -> Vec<u8> {
         let (user, host, port) = self.at.address();
         let mut pieces = template.split('{');
@@ -240,7 +240,7 @@ impl Tool {
         let mut is_taken = true;
         while is_taken && let Some(bytes) = input.next().await {
             if bytes.is_err() {
-                let _ = running.child.kill().await;
+                running.child.kill().await.ignore_error();
             }
             let bytes = bytes?;
             is_taken = futures::future::OptionFuture::from(

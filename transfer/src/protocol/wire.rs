@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::session::{Answer, Refusal};
 use crate::error::Class;
 
-/// For a request that makes the server work through a whole file.
+/// This is the time limit for a request that makes the server work through a whole file.
 const SLOW: Duration = Duration::from_secs(3600);
 
 struct Waiter<E, R> {

@@ -41,11 +41,11 @@ impl Choice {
     }
 }
 
-/// One `include=` or `exclude=`.
+/// A rule is one `include=` or `exclude=`.
 #[derive(Debug)]
 struct Rule {
     text: String,
-    /// One for each choice of its braces, and one for a name that has these very braces.
+    /// There is one for each choice of its braces, and one for a name that has these very braces.
     choices: Vec<Choice>,
     has_matched: AtomicBool,
 }

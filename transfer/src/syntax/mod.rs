@@ -41,11 +41,13 @@ pub struct Operand {
 }
 
 impl Operand {
+    /// Appends `bytes`. Wildcards in them are literal if they are `quoted`.
     pub fn push(&mut self, bytes: &[u8], quoted: bool) {
         self.bytes.extend_from_slice(bytes);
         self.quoted.resize(self.bytes.len(), quoted);
     }
 
+    /// Gives its text, without quotes.
     pub fn text(&self) -> &OsStr {
         OsStr::from_bytes(&self.bytes)
     }
@@ -117,10 +119,13 @@ impl From<OsString> for Operand {
 pub struct SyntaxError {
     /// 0 for the source, 1 for the destination, then the keys.
     pub operand: usize,
+    /// This says what is wrong.
     pub message: String,
+    /// This says how to put it right.
     pub mend: Option<String>,
 }
 
+/// What `SOURCE -> DEST key=value...` asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transfer {
     pub(crate) source: Location,
@@ -152,7 +157,8 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 type Complaint = (String, Option<String>);
 
 impl Transfer {
-    /// Relative paths start at `folder`.
+    /// Reads `SOURCE DEST key=value...`. Relative paths start at `folder`. It accepts the schemes
+    /// of [`Schemes::OfEngines`].
     pub fn parse(
         source: &Operand,
         destination: &Operand,
@@ -267,12 +273,12 @@ impl Transfer {
         Ok(())
     }
 
-    /// From one absolute path to another. Neither is a pattern.
+    /// Makes a transfer from one absolute path to another. Neither is a pattern.
     pub fn local(source: &Path, destination: &Path) -> Self {
         Self::plain(Location::local(source), Location::local(destination))
     }
 
-    /// With another destination, which must be absolute.
+    /// Gives the same transfer with another destination, which must be absolute.
     pub fn with_destination(self, path: &Path) -> Self {
         Self { destination: Location::local(path), ..self }
     }
@@ -292,15 +298,17 @@ impl Transfer {
         }
     }
 
+    /// Gives the first source.
     pub fn source(&self) -> &Location {
         &self.source
     }
 
+    /// Gives the destination as it was written.
     pub fn destination(&self) -> &Location {
         &self.destination
     }
 
-    /// Each as `key=value`, fit for a terminal.
+    /// Gives each key as `key=value`, fit for a terminal.
     pub fn keys(&self) -> Vec<String> {
         let checksums = self.checksums.iter().map(|sum| format!("{}={}", sum.algorithm, sum.hex));
         let mirrors = self.mirrors.iter().map(|mirror| format!("mirror={mirror}"));
@@ -324,6 +332,7 @@ impl Transfer {
         self.cache == Some(true)
     }
 
+    /// Whether a missing source is skipped.
     pub fn is_optional(&self) -> bool {
         self.optional
     }

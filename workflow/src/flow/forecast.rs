@@ -38,7 +38,7 @@ impl Levels {
         }
     }
 
-    /// Its place, and its value.
+    /// Gives the place of the largest value, and that value.
     fn maximum(&self) -> (usize, u64) {
         let mut node = 1;
         while node < self.nodes.len() / 2 {
@@ -50,11 +50,11 @@ impl Levels {
 
 pub(super) struct Forecast {
     order: Vec<usize>,
-    /// By task.
+    /// This holds the step of each task.
     steps: Vec<usize>,
     next: usize,
     levels: Levels,
-    /// By berth: the steps during which it is held.
+    /// This holds for each reservation the steps during which it is held.
     spans: Vec<Range<usize>>,
     /// A source takes room only while it is used, and may have to be fetched again.
     pub refetches: bool,
@@ -112,7 +112,7 @@ impl Forecast {
             // What is still held is kept for tasks that have failed.
             span.end = if progress.is_held[reservation] { order.len() } else { span.end };
             let size = progress.size(reservation).into();
-            if refetches && progress.is_source_berth(reservation) {
+            if refetches && progress.is_source_reservation(reservation) {
                 *span = 0..0;
                 let uses = workflow.items[reservation].users.iter().map(|user| steps[*user]);
                 uses.filter(|step| *step < order.len())
@@ -140,7 +140,7 @@ impl Forecast {
         Some(self.order[self.next])
     }
 
-    /// Has the task's berths held from now on, if the rest of the order then still fits.
+    /// Holds the task's reservations from now on, if the rest of the order then still fits.
     pub(super) fn bring_forward(
         &mut self,
         progress: &Progress<'_>,
@@ -163,7 +163,7 @@ impl Forecast {
         fits
     }
 
-    /// A berth takes over the room of one that was held from now up to its own start.
+    /// Lets a reservation take over the room of one that was held from now up to its own start.
     pub(super) fn inherit(&mut self, reservation: usize) {
         self.spans[reservation].start = 0;
     }

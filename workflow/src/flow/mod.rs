@@ -27,13 +27,13 @@ pub(crate) enum Removal {
 pub(crate) struct Flow<'a> {
     progress: Progress<'a>,
     budget: u64,
-    /// `None` after something that it did not foresee.
+    /// There is none after something has happened that it did not foresee.
     forecast: Option<Forecast>,
     admitted: usize,
-    /// With their sizes. They make way for any task.
+    /// The items that have a replica are listed with their sizes. They make way for any task.
     replicas: BTreeMap<usize, u64>,
     replicated: u64,
-    /// To running tasks, for copies.
+    /// So many bytes are lent to running tasks, for copies.
     lent: u64,
     removals: Vec<Removal>,
     pub peak: u64,
@@ -250,7 +250,8 @@ impl<'a> Flow<'a> {
         Some(task)
     }
 
-    /// Only when nothing else can be done, so that all who need a source have had their turn.
+    /// Evicts sources to make room for `task`. This is done only when nothing else can be, so that
+    /// all who need a source have had their turn.
     fn evict_sources_for(&mut self, task: usize) -> Option<usize> {
         let workflow = self.progress.workflow;
         let is_short = |progress: &Progress<'_>| {
@@ -298,13 +299,13 @@ impl<'a> Flow<'a> {
         self.collect();
     }
 
-    /// For good. Those that need it stay pending.
+    /// Fails the task for good. Those that need it stay pending.
     pub(crate) fn fail(&mut self, task: usize) {
         self.admitted -= 1;
         self.progress.fail(task);
     }
 
-    /// To be admitted again.
+    /// Takes the task back, to be admitted again.
     pub(crate) fn withdraw(&mut self, task: usize) {
         self.admitted -= 1;
         (self.progress.stages[task], self.forecast) = (Stage::Pending, None);

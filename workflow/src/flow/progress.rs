@@ -16,35 +16,35 @@ pub(super) enum Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Preference {
     LeastNeed,
-    /// One pipeline after the other.
+    /// One pipeline runs after the other.
     Depth,
 }
 
-/// A *berth* is room for one item. Each item has its own, and a spare one for when its maker runs
-/// again for the sake of another volume.
+/// A reservation is room for one item. Each item has its own, and a spare one for when its maker
+/// runs again for the sake of another volume.
 #[derive(Clone)]
 pub(super) struct Progress<'a> {
     pub workflow: &'a Workflow,
     pub stages: Vec<Stage>,
-    /// At least once, which is all that its children wait for.
+    /// Each task has been done at least once or not, which is all that its children wait for.
     pub was_done: Vec<bool>,
     pub is_present: Vec<bool>,
-    /// By berth.
+    /// Each reservation is held or not.
     pub is_held: Vec<bool>,
-    /// By item: whether its maker's next run writes into the spare berth.
+    /// This tells for each item whether its maker's next run writes into the spare reservation.
     pub goes_spare: Vec<bool>,
-    /// By item: its users that are not done.
+    /// This counts for each item its users that are not done.
     demand: Vec<u32>,
-    /// By task: parents and items that it waits for.
+    /// This counts for each task the parents and items that it waits for.
     blockers: Vec<u32>,
-    /// By task: the room that it would have to be given.
+    /// This holds for each task the room that it would have to be given.
     pub needs: Vec<u64>,
     /// Need, rank and task.
     pub ready: BTreeSet<(u64, usize, usize)>,
     ranks: Vec<usize>,
     preference: Preference,
     pub used: u64,
-    /// The berths that were given up since this was last emptied.
+    /// These reservations were given up since this was last emptied.
     pub freed: Vec<usize>,
 }
 
@@ -80,7 +80,7 @@ impl<'a> Progress<'a> {
         output + if self.goes_spare[output] { self.is_present.len() } else { 0 }
     }
 
-    /// The berths that a task needs besides those of its scratch inputs, held or not.
+    /// Gives the reservations that a task needs besides those of its scratch inputs, held or not.
     pub(super) fn reservations(&self, task: usize) -> impl Iterator<Item = usize> {
         let reservation = |mount: &Mount| match (mount.input, mount.output) {
             (Some(item), _) => self.workflow.is_source(item).then_some(item),
@@ -145,7 +145,7 @@ impl<'a> Progress<'a> {
             let is_missing = |item: &usize| !self.is_present[*item] && !workflow.is_source(*item);
             self.blockers[index] = task.inputs().filter(is_missing).count() as u32;
             let unheld = self.reservations(index).filter(|reservation| {
-                !self.is_held[*reservation] || !self.is_source_berth(*reservation)
+                !self.is_held[*reservation] || !self.is_source_reservation(*reservation)
             });
             self.needs[index] =
                 unheld.fold(0, |sum, reservation| sum.saturating_add(self.size(reservation)));
@@ -158,7 +158,7 @@ impl<'a> Progress<'a> {
         self.prefer(self.preference);
     }
 
-    pub(super) fn is_source_berth(&self, reservation: usize) -> bool {
+    pub(super) fn is_source_reservation(&self, reservation: usize) -> bool {
         reservation < self.is_present.len() && self.workflow.is_source(reservation)
     }
 
@@ -201,7 +201,7 @@ impl<'a> Progress<'a> {
             if adds { sum.saturating_add(size) } else { sum.saturating_sub(size) }
         };
         self.used = change(self.used, is_held);
-        if self.is_source_berth(reservation) {
+        if self.is_source_reservation(reservation) {
             for &user in &self.workflow.items[reservation].users {
                 let was_ready = self.ready.remove(&self.key(user));
                 self.needs[user] = change(self.needs[user], !is_held);
@@ -229,7 +229,7 @@ impl<'a> Progress<'a> {
         self.stages[task] = Stage::Failed;
         for reservation in self
             .reservations(task)
-            .filter(|reservation| !self.is_source_berth(*reservation))
+            .filter(|reservation| !self.is_source_reservation(*reservation))
             .collect::<Vec<_>>()
         {
             self.set_held(reservation, false);

@@ -164,7 +164,7 @@ fn a_failure_stops_its_pipeline_alone_even_if_that_holds_all_the_room() {
     assert_eq!(play.until(8, usize::MAX).started.join(" "), "a1 b1 a2 b2 a3 b3");
 }
 
-/// Any graph, with as many edges added as its volumes need.
+/// Makes any graph, with as many edges added as its volumes need.
 fn workflows() -> impl Strategy<Value = Workflow> {
     let volume =
         (any::<bool>(), 1..40u64, prop::collection::btree_map(0..12usize, any::<bool>(), 1..5));

@@ -120,7 +120,7 @@ fn malformed(keyword: &str) -> Complaint {
     }
 }
 
-/// Without `.` and a final slash. `None` if it has `..`.
+/// Gives the path without `.` and without a final slash, or `None` if it has `..`.
 fn plain_path(word: &OsStr) -> Option<PathBuf> {
     let parts = Path::new(word).components().filter(|part| *part != Component::CurDir);
     parts.map(|part| (part != Component::ParentDir).then_some(part)).collect()

@@ -13,7 +13,7 @@ const DEEPEST: usize = 16;
 struct Line {
     number: usize,
     words: Vec<Vec<u8>>,
-    /// Of a loop.
+    /// A loop has these lines.
     body: Vec<Line>,
 }
 
@@ -60,7 +60,7 @@ fn nest(text: &Text) -> Result<Vec<Line>, Error> {
 
 struct Expansion<'a> {
     text: &'a Text,
-    /// Of the loops, the innermost last.
+    /// These are the variables of the loops, the innermost last.
     variables: Vec<(Vec<u8>, OsString)>,
     count: usize,
     each: Each<'a>,

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::index::Index;
 
+/// How a pool chooses a worker for a job.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Dispatch {
@@ -19,7 +20,7 @@ pub enum Dispatch {
 
 pub(super) struct Waiting {
     pub task: usize,
-    /// Each with its size.
+    /// Each input comes with its size.
     pub inputs: Vec<(usize, u64)>,
     /// The most that it may write.
     pub output: u64,

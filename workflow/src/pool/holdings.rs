@@ -132,7 +132,7 @@ impl Held {
     }
 }
 
-/// Each file's digest, size, and path in the item's folder.
+/// Gives each file's digest, size, and path in the item's folder.
 fn contents(manifest: &Manifest) -> impl Iterator<Item = (Digest, u64, PathBuf)> {
     manifest.files.iter().map(|file| (file.digest, file.size, Path::new(DATA).join(&file.path)))
 }
@@ -145,7 +145,7 @@ fn is_local_trouble(error: &io::Error) -> bool {
 pub(super) struct CachedItems {
     pub store: Arc<Store>,
     items: Mutex<HashMap<usize, Arc<Held>>>,
-    /// So that two tasks do not fetch one item.
+    /// These locks keep two tasks from fetching one item.
     turns: [tokio::sync::Mutex<()>; 64],
 }
 
@@ -173,7 +173,7 @@ impl CachedItems {
         held
     }
 
-    /// `None` if no whole copy is to be had.
+    /// Gives `None` if no whole copy is to be had.
     pub(super) async fn obtain(
         &self,
         wanted: &Wanted,
@@ -201,16 +201,16 @@ impl CachedItems {
     }
 
     /// Moves what a job has written into the cache.
-    pub(super) fn keep(&self, item: &ItemRef, harvest: JobOutput) -> io::Result<ContentId> {
-        let (text, label) = harvest.manifest.encode()?;
+    pub(super) fn keep(&self, item: &ItemRef, job_output: JobOutput) -> io::Result<ContentId> {
+        let (text, label) = job_output.manifest.encode()?;
         let mut held = Held::new(&self.store, item.clone(), label);
-        std::fs::write(harvest.folder.join(MANIFEST), text)?;
-        let files = contents(&harvest.manifest);
+        std::fs::write(job_output.folder.join(MANIFEST), text)?;
+        let files = contents(&job_output.manifest);
         for (digest, size, path) in files.chain([(label.manifest, label.length, MANIFEST.into())]) {
-            self.store.insert(&harvest.folder.join(path), digest, size)?;
+            self.store.insert(&job_output.folder.join(path), digest, size)?;
             held.replicas.push(digest);
         }
-        held.manifest = harvest.manifest;
+        held.manifest = job_output.manifest;
         self.add(held);
         Ok(label)
     }

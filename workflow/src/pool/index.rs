@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use restage_nodes::{Eviction, Usage};
 
+/// How a pool's caches choose what makes room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PoolEviction {
-    /// Each worker for itself.
+    /// Each worker decides for itself.
     Local(Eviction),
     /// Marks what is used, on each worker and in the pool as a whole. The last copy of something
     /// that is marked moves to another worker rather than leave the pool.
@@ -29,12 +30,12 @@ pub(super) struct Entry {
 #[derive(Debug, Default)]
 pub(super) struct Cache {
     pub items: HashMap<usize, Entry>,
-    /// By its items, and by what its tasks may write.
+    /// Its items take this much, together with what its tasks may write.
     used: u64,
     pinned: u64,
 }
 
-/// To be removed from a worker.
+/// A victim is an item that is to be removed from a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Victim {
     pub item: usize,
@@ -79,7 +80,7 @@ impl Index {
         self.caches.entry(worker).or_default()
     }
 
-    /// Also those to which it is on its way.
+    /// Gives the workers that hold `item`, and those to which it is on its way.
     pub(super) fn holders(&self, item: usize) -> &[u64] {
         self.holders.get(&item).map_or(&[], Vec::as_slice)
     }
@@ -216,7 +217,7 @@ impl Index {
             .map(|pair| pair.0)
     }
 
-    /// To a worker that has room, or things that the pool can do without.
+    /// Passes `item` to a worker that has room, or has things that the pool can do without.
     fn hand_over(&mut self, from: u64, item: usize, bytes: u64) -> Option<Handover> {
         let offer = |(&to, cache): (&u64, &Cache)| {
             let mut spare: Vec<_> =

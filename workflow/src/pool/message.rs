@@ -8,7 +8,8 @@ use crate::task::spec::{ContentId, Folders, ItemRef, Job, Report};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Up {
-    /// Also to a coordinator that takes over, and so with all that it cannot know.
+    /// A worker says this to a coordinator that takes over too, and so tells all that one cannot
+    /// know.
     Hello {
         worker: u64,
         address: SocketAddr,
@@ -17,7 +18,7 @@ pub(super) enum Up {
         running: Vec<u64>,
         reports: Vec<Report>,
     },
-    /// With those of its inputs that the worker now has.
+    /// A task has ended, and the worker now has these of its inputs.
     Ended(Report, Vec<usize>),
     /// The item is on scratch now, if the worker could put it there.
     Saved(usize),
@@ -35,11 +36,11 @@ pub(super) enum Down {
     },
     /// Fetch what another worker is about to evict.
     Take(Wanted),
-    /// With `true`, copy it to scratch first.
+    /// The worker is to drop these items. It first copies those with `true` to scratch.
     Evict(Vec<(usize, bool)>),
     /// This report is in the journal.
     Noted(u64),
-    /// After all that was ordered before.
+    /// The worker is to leave, after all that was ordered before.
     Leave,
 }
 
@@ -47,6 +48,6 @@ pub(super) enum Down {
 pub(super) struct Wanted {
     pub item: ItemRef,
     pub label: ContentId,
-    /// To be asked in this order, and scratch last.
+    /// They are asked in this order, and scratch last.
     pub peers: Vec<SocketAddr>,
 }

@@ -14,7 +14,7 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use restage_base::Error;
+use restage_base::{Error, IgnoreError};
 use restage_nodes::ControlServer;
 
 pub use self::dispatch::Dispatch;
@@ -71,7 +71,7 @@ pub(crate) struct Pool<'a> {
     pub awaited: HashSet<u64>,
     members: BTreeMap<u64, Member>,
     by_line: HashMap<usize, u64>,
-    /// Of the last worker that has called.
+    /// The last worker that has called has this many slots.
     slots: usize,
     queue: VecDeque<Waiting>,
     deferred: Vec<Deferred>,
@@ -118,7 +118,7 @@ impl<'a> Pool<'a> {
 
     /// Workers that have no coordinator then leave.
     pub(crate) fn close(record: &Path) {
-        let _ = std::fs::remove_file(token_file(record));
+        std::fs::remove_file(token_file(record)).ignore_error();
     }
 
     /// How many tasks it should have been given, to choose well.
@@ -168,7 +168,7 @@ impl<'a> Pool<'a> {
         !is_saved
     }
 
-    /// From all caches.
+    /// Removes `item` from all caches.
     pub(crate) fn remove_item(&mut self, item: usize) {
         for worker in self.index.holders(item).to_vec() {
             self.index.remove(worker, item);
@@ -303,7 +303,7 @@ impl<'a> Pool<'a> {
         }
     }
 
-    /// Those that have been idle for too long, or with `all` each that is idle.
+    /// Dismisses the workers that have been idle for too long, or with `all` each that is idle.
     pub(crate) fn dismiss_idle(&mut self, all: bool) {
         // While tasks wait, another would only be asked for in its place.
         if !all && !self.queue.is_empty() {

@@ -8,21 +8,28 @@ use restage_base::{Error, Size};
 use super::{Dispatch, PoolEviction};
 use crate::Workflow;
 
+/// How a pool of workers is run.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PoolSettings {
+    /// It has at most this many workers.
     pub most_workers: NonZeroUsize,
     /// Tasks at once on each worker. By default, one for each of its processors.
     pub slots: Option<NonZeroUsize>,
+    /// A worker that has been idle for this long is dismissed.
     pub idle: Duration,
+    /// Jobs get their workers in this way.
     pub dispatch: Dispatch,
+    /// The choice is made among this many of the first waiting jobs.
     pub window: NonZeroUsize,
+    /// The caches make room in this way.
     pub eviction: PoolEviction,
     /// Its `cache_size` is each worker's.
     pub nodes: restage_nodes::Settings,
 }
 
 impl PoolSettings {
+    /// Gives the default settings for a pool of this size.
     pub fn new(most_workers: NonZeroUsize, nodes: restage_nodes::Settings) -> Self {
         Self {
             most_workers,

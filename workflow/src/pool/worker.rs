@@ -1,6 +1,6 @@
 //! A job that runs other jobs, with their volumes in its node's cache.
 //!
-//! It outlives its coordinator: its tasks go on, and it calls whichever coordinator the ticket names
+//! It outlives its coordinator: its tasks go on, and it calls whichever coordinator the join token names
 //! next. If none comes, it leaves its volumes and its reports on scratch for a later one.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,9 +14,11 @@ use std::time::{Duration, Instant};
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use restage_base::blocking;
+use restage_base::{IgnoreError, blocking};
 use restage_lfs_ext::FileKind;
-use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_nodes::{ControlClient, JoinToken, Store};
 
 use super::holdings::{CachedItems, Provenance};
@@ -214,15 +216,12 @@ impl<'a> Worker<'a> {
             for held in items.iter().filter(|_| FileKind::of(&folders.work).is_some()) {
                 let folder = folders.item(&held.item.name);
                 if !has_item(&folder) {
-                    let _ = held.save(&folder);
+                    held.save(&folder).ignore_error();
                 }
             }
             for (serial, report) in &reports {
-                let _ = stored::write(
-                    &folders.task_file(*serial, "result"),
-                    report,
-                    Durability::Cached,
-                );
+                stored::write(&folders.task_file(*serial, "result"), report, Durability::Cached)
+                    .ignore_error();
             }
         };
         blocking(leave).await;
@@ -262,8 +261,8 @@ async fn run(
     let folder = holdings.store.work_folder().join(serial.to_string());
     let (holdings, shared) = (holdings.clone(), folders.clone());
     let keep = move |job: &Job, seconds, harvests: Vec<JobOutput>| {
-        for harvest in harvests {
-            success.made.extend(keep(&holdings, &shared, job, seconds, harvest)?);
+        for job_output in harvests {
+            success.made.extend(keep(&holdings, &shared, job, seconds, job_output)?);
         }
         Ok(Success { seconds, ..success })
     };
@@ -276,19 +275,19 @@ fn keep(
     folders: &Folders,
     job: &Job,
     seconds: f64,
-    harvest: JobOutput,
+    job_output: JobOutput,
 ) -> io::Result<Option<Made>> {
-    let Some(output) = &job.mounts[harvest.mount].output else { return Ok(None) };
-    let (is_on_scratch, data) = (output.is_extracted, harvest.folder.join(DATA));
+    let Some(output) = &job.mounts[job_output.mount].output else { return Ok(None) };
+    let (is_on_scratch, data) = (output.is_extracted, job_output.folder.join(DATA));
     let (mut label, mut replica_seconds) = (None, None);
     if is_on_scratch {
         let folder = folders.item(&output.item.name);
-        label = Some(harvest.manifest.save(&folder, &|file| data.join(&file.path))?);
+        label = Some(job_output.manifest.save(&folder, &|file| data.join(&file.path))?);
     } else {
-        replica_seconds = replicate(folders, output, &harvest, seconds);
+        replica_seconds = replicate(folders, output, &job_output, seconds);
     }
     if output.is_mounted {
-        label = Some(holdings.keep(&output.item, harvest)?);
+        label = Some(holdings.keep(&output.item, job_output)?);
     }
     Ok(label.map(|label| Made { item: output.item.id, label, is_on_scratch, replica_seconds }))
 }

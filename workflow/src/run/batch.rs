@@ -3,12 +3,14 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fs::{self, OpenOptions};
+use std::fs::{
+    OpenOptions, {self},
+};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use restage_base::{Error, printable};
+use restage_base::{Error, IgnoreError, printable};
 use restage_lfs_ext::{FileKind, ProcessId, stored};
 use restage_planner::{Input, Script, Task, Tasks, UserRuns};
 use restage_scheduler::{Dialect, JobId};
@@ -18,16 +20,16 @@ use tokio::task::JoinSet;
 use crate::task::spec::{Outcome, Report, task_file};
 use crate::task::start_marker::Handle;
 
-/// Between two questions to the scheduler.
+/// The scheduler is asked this often.
 const ASK_EVERY: Duration = Duration::from_secs(5);
-/// For a job's report to show on this host.
+/// A job's report gets this long to show on this host.
 const SETTLING: Duration = Duration::from_secs(3);
-/// For processes that were asked to end.
+/// Processes that were asked to end get this long.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(30);
 
 pub(super) enum Queue<'a> {
     Compute(Option<&'a Script>, Vec<Input>),
-    /// With the bytes to move.
+    /// A data job has this many bytes to move.
     Data(u64),
 }
 
@@ -186,8 +188,10 @@ impl<'a> Batch<'a> {
     pub(super) fn forget(&mut self, serial: u64) {
         self.out.remove(&serial);
         self.silent.remove(&serial);
-        let _ = ["task", "result", "claim"]
-            .map(|extension| fs::remove_file(task_file(&self.record, serial, extension)));
+        ["task", "result", "claim"]
+            .map(|extension| fs::remove_file(task_file(&self.record, serial, extension)))
+            .into_iter()
+            .for_each(IgnoreError::ignore_error);
     }
 
     /// Does not wait for them to end.

@@ -26,14 +26,14 @@ use crate::task::spec::{Folders, Report};
 /// That a cluster has in its queue at once, unless the user says otherwise.
 const QUEUED_JOBS: usize = 100;
 const TICK: Duration = Duration::from_millis(200);
-/// Between two lines about the progress.
+/// This much time passes between two lines about the progress.
 const QUIET: Duration = Duration::from_secs(10);
 
 /// What a running job was given besides its volumes' room.
 #[derive(Default)]
 pub(super) struct ExtraSpace {
     pub bytes: u64,
-    pub has_insurance: bool,
+    pub may_replicate: bool,
     pub earlier_work: f64,
 }
 
@@ -49,7 +49,7 @@ pub(super) struct Coordinator<'a> {
     pub flow: Flow<'a>,
     pub batch: Batch<'a>,
     pub pool: Option<Pool<'a>>,
-    /// Those that this process makes itself.
+    /// This process makes these transfers itself.
     pub transfers: FuturesUnordered<LocalBoxFuture<'a, Report>>,
     pub transfers_here: bool,
     pub most_jobs: usize,
@@ -61,17 +61,18 @@ pub(super) struct Coordinator<'a> {
     pub computing: usize,
     pub moving: usize,
     pub failed_sources: HashSet<usize>,
-    /// By task or source: how often it has failed, and how often it was interrupted.
+    /// This counts for each task or source how often it has failed, and how often it was
+    /// interrupted.
     pub tries: HashMap<WorkKind, (u32, u32)>,
     /// Workers in a row that have ended without calling.
     pub failed_starts: u32,
     pub refusals: Refusals,
     pub failure_stats: FailureStats,
     pub loans: HashMap<u64, ExtraSpace>,
-    /// By item: the seconds that it would take to make again, and its real size.
+    /// This holds for each item the seconds that it would take to make again.
     pub work: HashMap<usize, f64>,
     pub sizes: HashMap<usize, u64>,
-    /// By item: the last serial from before it was made.
+    /// This holds for each item the last serial from before it was made.
     pub made_after: HashMap<usize, u64>,
 }
 

@@ -2,35 +2,32 @@
 //! up to. Only the holder of the workflow's claim writes it.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, ErrorKind, Seek, Write};
+use std::io::{self};
 use std::path::{Path, PathBuf};
 
 use restage_base::OsText;
-use restage_lfs_ext::stored::{self, Format};
-use restage_lfs_ext::{ProcessId, open_regular};
+use restage_lfs_ext::ProcessId;
+use restage_lfs_ext::internal::jsonl;
 use restage_scheduler::Dialect;
 use serde::{Deserialize, Serialize};
 
 use crate::task::spec::Folders;
 use crate::task::start_marker::Handle;
 
-#[derive(Serialize, Deserialize)]
-struct Header {}
-
-impl Format for Header {
-    const VERSION: u32 = 1;
-}
-
+/// How a workflow stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum State {
+    /// Its coordinator is at work.
     Running,
     /// Its coordinator has ended before it did. Its jobs may go on.
     Stopped,
+    /// All of its jobs have succeeded.
     Done,
+    /// A job has failed for good.
     Failed,
+    /// Somebody has cancelled it.
     Cancelled,
 }
 
@@ -39,19 +36,27 @@ pub enum State {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Stats {
+    /// So many bytes came from the sources.
     pub bytes_fetched: u64,
+    /// So many bytes were extracted.
     pub bytes_extracted: u64,
     /// The most of the budget that was given out at once.
     pub peak_bytes: u64,
-    /// Of jobs that were done, for the sake of a lost volume.
+    /// So many jobs that were done ran again, to make a lost volume anew.
     pub reruns: u64,
+    /// So many volumes got a second copy.
     pub replicas: u64,
+    /// So many workers were started.
     pub workers: u64,
     /// Where workers have found their jobs' volumes.
     pub cache_hits: u64,
+    /// So many inputs came from another worker.
     pub from_peers: u64,
+    /// So many inputs came from scratch.
     pub from_scratch: u64,
+    /// So many jobs were given to workers.
     pub dispatches: u64,
+    /// Choosing their workers took this long.
     pub dispatch_seconds: f64,
 }
 
@@ -74,10 +79,13 @@ pub(super) enum WorkKind {
     Worker,
 }
 
+/// A job or transfer that has failed for good.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Failure {
+    /// This is its name.
     pub name: String,
+    /// This says why it failed.
     pub reason: String,
 }
 
@@ -96,7 +104,7 @@ pub(super) enum Entry {
         serial: u64,
         handle: Handle,
     },
-    /// With the task's fingerprint if it is done.
+    /// A task that is done leaves its fingerprint.
     Ended {
         serial: u64,
         done: Option<u32>,
@@ -122,7 +130,7 @@ pub(super) struct History {
     pub done: HashMap<usize, u32>,
     pub out: BTreeMap<u64, InFlight>,
     pub last_serial: u64,
-    /// Of the last run.
+    /// The last run had these failures.
     pub failures: Vec<Failure>,
     pub ending: Option<State>,
     pub tally: Stats,
@@ -133,27 +141,12 @@ pub(super) fn path(record: &Path) -> PathBuf {
 }
 
 impl History {
-    /// Empty if the workflow has never run.
+    /// Reads the journal. The history is empty if the workflow has never run.
     pub(super) fn read(record: &Path) -> io::Result<Self> {
-        let (path, mut history) = (path(record), Self::default());
-        let mut lines = match open_regular(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(history),
-            opened => BufReader::new(opened.map_err(|error| stored::with_path(&path, error))?.0)
-                .split(b'\n'),
-        };
-        let mut read = || {
-            lines.next().map(|header| stored::decode::<Header>(&header?)).transpose()?;
-            for line in &mut lines {
-                match serde_json::from_slice(&line?) {
-                    Ok(entry) => history.apply(entry),
-                    // A kill leaves a line unfinished, and the next begins after it.
-                    Err(error) if error.is_eof() => {}
-                    Err(error) => return Err(error.into()),
-                }
-            }
-            Ok(())
-        };
-        read().map_err(|error| stored::with_path(&path, error))?;
+        let mut history = Self::default();
+        for entry in jsonl::read(path(record))? {
+            history.apply(entry?);
+        }
         Ok(history)
     }
 
@@ -184,29 +177,24 @@ impl History {
 }
 
 pub(super) struct Journal {
-    file: File,
+    file: jsonl::Writer,
     pub history: History,
 }
 
 impl Journal {
     pub(super) fn open(record: &Path, history: History) -> io::Result<Self> {
-        let mut file = stored::open_to_extend(&path(record))?;
-        if file.stream_position()? == 0 {
-            file.write_all(&stored::encode(&Header {})?)?;
-        }
-        Ok(Self { file, history })
+        Ok(Self { file: jsonl::Writer::extend(&path(record))?, history })
     }
 
     /// It survives this process from now on. A crash of the host can cost the last lines, whose
     /// tasks then run again.
     pub(super) fn add(&mut self, entry: Entry) -> io::Result<()> {
-        let mut line = vec![b'\n'];
-        serde_json::to_writer(&mut line, &entry)?;
         self.file
-            .write_all(&line)
+            .add(&entry)
+            .and_then(|()| self.file.write_out())
             .map_err(|error| io::Error::other(format!("cannot write the journal: {error}")))?;
         if matches!(entry, Entry::Began(_) | Entry::Over { .. }) {
-            self.file.sync_data()?;
+            self.file.sync()?;
         }
         self.history.apply(entry);
         Ok(())

@@ -14,7 +14,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_base::{Error, OsText, Size, printable};
+use restage_base::{Error, IgnoreError, OsText, Size, printable};
 use restage_lfs_ext::{LockFile, ProcessId, real_path, stored};
 use restage_nodes::remove_tree;
 use restage_planner::UserRuns;
@@ -31,15 +31,19 @@ use crate::task::spec::Folders;
 use crate::task::{environment_file, save_environment};
 use crate::{PoolSettings, Workflow};
 
+/// How a workflow is run.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Settings {
     /// `None` is the built-in one.
     pub scheduler: Option<Dialect>,
-    /// For each job, or each worker.
+    /// Each job, or each worker, gets these options.
     pub options: Vec<OsString>,
+    /// At most this many jobs are out at once.
     pub most_jobs: Option<NonZeroUsize>,
+    /// The jobs run on such a pool, and not as the scheduler's own.
     pub pool: Option<PoolSettings>,
+    /// The volumes take at most this much room.
     pub budget: Option<Size>,
     /// Gets a folder for the volumes.
     pub scratch: Option<PathBuf>,
@@ -55,22 +59,31 @@ pub struct Settings {
 /// What a signal means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
+    /// Its jobs are cancelled.
     Cancel,
     /// Leave the jobs to a later coordinator.
     Detach,
 }
 
+/// All that `restage workflow status` says.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Status {
+    /// The workflow is in this state.
     pub state: State,
+    /// It has this many jobs.
     pub jobs: usize,
+    /// So many of them are done.
     pub done: usize,
-    /// With the scheduler or with a worker.
+    /// So many jobs are with the scheduler or with a worker.
     pub started: usize,
+    /// These have failed for good.
     pub failures: Vec<Failure>,
+    /// This folder holds the jobs' output.
     pub logs: String,
+    /// This folder holds the volumes.
     pub volumes: String,
+    /// These figures cover all its runs.
     #[serde(flatten)]
     pub tally: Stats,
 }
@@ -83,11 +96,13 @@ fn jobs_done(history: &History) -> usize {
 impl Status {
     fn of(history: &History) -> Option<Self> {
         let Beginning { jobs, folders, coordinator, .. } = history.beginning.as_ref()?;
-        let state = history.ending.unwrap_or(if coordinator.is_running() == Some(false) {
-            State::Stopped
-        } else {
-            State::Running
-        });
+        // From another host, only the heartbeat of its lock shows that the coordinator lives.
+        let is_locked = || LockFile::is_held(&folders.record).unwrap_or(true);
+        let state = match history.ending {
+            Some(state) => state,
+            None if coordinator.is_running().unwrap_or_else(is_locked) => State::Running,
+            None => State::Stopped,
+        };
         let is_job = |what: WorkKind| {
             matches!(what, WorkKind::Task(task) if task < *jobs) && state != State::Cancelled
         };
@@ -124,6 +139,7 @@ fn never_run(file: &Path) -> Error {
     Error::Failed(format!("{} has not been run", printable(file)))
 }
 
+/// Reads from its journal how the workflow in `file` stands.
 pub fn status(user_runs: &UserRuns, file: &Path) -> Result<Status, Error> {
     Status::of(&History::read(&record_of(user_runs, file)?)?).ok_or_else(|| never_run(file))
 }
@@ -172,7 +188,7 @@ async fn call_off(user_runs: &UserRuns, journal: &mut Journal) -> Result<(), Err
 
 fn forget_secrets(record: &Path) {
     Pool::close(record);
-    let _ = std::fs::remove_file(environment_file(record));
+    std::fs::remove_file(environment_file(record)).ignore_error();
 }
 
 fn discard(history: &History) {
@@ -281,7 +297,7 @@ fn begin(
     ] {
         stored::create_private_folder(&folder)?;
     }
-    let _ = std::fs::remove_dir(cancel_mark(record));
+    std::fs::remove_dir(cancel_mark(record)).ignore_error();
     if settings.scheduler.is_some() {
         save_environment(record)?;
     }

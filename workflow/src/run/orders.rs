@@ -3,7 +3,9 @@
 use std::fs;
 
 use restage_base::{Error, OsText};
-use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_planner::{Input, InputKind};
 
 use super::batch::Queue;
@@ -174,15 +176,15 @@ impl<'a> Coordinator<'a> {
             unreachable!("an extraction is a transfer")
         };
         let earlier_work = task.inputs().filter_map(|item| self.work.get(&item)).sum();
-        let mut loan = ExtraSpace { earlier_work, ..ExtraSpace::default() };
+        let mut extra = ExtraSpace { earlier_work, ..ExtraSpace::default() };
         let mount = |mount: &Mount| MountSpec {
             volume: workflow.volumes[mount.volume].name.clone(),
             path: mount.path.clone(),
             input: mount.input.map(|item| self.item_ref(item)),
-            output: mount.output.map(|item| self.output(mount, item, &mut loan)),
+            output: mount.output.map(|item| self.output(mount, item, &mut extra)),
         };
         let mounts = task.mounts.iter().map(mount).collect();
-        self.loans.insert(serial, loan);
+        self.loans.insert(serial, extra);
         let interpreter =
             workflow.programs[*program].script.iter().flat_map(|script| script.interpreter());
         Job {
@@ -195,7 +197,7 @@ impl<'a> Coordinator<'a> {
     }
 
     /// A copy to write on, and a replica, are had only from room that no task needs now.
-    fn output(&mut self, mount: &Mount, item: usize, loan: &mut ExtraSpace) -> Output {
+    fn output(&mut self, mount: &Mount, item: usize, extra: &mut ExtraSpace) -> Output {
         let (workflow, limit, is_wanted) =
             (self.workflow, self.workflow.size(item), self.flow.wants(item));
         let is_mounted = is_wanted && workflow.is_mounted(item);
@@ -205,21 +207,23 @@ impl<'a> Coordinator<'a> {
             .input
             .filter(|_| self.pool.is_none())
             .map(|base| self.sizes.get(&base).copied().unwrap_or(limit));
-        let is_on_trial =
-            !self.failure_stats.knows_cost() && self.loans.values().any(|loan| loan.has_insurance);
-        let insurance =
-            self.failure_stats.insurance(loan.earlier_work).filter(|_| is_mounted && !is_on_trial);
-        let mut borrow = |bytes| self.flow.lend(bytes).then(|| loan.bytes += bytes).is_some();
+        let is_on_trial = !self.failure_stats.knows_cost()
+            && self.loans.values().any(|extra| extra.may_replicate);
+        let replication_cost = self
+            .failure_stats
+            .replication_cost(extra.earlier_work)
+            .filter(|_| is_mounted && !is_on_trial);
+        let mut borrow = |bytes| self.flow.lend(bytes).then(|| extra.bytes += bytes).is_some();
         let is_in_place = base.is_some_and(|bytes| !borrow(bytes));
-        let insurance = insurance.filter(|_| borrow(limit));
-        loan.has_insurance |= insurance.is_some();
+        let replication_cost = replication_cost.filter(|_| borrow(limit));
+        extra.may_replicate |= replication_cost.is_some();
         Output {
             item: self.item_ref(item),
             limit,
             is_in_place,
             is_mounted,
             is_extracted,
-            insurance,
+            replication_cost,
         }
     }
 }

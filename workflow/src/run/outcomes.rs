@@ -1,6 +1,6 @@
 //! What follows from a task's end, a lost volume or a lost worker.
 
-use restage_base::Error;
+use restage_base::{Error, IgnoreError};
 
 use super::coordinator::{Coordinator, ExtraSpace};
 use super::journal::{Entry, Failure, InFlight, WorkKind};
@@ -23,7 +23,7 @@ impl Coordinator<'_> {
                         (self.log)(&format!("worker {worker} is lost: {reason}"));
                         self.failure_stats.add_loss();
                         // It may only be stuck, or cut off.
-                        let _ = self.batch.cancel(&[worker]).await;
+                        self.batch.cancel(&[worker]).await.ignore_error();
                     }
                     self.failed_starts = 0;
                     self.journal.add(Entry::Ended { serial: worker, done: None })?;
@@ -49,8 +49,8 @@ impl Coordinator<'_> {
             (Some(worker), Some(pool)) if pool.acknowledge(worker, serial) => {}
             _ => self.batch.forget(serial),
         }
-        let loan = self.loans.remove(&serial).unwrap_or_default();
-        self.flow.repay(loan.bytes);
+        let extra = self.loans.remove(&serial).unwrap_or_default();
+        self.flow.repay(extra.bytes);
         match what {
             WorkKind::Worker => return self.miss_worker(serial, outcome),
             WorkKind::Task(task) if self.workflow.tasks[task].is_job() => {
@@ -59,7 +59,7 @@ impl Coordinator<'_> {
             _ => self.moving -= 1,
         }
         match outcome {
-            Outcome::Done(success) => self.succeed(what, success, &loan),
+            Outcome::Done(success) => self.succeed(what, success, &extra),
             Outcome::Failed(reason) => self.fail(what, reason, false)?,
             Outcome::Interrupted(reason) => {
                 if worker.is_none() {
@@ -98,7 +98,7 @@ impl Coordinator<'_> {
         }
     }
 
-    fn succeed(&mut self, what: WorkKind, success: Success, loan: &ExtraSpace) {
+    fn succeed(&mut self, what: WorkKind, success: Success, extra: &ExtraSpace) {
         (0..success.rescues).for_each(|_| self.failure_stats.add_loss());
         self.tally.cache_hits += success.hits;
         self.tally.from_peers += success.from_peers;
@@ -114,7 +114,7 @@ impl Coordinator<'_> {
                 self.flow.add_replica(made.item, made.label.bytes);
                 self.tally.replicas += 1;
             } else if matches!(what, WorkKind::Task(_)) {
-                self.work.insert(made.item, loan.earlier_work + success.seconds);
+                self.work.insert(made.item, extra.earlier_work + success.seconds);
             }
         }
         match what {

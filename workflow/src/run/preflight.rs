@@ -5,8 +5,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
-use restage_base::{Error, Size};
+use restage_base::{Error, IgnoreError, Size};
 use restage_lfs_ext::FileKind;
+use restage_lfs_ext::internal::Space;
 use restage_planner::UserRuns;
 use restage_transfer::{Class, Engine};
 
@@ -118,13 +119,14 @@ async fn check_namespaces(workflow: &Workflow, user_runs: &UserRuns) -> Result<(
 fn budget(settings: &Settings, user_runs: &UserRuns, work: &Path) -> u64 {
     let room = || {
         let existing = work.ancestors().find(|folder| FileKind::of(folder).is_some())?;
-        let disk = rustix::fs::statvfs(existing).ok()?;
+        let disk = Space::of_disk(existing)?;
         let mut own = 0;
-        let _ = walk(work, &mut |_, status| {
+        walk(work, &mut |_, status| {
             own += status.stored;
             Ok(())
-        });
-        Some((disk.f_bavail * disk.f_frsize).saturating_add(own))
+        })
+        .ignore_error();
+        Some(disk.free.saturating_add(own))
     };
     let asked = settings.budget.map(|size| size.0).or_else(room);
     asked

@@ -9,7 +9,8 @@ use super::coordinator::Coordinator;
 use super::journal::{Entry, WorkKind};
 use crate::task::start_marker::{Handle, claim};
 
-/// In a row, while nothing is running. The pauses between them add up to three minutes.
+/// The workflow fails after this many refusals in a row, while nothing is running. The pauses
+/// between them add up to three minutes.
 const MOST: u32 = 9;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use restage_base::{Error, counted};
+use restage_base::{Error, IgnoreError, counted};
 use restage_lfs_ext::FileKind;
 
 use super::batch::Batch;
@@ -49,7 +49,7 @@ pub(super) fn abandon(journal: &mut Journal) -> std::io::Result<()> {
     for serial in journal.history.out.keys().copied().collect::<Vec<_>>() {
         if FileKind::of(&folders.task_file(serial, "result")).is_none() {
             journal.add(Entry::Ended { serial, done: None })?;
-            let _ = std::fs::remove_file(folders.task_file(serial, "task"));
+            std::fs::remove_file(folders.task_file(serial, "task")).ignore_error();
             restage_nodes::remove_tree(&folders.sandbox(serial));
         }
     }

@@ -1,14 +1,20 @@
 //! What an item holds. On scratch an item is a folder with `data` and `manifest.json`, and exists
 //! only if it has both.
 
-use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{
+    File, OpenOptions, Permissions, {self},
+};
+use std::io::{
+    ErrorKind, Write, {self},
+};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use restage_base::{ByteRange, OsText, os_text};
+use restage_base::{ByteRange, IgnoreError, OsText, os_text};
 use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{
     Blocks, Digest, FileKind, FileStat, Hints, Mtime, is_temp_file, open_regular, read_file,
     read_range, temp_sibling,
@@ -22,10 +28,10 @@ pub(crate) const MANIFEST: &str = "manifest.json";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
-    /// Each with its mode, and before those within it.
+    /// Each folder comes with its mode, and before those within it.
     pub folders: Vec<(OsText, u32)>,
     pub files: Vec<Entry>,
-    /// Each with its target.
+    /// Each link comes with its target.
     pub links: Vec<(OsText, OsText)>,
 }
 
@@ -42,7 +48,7 @@ pub(crate) struct Entry {
     pub mode: u32,
     pub mtime: Mtime,
     pub digest: Digest,
-    /// Of a source's file, for its repair.
+    /// A source's file has hints, for its repair.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hints: Option<Hints>,
 }
@@ -153,7 +159,8 @@ impl Manifest {
         Ok((manifest, label))
     }
 
-    /// That of the item in `folder`, if all of it is there. A file whose time is off is read.
+    /// Gives the manifest of the item in `folder`, if all of the item is there. A file whose time
+    /// is off is read.
     pub(crate) fn of_whole(folder: &Path) -> Option<Self> {
         let (manifest, _) = Self::read(&folder.join(MANIFEST)).ok()?;
         let is_whole = |file: &Entry| {
@@ -252,7 +259,7 @@ pub(crate) fn replace_item(draft: &Path, folder: &Path) -> io::Result<()> {
 
 /// The manifest goes first, so that no remains pass for an item.
 pub(crate) fn remove_item(folder: &Path) {
-    let _ = fs::remove_file(folder.join(MANIFEST));
+    fs::remove_file(folder.join(MANIFEST)).ignore_error();
     restage_nodes::remove_tree(folder);
 }
 

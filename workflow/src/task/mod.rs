@@ -14,7 +14,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_lfs_ext::stored::{self, Durability};
+use restage_lfs_ext::stored::{
+    Durability, {self},
+};
 use restage_scheduler::{SavedEnvironment, belongs_to_host};
 use restage_transfer::Engine;
 
@@ -75,7 +77,7 @@ pub(crate) fn environment_file(record: &Path) -> PathBuf {
     SavedEnvironment::of(record).path().into()
 }
 
-/// Without those that belong to a host or to a job.
+/// Saves this process's variables, without those that belong to a host or to a job.
 pub(crate) fn save_environment(record: &Path) -> io::Result<()> {
     // A workflow's jobs compute, and each has a temporary folder of its own.
     let kept = std::env::vars_os().filter(|(name, _)| !belongs_to_host(name) && name != "TMPDIR");

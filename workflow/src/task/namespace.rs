@@ -2,7 +2,9 @@
 //! where users may have namespaces.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
@@ -11,7 +13,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use restage_base::{OsText, os_text, printable};
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_lfs_ext::{FileKind, FileStat, real_path};
 use rustix::fs::{Access, StatVfsMountFlags};
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};

@@ -9,7 +9,7 @@ const OVERHEAD: f64 = (1 << 20) as f64;
 /// What the coordinator has measured. The job's own time and size are known only at its end.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct ReplicationCost {
-    /// Of the earlier jobs that would run again too, in seconds.
+    /// The earlier jobs that would run again too take this many seconds.
     pub earlier_work: f64,
     pub chance_of_loss: f64,
     pub seconds_per_byte: f64,
@@ -36,7 +36,7 @@ impl FailureStats {
         (self.jobs, self.job_seconds) = (self.jobs + 1.0, self.job_seconds + seconds);
     }
 
-    /// Of a job, a worker or a volume.
+    /// Counts the loss of a job, a worker or a volume.
     pub(crate) fn add_loss(&mut self) {
         self.losses += 1.0;
     }
@@ -51,8 +51,8 @@ impl FailureStats {
         self.copied > 0.0
     }
 
-    /// `None` if no replica can pay. A volume is at risk for as long as the next job takes.
-    pub(crate) fn insurance(&self, earlier_work: f64) -> Option<ReplicationCost> {
+    /// Gives `None` if no replica can pay. A volume is at risk for as long as the next job takes.
+    pub(crate) fn replication_cost(&self, earlier_work: f64) -> Option<ReplicationCost> {
         let between_losses = self.job_seconds.max(f64::EPSILON) / self.losses;
         let exposure = self.job_seconds / self.jobs.max(1.0);
         (self.losses > 0.0 || !self.knows_cost()).then(|| ReplicationCost {
@@ -70,13 +70,14 @@ mod tests {
     #[test]
     fn after_one_trial_only_losses_make_a_replica_pay_and_sooner_for_long_work_on_little_data() {
         let mut failure_stats = FailureStats::default();
-        assert!(failure_stats.insurance(0.0).unwrap().pays(0.0, 1 << 40));
+        assert!(failure_stats.replication_cost(0.0).unwrap().pays(0.0, 1 << 40));
         failure_stats.add_copy(1 << 30, 20.0);
         (0..9).for_each(|_| failure_stats.add_job(60.0));
-        assert!(failure_stats.insurance(1e9).is_none());
+        assert!(failure_stats.replication_cost(1e9).is_none());
         // Every third minute: 28% of one job's 60 s is less than 20 s, and that of two jobs more.
         (0..3).for_each(|_| failure_stats.add_loss());
-        let pays = |earlier, bytes| failure_stats.insurance(earlier).unwrap().pays(60.0, bytes);
+        let pays =
+            |earlier, bytes| failure_stats.replication_cost(earlier).unwrap().pays(60.0, bytes);
         assert_eq!(
             [pays(0.0, 1 << 30), pays(60.0, 1 << 30), pays(0.0, 1 << 20)],
             [false, true, true]

@@ -1,14 +1,16 @@
 //! Runs a job in a folder of its own that has its mounts.
 
 use std::fs;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{
+    Read, Seek, SeekFrom, {self},
+};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use restage_base::{Size, blocking, printable, redact};
+use restage_base::{IgnoreError, Size, blocking, printable, redact};
 use restage_lfs_ext::{FileKind, FileStat, open_regular, stored, umask};
 use restage_nodes::remove_tree;
 use restage_scheduler::{Failure, supervise};
@@ -34,7 +36,7 @@ pub(crate) trait InputSource: Send + Sync + 'static {
 /// What a job has left in a volume.
 pub(crate) struct JobOutput {
     pub mount: usize,
-    /// Within the sandbox. It has the files under `data`.
+    /// The folder is within the sandbox. It has the files under `data`.
     pub folder: PathBuf,
     pub manifest: Manifest,
 }
@@ -42,11 +44,11 @@ pub(crate) struct JobOutput {
 pub(crate) struct Sandbox<S> {
     pub folder: PathBuf,
     pub job: Job,
-    /// One for each mount.
+    /// There is one for each mount.
     pub inputs: Vec<Option<Arc<S>>>,
 }
 
-/// By mount.
+/// The linked files are listed for each mount.
 type Linked = Vec<Vec<(PathBuf, FileStat)>>;
 
 impl<S: InputSource> Sandbox<S> {
@@ -88,7 +90,7 @@ impl<S: InputSource> Sandbox<S> {
                     Outcome::Failed(reason) => Outcome::Failed(reason + &last_words),
                     other => other,
                 })?;
-                Ok(keep(&sandbox.job, seconds, sandbox.harvest()?)?)
+                Ok(keep(&sandbox.job, seconds, sandbox.job_output()?)?)
             });
             remove_tree(&sandbox.folder);
             kept
@@ -184,10 +186,11 @@ impl<S: InputSource> Sandbox<S> {
     fn excess(&self) -> Option<Outcome> {
         self.job.mounts.iter().enumerate().find_map(|(at, mount)| {
             let (limit, mut bytes) = (mount.output.as_ref()?.limit, 0);
-            let _ = walk(&self.place(at), &mut |_, status| {
+            walk(&self.place(at), &mut |_, status| {
                 bytes += if status.kind == FileKind::File { status.size } else { 0 };
                 Ok(())
-            });
+            })
+            .ignore_error();
             (bytes > limit).then(|| {
                 Outcome::Failed(format!(
                     "it has put {} into volume {}, whose size is {}",
@@ -224,11 +227,11 @@ impl<S: InputSource> Sandbox<S> {
         result
     }
 
-    fn harvest(&self) -> Result<Vec<JobOutput>, Outcome> {
+    fn job_output(&self) -> Result<Vec<JobOutput>, Outcome> {
         self.excess().map_or(Ok(()), Err)?;
         let written =
             self.job.mounts.iter().enumerate().filter(|(_, mount)| mount.output.is_some());
-        let harvest = |(mount, spec): (usize, &MountSpec)| {
+        let job_output = |(mount, spec): (usize, &MountSpec)| {
             let (place, folder) = (self.place(mount), self.folder.join(format!("item-{mount}")));
             if !FileStat::of(&place).is_ok_and(|status| status.kind == FileKind::Folder) {
                 return Err(Outcome::Failed(format!(
@@ -243,7 +246,7 @@ impl<S: InputSource> Sandbox<S> {
                 .map_err(|error| Outcome::Failed(format!("volume {}: {error}", spec.volume)))?;
             Ok(JobOutput { mount, folder, manifest })
         };
-        written.map(harvest).collect()
+        written.map(job_output).collect()
     }
 }
 
@@ -251,7 +254,7 @@ const KILL: i32 = rustix::process::Signal::KILL.as_raw();
 const TERM: i32 = rustix::process::Signal::TERM.as_raw();
 
 fn open_log(path: &Path) -> io::Result<fs::File> {
-    let _ = fs::remove_file(path);
+    fs::remove_file(path).ignore_error();
     fs::OpenOptions::new()
         .append(true)
         .create(true)
@@ -263,13 +266,13 @@ fn open_log(path: &Path) -> io::Result<fs::File> {
 fn close_log(path: &Path) -> String {
     let Ok((mut file, status)) = open_regular(path) else { return String::new() };
     if status.size == 0 {
-        let _ = fs::remove_file(path);
+        fs::remove_file(path).ignore_error();
         return String::new();
     }
     let mut tail = Vec::new();
-    let _ = file
-        .seek(SeekFrom::Start(status.size.saturating_sub(300)))
-        .and_then(|_| file.take(300).read_to_end(&mut tail));
+    file.seek(SeekFrom::Start(status.size.saturating_sub(300)))
+        .and_then(|_| file.take(300).read_to_end(&mut tail))
+        .ignore_error();
     let line = tail.trim_ascii().rsplit(|byte| *byte == b'\n').next().unwrap_or_default();
     format!(": {} (see {})", redact(&printable(&*String::from_utf8_lossy(line))), printable(path))
 }

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
+use restage_base::IgnoreError;
+
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, replace_item};
 use super::sandbox::{InputSource, JobOutput, Sandbox};
 use super::spec::{Folders, ItemRef, Job, Made, Outcome, Output, Success};
@@ -41,7 +43,7 @@ impl InputSource for Stored {
     }
 
     fn spoil(&self, _: &Path) {
-        let _ = std::fs::remove_file(self.folder.join(MANIFEST));
+        std::fs::remove_file(self.folder.join(MANIFEST)).ignore_error();
     }
 }
 
@@ -49,12 +51,14 @@ impl InputSource for Stored {
 pub(crate) fn replicate(
     folders: &Folders,
     output: &Output,
-    harvest: &JobOutput,
+    job_output: &JobOutput,
     seconds: f64,
 ) -> Option<f64> {
-    output.insurance.filter(|insurance| insurance.pays(seconds, harvest.manifest.bytes()))?;
-    let (started, data) = (Instant::now(), harvest.folder.join(DATA));
-    harvest
+    output
+        .replication_cost
+        .filter(|replication_cost| replication_cost.pays(seconds, job_output.manifest.bytes()))?;
+    let (started, data) = (Instant::now(), job_output.folder.join(DATA));
+    job_output
         .manifest
         .save(&folders.replica(&output.item.name), &|file| data.join(&file.path))
         .ok()?;
@@ -78,14 +82,15 @@ pub(super) async fn run(
         (inputs.iter().flatten().filter(|input| input.is_replica).count() as u64, folders.clone());
     let keep = move |job: &Job, seconds, harvests: Vec<JobOutput>| {
         let mut made = Vec::new();
-        for harvest in harvests {
+        for job_output in harvests {
             let is_wanted = |output: &&Output| output.is_mounted || output.is_extracted;
-            let Some(output) = job.mounts[harvest.mount].output.as_ref().filter(is_wanted) else {
+            let Some(output) = job.mounts[job_output.mount].output.as_ref().filter(is_wanted)
+            else {
                 continue;
             };
-            let replica_seconds = replicate(&owned, output, &harvest, seconds);
-            let label = harvest.manifest.seal(&harvest.folder)?;
-            replace_item(&harvest.folder, &owned.item(&output.item.name))?;
+            let replica_seconds = replicate(&owned, output, &job_output, seconds);
+            let label = job_output.manifest.seal(&job_output.folder)?;
+            replace_item(&job_output.folder, &owned.item(&output.item.name))?;
             made.push(Made { item: output.item.id, label, is_on_scratch: true, replica_seconds });
         }
         io::Result::Ok(Success { seconds, made, rescues, ..Success::default() })

@@ -13,10 +13,11 @@ use crate::graph::Extract;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Folders {
-    /// In the state folder: the journal, the logs, and the files of the tasks that are out.
+    /// This folder in the state folder holds the journal, the logs, and the files of the tasks that
+    /// are out.
     #[serde(with = "os_text")]
     pub record: PathBuf,
-    /// On scratch: volumes and sandboxes.
+    /// This folder on scratch holds the volumes and the sandboxes.
     #[serde(with = "os_text")]
     pub work: PathBuf,
     /// The workflow's own, where relative paths start.
@@ -101,7 +102,8 @@ pub(crate) struct Output {
     /// A later job mounts it.
     pub is_mounted: bool,
     pub is_extracted: bool,
-    pub insurance: Option<ReplicationCost>,
+    #[serde(rename = "insurance")]
+    pub replication_cost: Option<ReplicationCost>,
 }
 
 /// Names one content of an item: the digest and the length of its manifest.
@@ -109,7 +111,7 @@ pub(crate) struct Output {
 pub(crate) struct ContentId {
     pub manifest: Digest,
     pub length: u64,
-    /// Of its files.
+    /// Its files have this many bytes.
     pub bytes: u64,
 }
 
@@ -126,12 +128,12 @@ pub(crate) struct Made {
 #[serde(default)]
 pub(crate) struct Success {
     pub seconds: f64,
-    /// To or from the origin.
+    /// So many bytes went to or came from the origin.
     pub bytes: u64,
     pub made: Vec<Made>,
     /// Inputs that only their replicas still had.
     pub rescues: u64,
-    /// Of a worker's inputs.
+    /// So many of a worker's inputs were in its cache.
     pub hits: u64,
     pub from_peers: u64,
     pub from_scratch: u64,
@@ -142,7 +144,7 @@ pub(crate) struct Success {
 pub(crate) enum Outcome {
     Done(Success),
     Failed(String),
-    /// Through no fault of its own.
+    /// It was stopped through no fault of its own.
     Interrupted(String),
     /// It has found no whole copy of these items.
     Lost(Vec<usize>),

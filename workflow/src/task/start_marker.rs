@@ -1,7 +1,9 @@
 //! Decides between a task's start and a coordinator that has lost track of it. Whichever makes the
 //! claim first has its way, so no task runs twice, whenever a coordinator is killed.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::Path;
 
 use restage_lfs_ext::{ProcessId, stored};

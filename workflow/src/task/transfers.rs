@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use restage_base::{OsText, Size, blocking, lock, printable};
+use restage_base::{IgnoreError, OsText, Size, blocking, lock, printable};
 use restage_lfs_ext::{FileKind, FileStat};
 use restage_transfer::{Arrived, Engine, Event, Purpose, Summary, Transfer};
 
@@ -14,7 +14,7 @@ use super::scratch::Stored;
 use super::spec::{ContentId, Folders, ItemRef, Made, Outcome, Success};
 use crate::graph::Extract;
 
-/// For the listing that tells whether a source is as small as it is said to be.
+/// The listing that tells whether a source is as small as it is said to be gets this long.
 const SURVEY: Duration = Duration::from_secs(300);
 
 fn bytes_of(summary: Summary) -> Result<u64, Outcome> {
@@ -25,7 +25,8 @@ fn bytes_of(summary: Summary) -> Result<u64, Outcome> {
     }
 }
 
-/// Into its final place, as hints go by a file's path. What is there from an earlier try stays.
+/// Fetches the source into its final place, as hints go by a file's path. What is there from an
+/// earlier try stays.
 pub(super) async fn fetch(
     engine: &Engine,
     folders: &Folders,
@@ -35,7 +36,7 @@ pub(super) async fn fetch(
 ) -> Result<Success, Outcome> {
     let folder = folders.item(&item.name);
     let data = folder.join(DATA);
-    let _ = std::fs::remove_file(folder.join(MANIFEST));
+    std::fs::remove_file(folder.join(MANIFEST)).ignore_error();
     std::fs::create_dir_all(&data)?;
     let transfer = transfer.with_destination(&data.join(""));
     let check = |bytes| match bytes > limit {

@@ -1,8 +1,12 @@
 //! Creates a file with the stripes that it should have, and none on a lost OST.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{
+    File, OpenOptions, {self},
+};
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
@@ -21,13 +25,16 @@ const HEALTH_AGE: Duration = Duration::from_secs(2);
 pub struct Striping {
     /// `u16::MAX` for all OSTs.
     pub count: Option<u16>,
+    /// So many bytes in a row go to one OST.
     pub size: Option<u32>,
 }
 
+/// What a new file's layout is to be like.
 #[derive(Clone, Copy, Debug)]
 pub enum Shape<'a> {
+    /// It gets this striping, and its folder's for what that leaves open.
     Asked(Striping),
-    /// That of a file that the new one is to replace.
+    /// The new file gets the shape of the one that it is to replace.
     Like(&'a Layout),
 }
 

@@ -19,7 +19,7 @@ pub(crate) const STAT_AGE: Duration = Duration::from_secs(1);
 pub struct Guard(Option<(Arc<Mount>, Option<Layout>)>);
 
 impl Guard {
-    /// For the objects that `file` has now.
+    /// Guards the objects that `file` has now.
     pub fn of(file: &File) -> io::Result<Self> {
         match crate::fs::stat::file_system_of_open(file)? {
             FileSystem::Lustre(mount) => {

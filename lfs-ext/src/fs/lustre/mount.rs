@@ -28,7 +28,8 @@ const GET_NAME: Opcode = opcode::read::<[u8; 128]>(b'f', 127);
 /// A device number is used again after an unmount.
 const REMEMBERED: Duration = Duration::from_secs(5);
 
-/// For the tests' stand-in: a FUSE mount counts as Lustre, and this folder as `/sys/fs/lustre`.
+/// If this is set, a FUSE mount counts as Lustre, and this folder as `/sys/fs/lustre`. Tests use
+/// it.
 static STAND_IN: LazyLock<Option<PathBuf>> =
     LazyLock::new(|| std::env::var_os(LUSTRE_STAND_IN).map(Into::into));
 
@@ -109,7 +110,7 @@ fn client_name(folder: &Path) -> io::Result<String> {
         .into_owned())
 }
 
-/// One mount of a Lustre file system, with its own connection to each OST.
+/// A mount of a Lustre file system has its own connection to each OST.
 #[derive(Debug)]
 pub struct Mount {
     name: String,
@@ -118,7 +119,7 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// `None` if `path` is not on Lustre.
+    /// Finds the mount of `path`, or gives `None` if it is not on Lustre.
     pub fn of(path: &Path) -> io::Result<Option<Arc<Self>>> {
         Ok(match FileSystem::of(device_of(path)?, || crate::fs::stat::folder_near(path, true))? {
             FileSystem::Lustre(mount) => Some(mount),
@@ -126,7 +127,7 @@ impl Mount {
         })
     }
 
-    /// This host's Lustre clients.
+    /// Lists this host's Lustre clients.
     pub fn all() -> Vec<Arc<Self>> {
         let table = crate::read_kernel_file("/proc/self/mounts").unwrap_or_default();
         let client = |line: &[u8]| {
@@ -157,8 +158,8 @@ impl Mount {
         format!("{}-{}", self.name, self.instance)
     }
 
-    /// Of a file, or the default of a folder. `None` if it has none. The inner error says why one
-    /// that it has cannot be understood.
+    /// Gives a file's layout or a folder's default one, if there is one. The inner error says why
+    /// it cannot be understood.
     pub fn layout(path: &Path) -> io::Result<Option<Result<Layout, &'static str>>> {
         Ok(xattr::get_deref(path, crate::layout::LAYOUT)?.map(|bytes| Layout::decode(&bytes)))
     }
@@ -193,7 +194,7 @@ impl Mount {
             .collect()
     }
 
-    /// `None` if the client does not show them.
+    /// Gives the OSTs of `pool`, or `None` if the client does not show them.
     pub(crate) fn pool_members(&self, pool: &str) -> Option<Osts> {
         let file = format!("lov/{}-clilov-{}/pools/{pool}", self.name, self.instance);
         let list = parameter_folders()

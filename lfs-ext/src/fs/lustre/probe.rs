@@ -4,7 +4,9 @@
 //! One that gets no answer cannot be interrupted, so each has a thread that nobody waits for.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -24,11 +26,13 @@ pub fn set_probe_deadline(deadline: Duration) {
     DEADLINE_MILLISECONDS.store(deadline.as_millis().min(u32::MAX.into()) as u64, Relaxed);
 }
 
+/// Which of a file system's OSTs answer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Health {
+    /// These have answered.
     pub healthy: Osts,
-    /// Each with what its ping gave.
+    /// Each lost OST comes with the answer to its ping.
     pub lost: BTreeMap<OstIndex, String>,
 }
 
@@ -60,7 +64,7 @@ impl Pings {
 }
 
 impl Mount {
-    /// All OSTs, as they were at most `age` ago.
+    /// Gives the health of all OSTs, as it was at most `age` ago.
     pub fn probe(self: &Arc<Self>, age: Duration) -> io::Result<Health> {
         Ok(self.ask(&self.osts()?, age))
     }

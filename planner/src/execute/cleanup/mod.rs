@@ -13,8 +13,8 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use futures::StreamExt;
-use restage_base::{OsText, Size, blocking, counted, os_text, printable};
-use restage_lfs_ext::internal::real_prefix;
+use restage_base::{IgnoreError, OsText, Size, blocking, counted, os_text, printable};
+use restage_lfs_ext::internal::{jsonl, real_prefix};
 use restage_lfs_ext::{Digest, FileKind, FileStat, stored};
 use restage_transfer::internal::{Duplicate, Remover, local_view, undo_removal};
 use restage_transfer::{Departed, Engine, Location};
@@ -24,7 +24,7 @@ use self::deliveries::Deliveries;
 use self::needs::Needs;
 use crate::plan::Plan;
 use crate::queue::live::RealNames;
-use crate::run::{Input, InputKind, Run, lines};
+use crate::run::{Input, InputKind, Run};
 use crate::script::phase::Phase;
 use crate::user_runs::UserRuns;
 
@@ -46,18 +46,18 @@ pub(crate) struct Sent {
 pub(crate) struct Tally {
     files: u64,
     bytes: u64,
-    /// With the reasons.
+    /// Each path comes with the reason why it stays.
     kept: Vec<(PathBuf, String)>,
 }
 
 impl Run {
-    /// Where the job of `phase` lists what it writes.
+    /// Gives the file in which the job of `phase` lists what it writes.
     pub(crate) fn written_path(&self, phase: Phase) -> PathBuf {
         self.folder().join(if phase == Phase::In { "made.jsonl" } else { "sent.jsonl" })
     }
 
     fn made(&self) -> io::Result<HashSet<PathBuf>> {
-        lines::read(self.written_path(Phase::In))?
+        jsonl::read(self.written_path(Phase::In))?
             .map(|path| path.map(|OsText(path)| path.into()))
             .collect()
     }
@@ -71,7 +71,7 @@ impl Run {
 /// A file or link that this run has written or sent.
 #[derive(Default)]
 struct Candidate {
-    /// As the run spells it.
+    /// The path is as the run spells it.
     path: PathBuf,
     duplicates: Vec<Duplicate>,
     /// Why it stays, whatever copies it has.
@@ -123,7 +123,7 @@ impl UserRuns {
         let own = run.clone();
         Ok(blocking(move || {
             // Only an empty folder can be removed in this way, so a failure means that it is in use.
-            folders.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
+            folders.iter().rev().for_each(|folder| fs::remove_dir(folder).ignore_error());
             let is_spent = |left: &Left| {
                 left.keys().all(|path| FileStat::of(path).is_err() || is_a(path, FileKind::Folder))
             };
@@ -131,7 +131,7 @@ impl UserRuns {
                 deferred_cleanups.iter().filter(|(_, left)| is_spent(left)).map(|(run, _)| run);
             spent
                 .chain((!has_left_input).then_some(&own))
-                .for_each(|run| drop(fs::remove_dir(run.deferred_cleanup())));
+                .for_each(|run| fs::remove_dir(run.deferred_cleanup()).ignore_error());
             tally.kept.retain(|(path, _)| FileStat::of(path).is_ok());
             tally
         })
@@ -167,7 +167,7 @@ impl Work {
             made.iter().filter(|path| is_a(path, FileKind::Folder)).map(|path| names.of(path)),
         );
         let mut destinations = HashSet::new();
-        for sent in lines::read(run.written_path(Phase::Out))? {
+        for sent in jsonl::read(run.written_path(Phase::Out))? {
             let Sent { path, to, what } = sent?;
             let real = names.of(&path);
             destinations.extend(to.local_path().map(|path| names.of(&path)));
@@ -283,7 +283,7 @@ fn digest(input: &Input) -> Option<Digest> {
 }
 
 impl Tally {
-    /// One line on what has stayed, if anything has.
+    /// Gives one line on what has stayed, if anything has.
     pub(crate) fn warning(&self) -> Option<String> {
         let (path, reason) = self.kept.first()?;
         let count = counted(self.kept.len() as u64, "file");
@@ -315,7 +315,7 @@ mod tests {
                 .unwrap();
         assert!(run.made().unwrap().contains(Path::new("/frozen/scratch/2/ref")));
         let sent: Sent =
-            lines::read(run.written_path(Phase::Out)).unwrap().next().unwrap().unwrap();
+            jsonl::read(run.written_path(Phase::Out)).unwrap().next().unwrap().unwrap();
         assert!(matches!(sent.what, Departed::File { size: 5_242_880, .. }));
     }
 }

@@ -17,12 +17,12 @@ use crate::script::phase::Phase;
 use crate::script::statements::{Language, Statement, statements};
 use crate::script::words::{Part, Word};
 
-/// As real paths.
+/// The paths that a script names are kept as real paths.
 #[derive(Default)]
 pub(super) struct NamedPaths {
     /// Given to a program, or named in a redirection.
     pub used: HashSet<PathBuf>,
-    /// Only made or entered.
+    /// These are only made or entered.
     pub entered: HashSet<PathBuf>,
 }
 

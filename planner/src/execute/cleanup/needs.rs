@@ -19,7 +19,7 @@ use crate::script::phase::Phase;
 pub(super) struct Needs {
     /// Inputs that have arrived.
     inputs: HashSet<PathBuf>,
-    /// Of stage-ins that are not done: where they write, and where they read.
+    /// Each transfer of a stage-in that is not done writes to the path, and reads the locations.
     to_come: Vec<(PathBuf, Vec<Location>)>,
     /// What stage-ins read on this host, and repairs would read again. Also what input links lead to.
     sources: HashSet<PathBuf>,
@@ -27,7 +27,7 @@ pub(super) struct Needs {
     results: HashSet<PathBuf>,
     /// What scripts and commands that are still to end name.
     named: NamedPaths,
-    /// Where the run that cleans up has written its input and read its results.
+    /// The run that cleans up has written its input to these places, or read its results there.
     own_places: HashSet<PathBuf>,
     /// The folders on the way to what is needed.
     folders: HashSet<PathBuf>,

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::mentions::{ALL_ARGUMENTS, Mention, mentions};
 use super::nested::nested_mentions;
-use crate::plan::scope::{self, Lack, Piece};
+use crate::plan::scope::{
+    Lack, Piece, {self},
+};
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
 use crate::script::effects::{ARGUMENTS, Change, effects};
@@ -70,14 +72,14 @@ pub(crate) struct Given {
 pub(crate) struct Text<'a> {
     pub bytes: &'a [u8],
     pub statements: &'a [Statement],
-    /// Each line's range in `bytes`, and its position in the job script.
+    /// Each line has a range in `bytes`, and a position in the job script.
     pub lines: &'a [(Range<usize>, usize)],
 }
 
 #[derive(Default)]
 pub(crate) struct Bound {
     pub given: Vec<Given>,
-    /// With spans in the joined text, as those of the warnings in `variables` are.
+    /// Their spans are in the joined text, as those of the warnings in `variables` are.
     pub errors: Vec<Diagnostic>,
     /// The submitter's variables without which the commands would mean something else.
     pub required: BTreeSet<String>,
@@ -199,7 +201,8 @@ fn check(mention: &Mention, may_be_loaded: bool, variables: &Variables<'_>, boun
     }
 }
 
-/// All that commands at `at` are to see: the variables that they mention, and what is exported.
+/// Gives all that commands at `at` are to see: the variables that they mention, and what is
+/// exported.
 fn given_at(at: usize, mentioned: &BTreeSet<&str>, variables: &Variables<'_>) -> Given {
     let (scope, start) = (variables.scope, variables.start);
     let mut bindings = BTreeMap::new();

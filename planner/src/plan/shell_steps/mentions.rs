@@ -17,7 +17,7 @@ pub(crate) struct Mention {
     pub is_optional: bool,
 }
 
-/// Those that bash expands, also inside substitutions, which the lexer leaves whole.
+/// Finds the variables that bash expands, also inside substitutions, which the lexer leaves whole.
 pub(crate) fn mentions(text: &[u8]) -> Vec<Mention> {
     let lines: Vec<_> = text.split_str("\n").collect();
     let (mut found, mut quote, mut start) = (Vec::new(), None, 0);

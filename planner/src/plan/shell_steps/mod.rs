@@ -27,10 +27,14 @@ use serde::{Deserialize, Serialize};
 
 use self::bindings::{Binding, Given, Text};
 use self::outline::{Outline, Simple};
-use super::scope::{self, Scope};
+use super::scope::{
+    Scope, {self},
+};
 use super::variables::Variables;
 use crate::script::statements::{Language, statements};
-use crate::script::words::{self, Grammar, Word};
+use crate::script::words::{
+    Grammar, Word, {self},
+};
 use crate::script::{Diagnostic, Directive};
 
 /// Commands that bring no input.
@@ -39,6 +43,7 @@ const HARMLESS: [&str; 22] = [
     "module", "date", "sleep", "rm", "rmdir", "hostname", "pwd", "unset", "source", ".",
 ];
 
+/// Consecutive command lines, which run as one bash script.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Commands {
     pub(crate) lines: Vec<Line>,
@@ -69,13 +74,16 @@ pub(crate) struct Findings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Protection {
+    /// What it brings gets hints.
     Hinted {
+        /// It comes from here.
         source: Location,
+        /// It is put here.
         destination: PathBuf,
     },
     /// It is a known tool, whose arguments are known only when it runs.
     Deferred,
-    /// With the reason.
+    /// It cannot be repaired, for this reason.
     Unprotected(String),
 }
 
@@ -139,7 +147,8 @@ impl Commands {
         restage_scheduler::INDEX_NAMES.iter().any(|name| self.mentions(name))
     }
 
-    /// As they run for the task that `variables` has selected, or for the job as a whole.
+    /// Gives the commands as they run for the task that `variables` has selected, or for the job as
+    /// a whole.
     pub(crate) fn for_task(&self, variables: &Variables<'_>) -> Self {
         let mut commands = self.clone();
         for line in commands.lines.iter_mut().filter(|_| variables.task.is_empty()) {
@@ -175,7 +184,8 @@ impl Commands {
         }
     }
 
-    /// Each line's number, its text fit for a terminal, and what becomes of the input it brings.
+    /// Gives each line's number, its text fit for a terminal, and what becomes of the input that it
+    /// brings.
     pub fn lines(&self) -> impl Iterator<Item = (usize, String, &[Protection])> {
         self.lines
             .iter()

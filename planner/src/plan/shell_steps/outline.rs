@@ -4,7 +4,9 @@ use bstr::ByteSlice;
 
 use super::tools::Tool;
 use crate::script::here_document_end;
-use crate::script::words::{self, Grammar, Part, Word};
+use crate::script::words::{
+    Grammar, Part, Word, {self},
+};
 
 pub(crate) struct Outline {
     /// Whether all that came before has ended where this line starts.

@@ -6,7 +6,9 @@ use std::path::Path;
 use bstr::ByteSlice;
 use restage_lfs_ext::{FileKind, FileStat};
 
-use crate::plan::advice::{self, Relative};
+use crate::plan::advice::{
+    Relative, {self},
+};
 use crate::plan::dashless_arrow;
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
@@ -131,7 +133,7 @@ pub(crate) fn removal_components(words: &[Word]) -> Vec<&str> {
     names
 }
 
-/// Without a note of its use, and without a warning.
+/// Expands `word` without noting its use, and without a warning.
 pub(crate) fn text_of(word: &Word, variables: &Variables<'_>) -> Option<OsString> {
     let mut quiet = Variables::new(variables.start, variables.scope);
     (quiet.at, quiet.is_repeat) = (variables.at, true);

@@ -8,8 +8,7 @@ use restage_lfs_ext::FileStat;
 use restage_scheduler::NO_ID_YET;
 use restage_transfer::{Cache, Transfer};
 
-use super::space::Space;
-use super::{Need, Resource};
+use super::{Need, Resource, space};
 use crate::plan::estimate::Estimate;
 use crate::plan::{Plan, Stage};
 use crate::run::demand::{Demand, Part};
@@ -107,11 +106,11 @@ impl Demand {
                 }
                 Resource::SiteBudget => (settings.site_budget, "the site's scratch budget".into()),
                 Resource::Quota { device, .. } => (
-                    Space::of_quota(folder(device)).await.map(|space| Size(space.total)),
+                    space::quota(folder(device)).await.map(|space| Size(space.total)),
                     format!("your quota in {}", printable(folder(device))),
                 ),
                 Resource::Disk { device } => (
-                    Space::of_disk(folder(device)).map(|space| Size(space.total)),
+                    space::disk(folder(device)).await.map(|space| Size(space.total)),
                     format!("the whole file system of {}", printable(folder(device))),
                 ),
             };

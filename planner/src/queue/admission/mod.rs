@@ -1,7 +1,7 @@
 //! Stage-ins wait, held, until their input fits the budgets, the quota and the free space.
 //!
 //! A submission records the run's `Demand`. On each pass every user's process draws up a
-//! [`ScratchUsage`], the keeper puts them all to [`admit`], and each user's process carries out its
+//! [`ScratchUsage`], the daemon puts them all to [`admit`], and each user's process carries out its
 //! verdicts.
 
 mod demand;
@@ -10,7 +10,9 @@ mod space;
 
 use chrono::Utc;
 use restage_base::{Result, Size};
-use restage_lfs_ext::stored::{self, Durability, Format};
+use restage_lfs_ext::stored::{
+    Durability, Format, {self},
+};
 use restage_scheduler::{Backend, Hold};
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +20,6 @@ use self::demand::Disks;
 pub use self::policy::{
     AdmissionRequest, AdmissionState, Limit, Need, QueuePosition, Resource, Verdict, admit,
 };
-pub(crate) use self::space::Space;
 use super::QueueView;
 use super::watch::Live;
 use crate::run::Run;
@@ -27,14 +28,19 @@ use crate::run::Run;
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ScratchUsage {
+    /// These runs take room or ask for it.
     pub tenants: Vec<RunUsage>,
+    /// These limits apply to them.
     pub limits: Vec<(Resource, Limit)>,
 }
 
+/// What one run takes on scratch, or asks for.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RunUsage {
+    /// This is the run's id.
     pub run: String,
+    /// This is what it needs, and how far it has come.
     pub applicant: AdmissionRequest,
     /// What its record says now.
     pub verdict: Option<Verdict>,
@@ -112,8 +118,8 @@ impl QueueView<'_> {
                 .extend(budget.map(|size| (Resource::Budget { user }, Limit::Total(size.0))));
             for (device, folder) in disks.folders {
                 let spaces = [
-                    (Resource::Disk { device }, Space::of_disk(&folder)),
-                    (Resource::Quota { user, device }, Space::of_quota(&folder).await),
+                    (Resource::Disk { device }, space::disk(&folder).await),
+                    (Resource::Quota { user, device }, space::quota(&folder).await),
                 ];
                 let known = spaces
                     .into_iter()

@@ -10,22 +10,31 @@ use serde::{Deserialize, Serialize};
 /// Something that input takes its bytes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Resource {
+    /// This is the budget of one user.
     Budget { user: u32 },
+    /// This is the budget of all users together.
     SiteBudget,
+    /// This is one user's quota on one file system.
     Quota { user: u32, device: u64 },
+    /// This is the free space of one file system.
     Disk { device: u64 },
 }
 
+/// How much of a resource there is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Limit {
+    /// All runs together may take this many bytes.
     Total(u64),
     /// What is left beside the input that has been staged.
     Free(u64),
 }
 
+/// What a run needs of one resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Need {
+    /// It needs this resource.
     pub pool: Resource,
+    /// It needs this many bytes of it.
     pub bytes: u64,
     /// Needs with the same number are the same bytes, and count once.
     pub share: Option<u64>,
@@ -34,41 +43,58 @@ pub struct Need {
 /// What decides when a run's compute job will start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QueuePosition {
+    /// The compute job is held.
     pub is_held: bool,
+    /// The compute job does not start before this time.
     pub not_before: Option<DateTime<Utc>>,
+    /// A higher number goes first.
     pub priority: i64,
+    /// The run was submitted at this time.
     pub submitted: DateTime<Utc>,
 }
 
+/// How far a run has come with its room on scratch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum AdmissionState {
+    /// It waits for room, at this place in the queue.
     Waiting(QueuePosition),
     /// Admitted, with its input still to come.
     Staging,
+    /// Its input is there.
     Staged,
 }
 
+/// What admission needs to know of one run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AdmissionRequest {
+    /// The run needs all of these.
     pub needs: Vec<Need>,
+    /// It has come this far.
     pub standing: AdmissionState,
 }
 
+/// What admission says to a run that waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
+    /// Its stage-in may start.
     Admitted,
     /// The pool is kept for it until runs have ended that free these bytes.
     Short {
+        /// This resource is the reason.
         pool: Resource,
+        /// So many bytes are lacking.
         missing: u64,
     },
     /// The pool is kept for a run that computes earlier.
     Behind {
+        /// This resource is the reason.
         pool: Resource,
     },
     /// It would not fit even if all runs ended, so others may pass it.
     TooLarge {
+        /// This resource is the reason.
         pool: Resource,
+        /// So many bytes are lacking.
         missing: u64,
     },
 }
@@ -127,8 +153,8 @@ pub(super) fn totals(needs: &[Need]) -> Vec<(Resource, u64)> {
     Use::default().growth(needs)
 }
 
-/// A verdict for the position of each applicant that waits, in the order of their turns. A pool
-/// without a limit is never short.
+/// Gives a verdict for the position of each request that waits, in the order of their turns. A
+/// resource without a limit is never short.
 pub fn admit(
     applicants: &[AdmissionRequest],
     limits: &HashMap<Resource, Limit>,

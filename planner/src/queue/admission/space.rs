@@ -4,55 +4,45 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
+use restage_base::blocking;
+use restage_lfs_ext::internal::Space;
 use restage_lfs_ext::lustre::Mount;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Space {
-    pub total: u64,
-    pub free: u64,
+/// Gives the room of the file system of `folder`, if it tells it.
+pub(crate) async fn disk(folder: &Path) -> Option<Space> {
+    let folder = folder.to_owned();
+    blocking(move || Space::of_disk(&folder)).await
 }
 
-impl Space {
-    pub(crate) fn of_disk(folder: &Path) -> Option<Self> {
-        let space = rustix::fs::statvfs(folder).ok().filter(|space| space.f_blocks > 0)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(space.f_frsize);
-        Some(Self { total: bytes(space.f_blocks), free: bytes(space.f_bavail) })
+/// Gives this user's quota in `folder`, if there is one and a command tells it.
+pub(crate) async fn quota(folder: &Path) -> Option<Space> {
+    let owned = folder.to_owned();
+    let is_lustre = blocking(move || match Mount::of(&owned).ok()? {
+        // `lfs quota` asks every OST, and would wait for ever for a lost one.
+        Some(mount) => mount.probe(TIMEOUT).ok()?.lost.is_empty().then_some(true),
+        None => Some(false),
+    });
+    let mut command;
+    if is_lustre.await? {
+        command = tokio::process::Command::new("lfs");
+        command.args(["quota", "-q", "-u", &rustix::process::geteuid().as_raw().to_string()]);
+    } else {
+        command = tokio::process::Command::new("quota");
+        command.args([
+            "--no-wrap",
+            "--verbose",
+            "--hide-device",
+            "--show-mntpoint",
+            "--raw-grace",
+            "-f",
+        ]);
     }
-
-    /// `None` if there is no quota, or no command that tells it.
-    pub(crate) async fn of_quota(folder: &Path) -> Option<Self> {
-        let mut command;
-        match Mount::of(folder).ok()? {
-            // It asks every OST, and would never end.
-            Some(mount) if !mount.probe(PATIENCE).ok()?.lost.is_empty() => return None,
-            Some(_) => {
-                command = tokio::process::Command::new("lfs");
-                command.args([
-                    "quota",
-                    "-q",
-                    "-u",
-                    &rustix::process::geteuid().as_raw().to_string(),
-                ]);
-            }
-            None => {
-                command = tokio::process::Command::new("quota");
-                command.args([
-                    "--no-wrap",
-                    "--verbose",
-                    "--hide-device",
-                    "--show-mntpoint",
-                    "--raw-grace",
-                    "-f",
-                ]);
-            }
-        }
-        command.arg(folder).stdin(Stdio::null()).env("LC_ALL", "C").kill_on_drop(true);
-        // A user who is over their quota gets exit status 1.
-        let output = tokio::time::timeout(PATIENCE, command.output()).await.ok()?.ok()?;
-        parse_quota(&String::from_utf8_lossy(&output.stdout))
-    }
+    command.arg(folder).stdin(Stdio::null()).env("LC_ALL", "C").kill_on_drop(true);
+    // A user who is over their quota gets exit status 1.
+    let output = tokio::time::timeout(TIMEOUT, command.output()).await.ok()?.ok()?;
+    parse_quota(&String::from_utf8_lossy(&output.stdout))
 }
 
 /// After the file system's name, both commands print the KiB used, the soft limit and the hard one.

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use restage_base::blocking;
+use restage_base::{IgnoreError, blocking};
 use restage_lfs_ext::internal::real_prefix;
 use restage_lfs_ext::{Blocks, Digest, FileStat, open_regular};
 
@@ -138,7 +138,7 @@ struct Probe(PathBuf);
 impl Drop for Probe {
     fn drop(&mut self) {
         // One that stays is hidden, and no transfer copies it.
-        let _ = fs::remove_dir(&self.0);
+        fs::remove_dir(&self.0).ignore_error();
     }
 }
 

@@ -18,7 +18,7 @@ use crate::{Engine, Location, Purpose};
 #[derive(Default)]
 pub(crate) struct Stranded {
     count: u64,
-    /// One of them, and its target.
+    /// This is one of the links, and its target.
     example: Option<(Location, OsString)>,
 }
 
@@ -171,7 +171,8 @@ impl Copy<'_> {
     }
 }
 
-/// Where `target` leads from `folder`, by the names alone. `None` if it climbs out of the start.
+/// Works out from the names alone where `target` leads from `folder`. Gives `None` if it climbs out
+/// of the start.
 fn walk(folder: &Path, target: &Path) -> Option<PathBuf> {
     let mut path = folder.to_owned();
     for part in target.components() {

@@ -15,7 +15,7 @@ use crate::{Engine, Location};
 /// How a destination lies to its source.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Overlap {
-    /// As far as their names show.
+    /// They are apart as far as their names show.
     Apart,
     /// They are one place under the names of two hosts.
     Alias,
@@ -75,7 +75,8 @@ impl Engine {
         }
     }
 
-    /// For a folder that is copied to `destination`, whose relation to it is `overlap`.
+    /// Fails if a folder's copy at `destination`, which lies to it as `overlap` says, would write
+    /// into what it reads.
     pub(crate) async fn refuse_folder_overlap(
         &self,
         folder: &Item,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
-use restage_base::{ByteRange, blocking, lock, printable};
+use restage_base::{ByteRange, IgnoreError, blocking, lock, printable};
 use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{FileKind, FileStat, LockFile, StagedMetadata, open_regular, temp_sibling};
 use tokio::sync::OnceCell;
@@ -24,12 +24,14 @@ type SharedAnswer = Arc<OnceCell<Result<bool>>>;
 
 /// Where a copy of a file is believed to be.
 pub struct Duplicate {
+    /// The copy is believed to be here.
     pub at: Location,
     /// The file as it came from there, if it did.
     pub arrival: Option<StagedMetadata>,
 }
 
 impl<'a> Remover<'a> {
+    /// Makes a remover that reaches the copies through `engine`.
     pub fn new(engine: &'a Engine) -> Self {
         Self { engine, same_folders: Mutex::default() }
     }
@@ -195,7 +197,7 @@ impl Aside {
 impl Drop for Aside {
     fn drop(&mut self) {
         // If this fails, the next clean-up of the file tries again.
-        let _ = undo_removal(&self.path);
+        undo_removal(&self.path).ignore_error();
     }
 }
 

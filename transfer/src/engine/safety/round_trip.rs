@@ -20,7 +20,8 @@ use crate::{Location, Purpose};
 const EDITED: &str = "kept, as it has changed since its copy was staged in, and the copy has not";
 
 impl Copy<'_> {
-    /// `None` if the file is to be copied to `to` as usual.
+    /// Gives the outcome if the file is to be left alone, or `None` if it is to be copied to `to`
+    /// as usual.
     pub(crate) async fn settle(&self, item: &Item, to: &Location) -> Result<Option<Outcome>> {
         let ours = &item.sources[0];
         let Some(path) = ours.local_path() else { return Ok(None) };
@@ -48,6 +49,13 @@ impl Copy<'_> {
             return self.save_namesake(path, to).await.map(|()| None);
         };
         let Some(present) = self.source_at(&source, to).await? else { return Ok(None) };
+        // A link here that only leads to the source is replaced, and the source stays as it is.
+        if to.local_path().is_some()
+            && self.engine.read_link(to).await?.is_some()
+            && !self.is_same_name(&source, to).await
+        {
+            return Ok(None);
+        }
         let version = &item.entry.version;
         let is_as_staged = version.size == Some(arrival.size)
             && version.mtime.is_some_and(|time| time.is_exactly(arrival.mtime));
@@ -111,9 +119,7 @@ impl Copy<'_> {
         else {
             return Ok(());
         };
-        if self.is_same_name(&source, to).await
-            && let Some(present) = self.source_at(to, to).await?
-        {
+        if let Some(present) = self.source_at(&source, to).await? {
             let theirs = self.engine.digest_of(to).await?;
             if theirs != content_of(&arrival) && !returned.contains(&theirs) {
                 self.save_conflict(to, present, theirs.1).await?;

@@ -18,7 +18,7 @@ pub trait Safeguard: Sync {
         Protection::None
     }
 
-    /// Asked before an output replaces what this host has at `path`.
+    /// The engine asks this before an output replaces what this host has at `path`.
     async fn before_output(&self, _path: &Path) -> Protection {
         Protection::None
     }
@@ -33,7 +33,7 @@ pub trait Safeguard: Sync {
         None
     }
 
-    /// For this host's file `path`, which is new in a folder that was staged in.
+    /// Describes this host's file `path`, if it is new in a folder that was staged in.
     async fn newcomer(&self, _path: &Path) -> Option<Newcomer> {
         None
     }
@@ -45,6 +45,7 @@ pub trait Safeguard: Sync {
 /// Why a path may not simply be replaced.
 #[derive(Clone, Debug)]
 pub enum Protection {
+    /// It may be replaced.
     None,
     /// What is there stays for this reason, and that is no failure.
     Keep(String),
@@ -52,10 +53,12 @@ pub enum Protection {
     Reserved(Content, String),
 }
 
+/// What a path holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
-    /// With its size and digest.
+    /// It is a file with this size and digest.
     File(u64, Digest),
+    /// It is a link with this target.
     Link(OsString),
     /// Nothing can be shown to equal it.
     Unknown,
@@ -64,6 +67,7 @@ pub enum Content {
 /// An input as it arrived.
 #[derive(Clone, Debug)]
 pub struct Staged {
+    /// It came from here.
     pub source: Location,
     /// A link has none.
     pub arrival: Option<StagedMetadata>,

@@ -13,6 +13,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{FutureExt, TryFutureExt};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use restage_base::IgnoreError;
 use restage_lfs_ext::Mtime;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
@@ -95,7 +96,7 @@ async fn log_in(
             }
         }
         let verdict = line(input).await;
-        challenge.into_iter().for_each(|path| drop(std::fs::remove_file(path)));
+        challenge.into_iter().for_each(|path| std::fs::remove_file(path).ignore_error());
         if verdict? == b"yes" && line(input).await? == b"yes" {
             let (_method, _subject) = (line(input).await?, line(input).await?);
             return Ok(true);

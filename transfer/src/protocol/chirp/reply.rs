@@ -18,7 +18,7 @@ const MOST_BYTES: i64 = 16 << 20;
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Shape {
     Nothing,
-    /// As many as the number says.
+    /// As many bytes follow as the number says.
     Bytes,
     Stat,
     /// A name and its stat line in turn, up to an empty line.
@@ -32,7 +32,7 @@ pub(super) struct Reply {
     pub entries: Vec<(OsString, Entry)>,
 }
 
-/// Without its end.
+/// Reads a line, without its end.
 pub(super) async fn line(input: &mut (impl AsyncBufRead + Unpin)) -> io::Result<Vec<u8>> {
     let mut line = Vec::new();
     input.take(LONGEST_LINE).read_until(b'\n', &mut line).await?;

@@ -22,7 +22,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 #[derive(Debug)]
 pub(super) struct Reply {
     pub code: u16,
-    /// All its lines, without the code at the start of the first.
+    /// It holds all lines of the reply, without the code at the start of the first.
     pub text: Vec<u8>,
 }
 
@@ -31,8 +31,8 @@ impl Reply {
         (200..300).contains(&self.code)
     }
 
-    /// From `229 ... (|||PORT|)` or `227 ... (H,H,H,H,P,P)`. The address is not taken: behind NAT it
-    /// is wrong, and elsewhere it could point at a third party.
+    /// Reads the port from `229 ... (|||PORT|)` or `227 ... (H,H,H,H,P,P)`. The address is not
+    /// taken: behind NAT it is wrong, and elsewhere it could point at a third party.
     pub(super) fn port(&self) -> Option<u16> {
         let numbers = self
             .text
@@ -70,7 +70,8 @@ async fn read_reply(input: &mut (impl AsyncBufRead + Unpin)) -> io::Result<Reply
     }
 }
 
-/// Has a session cache of its own, so that each data connection resumes this very session.
+/// Each control connection has a session cache of its own, so that its data connections resume this
+/// very session.
 pub(super) struct Tls {
     pub connector: TlsConnector,
     pub name: ServerName<'static>,
@@ -108,6 +109,13 @@ impl Control {
     }
 
     pub(super) async fn send(&mut self, commands: &[Vec<u8>]) -> io::Result<()> {
+        for command in commands {
+            let is_secret = command.starts_with(b"PASS") || command.starts_with(b"ACCT");
+            tracing::debug!(
+                "sending {}",
+                String::from_utf8_lossy(if is_secret { &command[..4] } else { command })
+            );
+        }
         let text: Vec<u8> =
             commands.iter().flat_map(|command| [command, &b"\r\n"[..]].concat()).collect();
         // Some servers lose what shares a TLS record with an earlier command.
@@ -134,7 +142,7 @@ impl Control {
         }
     }
 
-    /// In one round trip.
+    /// Sends the commands and reads their replies in one round trip.
     pub(super) async fn ask<const N: usize>(
         &mut self,
         commands: [Vec<u8>; N],

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use bstr::ByteSlice;
-use suppaftp::list::ListParser;
+use suppaftp::list::{File, ListParser, PosixPexQuery};
 
 use crate::protocol::{Entry, EntryKind, Version};
 
@@ -35,7 +35,8 @@ pub(super) fn time(text: &[u8]) -> Option<i64> {
     Some(chrono::NaiveDateTime::parse_from_str(text, "%Y%m%d%H%M%S").ok()?.and_utc().timestamp())
 }
 
-/// `type=file;size=5; NAME`. The folder itself and its parent get the name `.`.
+/// `type=file;size=5; NAME`. The folder itself and its parent get the name `.`. suppaftp
+/// would take a missing size for zero, and the parent for a subfolder.
 pub(super) fn facts(line: &[u8]) -> Option<(OsString, Entry)> {
     let (facts, mut name) = line.split_once_str("; ").or_else(|| line.split_once_str(" "))?;
     let fact = |key: &str| {
@@ -72,17 +73,37 @@ pub(super) fn facts(line: &[u8]) -> Option<(OsString, Entry)> {
 
 /// A line as `ls -l` or DOS writes it. Its time is too rough to tell versions apart.
 pub(super) fn long(line: &[u8]) -> Option<(OsString, Entry)> {
-    unix(line).or_else(|| {
-        let file = ListParser::parse_dos(line.to_str().ok()?).ok()?;
-        let kind = if file.is_directory() { EntryKind::Folder } else { EntryKind::File };
-        Some((
-            file.name().into(),
-            Entry { kind, version: Version::dated(Some(file.size() as u64), None), mode: None },
-        ))
-    })
+    let text = line.to_str().ok();
+    let Some(file) = text.and_then(ordinary) else { return unix(line) };
+    let kind = match file.symlink() {
+        Some(target) => EntryKind::Link(target.into()),
+        None if file.is_directory() => EntryKind::Folder,
+        None => EntryKind::File,
+    };
+    let rights = |who| [file.can_read(who), file.can_write(who), file.can_execute(who)];
+    let bits =
+        [PosixPexQuery::Owner, PosixPexQuery::Group, PosixPexQuery::Others].map(rights).concat();
+    // A DOS line starts with its date, and tells no permissions.
+    let mode = (!line[0].is_ascii_digit())
+        .then(|| bits.iter().fold(0, |mode, bit| mode << 1 | u32::from(*bit)));
+    Some((
+        file.name().into(),
+        Entry { kind, version: Version::dated(Some(file.size() as u64), None), mode },
+    ))
 }
 
-/// By bytes, so that a name may start with a blank and need not be UTF-8.
+/// Has suppaftp read the line, unless it would drop blanks from the name or cut it at an arrow.
+fn ordinary(line: &str) -> Option<File> {
+    let Ok(file) = ListParser::parse_posix(line) else { return ListParser::parse_dos(line).ok() };
+    let target = file.symlink().map(|target| format!(" -> {}", target.display()));
+    let head = line.strip_suffix(&format!(" {}{}", file.name(), target.unwrap_or_default()))?;
+    let arrows = line.matches(" -> ").count();
+    (head.ends_with(|c: char| c.is_ascii_digit()) && arrows == usize::from(file.is_symlink()))
+        .then_some(file)
+}
+
+/// Reads the `ls -l` lines that suppaftp cannot: without a group, with a mark for an ACL, of a device,
+/// or with a name that starts with a blank or is not UTF-8.
 fn unix(line: &[u8]) -> Option<(OsString, Entry)> {
     let fields: Vec<_> = line.split_str(" ").filter(|field| !field.is_empty()).take(9).collect();
     let month = (3..fields.len().saturating_sub(2))

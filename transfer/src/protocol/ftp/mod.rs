@@ -12,7 +12,7 @@ use async_trait::async_trait;
 use bstr::ByteSlice;
 use bytes::{BufMut, Bytes, BytesMut};
 use futures::StreamExt;
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use self::control::{Control, Reply, Stream, within};
@@ -23,7 +23,7 @@ use crate::error::{Class, Error, Result, without_number};
 use crate::{Location, Settings};
 
 const LARGEST_LISTING: usize = 256 << 20;
-/// For the server to work through a whole file.
+/// This is the time that the server gets to work through a whole file.
 const SLOW: std::time::Duration = std::time::Duration::from_secs(3600);
 
 pub(super) struct Ftp(Arc<Pool>);
@@ -79,7 +79,7 @@ impl PooledConnection {
         result
     }
 
-    /// All of a listing. The inner error is the server's refusal to begin one.
+    /// Reads a whole listing. The inner error is the server's refusal to begin one.
     async fn listing(&mut self, passive: &Reply, command: Vec<u8>) -> Result<Result<Vec<u8>>> {
         let mut data = match self.open_data(passive, command).await {
             Err(error) if !error.is_temporary() => return Ok(Err(error)),
@@ -100,7 +100,7 @@ impl PooledConnection {
             }
         }
         // The server waits for the end of TLS at most, so its reply matters and this result does not.
-        let _ = within(timeout, data.shutdown()).await;
+        within(timeout, data.shutdown()).await.ignore_error();
         drop(data);
         let reply = self.control.reply().await.map_err(|error| self.broken(error))?;
         self.accept(&reply)?;
@@ -135,7 +135,7 @@ impl PooledConnection {
         }
         let sent = sent.and(within(timeout, data.shutdown()).await);
         // Closing with the server's TLS tickets unread would reset the connection, and lose its end.
-        let _ = within(timeout, data.read(&mut [0])).await;
+        within(timeout, data.read(&mut [0])).await.ignore_error();
         drop(data);
         // If it has broken off, the server's reason is the better one.
         self.closing().await?;
@@ -184,7 +184,7 @@ fn version(size: &Reply, time: &Reply) -> Version {
 struct Download {
     connection: PooledConnection,
     data: Box<dyn Stream>,
-    /// Of what was asked for.
+    /// So many of the bytes that were asked for are still to come.
     left: u64,
     /// The server would send more, as it cannot be told where to stop.
     is_cut: bool,
@@ -207,10 +207,11 @@ impl Download {
         }
         let Self { mut connection, mut data, is_cut, left } = download;
         if !is_cut {
-            let _ = within(connection.pool.settings.stall_timeout, async {
+            within(connection.pool.settings.stall_timeout, async {
                 data.read(&mut [0]).await.and(data.shutdown().await)
             })
-            .await;
+            .await
+            .ignore_error();
         }
         drop(data);
         match connection.control.reply().await {

@@ -46,7 +46,7 @@ impl Pool {
         }
     }
 
-    /// Only one that awaits no reply.
+    /// Takes back a connection, which must await no reply.
     pub(super) fn put(&self, control: Control) {
         lock(&self.idle).push((Instant::now(), control));
     }

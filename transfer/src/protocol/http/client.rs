@@ -52,6 +52,13 @@ impl Client {
         for _ in 0..=MOST_REDIRECTS {
             let request = headers(self.request(method.clone(), at, &url)?).send();
             let response = self.in_time(at, request).await?;
+            // A redirect's query may be a signature that looks like none.
+            tracing::debug!(
+                "{method} {}{}: {}",
+                url.origin().ascii_serialization(),
+                url.path(),
+                response.status()
+            );
             let target =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
             let Some(target) = target.filter(|_| self.settings.peer.is_none()) else {
@@ -86,7 +93,10 @@ impl Client {
         loop {
             let deadline = lock(&watch).0 + self.timeout;
             match tokio::time::timeout_at(deadline.into(), &mut response).await {
-                Ok(Ok(response)) => return Ok(response),
+                Ok(Ok(response)) => {
+                    tracing::debug!("PUT {at}: {}", response.status());
+                    return Ok(response);
+                }
                 Ok(Err(error)) => {
                     return Err(lock(&watch).1.take().unwrap_or_else(|| failure(at, &error)));
                 }

@@ -57,7 +57,7 @@ fn segments(url: &Url) -> Vec<OsString> {
     parts.map(|part| OsString::from_vec(percent_decode_str(part).collect())).collect()
 }
 
-/// One `response` element: the path that it describes, and what is there.
+/// Reads one `response` element, and gives the path that it describes and what is there.
 fn read(response: Node<'_, '_>, folder: &Url) -> Result<(Vec<OsString>, Entry), String> {
     let find = |name| response.descendants().find(|node| node.has_tag_name(("DAV:", name)));
     let value = |name| find(name)?.text().map(str::trim).filter(|text| !text.is_empty());

@@ -14,7 +14,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use reqwest::header::RANGE;
 use reqwest::{Method, Response, StatusCode};
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
 use tokio::sync::OnceCell;
 
 pub(super) use self::client::build as client;
@@ -64,7 +64,8 @@ impl Http {
         Ok(text)
     }
 
-    /// `None` if the server does not answer as WebDAV would.
+    /// Lists `folder` with `PROPFIND`, or gives `None` if the server does not answer as WebDAV
+    /// would.
     async fn properties(
         &self,
         folder: &Location,
@@ -96,7 +97,7 @@ impl Http {
             _ => {}
         }
         // Read to its end, it leaves the connection fit for the next request.
-        let _ = self.text(folder, &mut response).await;
+        self.text(folder, &mut response).await.ignore_error();
         Ok(None)
     }
 

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures::{StreamExt, TryStreamExt};
 use reqwest::header::{ALLOW, CONTENT_LENGTH};
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
+use restage_base::IgnoreError;
 
 use super::response::{accept, check_xrootd_name, xrootd_version};
 use super::{Http, client, dav};
@@ -14,11 +15,11 @@ use crate::Location;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{Body, Endpoint, EntryKind, Version, check_size, draft_of};
 
-/// To which names a server can move a file.
+/// This tells to which names a server can move a file.
 #[derive(Clone, Copy)]
 pub(super) enum Renaming {
     None,
-    /// Those that need no escape, as on XRootD.
+    /// It can move to names that need no escape, as XRootD can.
     Plain,
     Any,
 }
@@ -64,7 +65,7 @@ impl Http {
         let published = published.await.map_err(|error| error.renamed(&draft, file));
         if published.is_err() {
             // A draft that stays does no harm, and the first error is the one to report.
-            let _ = self.client.send(Method::DELETE, &draft, |request| request).await;
+            self.client.send(Method::DELETE, &draft, |request| request).await.ignore_error();
         }
         published
     }

@@ -13,7 +13,7 @@ use object_store::path::Path;
 use object_store::{
     ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart,
 };
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::Mtime;
 
 use self::profile::Profile;
@@ -239,7 +239,7 @@ impl Endpoint for S3 {
                 Ok(())
             };
             if let Err(error) = sent.await {
-                let _ = self.with_retries(at, upload.abort()).await;
+                self.with_retries(at, upload.abort()).await.ignore_error();
                 return Err(error);
             }
             self.sending(at, upload.finish()).await?;

@@ -1,13 +1,16 @@
 //! A channel of libssh2's, for hosts without `ssh`. It knows `known_hosts`, the agent and the usual
 //! key files, but no `ssh_config`.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{
+    ErrorKind, Read, Write, {self},
+};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use futures::FutureExt;
+use restage_base::IgnoreError;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use ssh2::{BlockDirections, Channel, CheckResult, KnownHostFileKind, MethodType, Session};
 
@@ -16,7 +19,7 @@ use crate::Location;
 use crate::error::{Class, without_number};
 use crate::protocol::session::Refusal;
 
-/// Each kind of host key, with the signatures that it makes.
+/// Each item lists the signatures that one kind of host key makes.
 const HOST_KEYS: [&str; 5] = [
     "ssh-ed25519",
     "ecdsa-sha2-nistp256",
@@ -194,7 +197,7 @@ fn carry(
             let when = |is_wanted: bool, flag| if is_wanted { flag } else { PollFlags::empty() };
             let ours = when(up.filled.is_empty(), PollFlags::IN)
                 | when(!down.filled.is_empty(), PollFlags::OUT);
-            let _ = wait(when(down.filled.is_empty(), PollFlags::IN), ours);
+            wait(when(down.filled.is_empty(), PollFlags::IN), ours).ignore_error();
         }
     }
 }

@@ -15,6 +15,7 @@ use async_trait::async_trait;
 use bytes::{Buf, Bytes, BytesMut};
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
+use restage_base::IgnoreError;
 use restage_lfs_ext::Mtime;
 use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
@@ -329,12 +330,12 @@ impl Session for Sftp {
                 return Err(refusal);
             }
             let renamed = rename(&from, &to).await;
-            let _ = if renamed.is_ok() {
+            let tidied = if renamed.is_ok() {
                 self.done(Kind::Remove, &[Text(&aside)])
             } else {
                 rename(&aside, &to)
-            }
-            .await;
+            };
+            tidied.await.ignore_error();
             renamed
         }
         .boxed()
@@ -348,7 +349,8 @@ impl Session for Sftp {
         self.done(Kind::Mkdir, &[Text(&at.server_path()), Word(HAS_MODE), Word(mode)])
     }
 
-    /// In OpenSSH's order, which is the reverse of the draft's and what other servers now follow.
+    /// Sends the two names in OpenSSH's order, which is the reverse of the standard's and what
+    /// other servers now follow.
     fn make_link(&self, at: &Location, target: &OsString) -> Answer<()> {
         self.done(Kind::Symlink, &[Text(target.as_encoded_bytes()), Text(&at.server_path())])
     }

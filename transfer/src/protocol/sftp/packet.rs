@@ -41,7 +41,7 @@ pub(super) enum Field<'a> {
     Long(u64),
 }
 
-/// All of a request but `data`, which is to follow it.
+/// Encodes all of a request but `data`, which is to follow it.
 pub(super) fn head(kind: Kind, id: u32, fields: &[Field<'_>], data: usize) -> Bytes {
     let mut head = vec![0, 0, 0, 0, kind as u8];
     head.put_u32(id);

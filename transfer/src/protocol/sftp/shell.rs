@@ -46,7 +46,7 @@ impl Default for Shells {
 }
 
 impl Shells {
-    /// `None` if the host gives no shell, has no `sha256sum`, or cannot read the file.
+    /// Gives `None` if the host gives no shell, has no `sha256sum`, or cannot read the file.
     pub(super) async fn sha256(&self, file: &Location, timeout: Duration) -> Option<Checksum> {
         let _turn = self.turns.acquire().await.ok()?;
         let idle = lock(&self.idle).pop();
@@ -85,7 +85,7 @@ impl Shell {
         Some(shell)
     }
 
-    /// `None` once the shell has ended.
+    /// Gives `None` once the shell has ended.
     async fn line(&mut self) -> Option<String> {
         let mut line = Vec::new();
         (&mut self.output).take(LONGEST_LINE).read_until(b'\n', &mut line).await.ok()?;

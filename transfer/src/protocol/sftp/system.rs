@@ -6,6 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use futures::FutureExt;
+use restage_base::IgnoreError;
 use restage_lfs_ext::FileKind;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
@@ -65,7 +66,7 @@ pub(super) async fn connect(host: &Location, timeout: Duration) -> io::Result<Ca
     let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
     ours.set_nonblocking(true)?;
     for end in [&ours, &theirs] {
-        let _ = rustix::net::sockopt::set_socket_send_buffer_size(end, 1 << 20);
+        rustix::net::sockopt::set_socket_send_buffer_size(end, 1 << 20).ignore_error();
     }
     let mut command = ssh(host, &options);
     let mut child = command
@@ -86,10 +87,9 @@ pub(super) async fn connect(host: &Location, timeout: Duration) -> io::Result<Ca
         }
     });
     let cause = async move {
-        let _ = tokio::time::timeout(Duration::from_secs(2), async {
-            (child.wait().await, reading.await)
-        })
-        .await;
+        tokio::time::timeout(Duration::from_secs(2), async { (child.wait().await, reading.await) })
+            .await
+            .ignore_error();
         refusal(said.borrow().join(" "))
     };
     Ok(Carried { stream: tokio::net::UnixStream::from_std(ours)?, cause: cause.boxed() })

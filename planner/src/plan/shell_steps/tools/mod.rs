@@ -90,7 +90,7 @@ impl Fetch {
         }
     }
 
-    /// Each source with the path of its copy.
+    /// Gives each source with the path of its copy.
     pub(crate) fn targets(&self, was_folder: bool, is_folder: bool) -> Vec<(Location, PathBuf)> {
         let goes_inside = match self.placement {
             Placement::Exact => false,
