@@ -8,9 +8,7 @@ use restage_planner::{Submission, UserRuns};
 use restage_recovery::{Daemon, Scope};
 use restage_transfer::Engine;
 
-use crate::config::{
-    Config, {self},
-};
+use crate::config::{self, Config};
 use crate::{signals, terminal};
 
 pub(crate) struct Context {

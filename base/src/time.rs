@@ -25,6 +25,11 @@ pub fn deserialize_duration<'de, D: Deserializer<'de>>(from: D) -> Result<Durati
     from.deserialize_any(DurationVisitor)
 }
 
+/// Writes a field so that [`deserialize_duration`] reads it, for `#[serde(serialize_with)]`.
+pub fn serialize_duration<S: serde::Serializer>(time: &Duration, to: S) -> Result<S::Ok, S::Error> {
+    to.collect_str(&humantime::format_duration(*time))
+}
+
 struct DurationVisitor;
 
 impl de::Visitor<'_> for DurationVisitor {

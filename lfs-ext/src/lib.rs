@@ -45,6 +45,9 @@ pub use released::*;
 pub mod internal {
     pub use crate::fs::file::{check_close, commit, has_writer, real_prefix};
     pub use crate::fs::jsonl;
+    pub use crate::fs::lock::unique_sibling;
     pub use crate::fs::lustre::mount::LUSTRE_STAND_IN;
+    pub use crate::fs::owner::is_private_folder;
     pub use crate::fs::space::Space;
+    pub use crate::hints::blocks::try_read_range;
 }

@@ -21,13 +21,15 @@
 
 mod bcast;
 mod cache;
+mod eviction;
 mod net;
 mod released;
 mod settings;
 mod store;
 
 pub use bcast::{Broadcast, NodeReport, Report, agent};
-pub use cache::{Eviction, Usage, remove_tree};
+pub use cache::remove_tree;
+pub use eviction::{Eviction, Usage};
 pub use net::address::host_name;
 pub use net::control::{ControlClient, ControlEvent, ControlServer};
 pub use net::token::JoinToken;

@@ -7,6 +7,7 @@ pub use crate::{
     ControlClient as Line, ControlEvent as HubEvent, ControlServer as Hub, JoinToken as Ticket,
 };
 
+#[doc(hidden)]
 impl Store {
     #[deprecated = "use `pin`"]
     pub fn take_up(&self, digest: Digest, size: u64) -> bool {
@@ -24,6 +25,7 @@ impl Store {
     }
 }
 
+#[doc(hidden)]
 impl<In: serde::de::DeserializeOwned + Send + 'static> crate::ControlServer<In> {
     #[deprecated = "use `join_token`"]
     pub fn ticket(&self) -> &crate::JoinToken {

@@ -31,9 +31,11 @@ pub struct Settings {
     pub interface: Option<String>,
     /// How long a peer may be silent.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
+    #[serde(serialize_with = "restage_base::time::serialize_duration")]
     pub stall_timeout: Duration,
     /// How long the scheduler may take to start an agent.
     #[serde(deserialize_with = "restage_base::time::deserialize_duration")]
+    #[serde(serialize_with = "restage_base::time::serialize_duration")]
     pub start_timeout: Duration,
 }
 

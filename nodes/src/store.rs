@@ -8,12 +8,12 @@ use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
 use restage_base::{ByteRange, IgnoreError, blocking, lock, printable};
-use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::{Digest, FileKind, Mtime, open_regular, read_range};
+use restage_lfs_ext::internal::{check_close, try_read_range};
+use restage_lfs_ext::{Digest, FileKind, Mtime, open_regular};
 
 use crate::JoinToken;
 use crate::cache::Cache;
-use crate::net::receive::{Draft, Receiver, Trouble};
+use crate::net::receive::{Receiver, TempFile, Trouble};
 use crate::net::served_files::ServedFiles;
 use crate::net::server::{MOST_NAMES, Server};
 
@@ -95,18 +95,15 @@ impl Store {
 
     /// Copies a file from elsewhere in, if it has this content.
     pub fn import(&self, file: &Path, digest: Digest, size: u64) -> io::Result<()> {
-        let draft = Draft::new(String::new(), self.cache.draft(), size);
-        let (mut copy, mut hasher) = (fs::File::create(&draft.path)?, blake3::Hasher::new());
-        let mut written = Ok(());
-        read_range(
+        let temp = TempFile::new(String::new(), self.cache.temp(), size);
+        let (mut copy, mut hasher) = (fs::File::create(&temp.path)?, blake3::Hasher::new());
+        let written = try_read_range(
             &open_regular(file)?.0,
             ByteRange::between(0, size),
             &mut Vec::new(),
             |_, bytes| {
                 hasher.update(bytes);
-                if written.is_ok() {
-                    written = io::Write::write_all(&mut copy, bytes);
-                }
+                io::Write::write_all(&mut copy, bytes)
             },
         )?;
         written.and_then(|()| check_close(&copy))?;
@@ -114,7 +111,7 @@ impl Store {
             let reason = format!("{} has changed", printable(file));
             return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
         }
-        self.insert(&draft.path, digest, size)
+        self.insert(&temp.path, digest, size)
     }
 
     /// Takes out of `wanted` what `peer` delivers intact, until it first fails to.
@@ -131,21 +128,20 @@ impl Store {
             };
             let count = wanted.iter().rev().take(MOST_NAMES).take_while(fits).count().max(1);
             let asked = wanted.split_off(wanted.len() - count);
-            let draft = |(digest, size): &(Digest, u64)| {
-                Draft::new(digest.to_hex(), self.cache.draft(), *size)
+            let temp = |(digest, size): &(Digest, u64)| {
+                TempFile::new(digest.to_hex(), self.cache.temp(), *size)
             };
-            let mut drafts: Vec<_> = asked.iter().map(draft).collect();
-            if let (_, Err(Trouble::Disk(error))) = self.receiver.fill(&mut drafts, peer).await {
+            let mut temps: Vec<_> = asked.iter().map(temp).collect();
+            if let (_, Err(Trouble::Disk(error))) = self.receiver.fill(&mut temps, peer).await {
                 wanted.extend(asked);
                 return Err(error);
             }
             let store = self.clone();
             let keep = move || {
-                let is_kept = |(draft, (digest, size)): &(Draft, (Digest, u64))| {
-                    draft.digest == Some(*digest)
-                        && store.insert(&draft.path, *digest, *size).is_ok()
+                let is_kept = |(temp, (digest, size)): &(TempFile, (Digest, u64))| {
+                    temp.digest == Some(*digest) && store.insert(&temp.path, *digest, *size).is_ok()
                 };
-                drafts
+                temps
                     .into_iter()
                     .zip(asked)
                     .filter(|pair| !is_kept(pair))

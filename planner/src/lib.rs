@@ -60,4 +60,5 @@ pub use user_runs::UserRuns;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::plan::variables::UsedVariable;
+    pub use crate::queue::timing::FURTHEST_START;
 }

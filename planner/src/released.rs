@@ -19,6 +19,7 @@ pub use crate::{
     WaitingRuns as Outlook,
 };
 
+#[doc(hidden)]
 impl UserRuns {
     #[deprecated = "use `submitter().submit()`"]
     pub async fn submit(

@@ -1,9 +1,7 @@
 //! One user's runs, and the settings with which they are submitted and followed.
 
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 

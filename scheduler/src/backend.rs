@@ -21,7 +21,10 @@ pub enum Backend {
     /// The built-in scheduler has them.
     Local,
     /// Slurm has them, on this cluster or the named one.
-    Slurm { cluster: Option<String> },
+    Slurm {
+        /// There is no name for this host's cluster.
+        cluster: Option<String>,
+    },
     /// PBS or Torque has them.
     Pbs,
 }

@@ -15,7 +15,7 @@
 //! use restage_scheduler::Dialect;
 //!
 //! let line = Dialect::Slurm.split(&["--hold".into(), "job.sh".into()]);
-//! let options = Dialect::Slurm.syntax().traits(&[], &line.options, &Default::default());
+//! let options = Dialect::Slurm.syntax().job_options(&[], &line.options, &Default::default());
 //! assert!(options.held && line.operands == ["job.sh"]);
 //! ```
 

@@ -2,21 +2,15 @@
 //! file so that other processes can ask for it or cancel it.
 
 use std::ffi::OsString;
-use std::fs::{
-    File, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
 use restage_base::{IgnoreError, Result};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{FileKind, ProcessId};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use chrono::DateTime;
+use restage_planner::internal::FURTHEST_START;
 use restage_planner::just_in_time;
 use serde::Serialize;
 
@@ -17,8 +18,6 @@ use crate::event_queue::EventQueue;
 use crate::text::whole_seconds;
 use crate::workload::Workload;
 
-/// The planner believes no start that is further off.
-const CREDIBLE: Seconds = 14 * 86400;
 /// A stage-in that is days off is reviewed this many times in what is left, and not every period.
 const MOST_REVIEWS: Seconds = 32;
 
@@ -197,7 +196,8 @@ impl Replay<'_> {
         let settings = &self.workload.model.just_in_time;
         if begin > self.now {
             let date = |time| DateTime::from_timestamp(time, 0);
-            let start = Some(self.expected_start(id)).filter(|start| start - self.now < CREDIBLE);
+            let start = Some(self.expected_start(id))
+                .filter(|start| start - self.now < FURTHEST_START.num_seconds());
             let transfer = Duration::from_secs(self.times(id).0.unsigned_abs());
             let now = date(self.now).unwrap_or_default();
             begin = begin.min(

@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::{
-    BufRead, BufReader, Cursor, Read, {self},
-};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 use std::time::Duration;
 

@@ -6,9 +6,7 @@ use restage_base::{Error, printable};
 use restage_recovery::Options;
 
 use crate::context::Context;
-use crate::terminal::{
-    Bar, {self},
-};
+use crate::terminal::{self, Bar};
 use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]

@@ -9,9 +9,7 @@ use restage_transfer::{Event, Operand, Purpose, Transfer};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::terminal::{
-    Bar, {self},
-};
+use crate::terminal::{self, Bar};
 use crate::{Outcome, exit_code, signals};
 
 #[derive(clap::Args)]

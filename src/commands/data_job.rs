@@ -9,9 +9,7 @@ use restage_recovery::{Checker, Options};
 use restage_scheduler::restart_with;
 
 use crate::context::Context;
-use crate::terminal::{
-    Bar, {self},
-};
+use crate::terminal::{self, Bar};
 use crate::{Outcome, exit_code, signals};
 
 const AFTER_FAILURE: &str = "stage-out-on-failure";

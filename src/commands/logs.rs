@@ -1,8 +1,6 @@
 //! `restage logs`
 
-use std::io::{
-    BufRead, BufReader, {self},
-};
+use std::io::{self, BufRead, BufReader};
 use std::process::ExitCode;
 
 use restage_base::printable;

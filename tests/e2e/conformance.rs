@@ -3,9 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use restage_testkit::Protocol::{
-    *, {self},
-};
+use restage_testkit::Protocol::{self, *};
 use restage_testkit::{Fault, Lustre, Sandbox, Server, age, corrupt, noise, tree, wait_until};
 use rustix::process::Signal;
 

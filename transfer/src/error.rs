@@ -1,9 +1,7 @@
 //! Failures, classed by what to do next.
 
 use std::fmt::Display;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
@@ -73,9 +71,9 @@ impl Error {
         Self::new(Class::Interrupted, subject, reason)
     }
 
-    /// Speaks of `file` instead of the `draft` that stood in for it.
-    pub(crate) fn renamed(self, draft: impl Display, file: impl Display) -> Self {
-        Self { message: self.message.replace(&draft.to_string(), &file.to_string()), ..self }
+    /// Speaks of `file` instead of the `temp` that stood in for it.
+    pub(crate) fn renamed(self, temp: impl Display, file: impl Display) -> Self {
+        Self { message: self.message.replace(&temp.to_string(), &file.to_string()), ..self }
     }
 
     /// The failures of all of a file's sources as one. It is `Missing` only if they all are.

@@ -7,6 +7,7 @@ pub use crate::{
     EvictionCandidate as Resident, SizeEstimate as Survey, ThroughputEstimate as Pace,
 };
 
+#[doc(hidden)]
 impl Engine {
     #[deprecated = "use `check_login`"]
     pub async fn knock(&self, at: &Location) -> Result<(), Error> {
@@ -14,6 +15,7 @@ impl Engine {
     }
 }
 
+#[doc(hidden)]
 impl Throttle {
     #[deprecated = "use `acquire`"]
     pub async fn pay(&self, bytes: usize) {

@@ -1,7 +1,6 @@
 //! A workflow's file as it was read.
 
 use std::fmt::Display;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use restage_base::{Error, printable, redact};

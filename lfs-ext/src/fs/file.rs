@@ -1,9 +1,7 @@
 //! Opens files in folders where others may have put anything.
 
 use std::fs::{File, FileTimes};
-use std::io::{
-    ErrorKind, Read, {self},
-};
+use std::io::{self, ErrorKind, Read};
 use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};

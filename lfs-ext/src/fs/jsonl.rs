@@ -6,18 +6,14 @@
 //! next writer goes on behind them.
 
 use std::fs::File;
-use std::io::{
-    BufRead, BufReader, BufWriter, ErrorKind, Seek, Write, {self},
-};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::file::{check_close, open_regular};
-use super::stored::{
-    Format, {self},
-};
+use super::stored::{self, Format};
 
 #[derive(Serialize, Deserialize)]
 struct Header {}

@@ -7,12 +7,11 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, Once};
 use std::time::{Duration, SystemTime};
 
@@ -31,6 +30,13 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 pub fn temp_sibling(file: &Path, extension: &str) -> PathBuf {
     let name = blake3::hash(file.file_name().unwrap_or_default().as_bytes());
     file.with_file_name(format!("{PREFIX}{}.{extension}", &name.to_hex()[..20]))
+}
+
+/// Gives a hidden sibling of `file` whose name no other call gives, on any host.
+pub fn unique_sibling(file: &Path) -> PathBuf {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
+    temp_sibling(file, &format!("{}-{}-{clock}", std::process::id(), SERIAL.fetch_add(1, Relaxed)))
 }
 
 /// Whether `name` is one that [`temp_sibling`] gives.

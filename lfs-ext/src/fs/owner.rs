@@ -16,18 +16,20 @@ pub fn user_name(uid: u32) -> String {
         .map_or_else(|| uid.to_string(), |user| user.name)
 }
 
-/// It need not exist. Anyone can make a folder in `parent`, so it counts only if it is that user's.
+/// Gives the folder of user `uid` in `parent`, which need not exist.
+/// Anyone can make a folder in `parent`, so it counts only if it is that user's.
 pub fn user_folder(parent: &Path, uid: u32) -> io::Result<PathBuf> {
     let folder = parent.join(user_name(uid));
     match FileStat::of(&folder) {
-        Ok(status)
-            if status.kind != FileKind::Folder || status.uid != uid || status.mode & 0o022 != 0 =>
-        {
-            Err(io::Error::other(format!(
-                "{} must be a folder that user {uid} owns and nobody else can write",
-                printable(folder)
-            )))
-        }
+        Ok(status) if !is_private_folder(&status, uid) => Err(io::Error::other(format!(
+            "{} must be a folder that user {uid} owns and nobody else can write",
+            printable(folder)
+        ))),
         _ => Ok(folder),
     }
+}
+
+/// Whether `status` is that of a folder which user `uid` owns and nobody else can write.
+pub fn is_private_folder(status: &FileStat, uid: u32) -> bool {
+    status.kind == FileKind::Folder && status.uid == uid && status.mode & 0o022 == 0
 }

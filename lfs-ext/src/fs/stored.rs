@@ -1,14 +1,9 @@
 //! Versioned files that are replaced by rename, so that a reader on any host sees a whole one.
 
-use std::fs::{
-    DirBuilder, File, Permissions, {self},
-};
-use std::io::{
-    BufWriter, ErrorKind, Seek, SeekFrom, Write, {self},
-};
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use restage_base::{IgnoreError, printable};
 use serde::de::DeserializeOwned;
@@ -16,7 +11,6 @@ use serde::{Deserialize, Serialize};
 
 #[doc(hidden)]
 pub use self::with_path as at;
-use crate::temp_sibling;
 
 /// A JSON object that is stored with a `version` field.
 pub trait Format: Serialize + DeserializeOwned {
@@ -93,12 +87,9 @@ fn replace_as(
     durability: Durability,
     fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    static SERIAL: AtomicU64 = AtomicU64::new(0);
-    let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
-    let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-    let draft = temp_sibling(path, &format!("{}-{serial}-{clock}", std::process::id()));
+    let temp = super::lock::unique_sibling(path);
     let written = (|| {
-        let file = super::lustre::create::create(&draft, 0o600, Default::default(), u64::MAX)?;
+        let file = super::lustre::create::create(&temp, 0o600, Default::default(), u64::MAX)?;
         mode.iter().try_for_each(|mode| file.set_permissions(Permissions::from_mode(*mode)))?;
         let mut out = BufWriter::new(&file);
         fill(&mut out)?;
@@ -107,10 +98,10 @@ fn replace_as(
             file.sync_data()?;
         }
         super::file::check_close(&file)?;
-        fs::rename(&draft, path)
+        fs::rename(&temp, path)
     })();
     written.map_err(|error| {
-        fs::remove_file(&draft).ignore_error();
+        fs::remove_file(&temp).ignore_error();
         with_path(path, error)
     })
 }

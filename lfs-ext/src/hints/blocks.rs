@@ -5,9 +5,7 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::sync::{Mutex, MutexGuard};
 
@@ -362,15 +360,31 @@ pub fn read_range(
     buffer: &mut Vec<u8>,
     mut consume: impl FnMut(u64, &[u8]),
 ) -> io::Result<()> {
+    let Ok(()) = try_read_range(file, range, buffer, |offset, bytes| {
+        consume(offset, bytes);
+        Ok::<_, std::convert::Infallible>(())
+    })?;
+    Ok(())
+}
+
+/// Reads as [`read_range`] does, and stops when `consume` fails. The inner error is its own.
+pub fn try_read_range<E>(
+    file: &File,
+    range: ByteRange,
+    buffer: &mut Vec<u8>,
+    mut consume: impl FnMut(u64, &[u8]) -> Result<(), E>,
+) -> io::Result<Result<(), E>> {
     for offset in (range.offset..range.end()).step_by(READ_SIZE) {
         buffer.resize((range.end() - offset).min(READ_SIZE as u64) as usize, 0);
         file.read_exact_at(buffer, offset).map_err(|error| match error.kind() {
             ErrorKind::UnexpectedEof => io::Error::new(error.kind(), "it shrank while being read"),
             _ => error,
         })?;
-        consume(offset, buffer);
+        if let Err(error) = consume(offset, buffer) {
+            return Ok(Err(error));
+        }
     }
-    Ok(())
+    Ok(Ok(()))
 }
 
 #[cfg(test)]

@@ -2,12 +2,8 @@
 
 pub(crate) mod blocks;
 
-use std::fs::{
-    File, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -16,9 +12,7 @@ use restage_base::{IgnoreError, holds_secret, os_text};
 use serde::{Deserialize, Serialize};
 use xattr::FileExt;
 
-use crate::fs::stored::{
-    Durability, Format, {self},
-};
+use crate::fs::stored::{self, Durability, Format};
 use crate::{Blocks, Digest, FileStat, Mtime, open_regular};
 
 const SOURCES: &str = "user.recov";

@@ -69,13 +69,19 @@ pub enum Store {
     /// once.
     Osts(Vec<OstIndex>),
     /// It gets its objects at the first write. 0 stripes means the default, `u16::MAX` all.
-    Unwritten { stripe_count: u16 },
+    Unwritten {
+        /// It is to have this many stripes.
+        stripe_count: u16,
+    },
     /// Data-on-MDT.
     Mdt,
     /// Room into which a self-extending component grows.
     Extension,
     /// Its data is in an archive.
-    Released { stripe_count: u16 },
+    Released {
+        /// It is to have this many stripes.
+        stripe_count: u16,
+    },
 }
 
 impl Component {

@@ -16,7 +16,7 @@ use super::manifest::Manifest;
 use super::message::{Down, Up};
 use super::place::Destination;
 use crate::cache::Cache;
-use crate::net::receive::{Draft, Receiver, Trouble};
+use crate::net::receive::{Receiver, TempFile, Trouble};
 use crate::net::served_files::ServedFiles;
 use crate::net::server::Server;
 use crate::{ControlClient, JoinToken};
@@ -40,7 +40,7 @@ struct Disk {
 }
 
 enum Done {
-    Fetched { group: usize, drafts: Vec<Draft>, bytes: u64, result: Result<(), Trouble> },
+    Fetched { group: usize, temps: Vec<TempFile>, bytes: u64, result: Result<(), Trouble> },
     Placed(io::Result<()>),
 }
 
@@ -52,7 +52,7 @@ struct Agent<'a> {
     /// How many of them are not `Nothing`.
     missing: usize,
     /// The temporary files of each group rest here while they are not being filled.
-    drafts: HashMap<usize, Vec<Draft>>,
+    temps: HashMap<usize, Vec<TempFile>>,
     fetches: FuturesUnordered<BoxFuture<'static, Done>>,
     placements: FuturesUnordered<BoxFuture<'static, Done>>,
 }
@@ -104,8 +104,8 @@ async fn take_part(
         line.send(&Up::Warning(format!("its cache has no room for {count} ({size})")));
     }
     let (missing, shared) = (needs.len() - cached.len(), disk.clone());
-    let (drafts, fetches, placements) = Default::default();
-    let agent = Agent { line, disk, receiver, needs, missing, drafts, fetches, placements };
+    let (temps, fetches, placements) = Default::default();
+    let agent = Agent { line, disk, receiver, needs, missing, temps, fetches, placements };
     agent.placements.push(blocking(move || Done::Placed(shared.place_cached(&cached))).boxed());
     agent.run().await
 }
@@ -153,12 +153,12 @@ impl Disk {
         cached.iter().try_for_each(place)
     }
 
-    fn draft(&self, index: usize, need: Need) -> Draft {
+    fn temp(&self, index: usize, need: Need) -> TempFile {
         let file = &self.manifest.files[index];
         let path = match &self.cache {
-            Some(cache) if need == Need::ViaCache => cache.draft(),
+            Some(cache) if need == Need::ViaCache => cache.temp(),
             cache => {
-                let path = self.destination.draft(file);
+                let path = self.destination.temp(file);
                 cache
                     .iter()
                     .filter(|_| file.size >= LARGE)
@@ -167,22 +167,22 @@ impl Disk {
             }
         };
         self.served.expect(&index.to_string(), file.size);
-        Draft::new(index.to_string(), path, file.size)
+        TempFile::new(index.to_string(), path, file.size)
     }
 
-    fn publish(&self, draft: &Draft, need: Need) -> io::Result<()> {
-        let file = &self.manifest.files[index(draft)];
-        let (Some(cache), Some(digest), Need::ViaCache) = (&self.cache, draft.digest, need) else {
-            return self.served.relocate(&draft.name, || self.destination.publish(file)).map(drop);
+    fn publish(&self, temp: &TempFile, need: Need) -> io::Result<()> {
+        let file = &self.manifest.files[index(temp)];
+        let (Some(cache), Some(digest), Need::ViaCache) = (&self.cache, temp.digest, need) else {
+            return self.served.relocate(&temp.name, || self.destination.publish(file)).map(drop);
         };
-        let publish = || cache.publish(&draft.path, digest, file.size, file.key.as_deref());
-        let replica: PathBuf = self.served.relocate(&draft.name, publish)?;
+        let publish = || cache.publish(&temp.path, digest, file.size, file.key.as_deref());
+        let replica: PathBuf = self.served.relocate(&temp.name, publish)?;
         self.destination.copy(&replica, file)
     }
 }
 
-fn index(draft: &Draft) -> usize {
-    draft.name.parse().expect("an agent names a draft by its number")
+fn index(temp: &TempFile) -> usize {
+    temp.name.parse().expect("an agent names a draft by its number")
 }
 
 impl Agent<'_> {
@@ -218,45 +218,43 @@ impl Agent<'_> {
 
     fn fetch(&mut self, group: usize, from: SocketAddr) {
         let is_wanted = |file: &usize| self.needs[*file] != Need::Nothing;
-        let mut drafts = self.drafts.remove(&group).unwrap_or_else(|| {
+        let mut temps = self.temps.remove(&group).unwrap_or_else(|| {
             let files = self.disk.manifest.groups[group].files.iter().copied().filter(is_wanted);
-            files.map(|file| self.disk.draft(file, self.needs[file])).collect()
+            files.map(|file| self.disk.temp(file, self.needs[file])).collect()
         });
-        drafts.retain(|draft| is_wanted(&index(draft)));
+        temps.retain(|temp| is_wanted(&index(temp)));
         let receiver = self.receiver.clone();
         self.fetches.push(Box::pin(async move {
-            let (bytes, result) = receiver.fill(&mut drafts, from).await;
-            Done::Fetched { group, drafts, bytes, result }
+            let (bytes, result) = receiver.fill(&mut temps, from).await;
+            Done::Fetched { group, temps, bytes, result }
         }));
     }
 
     fn conclude(&mut self, done: Done) -> io::Result<()> {
-        let (group, drafts, bytes, result) = match done {
-            Done::Fetched { group, drafts, bytes, result } => (group, drafts, bytes, result),
+        let (group, temps, bytes, result) = match done {
+            Done::Fetched { group, temps, bytes, result } => (group, temps, bytes, result),
             Done::Placed(result) => return result,
         };
-        let digests = drafts.iter().filter_map(|draft| Some((index(draft), draft.digest?)));
+        let digests = temps.iter().filter_map(|temp| Some((index(temp), temp.digest?)));
         self.line.send(&match result {
             Ok(()) => Up::Received { group, bytes, digests: digests.collect() },
             Err(Trouble::Peer(reason)) => Up::Stumbled { group, bytes, reason },
             Err(Trouble::Disk(error)) => return Err(error),
         });
-        self.drafts.insert(group, drafts);
+        self.temps.insert(group, temps);
         Ok(())
     }
 
     fn settle(&mut self, group: usize, is_right: bool) {
-        let drafts = self.drafts.remove(&group).unwrap_or_default();
+        let temps = self.temps.remove(&group).unwrap_or_default();
         if !is_right {
-            return drafts
-                .iter()
-                .for_each(|draft| self.disk.served.expect(&draft.name, draft.size));
+            return temps.iter().for_each(|temp| self.disk.served.expect(&temp.name, temp.size));
         }
-        let needs: Vec<_> = drafts.iter().map(|draft| self.satisfy(index(draft))).collect();
+        let needs: Vec<_> = temps.iter().map(|temp| self.satisfy(index(temp))).collect();
         let disk = self.disk.clone();
         let publish = move || {
-            let mut wanted = drafts.iter().zip(needs).filter(|pair| pair.1 != Need::Nothing);
-            Done::Placed(wanted.try_for_each(|(draft, need)| disk.publish(draft, need)))
+            let mut wanted = temps.iter().zip(needs).filter(|pair| pair.1 != Need::Nothing);
+            Done::Placed(wanted.try_for_each(|(temp, need)| disk.publish(temp, need)))
         };
         self.placements.push(blocking(publish).boxed());
     }

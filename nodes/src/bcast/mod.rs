@@ -139,7 +139,7 @@ impl Broadcast<'_> {
             Some(cache) => cache,
             None => spool.insert(Cache::open(self.settings, node)?),
         };
-        let copy = cache.draft().join(if is_tree { "" } else { "file" });
+        let copy = cache.temp().join(if is_tree { "" } else { "file" });
         let summary = self
             .engine
             .copy(&transfer.clone().with_destination(&copy), Purpose::Output, &|_| {})

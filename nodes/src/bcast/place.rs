@@ -1,21 +1,15 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
-use std::fs::{
-    DirBuilder, File, OpenOptions, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, Read, {self},
-};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::IgnoreError;
-use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::{FileKind, FileStat, stored, temp_sibling, umask};
+use restage_lfs_ext::internal::{check_close, unique_sibling};
+use restage_lfs_ext::{FileKind, FileStat, stored, umask};
 
-use super::manifest::{
-    Manifest, {self},
-};
+use super::manifest::{self, Manifest};
 use crate::net::address::for_node;
 
 pub(super) struct Destination {
@@ -23,8 +17,7 @@ pub(super) struct Destination {
     /// The name that the only file gets.
     renamed: Option<PathBuf>,
     may_link: bool,
-    /// Several nodes may share the folder.
-    unique: String,
+
     umask: u32,
 }
 
@@ -63,12 +56,11 @@ impl Destination {
                 }
             }
         }
-        let unique = format!("{:x}", fastrand::u64(..));
-        let destination =
-            Self { folder, renamed, may_link: manifest.may_link, unique, umask: umask() };
+
+        let destination = Self { folder, renamed, may_link: manifest.may_link, umask: umask() };
         for (path, target) in &manifest.links {
             destination
-                .replace(&destination.folder.join(&path.0), |draft| symlink(&target.0, draft))?;
+                .replace(&destination.folder.join(&path.0), |temp| symlink(&target.0, temp))?;
         }
         Ok(destination)
     }
@@ -78,15 +70,15 @@ impl Destination {
     }
 
     /// Names the temporary file for one that has no room in the cache.
-    pub(super) fn draft(&self, file: &manifest::File) -> PathBuf {
-        temp_sibling(&self.path(file), &self.unique)
+    pub(super) fn temp(&self, file: &manifest::File) -> PathBuf {
+        unique_sibling(&self.path(file))
     }
 
     fn replace(&self, path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
-        let draft = temp_sibling(path, &self.unique);
-        let made = make(&draft).and_then(|()| fs::rename(&draft, path));
+        let temp = unique_sibling(path);
+        let made = make(&temp).and_then(|()| fs::rename(&temp, path));
         // A rename onto another name of the same file leaves both.
-        fs::remove_file(&draft).ignore_error();
+        fs::remove_file(&temp).ignore_error();
         made.map_err(|error| stored::with_path(path, error))
     }
 
@@ -97,23 +89,23 @@ impl Destination {
         file.mtime.map_or(Ok(()), |mtime| copy.set_modified(mtime.into()))
     }
 
-    /// Gives a verified [`draft`](Self::draft) its name.
+    /// Gives a verified [`temp`](Self::temp) its name.
     pub(super) fn publish(&self, file: &manifest::File) -> io::Result<PathBuf> {
         let path = self.path(file);
-        self.replace(&path, |draft| self.dress(&File::open(draft)?, file)).map(|()| path)
+        self.replace(&path, |temp| self.dress(&File::open(temp)?, file)).map(|()| path)
     }
 
     /// A copy, or a clone where the file system has them. A link has the replica's mode.
     pub(super) fn copy(&self, replica: &Path, file: &manifest::File) -> io::Result<()> {
-        self.replace(&self.path(file), |draft| {
+        self.replace(&self.path(file), |temp| {
             if self.may_link
                 && file.mode.unwrap_or(0) & 0o111 == 0
-                && fs::hard_link(replica, draft).is_ok()
+                && fs::hard_link(replica, temp).is_ok()
             {
                 return Ok(());
             }
             let mut copy =
-                OpenOptions::new().write(true).create_new(true).mode(0o600).open(draft)?;
+                OpenOptions::new().write(true).create_new(true).mode(0o600).open(temp)?;
             if io::copy(&mut File::open(replica)?.take(file.size), &mut copy)? < file.size {
                 return Err(ErrorKind::UnexpectedEof.into());
             }

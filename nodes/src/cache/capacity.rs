@@ -2,9 +2,7 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
-use std::fs::{
-    DirEntry, File, Permissions, {self},
-};
+use std::fs::{self, DirEntry, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -21,8 +19,8 @@ fn entries(folder: &Path) -> impl Iterator<Item = DirEntry> + use<> {
 
 pub(super) fn remove_lease(lease: &Path) {
     let elsewhere = entries(lease).filter_map(|entry| fs::read_link(entry.path()).ok());
-    for draft in elsewhere.filter(|draft| draft.file_name().is_some_and(is_temp_file)) {
-        fs::remove_file(draft).ignore_error();
+    for temp in elsewhere.filter(|temp| temp.file_name().is_some_and(is_temp_file)) {
+        fs::remove_file(temp).ignore_error();
     }
     remove_tree(lease);
 }

@@ -4,23 +4,18 @@
 //! objects/DIGEST   a verified replica, read-only
 //! sources/KEY      a link that names the digest of one version of one source
 //! uses/DIGEST      as long as the number of later uses, and as old as the last
-//! leases/NAME/     one process's drafts, its reserved room, and a hard link to each object in use
+//! leases/NAME/     one process's temporary files, its reserved room, and a hard link to each object in use
 //! ```
 //!
 //! An object is in use exactly if it has a second name. Nothing is synced, as an object is verified
 //! each time that it is taken up.
 
 pub(crate) mod capacity;
-mod eviction;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{
-    File, OpenOptions, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, Write, {self},
-};
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -28,15 +23,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use restage_base::{IgnoreError, printable};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::internal::is_private_folder;
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{Blocks, Digest, FileKind, FileStat, open_regular, user_name};
 use serde::{Deserialize, Serialize};
 
 pub use self::capacity::remove_tree;
-pub use self::eviction::{Eviction, Usage};
 use crate::Settings;
+use crate::eviction::{Eviction, Usage};
 use crate::net::address::for_node;
 
 /// `format.json`
@@ -54,9 +48,9 @@ pub(crate) struct Cache {
     lease: PathBuf,
     /// The lease's `reserved`: locked while this process lives, and as long as the room that it has.
     reserved: File,
-    /// What of that room is not promised to a draft.
+    /// What of that room is not promised to a temporary file.
     spare: Mutex<u64>,
-    drafts: AtomicU64,
+    temps: AtomicU64,
 }
 
 impl Cache {
@@ -65,8 +59,7 @@ impl Cache {
         let own = for_node(&settings.folder, node).join(format!("restage-{}", user_name(uid)));
         stored::create_private_folder(&own)?;
         // Anyone can make a folder there first.
-        let status = FileStat::of(&own)?;
-        if status.kind != FileKind::Folder || status.uid != uid || status.mode & 0o022 != 0 {
+        if !is_private_folder(&FileStat::of(&own)?, uid) {
             return Err(io::Error::other(format!("{} is not this user's alone", printable(own))));
         }
         let folder = own.join(node.replace('/', "_"));
@@ -82,7 +75,7 @@ impl Cache {
         let reserved = File::create(lease.join("reserved"))?;
         reserved.lock()?;
         let (limit, eviction) = (settings.cache_size.0, settings.eviction);
-        Ok(Self { folder, limit, eviction, lease, reserved, spare: 0.into(), drafts: 0.into() })
+        Ok(Self { folder, limit, eviction, lease, reserved, spare: 0.into(), temps: 0.into() })
     }
 
     /// For whatever else this process keeps on the node. It goes with the lease.
@@ -99,13 +92,13 @@ impl Cache {
         self.lease.join(digest.to_hex())
     }
 
-    pub(crate) fn draft(&self) -> PathBuf {
-        self.lease.join(format!("draft-{}", self.drafts.fetch_add(1, Relaxed)))
+    pub(crate) fn temp(&self) -> PathBuf {
+        self.lease.join(format!("draft-{}", self.temps.fetch_add(1, Relaxed)))
     }
 
     /// Arranges that a temporary file elsewhere is removed if this process is killed.
-    pub(crate) fn answer_for(&self, draft: &Path) {
-        symlink(draft, self.draft()).ignore_error();
+    pub(crate) fn answer_for(&self, temp: &Path) {
+        symlink(temp, self.temp()).ignore_error();
     }
 
     pub(crate) fn digest_of(&self, key: &str) -> Option<Digest> {
@@ -143,20 +136,20 @@ impl Cache {
             .for_each(IgnoreError::ignore_error);
     }
 
-    /// Makes a verified draft, for which there is room, an object in use.
+    /// Makes a verified temporary file, for which there is room, an object in use.
     pub(crate) fn publish(
         &self,
-        draft: &Path,
+        temp: &Path,
         digest: Digest,
         size: u64,
         key: Option<&str>,
     ) -> io::Result<PathBuf> {
         let pin = self.pin_path(digest);
-        fs::set_permissions(draft, Permissions::from_mode(0o444))?;
-        match fs::hard_link(draft, &pin) {
+        fs::set_permissions(temp, Permissions::from_mode(0o444))?;
+        match fs::hard_link(temp, &pin) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => self.give_back(size),
             linked => {
-                linked.and_then(|()| fs::rename(draft, self.object(digest)))?;
+                linked.and_then(|()| fs::rename(temp, self.object(digest)))?;
                 self.spend(size);
             }
         }

@@ -14,12 +14,12 @@ fn digest(byte: u8) -> Digest {
 
 /// Ten bytes, last used `byte` seconds into 1970.
 fn add(cache: &Cache, byte: u8) -> bool {
-    let (draft, has_room) = (cache.draft(), cache.reserve(&[10])[0]);
+    let (temp, has_room) = (cache.temp(), cache.reserve(&[10])[0]);
     if has_room {
-        fs::write(&draft, [byte; 10]).unwrap();
+        fs::write(&temp, [byte; 10]).unwrap();
         let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(byte.into());
-        File::open(&draft).unwrap().set_modified(time).unwrap();
-        cache.publish(&draft, digest(byte), 10, Some(&byte.to_string())).unwrap();
+        File::open(&temp).unwrap().set_modified(time).unwrap();
+        cache.publish(&temp, digest(byte), 10, Some(&byte.to_string())).unwrap();
     }
     has_room
 }

@@ -1,4 +1,4 @@
-//! Brings replicas from a peer into drafts, which are served to others as they grow.
+//! Brings replicas from a peer into temporary files, which are served to others as they grow.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -23,7 +23,7 @@ use crate::JoinToken;
 const BATCH: usize = 1 << 20;
 
 /// A replica that is not verified yet. Its file is removed when it is dropped.
-pub(crate) struct Draft {
+pub(crate) struct TempFile {
     pub name: String,
     pub path: PathBuf,
     pub size: u64,
@@ -34,7 +34,7 @@ pub(crate) struct Draft {
     pub digest: Option<Digest>,
 }
 
-impl Draft {
+impl TempFile {
     pub(crate) fn new(name: String, path: PathBuf, size: u64) -> Self {
         Self { name, path, size, length: 0, open: None, digest: None }
     }
@@ -63,7 +63,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for TempFile {
     fn drop(&mut self) {
         std::fs::remove_file(&self.path).ignore_error();
     }
@@ -77,7 +77,7 @@ pub(crate) enum Trouble {
 pub(crate) struct Receiver {
     peers: Peers,
     pub secret: std::sync::Mutex<Secret>,
-    /// Where drafts are offered as they grow, if anywhere.
+    /// Where temporary files are offered as they grow, if anywhere.
     served: Option<Arc<ServedFiles>>,
 }
 
@@ -87,32 +87,32 @@ impl Receiver {
         Self { peers, secret: join_token.secret.into(), served }
     }
 
-    /// Completes `drafts` in one request, and counts the bytes. After a peer's failure they hold
+    /// Completes `temps` in one request, and counts the bytes. After a peer's failure they hold
     /// what did arrive, and can be completed from another.
     pub(crate) async fn fill(
         &self,
-        drafts: &mut Vec<Draft>,
+        temps: &mut Vec<TempFile>,
         from: SocketAddr,
     ) -> (u64, Result<(), Trouble>) {
-        let open = |drafts: &[Draft]| drafts.iter().filter(|draft| draft.digest.is_none()).count();
-        let arrived = |drafts: &[Draft]| drafts.iter().map(|draft| draft.length).sum::<u64>();
+        let open = |temps: &[TempFile]| temps.iter().filter(|temp| temp.digest.is_none()).count();
+        let arrived = |temps: &[TempFile]| temps.iter().map(|temp| temp.length).sum::<u64>();
         // Only a single replica has a range.
-        if open(drafts) > 1 {
-            for draft in drafts.iter_mut().filter(|draft| draft.open.is_some()) {
-                self.served.iter().for_each(|served| served.expect(&draft.name, draft.size));
-                *draft = Draft::new(draft.name.clone(), draft.path.clone(), draft.size);
+        if open(temps) > 1 {
+            for temp in temps.iter_mut().filter(|temp| temp.open.is_some()) {
+                self.served.iter().for_each(|served| served.expect(&temp.name, temp.size));
+                *temp = TempFile::new(temp.name.clone(), temp.path.clone(), temp.size);
             }
         }
-        let before = arrived(drafts);
-        let result = self.transfer(drafts, from).await;
-        (arrived(drafts) - before, result)
+        let before = arrived(temps);
+        let result = self.transfer(temps, from).await;
+        (arrived(temps) - before, result)
     }
 
-    async fn transfer(&self, drafts: &mut Vec<Draft>, from: SocketAddr) -> Result<(), Trouble> {
-        let wanted = || drafts.iter().filter(|draft| draft.digest.is_none());
-        let names: Vec<_> = wanted().map(|draft| &*draft.name).collect();
+    async fn transfer(&self, temps: &mut Vec<TempFile>, from: SocketAddr) -> Result<(), Trouble> {
+        let wanted = || temps.iter().filter(|temp| temp.digest.is_none());
+        let names: Vec<_> = wanted().map(|temp| &*temp.name).collect();
         let (size, offset) =
-            wanted().fold((0, 0), |sum, draft| (sum.0 + draft.size, sum.1 + draft.length));
+            wanted().fold((0, 0), |sum, temp| (sum.0 + temp.size, sum.1 + temp.length));
         let token = restage_base::lock(&self.secret).token(from).to_hex();
         let path = format!("/{}", names.join(SEPARATOR));
         // The address and the names mean nothing to a user.
@@ -134,9 +134,9 @@ impl Receiver {
                 };
                 next = ready;
             };
-            let (mut owned, served) = (std::mem::take(drafts), self.served.clone());
+            let (mut owned, served) = (std::mem::take(temps), self.served.clone());
             let written;
-            (written, *drafts) =
+            (written, *temps) =
                 blocking(move || (share_out(&mut owned, batch, served.as_deref()), owned)).await;
             written.map_err(Trouble::Disk)?;
             if let Some(end) = end {
@@ -147,20 +147,20 @@ impl Receiver {
 }
 
 fn share_out(
-    drafts: &mut [Draft],
+    temps: &mut [TempFile],
     batch: Vec<Bytes>,
     served: Option<&ServedFiles>,
 ) -> io::Result<()> {
     let (mut chunks, mut chunk) = (batch.into_iter(), Bytes::new());
-    for draft in drafts {
-        while draft.digest.is_none() {
-            if chunk.is_empty() && draft.size > 0 {
+    for temp in temps {
+        while temp.digest.is_none() {
+            if chunk.is_empty() && temp.size > 0 {
                 let Some(next) = chunks.next() else { return Ok(()) };
                 chunk = next;
             }
-            let part = chunk.split_to((chunk.len() as u64).min(draft.size - draft.length) as usize);
-            let folder = draft.path.parent().unwrap_or(&draft.path).to_owned();
-            draft.append(&part, served).map_err(|error| stored::with_path(&folder, error))?;
+            let part = chunk.split_to((chunk.len() as u64).min(temp.size - temp.length) as usize);
+            let folder = temp.path.parent().unwrap_or(&temp.path).to_owned();
+            temp.append(&part, served).map_err(|error| stored::with_path(&folder, error))?;
         }
     }
     Ok(())

@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 use std::ffi::OsString;
-use std::io::{
-    BufRead, Read, {self},
-};
+use std::io::{self, BufRead, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;

@@ -2,9 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{
-    Write, {self},
-};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -14,9 +12,7 @@ use std::process::ExitStatus;
 
 use bstr::ByteSlice;
 use restage_base::{IgnoreError, printable};
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_lfs_ext::{HintStore, Hints};
 use restage_scheduler::Environment;
 use restage_transfer::internal::Safeguard;
@@ -28,9 +24,7 @@ use crate::plan::shell_steps::Commands;
 use crate::plan::shell_steps::bindings::{Binding, Given};
 use crate::plan::shell_steps::outline::Simple;
 use crate::plan::shell_steps::paths::removal_components;
-use crate::plan::shell_steps::tools::{
-    Tool, {self},
-};
+use crate::plan::shell_steps::tools::{self, Tool};
 use crate::script::phase::Phase;
 use crate::script::words::Word;
 

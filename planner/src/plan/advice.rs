@@ -12,7 +12,7 @@ use super::variables::Variables;
 use crate::script::Diagnostic;
 
 /// The variables by which centers name a compute node's own disk.
-pub(super) const NODE_LOCAL: [&str; 6] =
+pub(crate) const NODE_LOCAL: [&str; 6] =
     ["TMPDIR", "SLURM_TMPDIR", "PBS_JOBFS", "PBS_TMPDIR", "LOCAL_SCRATCH", "L_SCRATCH"];
 pub(super) const OTHER_NODE: &str = "the data job runs on another node than the compute job";
 pub(super) const USE_BCAST: &str =

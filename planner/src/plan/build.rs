@@ -12,18 +12,14 @@ use restage_scheduler::{Environment, JobId, When, task_variables};
 use restage_transfer::{Location, Schemes, Transfer};
 
 use super::advice::Relative;
-use super::mistakes::{
-    is_arrow, {self},
-};
+use super::mistakes::{self, is_arrow};
 use super::request::Request;
 use super::scope::{Scope, Start};
 use super::shell_steps::Commands;
 use super::variables::Variables;
 use super::{Plan, Stage, Step, Work, advice, fingerprint, options};
 use crate::script::phase::Phase;
-use crate::script::words::{
-    Grammar, Word, {self},
-};
+use crate::script::words::{self, Grammar, Word};
 use crate::script::{Diagnostic, Directive, here_document_end};
 
 struct Builder<'a> {

@@ -4,7 +4,7 @@
 //! worked out once for all of an array's tasks, and a plan that holds it holds no secret of the
 //! submitter's.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -13,6 +13,7 @@ use restage_base::OsText;
 use restage_scheduler::{Environment, INDEX_NAMES};
 use serde::{Deserialize, Serialize};
 
+use super::advice::NODE_LOCAL;
 use super::request::Request;
 use crate::script::effects::{ARGUMENTS, Change, Effect, FOLDER, effects};
 use crate::script::read_shell_file;
@@ -81,6 +82,8 @@ pub(crate) struct Scope {
     exported: HashMap<String, usize>,
     /// A line on which each is set where no other line sees it.
     confined: HashMap<String, usize>,
+    /// These are assigned from a variable that names a node's own disk.
+    node_local: HashSet<String>,
     arguments: Vec<OsString>,
     /// From each position on, how many arguments have been shifted away.
     shifts: Vec<(usize, Result<usize, String>)>,
@@ -225,6 +228,11 @@ impl Scope {
             Change::Unknown(how) => Err(Lack::Unknown(unknown(how))),
             Change::Unset => Err(Lack::Unset(format!("the script unsets {name} on line {line}"))),
             Change::Assign(parts) => {
+                if parts.iter().any(
+                    |part| matches!(part, Part::Variable { name, .. } if self.is_node_local(name)),
+                ) {
+                    self.node_local.insert(name.clone());
+                }
                 let value = self
                     .evaluate(&parts, at, start)
                     .and_then(|value| self.settle(&name, value, at, start));
@@ -441,6 +449,11 @@ impl Scope {
     /// The variables that the script sets anywhere.
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         self.history.keys().map(String::as_str).filter(|name| *name != FOLDER)
+    }
+
+    /// Whether `name` stands for a place on a compute node's own disk.
+    pub(crate) fn is_node_local(&self, name: &str) -> bool {
+        NODE_LOCAL.contains(&name) || self.node_local.contains(name)
     }
 
     pub(crate) fn has_change_between(&self, from: usize, to: usize) -> bool {

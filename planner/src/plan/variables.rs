@@ -10,12 +10,8 @@ use restage_scheduler::{Environment, INDEX_NAMES};
 use restage_transfer::Operand;
 use serde::Serialize;
 
-use super::advice::{
-    NODE_LOCAL, {self},
-};
-use super::scope::{
-    Lack, Origin, Scope, Start, Value, {self},
-};
+use super::advice::{self, NODE_LOCAL};
+use super::scope::{self, Lack, Origin, Scope, Start, Value};
 use crate::script::Diagnostic;
 use crate::script::effects::with_csh_arguments;
 use crate::script::words::{Part, Word};
@@ -210,9 +206,7 @@ impl<'a> Variables<'a> {
             Lack::Unknown(reason) if scope::is_argument(name) => {
                 (reason, "assign it to a variable before that line".into())
             }
-            Lack::Unknown(reason)
-                if NODE_LOCAL.iter().any(|local| reason.contains(&format!("${local},"))) =>
-            {
+            Lack::Unknown(reason) if self.scope.is_node_local(name) => {
                 (format!("{reason}; {}", advice::OTHER_NODE), advice::USE_BCAST.into())
             }
             Lack::Unknown(reason) | Lack::Unset(reason) => (reason, SET_IT_PLAINLY.into()),

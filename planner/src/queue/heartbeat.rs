@@ -6,9 +6,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use restage_base::IgnoreError;
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::stored::{self, Format};
 use restage_lfs_ext::{FileStat, ProcessId};
 use restage_scheduler::Backend;
 use serde::{Deserialize, Serialize};

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use restage_base::{IgnoreError, Result};
-use restage_scheduler::{Backend, JobId, JobState, Queue, QueueFacts, Scheduler};
+use restage_scheduler::{Backend, JobId, JobState, Queue, QueueFacts};
 
 use super::QueueView;
 use crate::run::Run;

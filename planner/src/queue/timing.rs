@@ -7,9 +7,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use restage_base::Result;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Hold, JobId, Scheduler};
 use restage_transfer::ThroughputEstimate;
 use serde::{Deserialize, Serialize};
@@ -20,8 +18,8 @@ use crate::plan::estimate::Estimate;
 use crate::plan::request::Request;
 use crate::run::Run;
 
-/// Slurm answers with a year or more when a job without a time limit is in the way.
-const CREDIBLE: chrono::TimeDelta = chrono::TimeDelta::days(14);
+/// No expected start is believed that is further off than this. Slurm answers with a year or more when a job without a time limit is in the way.
+pub const FURTHEST_START: chrono::TimeDelta = chrono::TimeDelta::days(14);
 
 /// When to begin a transfer. Without an expected start, that is now.
 pub fn just_in_time(
@@ -83,7 +81,7 @@ pub(crate) async fn trial(
     scheduler
         .expected_start(&request.dry_run(), queued)
         .await
-        .filter(|start| *start - Utc::now() < CREDIBLE)
+        .filter(|start| *start - Utc::now() < FURTHEST_START)
 }
 
 /// The later of `trial` and the compute job's own begin time. Nobody can tell when a hold will end.

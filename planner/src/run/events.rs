@@ -3,9 +3,7 @@
 use std::{fs, io};
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::JobId;
 use serde::{Deserialize, Serialize};
 

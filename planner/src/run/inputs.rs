@@ -10,9 +10,7 @@ use std::{fs, io};
 use restage_base::{IgnoreError, OsText, os_text};
 use restage_lfs_ext::internal::jsonl;
 use restage_lfs_ext::internal::jsonl::Writer;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_lfs_ext::{Blocks, FileKind, FileStat, HintStore, Hints, StagedMetadata, open_regular};
 use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
@@ -46,7 +44,10 @@ pub enum InputKind {
     /// It is a folder.
     Folder,
     /// It is a link with this target.
-    Link { target: OsText },
+    Link {
+        /// It leads here.
+        target: OsText,
+    },
 }
 
 impl Input {

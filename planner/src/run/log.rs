@@ -2,9 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{
-    Write, {self},
-};
+use std::io::{self, Write};
 use std::sync::Mutex;
 
 use restage_base::{IgnoreError, redact};

@@ -12,18 +12,14 @@ pub(crate) mod status;
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
 use restage_base::{IgnoreError, OsText, os_text};
 use restage_lfs_ext::ProcessId;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Backend, Dialect, Environment, JobId, JobInfo, SavedEnvironment, When};
 use serde::{Deserialize, Serialize};
 

@@ -4,9 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 
 use chrono::{DateTime, Utc};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::JobId;
 use restage_transfer::Progress;
 use serde::{Deserialize, Serialize};

@@ -6,9 +6,7 @@ use std::vec::IntoIter;
 use bstr::ByteSlice;
 
 use super::quotation::quoted_lines;
-use super::words::{
-    Part, Word, {self},
-};
+use super::words::{self, Part, Word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Language {

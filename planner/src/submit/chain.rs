@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use restage_base::{Error, IgnoreError, OsText, Result};
 use restage_lfs_ext::internal::LUSTRE_STAND_IN;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_lfs_ext::{ProcessId, umask};
 use restage_scheduler::{
     Backend, CONFIGURATION_NAMES, ComputeJob, Dependencies, JobId, Scheduler, Submitted, Waiter,

@@ -175,8 +175,10 @@ impl Findings {
         {
             need.bytes += declared.saturating_sub(estimate.bytes);
         }
-        self.errors
-            .extend(needs.0.values().filter(|_| !waits_for_space).filter_map(Need::shortage));
+        if !waits_for_space {
+            let shortages = move || needs.0.values().filter_map(Need::shortage).collect::<Vec<_>>();
+            self.errors.extend(restage_base::blocking(shortages).await);
+        }
         estimate
     }
 

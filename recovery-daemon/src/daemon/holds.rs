@@ -2,16 +2,12 @@
 //! runs on between cron's passes, and only our own holds are ever released.
 
 use std::collections::HashMap;
-use std::fs::{
-    DirBuilder, Permissions, {self},
-};
+use std::fs::{self, DirBuilder, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{FileStat, LockFile};
 use restage_planner::JobRef;
 use restage_scheduler::JobId;

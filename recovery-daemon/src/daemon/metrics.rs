@@ -8,9 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use restage_lfs_ext::lustre::Osts;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_planner::EventKind;
 
 use crate::{Outcome, Report};

@@ -3,7 +3,7 @@
 mod admission;
 mod agent;
 pub(crate) mod all_runs;
-mod daemon;
+mod continuous;
 mod gate;
 pub(crate) mod holds;
 mod metrics;

@@ -2,9 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
-use std::fs::{
-    DirBuilder, {self},
-};
+use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -20,7 +18,7 @@ use super::finding::{Finding, Outcome, Problem, Report};
 use super::inspect::{Damage, Inspection, Verdict};
 use super::links;
 use super::repair::{Failure, Repair};
-use super::replacement::draft_of;
+use super::replacement::temp_name_for;
 use super::targets::{Target, Targets};
 
 const FILES_AT_ONCE: usize = 16;
@@ -276,7 +274,7 @@ fn clear_litter(path: &Path) {
     if LockFile::is_marked(path)
         && let Ok(Some(_claim)) = LockFile::try_take(path)
     {
-        fs::remove_file(draft_of(path)).ignore_error();
+        fs::remove_file(temp_name_for(path)).ignore_error();
     }
 }
 

@@ -1,15 +1,11 @@
 //! Compares a file with what it should be.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use restage_base::{ByteRange, IgnoreError, printable, redact};
 use restage_lfs_ext::lustre::{DamagedFile, Osts};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
     Blocks, FileKind, FileStat, HintStore, Hints, Mtime, StagedMetadata, open_regular,
 };

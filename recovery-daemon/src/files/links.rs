@@ -7,7 +7,7 @@ use std::{fs, io};
 use restage_base::{IgnoreError, counted};
 use restage_lfs_ext::{FileStat, LockFile};
 
-use super::replacement::draft_of;
+use super::replacement::temp_name_for;
 
 /// Links to `path` those of `candidates`, and of the names in its folder, that are still the file
 /// `old`. Tells if there are others.
@@ -35,8 +35,8 @@ pub(super) fn move_over(path: &Path, old: &FileStat, candidates: &[PathBuf]) -> 
 
 fn relink(new: &Path, name: &Path) -> io::Result<()> {
     let _claim = LockFile::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
-    let draft = draft_of(name);
-    fs::remove_file(&draft).ignore_error();
-    fs::hard_link(new, &draft)?;
-    fs::rename(&draft, name).inspect_err(|_| _ = fs::remove_file(&draft))
+    let temp = temp_name_for(name);
+    fs::remove_file(&temp).ignore_error();
+    fs::hard_link(new, &temp)?;
+    fs::rename(&temp, name).inspect_err(|_| _ = fs::remove_file(&temp))
 }

@@ -11,7 +11,7 @@ use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
 use restage_transfer::{Class, Engine, Location, Source};
 
 use super::inspect::Damage;
-use super::replacement::{Replacement, draft_of};
+use super::replacement::{Replacement, temp_name_for};
 
 const WATCH_EVERY: Duration = Duration::from_secs(1);
 
@@ -69,7 +69,7 @@ impl Repair<'_> {
             outage = watch => outage,
         };
         if claim.confirm().is_ok() {
-            std::fs::remove_file(draft_of(self.path)).ignore_error();
+            std::fs::remove_file(temp_name_for(self.path)).ignore_error();
         }
         claim.release();
         Err(failure)

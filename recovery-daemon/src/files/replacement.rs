@@ -1,11 +1,7 @@
 //! The file that takes a damaged one's place. Until its rename, the damaged one is untouched.
 
-use std::fs::{
-    File, FileTimes, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, File, FileTimes, Permissions};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,9 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{
-    DamagedFile, Guard, Shape, {self},
-};
+use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
 use restage_lfs_ext::{
     FileStat, HintStore, Hints, LockFile, StagedMetadata, set_mtime_now, start_write_back, stored,
     temp_sibling,
@@ -35,7 +29,7 @@ pub(super) struct Replacement {
     claim: Arc<LockFile>,
 }
 
-pub(super) fn draft_of(path: &Path) -> PathBuf {
+pub(super) fn temp_name_for(path: &Path) -> PathBuf {
     temp_sibling(path, "repair")
 }
 
@@ -43,11 +37,11 @@ impl Replacement {
     /// Makes an empty file with the damaged one's shape, on healthy OSTs.
     pub(super) fn create(path: &Path, damage: &Damage, claim: Arc<LockFile>) -> io::Result<Self> {
         // What a killed repair has left.
-        fs::remove_file(draft_of(path)).ignore_error();
+        fs::remove_file(temp_name_for(path)).ignore_error();
         let (old, size) = (damage.remains.as_ref(), damage.arrival.size);
         let shape = old.and_then(DamagedFile::layout).map(Shape::Like).unwrap_or_default();
         let file = lustre::create(
-            &draft_of(path),
+            &temp_name_for(path),
             if old.is_some() { 0o600 } else { 0o666 },
             shape,
             size,
@@ -139,7 +133,7 @@ impl Replacement {
             return Err(io::Error::other("it was changed during the repair"));
         }
         self.claim.confirm()?;
-        fs::rename(draft_of(&self.path), &self.path)?;
+        fs::rename(temp_name_for(&self.path), &self.path)?;
         stored::sync_folder(self.path.parent().unwrap_or(&self.path))
     }
 }
@@ -147,7 +141,7 @@ impl Replacement {
 impl Drop for Replacement {
     fn drop(&mut self) {
         if self.claim.confirm().is_ok() {
-            fs::remove_file(draft_of(&self.path)).ignore_error();
+            fs::remove_file(temp_name_for(&self.path)).ignore_error();
         }
     }
 }

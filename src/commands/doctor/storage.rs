@@ -5,9 +5,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use restage_base::{IgnoreError, Size, counted, printable};
-use restage_lfs_ext::lustre::{
-    Mount, OstIndex, {self},
-};
+use restage_lfs_ext::lustre::{self, Mount, OstIndex};
 use restage_lfs_ext::{FileKind, FileStat, read_kernel_file, temp_sibling, user_name};
 use restage_transfer::Cache;
 

@@ -15,21 +15,15 @@ pub(crate) mod eviction;
 pub(crate) mod pins;
 pub(crate) mod prune;
 
-use std::fs::{
-    DirBuilder, File, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
 use chrono::{DateTime, Utc};
 use restage_base::{IgnoreError, Size, printable};
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::stored::{self, Format};
 use restage_lfs_ext::{Digest, FileKind, FileStat, open_regular, touch, user_folder};
 use serde::{Deserialize, Serialize};
 
@@ -208,7 +202,7 @@ impl Cache {
         stored::publish(path, if self.is_shared() { 0o660 } else { 0o600 }, value)
     }
 
-    /// What is in one of its folders, without drafts and locks.
+    /// What is in one of its folders, without temporary files and locks.
     fn files(&self, subfolder: &str) -> io::Result<Vec<PathBuf>> {
         let all = self.entries(subfolder)?.into_iter();
         Ok(all
@@ -268,11 +262,11 @@ fn create_for_group(folder: &Path, gid: u32) -> io::Result<()> {
         fs::set_permissions(path, Permissions::from_mode(0o2770))
     };
     if FileKind::of(folder).is_none() {
-        let draft = restage_lfs_ext::temp_sibling(folder, &std::process::id().to_string());
-        let made = make(&draft)
-            .and_then(|()| SUBFOLDERS.iter().try_for_each(|name| make(&draft.join(name))))
-            .and_then(|()| fs::rename(&draft, folder));
-        fs::remove_dir_all(&draft).ignore_error();
+        let temp = restage_lfs_ext::temp_sibling(folder, &std::process::id().to_string());
+        let made = make(&temp)
+            .and_then(|()| SUBFOLDERS.iter().try_for_each(|name| make(&temp.join(name))))
+            .and_then(|()| fs::rename(&temp, folder));
+        fs::remove_dir_all(&temp).ignore_error();
         if FileKind::of(folder).is_none() {
             made.map_err(|error| stored::with_path(folder, error))?;
         }

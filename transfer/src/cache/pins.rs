@@ -6,9 +6,7 @@ use std::{fs, io};
 
 use restage_base::IgnoreError;
 use restage_lfs_ext::FileStat;
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::stored::{self, Format};
 use serde::{Deserialize, Serialize};
 
 use super::{Cache, without_secrets};

@@ -266,14 +266,13 @@ impl Copy<'_> {
     }
 
     async fn many(&self, top: Option<Entry>, items: Vec<Item>) -> Result<()> {
-        let Transfer { source, destination, include, exclude, checksums, .. } = self.transfer;
+        let Transfer { source, destination, checksums, .. } = self.transfer;
         if let Some(checksum) = checksums.first() {
             let reason =
                 format!("{}= describes one file, not a folder or a glob", checksum.algorithm);
             return Err(Error::new(Class::Unusable, source, reason));
         }
-        let filter =
-            Filter::new(include, exclude).map_err(|e| Error::new(Class::Unusable, source, e))?;
+        let filter = self.transfer.filter()?;
         if self.is_in_place(top.is_some(), &items, &filter).await? {
             return Ok(());
         }

@@ -4,9 +4,7 @@
 //! The file is one line of JSON, then 32 bytes for each block, zeros where none has arrived. It is
 //! never synced: a block counts only if the partial file turns out to have its digest.
 
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -14,9 +12,7 @@ use std::path::Path;
 use bstr::ByteSlice;
 use restage_base::IgnoreError;
 use restage_lfs_ext::BlockDigest;
-use restage_lfs_ext::stored::{
-    Format, {self},
-};
+use restage_lfs_ext::stored::{self, Format};
 use serde::{Deserialize, Serialize};
 
 use crate::Location;

@@ -2,15 +2,13 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 
 use super::matches::require_names;
 use super::walk::{Found, Item};
-use crate::error::{Class, Error, Result};
+use crate::error::Result;
 use crate::protocol::EntryKind;
-use crate::syntax::filter::Filter;
 use crate::{Engine, Source, Transfer};
 
 /// One entry of a source's tree.
@@ -45,10 +43,8 @@ impl Engine {
                 items
             }
         };
-        let filter = Filter::new(&transfer.include, &transfer.exclude)
-            .map_err(|reason| Error::new(Class::Unusable, &transfer.source, reason))?;
-        let (sender, visits) = futures::channel::mpsc::channel(64);
-        let walk = self.walk(items, Arc::new(()), &filter, |top, _| top.clone(), sender);
+        let filter = transfer.filter()?;
+        let (walk, visits) = self.walk_plainly(items, &filter);
         let entries = visits.map_ok(async |visit| {
             let path = visit.item.path.clone();
             let listed = match visit.item.entry.kind {

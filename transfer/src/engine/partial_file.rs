@@ -1,11 +1,7 @@
 //! A file on its way onto this host's disk. Nothing partial ever has the final name.
 
-use std::fs::{
-    File, FileTimes, Permissions, {self},
-};
-use std::io::{
-    IoSlice, {self},
-};
+use std::fs::{self, File, FileTimes, Permissions};
+use std::io::{self, IoSlice};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
@@ -14,10 +10,8 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use restage_base::{ByteRange, IgnoreError, lock};
-use restage_lfs_ext::internal::commit;
-use restage_lfs_ext::lustre::{
-    Shape, Striping, {self},
-};
+use restage_lfs_ext::internal::{commit, try_read_range};
+use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{
     BlockHasher, Blocks, Digest, FileStat, HintStore, Hints, LockFile, StagedMetadata, read_range,
     temp_sibling,
@@ -149,12 +143,9 @@ impl PartialFile {
     }
 
     pub(crate) fn copy_from(&self, file: &File, name: &Location, range: ByteRange) -> Result<()> {
-        let mut written = Ok(());
-        let read = read_range(file, range, &mut Vec::new(), |offset, bytes| {
-            written =
-                written.clone().and_then(|()| self.write(offset, &[Bytes::copy_from_slice(bytes)]));
-        });
-        let copied = written.and(read.map_err(|error| Error::reading(name, &error)));
+        let write = |offset, bytes: &[u8]| self.write(offset, &[Bytes::copy_from_slice(bytes)]);
+        let read = try_read_range(file, range, &mut Vec::new(), write);
+        let copied = read.unwrap_or_else(|error| Err(Error::reading(name, &error)));
         copied.inspect_err(|_| self.discard())
     }
 

@@ -11,9 +11,7 @@ use super::host::Host;
 use crate::error::Result;
 use crate::progress::throttle::Throttle;
 use crate::protocol::settings::PeerToken;
-use crate::protocol::{
-    Entry, EntryKind, {self},
-};
+use crate::protocol::{self, Entry, EntryKind};
 use crate::{Location, Settings, Source};
 
 /// Reads from the other nodes of a job.

@@ -1,8 +1,6 @@
 //! One input by way of the cache: find it there or fetch it there, then deliver it.
 
-use std::fs::{
-    Permissions, {self},
-};
+use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
@@ -337,9 +335,9 @@ fn link(
         return Err(io::Error::other("it has other permissions"));
     }
     verify_file(&object.file, object.size, &download.checksums)?;
-    let draft = temp_sibling(&download.path, "link");
-    fs::remove_file(&draft).ignore_error();
-    fs::hard_link(&object.path, &draft)?;
+    let temp = temp_sibling(&download.path, "link");
+    fs::remove_file(&temp).ignore_error();
+    fs::hard_link(&object.path, &temp)?;
     let arrival = StagedMetadata {
         size: object.size,
         mtime: status.mtime,
@@ -349,16 +347,16 @@ fn link(
     };
     let hints = Hints { sources, arrival: Some(arrival) };
     let publish = || {
-        if FileStat::of(&draft)?.inode != status.inode {
+        if FileStat::of(&temp)?.inode != status.inode {
             return Err(io::Error::other("it was replaced"));
         }
         store.without_attributes().write(&object.file, &download.path, &hints)?;
         download.claim.confirm()?;
-        fs::rename(&draft, &download.path)
+        fs::rename(&temp, &download.path)
     };
     let published = publish();
     // A rename onto another name of the same file leaves both.
-    fs::remove_file(&draft).ignore_error();
+    fs::remove_file(&temp).ignore_error();
     published?;
     store.write_blocks(&blocks).ignore_error();
     download.meter.set(0, object.size);

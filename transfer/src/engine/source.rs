@@ -6,10 +6,9 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use restage_base::{ByteRange, IgnoreError, blocking, lock};
-use restage_lfs_ext::lustre::{
-    Guard, {self},
-};
-use restage_lfs_ext::{Mtime, open_regular, read_range, temp_sibling};
+use restage_lfs_ext::internal::try_read_range;
+use restage_lfs_ext::lustre::{self, Guard};
+use restage_lfs_ext::{Mtime, open_regular, temp_sibling};
 
 use super::download::CONFIRM_FROM;
 use super::fetch::{RangeMode, Sink, fetch};
@@ -131,17 +130,12 @@ impl Source {
         let ((file, _), ranges, patch, location) =
             (read.and(file)?, ranges.to_vec(), patch.clone(), self.location.clone());
         blocking(move || {
-            let (mut written, mut buffer) = (Ok(()), Vec::new());
-            let mut put = |offset, bytes: &[u8]| {
-                written = written
-                    .clone()
-                    .and_then(|()| patch.write(offset, &[Bytes::copy_from_slice(bytes)]))
-            };
-            ranges
-                .iter()
-                .try_for_each(|range| read_range(&file, *range, &mut buffer, &mut put))
-                .map_err(|_| Error::changed(&location))?;
-            written
+            let mut buffer = Vec::new();
+            let put = |offset, bytes: &[u8]| patch.write(offset, &[Bytes::copy_from_slice(bytes)]);
+            ranges.iter().try_for_each(|range| {
+                try_read_range(&file, *range, &mut buffer, put)
+                    .map_err(|_| Error::changed(&location))?
+            })
         })
         .await
     }

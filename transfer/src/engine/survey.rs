@@ -1,6 +1,5 @@
 //! Looks at a transfer's source without moving anything.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -11,7 +10,6 @@ use super::matches::require_names;
 use super::walk::{Found, Item};
 use crate::error::{Class, Error, Result};
 use crate::protocol::EntryKind;
-use crate::syntax::filter::Filter;
 use crate::{Engine, Location, Transfer};
 
 /// How much a transfer would bring, as far as its source has been listed.
@@ -64,10 +62,8 @@ impl Engine {
                     items
                 }
             };
-            let filter = Filter::new(&transfer.include, &transfer.exclude)
-                .map_err(|reason| Error::new(Class::Unusable, &transfer.source, reason))?;
-            let (sender, visits) = futures::channel::mpsc::channel(64);
-            let walk = self.walk(items, Arc::new(()), &filter, |top, _| top.clone(), sender);
+            let filter = transfer.filter()?;
+            let (walk, visits) = self.walk_plainly(items, &filter);
             let failure = std::sync::Mutex::new(None);
             let visits = visits.for_each_concurrent(16, async |visit| match visit {
                 Ok(visit) if visit.item.entry.kind == EntryKind::File => {

@@ -19,7 +19,7 @@ use crate::checksum::Verifier;
 use crate::error::{Class, Error, Result};
 use crate::progress::event::Event;
 use crate::progress::meter::FileMeter;
-use crate::protocol::{Entry, EntryKind, Version, draft_of};
+use crate::protocol::{Entry, EntryKind, Version, temp_name_for};
 
 impl FileCopy<'_> {
     pub(crate) async fn upload(&self, to: &Location, is_folder_new: bool) -> Result<Outcome> {
@@ -100,14 +100,16 @@ impl FileCopy<'_> {
         blocking(move || record.keep(&path)).await;
     }
 
-    /// Straight from one server to the other, where they can. `None` leaves it to us.
+    /// Has one server send the file straight to the other, where they can. `None` leaves it to us.
     async fn push(&self, target: &Host, to: &Location) -> Option<()> {
         let (source, size) = (&self.sources[0], self.entry.version.size?);
-        (source.scheme() == "chirp" && to.scheme() == "chirp" && self.checksums.is_empty())
-            .then_some(())?;
-        let (draft, _slot) = (draft_of(to).ok()?, target.slot().await);
-        let md5 = self.engine.host(source).ok()?.endpoint.push(source, &draft).await;
-        target.endpoint.adopt(&draft, to, &self.entry, md5).await.ok()?;
+        (target.endpoint.capabilities().pushes
+            && source.scheme() == to.scheme()
+            && self.checksums.is_empty())
+        .then_some(())?;
+        let (temp, _slot) = (temp_name_for(to).ok()?, target.slot().await);
+        let md5 = self.engine.host(source).ok()?.endpoint.push(source, &temp).await;
+        target.endpoint.adopt(&temp, to, &self.entry, md5).await.ok()?;
         self.meter.set(size, size);
         Some(())
     }

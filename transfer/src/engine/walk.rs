@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures::channel::mpsc::Sender;
+use futures::channel::mpsc::{Receiver, Sender};
 use futures::stream::FuturesUnordered;
 use futures::{SinkExt, StreamExt};
 use restage_base::printable;
@@ -85,6 +85,16 @@ impl Engine {
                 Ok(Found::File(Item { sources, ..item }))
             }
         }
+    }
+
+    /// Gives a walk through `items`, and the visits that it makes while it is polled.
+    pub(crate) fn walk_plainly<'a>(
+        &'a self,
+        items: Vec<Item>,
+        filter: &'a Filter,
+    ) -> (impl Future<Output = ()> + 'a, Receiver<Result<Visit<()>>>) {
+        let (sender, visits) = futures::channel::mpsc::channel(64);
+        (self.walk(items, Arc::new(()), filter, |top, _| top.clone(), sender), visits)
     }
 
     /// Moves the source that answers to the front.

@@ -1,12 +1,8 @@
 //! Files on this host. They are written by a `PartialFile`, not through this module.
 
 use std::ffi::OsString;
-use std::fs::{
-    DirBuilder, File, FileTimes, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::fs::{self, DirBuilder, File, FileTimes};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -117,9 +113,9 @@ impl Endpoint for Local {
             if fs::read_link(link).is_ok_and(|present| present.as_os_str() == target.as_os_str()) {
                 return Ok(());
             }
-            let draft = temp_sibling(link, &format!("link{}", std::process::id()));
-            std::os::unix::fs::symlink(&target, &draft)?;
-            fs::rename(&draft, link).inspect_err(|_| fs::remove_file(&draft).ignore_error())
+            let temp = temp_sibling(link, &format!("link{}", std::process::id()));
+            std::os::unix::fs::symlink(&target, &temp)?;
+            fs::rename(&temp, link).inspect_err(|_| fs::remove_file(&temp).ignore_error())
         })
         .await
     }

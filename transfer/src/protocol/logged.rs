@@ -54,9 +54,9 @@ impl Endpoint for Logged {
         logged("write", at, self.0.write(at, entry, body).await)
     }
 
-    async fn push(&self, at: &Location, draft: &Location) -> Option<String> {
+    async fn push(&self, at: &Location, temp: &Location) -> Option<String> {
         tracing::debug!("push {at}");
-        self.0.push(at, draft).await
+        self.0.push(at, temp).await
     }
 
     async fn adopt(

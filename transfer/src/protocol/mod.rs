@@ -17,14 +17,13 @@ mod wire;
 
 use std::ffi::OsString;
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use restage_base::ByteRange;
-use restage_lfs_ext::{Mtime, temp_sibling};
+use restage_lfs_ext::Mtime;
+use restage_lfs_ext::internal::unique_sibling;
 use serde::{Deserialize, Serialize};
 
 use self::session::Pipelined;
@@ -199,7 +198,7 @@ pub(crate) trait Endpoint: Send + Sync {
         Err(unsupported(file, "uploading"))
     }
 
-    /// Asks the server to send `file` to `draft` on another server. Gives its MD5 if that has
+    /// Asks the server to send `file` to `temp` on another server. Gives its MD5 if that has
     /// worked.
     async fn push(&self, _file: &Location, _draft: &Location) -> Option<String> {
         None
@@ -254,6 +253,8 @@ pub(crate) struct Capabilities {
     pub notices_changes: bool,
     /// Several reads of one file can be faster than one.
     pub gains_from_streams: bool,
+    /// One of its servers can send a file straight to another, with [`Endpoint::push`].
+    pub pushes: bool,
 }
 
 /// The validator with which a version's label begins.
@@ -266,15 +267,12 @@ fn unsupported(location: &Location, what: &str) -> Error {
 }
 
 /// A hidden sibling that no other upload uses.
-pub(crate) fn draft_of(file: &Location) -> Result<Location> {
-    static SERIAL: AtomicU64 = AtomicU64::new(0);
-    let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
-    let unique = format!("{}-{}-{clock}", std::process::id(), SERIAL.fetch_add(1, Relaxed));
-    let draft = file
+pub(crate) fn temp_name_for(file: &Location) -> Result<Location> {
+    let temp = file
         .parent()
         .zip(file.name())
-        .map(|(folder, name)| folder.join(&temp_sibling(name.as_ref(), &unique)));
-    draft.ok_or_else(|| {
+        .map(|(folder, name)| folder.join(&unique_sibling(name.as_ref())));
+    temp.ok_or_else(|| {
         Error::new(Class::Destination, file, "it has no name that a file could take")
     })
 }

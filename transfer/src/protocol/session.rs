@@ -15,7 +15,7 @@ use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::Mtime;
 use tokio::sync::Mutex;
 
-use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, temp_name_for};
 use crate::Location;
 use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result};
@@ -76,6 +76,8 @@ pub(super) trait Session: Send + Sync + 'static {
 #[async_trait]
 pub(super) trait Connector: Send + Sync {
     type Session: Session;
+    /// Whether its sessions implement [`Session::push`].
+    const PUSHES: bool = false;
 
     async fn connect(&self) -> Result<Self::Session, Refusal>;
 
@@ -147,13 +149,13 @@ impl<S: Session> Drop for OpenFile<S> {
 }
 
 /// An upload under its temporary name. If it is given up, it is removed without waiting.
-struct Draft<S: Session> {
+struct TempFile<S: Session> {
     session: Arc<S>,
     name: Location,
     is_concluded: bool,
 }
 
-impl<S: Session> Draft<S> {
+impl<S: Session> TempFile<S> {
     fn new(session: Arc<S>, name: Location) -> Self {
         Self { session, name, is_concluded: false }
     }
@@ -171,7 +173,7 @@ impl<S: Session> Draft<S> {
     }
 }
 
-impl<S: Session> Drop for Draft<S> {
+impl<S: Session> Drop for TempFile<S> {
     fn drop(&mut self) {
         if !self.is_concluded {
             drop(self.session.remove(&self.name));
@@ -288,9 +290,9 @@ impl<C: Connector> Endpoint for Pipelined<C> {
     }
 
     async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        let draft = Draft::new(self.session(at).await?, draft_of(at)?);
-        let written = send(&draft, at, entry, body).await;
-        draft.conclude(written, at).await
+        let temp = TempFile::new(self.session(at).await?, temp_name_for(at)?);
+        let written = send(&temp, at, entry, body).await;
+        temp.conclude(written, at).await
     }
 
     async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<bool> {
@@ -324,14 +326,14 @@ impl<C: Connector> Endpoint for Pipelined<C> {
     }
 
     async fn create_link(&self, link: &Location, target: &OsString) -> Result<()> {
-        let draft = Draft::new(self.session(link).await?, draft_of(link)?);
-        let made = draft.session.make_link(&draft.name, target).await.about(link);
-        draft.conclude(made, link).await
+        let temp = TempFile::new(self.session(link).await?, temp_name_for(link)?);
+        let made = temp.session.make_link(&temp.name, target).await.about(link);
+        temp.conclude(made, link).await
     }
 
-    async fn push(&self, file: &Location, draft: &Location) -> Option<String> {
+    async fn push(&self, file: &Location, temp: &Location) -> Option<String> {
         let session = self.session(file).await.ok()?;
-        let (pushed, md5) = (session.push(file, draft)?, session.md5(file)?);
+        let (pushed, md5) = (session.push(file, temp)?, session.md5(file)?);
         pushed.await.ok().and(md5.await.ok())
     }
 
@@ -352,7 +354,7 @@ impl<C: Connector> Endpoint for Pipelined<C> {
             session.sync(&file.handle).await?;
             check(&session, name, entry.version.size.unwrap_or(0), Some(md5)).await
         };
-        Draft::new(session.clone(), name.clone()).conclude(checked.await.about(at), at).await
+        TempFile::new(session.clone(), name.clone()).conclude(checked.await.about(at), at).await
     }
 
     fn capabilities(&self) -> Capabilities {
@@ -362,6 +364,7 @@ impl<C: Connector> Endpoint for Pipelined<C> {
             keeps_times: true,
             notices_changes: true,
             requests: Some(400),
+            pushes: C::PUSHES,
             ..Capabilities::default()
         }
     }
@@ -381,12 +384,12 @@ fn tolerant(answer: Answer<()>) -> Answer<()> {
 
 fn check<S: Session>(
     session: &Arc<S>,
-    draft: &Location,
+    temp: &Location,
     size: u64,
     md5: Option<String>,
 ) -> Answer<Version> {
     let (found, theirs) =
-        (session.stat(draft, true), md5.and_then(|ours| Some((ours, session.md5(draft)?))));
+        (session.stat(temp, true), md5.and_then(|ours| Some((ours, session.md5(temp)?))));
     async move {
         let version = found.await?.version;
         if version.size != Some(size) {
@@ -406,12 +409,12 @@ fn check<S: Session>(
 }
 
 async fn send<S: Session>(
-    draft: &Draft<S>,
+    temp: &TempFile<S>,
     at: &Location,
     entry: &Entry,
     mut body: Body,
 ) -> Result<Version> {
-    let Draft { session, name, .. } = draft;
+    let TempFile { session, name, .. } = temp;
     let handle = session.create(name, entry.mode.unwrap_or(0o666) & 0o777).await.about(at)?;
     let mut file = OpenFile { handle, session: session.clone() };
     let (mut size, mut md5, mut writes) =

@@ -298,6 +298,12 @@ impl Transfer {
         }
     }
 
+    /// Gives what chooses among a folder's files.
+    pub(crate) fn filter(&self) -> crate::error::Result<Filter> {
+        let unusable = |reason| crate::Error::new(crate::Class::Unusable, &self.source, reason);
+        Filter::new(&self.include, &self.exclude).map_err(unusable)
+    }
+
     /// Gives the first source.
     pub fn source(&self) -> &Location {
         &self.source

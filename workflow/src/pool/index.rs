@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use restage_nodes::{Eviction, Usage};
+use restage_transfer::{EvictionCandidate, evict};
 
 /// How a pool's caches choose what makes room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -220,17 +221,16 @@ impl Index {
     /// Passes `item` to a worker that has room, or has things that the pool can do without.
     fn hand_over(&mut self, from: u64, item: usize, bytes: u64) -> Option<Handover> {
         let offer = |(&to, cache): (&u64, &Cache)| {
-            let mut spare: Vec<_> =
-                self.unpinned(to).filter(|(other, _)| self.is_dispensable(*other)).collect();
-            spare.sort_by_key(|(_, entry)| entry.usage.last_used);
-            let mut missing = (cache.used + bytes).saturating_sub(self.capacity);
-            spare.retain(|(_, entry)| {
-                let goes = missing > 0;
-                missing = missing.saturating_sub(entry.bytes);
-                goes
-            });
-            let victims = spare.iter().map(|(other, _)| self.victim(to, *other)).collect();
-            (missing == 0).then_some(Handover { item, to, victims })
+            let entries: Vec<_> = self.unpinned(to).collect();
+            let candidate = |(other, entry): &(usize, &Entry)| EvictionCandidate {
+                size: entry.bytes,
+                last_used: entry.usage.last_used,
+                is_needed: !self.is_dispensable(*other),
+            };
+            let missing = (cache.used + bytes).saturating_sub(self.capacity);
+            let chosen = evict(&entries.iter().map(candidate).collect::<Vec<_>>(), missing)?;
+            let victims = chosen.into_iter().map(|at| self.victim(to, entries[at].0)).collect();
+            Some(Handover { item, to, victims })
         };
         let others = self.caches.iter().filter(|(worker, _)| **worker != from);
         let handover = others.filter_map(offer).min_by_key(|handover| handover.victims.len())?;

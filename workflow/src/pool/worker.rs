@@ -16,9 +16,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use restage_base::{IgnoreError, blocking};
 use restage_lfs_ext::FileKind;
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_nodes::{ControlClient, JoinToken, Store};
 
 use super::holdings::{CachedItems, Provenance};

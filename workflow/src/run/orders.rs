@@ -3,9 +3,7 @@
 use std::fs;
 
 use restage_base::{Error, OsText};
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_planner::{Input, InputKind};
 
 use super::batch::Queue;

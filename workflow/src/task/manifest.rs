@@ -1,23 +1,17 @@
 //! What an item holds. On scratch an item is a folder with `data` and `manifest.json`, and exists
 //! only if it has both.
 
-use std::fs::{
-    File, OpenOptions, Permissions, {self},
-};
-use std::io::{
-    ErrorKind, Write, {self},
-};
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::{ByteRange, IgnoreError, OsText, os_text};
-use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::internal::{check_close, try_read_range};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
     Blocks, Digest, FileKind, FileStat, Hints, Mtime, is_temp_file, open_regular, read_file,
-    read_range, temp_sibling,
+    temp_sibling,
 };
 use serde::{Deserialize, Serialize};
 
@@ -90,12 +84,9 @@ fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> 
     let source = open_regular(from).map_err(|error| stored::with_path(from, error))?.0;
     let mut copy: File = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
     if size < 1 << 20 || rustix::fs::ioctl_ficlone(&copy, &source).is_err() {
-        let mut written = Ok(());
-        read_range(&source, ByteRange::between(0, size), &mut Vec::new(), |_, bytes| {
-            if written.is_ok() {
-                written = copy.write_all(bytes);
-            }
-        })?;
+        let whole = ByteRange::between(0, size);
+        let written =
+            try_read_range(&source, whole, &mut Vec::new(), |_, bytes| copy.write_all(bytes))?;
         written.map_err(|error| stored::with_path(to, error))?;
     }
     check_close(&copy).map_err(|error| stored::with_path(to, error))?;
@@ -235,22 +226,22 @@ impl Manifest {
         folder: &Path,
         find: &dyn Fn(&Entry) -> PathBuf,
     ) -> io::Result<ContentId> {
-        let draft = temp_sibling(folder, &format!("{:x}", fastrand::u64(..)));
-        let saved = self.copy_to(&draft.join(DATA), find).and_then(|()| self.seal(&draft));
-        let saved = saved.and_then(|label| replace_item(&draft, folder).map(|()| label));
-        restage_nodes::remove_tree(&draft);
+        let temp = temp_sibling(folder, &format!("{:x}", fastrand::u64(..)));
+        let saved = self.copy_to(&temp.join(DATA), find).and_then(|()| self.seal(&temp));
+        let saved = saved.and_then(|label| replace_item(&temp, folder).map(|()| label));
+        restage_nodes::remove_tree(&temp);
         saved
     }
 }
 
 /// An earlier try may have left one.
-pub(crate) fn replace_item(draft: &Path, folder: &Path) -> io::Result<()> {
-    match fs::rename(draft, folder) {
+pub(crate) fn replace_item(temp: &Path, folder: &Path) -> io::Result<()> {
+    match fs::rename(temp, folder) {
         Err(error)
             if matches!(error.kind(), ErrorKind::DirectoryNotEmpty | ErrorKind::AlreadyExists) =>
         {
             remove_item(folder);
-            fs::rename(draft, folder)
+            fs::rename(temp, folder)
         }
         renamed => renamed,
     }

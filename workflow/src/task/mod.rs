@@ -14,9 +14,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_lfs_ext::stored::{
-    Durability, {self},
-};
+use restage_lfs_ext::stored::{self, Durability};
 use restage_scheduler::{SavedEnvironment, belongs_to_host};
 use restage_transfer::Engine;
 

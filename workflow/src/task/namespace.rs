@@ -2,9 +2,7 @@
 //! where users may have namespaces.
 
 use std::ffi::OsString;
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
@@ -13,9 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use restage_base::{OsText, os_text, printable};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{FileKind, FileStat, real_path};
 use rustix::fs::{Access, StatVfsMountFlags};
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};

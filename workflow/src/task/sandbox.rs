@@ -1,9 +1,7 @@
 //! Runs a job in a folder of its own that has its mounts.
 
 use std::fs;
-use std::io::{
-    Read, Seek, SeekFrom, {self},
-};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

@@ -1,9 +1,7 @@
 //! Decides between a task's start and a coordinator that has lost track of it. Whichever makes the
 //! claim first has its way, so no task runs twice, whenever a coordinator is killed.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use restage_lfs_ext::{ProcessId, stored};

@@ -4,9 +4,7 @@
 //! One that gets no answer cannot be interrupted, so each has a thread that nobody waits for.
 
 use std::collections::BTreeMap;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};

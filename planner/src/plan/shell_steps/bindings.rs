@@ -9,9 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::mentions::{ALL_ARGUMENTS, Mention, mentions};
 use super::nested::nested_mentions;
-use crate::plan::scope::{
-    Lack, Piece, {self},
-};
+use crate::plan::advice::NODE_LOCAL;
+use crate::plan::scope::{self, Lack, Piece};
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;
 use crate::script::effects::{ARGUMENTS, Change, effects};
@@ -189,7 +188,7 @@ fn check(mention: &Mention, may_be_loaded: bool, variables: &Variables<'_>, boun
         Err(Lack::NeverSet | Lack::Unset(_)) if *is_optional => {}
         Err(Lack::NeverSet) => {
             let mut warning = variables.lacking(name, Lack::NeverSet, span.clone());
-            if warning.message.starts_with("no variable") {
+            if !NODE_LOCAL.contains(&&**name) {
                 warning.message += ", so it is empty unless a module or a sourced file sets it";
             }
             variables.warn(warning);

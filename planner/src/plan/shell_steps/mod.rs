@@ -27,14 +27,10 @@ use serde::{Deserialize, Serialize};
 
 use self::bindings::{Binding, Given, Text};
 use self::outline::{Outline, Simple};
-use super::scope::{
-    Scope, {self},
-};
+use super::scope::{self, Scope};
 use super::variables::Variables;
 use crate::script::statements::{Language, statements};
-use crate::script::words::{
-    Grammar, Word, {self},
-};
+use crate::script::words::{self, Grammar, Word};
 use crate::script::{Diagnostic, Directive};
 
 /// Commands that bring no input.

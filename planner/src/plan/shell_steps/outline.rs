@@ -4,9 +4,7 @@ use bstr::ByteSlice;
 
 use super::tools::Tool;
 use crate::script::here_document_end;
-use crate::script::words::{
-    Grammar, Part, Word, {self},
-};
+use crate::script::words::{self, Grammar, Part, Word};
 
 pub(crate) struct Outline {
     /// Whether all that came before has ended where this line starts.

@@ -6,9 +6,7 @@ use std::path::Path;
 use bstr::ByteSlice;
 use restage_lfs_ext::{FileKind, FileStat};
 
-use crate::plan::advice::{
-    Relative, {self},
-};
+use crate::plan::advice::{self, Relative};
 use crate::plan::dashless_arrow;
 use crate::plan::variables::Variables;
 use crate::script::Diagnostic;

@@ -10,9 +10,7 @@ mod space;
 
 use chrono::Utc;
 use restage_base::{Result, Size};
-use restage_lfs_ext::stored::{
-    Durability, Format, {self},
-};
+use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Backend, Hold};
 use serde::{Deserialize, Serialize};
 

@@ -11,13 +11,24 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Resource {
     /// This is the budget of one user.
-    Budget { user: u32 },
+    Budget {
+        /// The user has this id.
+        user: u32,
+    },
     /// This is the budget of all users together.
     SiteBudget,
     /// This is one user's quota on one file system.
-    Quota { user: u32, device: u64 },
+    Quota {
+        /// The user has this id.
+        user: u32,
+        /// The file system has this device number.
+        device: u64,
+    },
     /// This is the free space of one file system.
-    Disk { device: u64 },
+    Disk {
+        /// The file system has this device number.
+        device: u64,
+    },
 }
 
 /// How much of a resource there is.

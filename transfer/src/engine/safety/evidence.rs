@@ -16,7 +16,7 @@ use restage_lfs_ext::{Blocks, Digest, FileStat, open_regular};
 use crate::checksum::has_checksum;
 use crate::engine::reader::Reader;
 use crate::error::{Class, Error, Result};
-use crate::protocol::{WHOLE, draft_of};
+use crate::protocol::{WHOLE, temp_name_for};
 use crate::{Engine, Location};
 
 /// Up to this size, reading a file back is quicker than having its server hash it.
@@ -82,7 +82,7 @@ impl Engine {
     /// centers. It makes a hidden entry here, and looks for it there.
     pub(crate) async fn is_same_folder(&self, folder: &Path, other: &Location) -> Result<bool> {
         // No host can have cached anything about a name that was never used.
-        let probe = draft_of(&Location::local(&folder.join("probe")))?;
+        let probe = temp_name_for(&Location::local(&folder.join("probe")))?;
         let path = probe.local_path().unwrap_or_default();
         let there = other.join(path.file_name().unwrap_or_default().as_ref());
         let probe = blocking(move || fs::create_dir(&path).map(|()| Probe(path))).await;

@@ -37,6 +37,7 @@ pub(super) struct Dialer {
 #[async_trait]
 impl Connector for Dialer {
     type Session = Chirp;
+    const PUSHES: bool = true;
 
     async fn connect(&self) -> Result<Chirp, Refusal> {
         let (_, name, port) = self.host.address();

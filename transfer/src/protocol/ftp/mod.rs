@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use self::control::{Control, Reply, Stream, within};
 use self::pool::{Pool, refusal};
-use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_of};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, temp_name_for};
 use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result, without_number};
 use crate::{Location, Settings};
@@ -115,9 +115,9 @@ impl PooledConnection {
         self.listing(&passive, "LIST".into()).await?
     }
 
-    async fn send(&mut self, draft: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
+    async fn send(&mut self, temp: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
         let [passive] = self.ask([self.control.passive()]).await?;
-        let mut data = self.open_data(&passive, self.command("STOR", draft)).await?;
+        let mut data = self.open_data(&passive, self.command("STOR", temp)).await?;
         let has_md5 = self
             .control
             .features
@@ -146,14 +146,13 @@ impl PooledConnection {
             .and_then(|time| chrono::DateTime::from_timestamp(time.0, 0))
             .filter(|_| self.control.has("MFMT"));
         let time = time.map_or("NOOP".into(), |time| {
-            self.command(&time.format("MFMT %Y%m%d%H%M%S").to_string(), draft)
+            self.command(&time.format("MFMT %Y%m%d%H%M%S").to_string(), temp)
         });
         let mode = entry.mode.filter(|mode| mode & 0o100 != 0).map_or("NOOP".into(), |mode| {
-            self.command(&format!("SITE CHMOD {:o}", mode & 0o755), draft)
+            self.command(&format!("SITE CHMOD {:o}", mode & 0o755), temp)
         });
-        let [_, _, stored, time] = self
-            .ask([time, mode, self.command("SIZE", draft), self.command("MDTM", draft)])
-            .await?;
+        let [_, _, stored, time] =
+            self.ask([time, mode, self.command("SIZE", temp), self.command("MDTM", temp)]).await?;
         // Only a server that does not know SIZE, or hides its uploads, leaves the size unknown.
         if stored.code < 500 {
             self.accept(&stored)?;
@@ -161,7 +160,7 @@ impl PooledConnection {
         let version = super::check_size(&self.at, version(&stored, &time), size)?;
         if let Some(md5) = md5 {
             self.control
-                .send(&[self.command("CKSM MD5 0 -1", draft)])
+                .send(&[self.command("CKSM MD5 0 -1", temp)])
                 .await
                 .map_err(|error| self.broken(error))?;
             let theirs =
@@ -171,7 +170,7 @@ impl PooledConnection {
             ours.compare(&theirs.text.to_str_lossy().to_lowercase(), &self.at)
                 .map_err(|error| error.with_class(Class::Interrupted))?;
         }
-        let [_, renamed] = self.ask([self.command("RNFR", draft), self.on_it("RNTO")]).await?;
+        let [_, renamed] = self.ask([self.command("RNFR", temp), self.on_it("RNTO")]).await?;
         self.accept(&renamed).map(|()| version)
     }
 }
@@ -340,13 +339,13 @@ impl Endpoint for Ftp {
     }
 
     async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        let (mut connection, draft) = (self.connection(at).await?, draft_of(at)?);
-        let error = match connection.send(&draft, entry, body).await {
+        let (mut connection, temp) = (self.connection(at).await?, temp_name_for(at)?);
+        let error = match connection.send(&temp, entry, body).await {
             Ok(version) => return connection.finish(Ok(version)),
             Err(error) => error,
         };
         drop(connection);
-        if let Ok(mut connection) = self.connection(&draft).await
+        if let Ok(mut connection) = self.connection(&temp).await
             && connection.ask([connection.on_it("DELE")]).await.is_ok()
         {
             return connection.finish(Err(error));

@@ -13,7 +13,7 @@ use super::response::{accept, check_xrootd_name, xrootd_version};
 use super::{Http, client, dav};
 use crate::Location;
 use crate::error::{Class, Error, Result};
-use crate::protocol::{Body, Endpoint, EntryKind, Version, check_size, draft_of};
+use crate::protocol::{Body, Endpoint, EntryKind, Version, check_size, temp_name_for};
 
 /// This tells to which names a server can move a file.
 #[derive(Clone, Copy)]
@@ -33,11 +33,11 @@ impl Http {
         body: Body,
     ) -> Result<Version> {
         // A signed URL is good for one name.
-        let Some(mut draft) = draft_of(file).ok().filter(|_| !file.has_query()) else {
+        let Some(mut temp) = temp_name_for(file).ok().filter(|_| !file.has_query()) else {
             return self.put(file, size, body).await;
         };
         let has_escapes = client::url(file)?.path().contains('%');
-        match self.renaming(&draft).await? {
+        match self.renaming(&temp).await? {
             Renaming::None => return self.put(file, size, body).await,
             _ if self.moves_rightly.get() == Some(&false) => {
                 return self.put(file, size, body).await;
@@ -49,23 +49,23 @@ impl Http {
             _ => {}
         }
         let published = async {
-            let stored = self.put(&draft, size, body).await?;
-            if !*self.moves_rightly.get_or_try_init(|| self.try_rename(&mut draft)).await? {
+            let stored = self.put(&temp, size, body).await?;
+            if !*self.moves_rightly.get_or_try_init(|| self.try_rename(&mut temp)).await? {
                 let reason =
                     "the server does not rename as asked, so it is sent under its own name";
                 return Err(Error::new(Class::Interrupted, file, reason));
             }
-            self.publish(&draft, file).await?;
+            self.publish(&temp, file).await?;
             // A server that reads no escapes has given it another name.
             match stored.size.filter(|_| has_escapes) {
                 Some(size) => self.confirm(file, size).await,
                 None => Ok(stored),
             }
         };
-        let published = published.await.map_err(|error| error.renamed(&draft, file));
+        let published = published.await.map_err(|error| error.renamed(&temp, file));
         if published.is_err() {
-            // A draft that stays does no harm, and the first error is the one to report.
-            self.client.send(Method::DELETE, &draft, |request| request).await.ignore_error();
+            // A temporary file that stays does no harm, and the first error is the one to report.
+            self.client.send(Method::DELETE, &temp, |request| request).await.ignore_error();
         }
         published
     }
@@ -100,18 +100,18 @@ impl Http {
         check_size(at, stored, size)
     }
 
-    /// Gives `draft` another hidden name, and tells whether it has arrived there. A proxy may
+    /// Gives `temp` another hidden name, and tells whether it has arrived there. A proxy may
     /// rewrite the path of a request, and not that of its destination.
-    async fn try_rename(&self, draft: &mut Location) -> Result<bool> {
-        let other = draft_of(draft)?;
-        let response = self.rename(draft, &other, "F").await?;
+    async fn try_rename(&self, temp: &mut Location) -> Result<bool> {
+        let other = temp_name_for(temp)?;
+        let response = self.rename(temp, &other, "F").await?;
         if matches!(response.status().as_u16(), 429 | 503 | 504) {
-            return accept(draft, response).map(|_| false);
+            return accept(temp, response).map(|_| false);
         } else if !response.status().is_success() {
             return Ok(false);
         }
-        *draft = other;
-        match self.stat(draft).await {
+        *temp = other;
+        match self.stat(temp).await {
             Err(error) if error.is_temporary() => Err(error),
             found => Ok(!found.is_err_and(|error| error.class() == Class::Missing)),
         }
@@ -119,8 +119,8 @@ impl Http {
 
     /// With `Overwrite: T`, WebDAV deletes whatever has the name, a whole folder included. So that
     /// is asked for only when the name is known to be a file's.
-    async fn publish(&self, draft: &Location, file: &Location) -> Result<()> {
-        let mut response = self.rename(draft, file, "F").await?;
+    async fn publish(&self, temp: &Location, file: &Location) -> Result<()> {
+        let mut response = self.rename(temp, file, "F").await?;
         if response.status() == StatusCode::PRECONDITION_FAILED
             || response.status() == StatusCode::CONFLICT
         {
@@ -130,7 +130,7 @@ impl Http {
             if is_folder {
                 return Err(Error::new(Class::Destination, file, "a folder has this name"));
             }
-            response = self.rename(draft, file, "T").await?;
+            response = self.rename(temp, file, "T").await?;
         }
         match accept(file, response)?.status() {
             StatusCode::MULTI_STATUS => {
@@ -154,7 +154,7 @@ impl Http {
     /// look for the source, so neither may be a name of the user's.
     async fn renaming(&self, absent: &Location) -> Result<Renaming> {
         let probe = async || {
-            let response = self.rename(absent, &draft_of(absent)?, "F").await?;
+            let response = self.rename(absent, &temp_name_for(absent)?, "F").await?;
             let reach = xrootd_version(&response).map_or(Renaming::Any, |_| Renaming::Plain);
             let can_move = match response.status().as_u16() {
                 404 => true,

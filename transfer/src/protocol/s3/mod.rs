@@ -217,7 +217,7 @@ impl Endpoint for S3 {
         })
     }
 
-    /// An object appears whole or not at all, so it needs no draft.
+    /// An object appears whole or not at all, so it needs no temporary file.
     async fn write(&self, at: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
         let ((store, key), mut size) = (self.open(at)?, 0);
         if entry.version.size.is_some_and(|size| size <= SMALLEST_PART) {

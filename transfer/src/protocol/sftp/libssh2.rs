@@ -1,9 +1,7 @@
 //! A channel of libssh2's, for hosts without `ssh`. It knows `known_hosts`, the agent and the usual
 //! key files, but no `ssh_config`.
 
-use std::io::{
-    ErrorKind, Read, Write, {self},
-};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
