@@ -2,7 +2,8 @@
 
 use bstr::ByteSlice;
 
-/// Without a byte-order mark, with LF line ends, and UTF-8 if it was UTF-16. Other bytes stay.
+/// Gives the text without a byte-order mark, with LF line ends, and UTF-8 if it was UTF-16. Other
+/// bytes stay.
 pub fn normalise_text(bytes: &[u8]) -> Vec<u8> {
     let text = match bytes {
         [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),

@@ -38,7 +38,7 @@ impl DamagedFile {
         &self.status
     }
 
-    /// As it was when the file was opened.
+    /// Gives the file's OSTs that were lost when it was opened.
     pub fn lost(&self) -> &Osts {
         &self.lost
     }

@@ -105,7 +105,7 @@ impl Default for DataJobSettings {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct AdmissionSettings {
-    /// For the input of one user's runs.
+    /// The input of one user's runs may take this much.
     pub budget: Option<Size>,
     /// The input of all users together may take this much.
     pub site_budget: Option<Size>,

@@ -5,7 +5,7 @@
 //!   whole gives a [`Finding`] in a [`Report`].
 //! - [`decide`] is the policy: a pure function from [`Observation`]s to [`Action`]s.
 //! - A [`Daemon`] works on jobs. It makes one pass for `restage check`, or pass after pass for the
-//!   daemon, and remembers its holds in files. It never opens a user's file: an *agent* does, in
+//!   daemon, and remembers its holds in files. It never opens a user's file: that is done in
 //!   this process or in a worker that has the user's ids and calls [`serve`].
 //!   The same pass admits stage-ins to scratch, and [`AllRuns`] lists all users' runs.
 //!

@@ -136,7 +136,7 @@ pub struct JobInfo {
     /// This tells whether its script has begun.
     #[serde(default)]
     pub launch: Launch,
-    /// For an array, how many of its tasks the scheduler has shown. It forgets them one by one.
+    /// The scheduler has shown this many of an array's tasks. It forgets them one by one.
     #[serde(skip)]
     pub tasks: Option<usize>,
     /// These facts matter while it is in the queue.

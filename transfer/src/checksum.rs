@@ -129,7 +129,7 @@ pub(crate) fn verify_file(file: &File, size: u64, checksums: &[Checksum]) -> io:
     read_into_verifier(file, size, checksums)?.verify("").map_err(io::Error::other)
 }
 
-/// As [`verify_file`], for a caller to whom a mismatch is an answer and no error.
+/// Does as [`verify_file`] does, for a caller to whom a mismatch is an answer and no error.
 pub(crate) fn has_checksum(file: &File, size: u64, checksum: &Checksum) -> io::Result<bool> {
     Ok(read_into_verifier(file, size, std::slice::from_ref(checksum))?.verify("").is_ok())
 }

@@ -1,7 +1,7 @@
 //! The right to replace one file, held by one process on one host at a time.
 //!
 //! `flock` is off or local to one host on many Lustre and NFS mounts. Creating a symbolic link is
-//! atomic on all of them, so a claim is a link beside the file that names its holder. The holder
+//! atomic on all of them, so a lock is a link beside the file that names its holder. The holder
 //! touches it regularly, which is how other hosts tell that it lives.
 
 use std::collections::BTreeSet;
@@ -67,8 +67,9 @@ impl LockFile {
         Self::take(file, None)
     }
 
-    /// Also takes it from a holder that is stopped or stuck. For work in which two processes at once
-    /// do no harm, and many may be waiting.
+    /// Does as [`try_take`](Self::try_take) does, and also takes the lock from a holder that is
+    /// stopped or stuck. It suits work in which two processes at once do no harm, and many may be
+    /// waiting.
     pub fn try_take_if_silent(file: &Path, silence: Duration) -> io::Result<Option<Self>> {
         Self::take(file, Some(silence))
     }
@@ -90,7 +91,7 @@ impl LockFile {
                 result => result?,
             };
             // Of two processes that find it abandoned, the slower would remove the faster one's
-            // new claim. So removing a claim takes a claim on it, and a second look.
+            // new lock. So removing a lock takes a lock on it, and a second look.
             let Some(_removal) = Self::take(&link, silence)? else { return Ok(None) };
             if is_abandoned(&link, silence).unwrap_or(false) {
                 remove(&link)?;
@@ -98,12 +99,12 @@ impl LockFile {
         }
     }
 
-    /// Whether anyone, alive or dead, has left a claim on `file`.
+    /// Whether anyone, alive or dead, has left a lock on `file`.
     pub fn is_marked(file: &Path) -> bool {
         FileStat::of(&temp_sibling(file, "lock")).is_ok()
     }
 
-    /// Fails if this process was stopped for so long that another host took the claim over.
+    /// Fails if this process was stopped for so long that another host took the lock over.
     pub fn confirm(&self) -> io::Result<()> {
         if self.is_released.load(Ordering::SeqCst) {
             return Err(io::Error::other("the work on it was given up"));
@@ -115,7 +116,7 @@ impl LockFile {
         }
     }
 
-    /// Ends the claim while a thread that shares it is stuck, and makes that thread fail to confirm.
+    /// Ends the lock while a thread that shares it is stuck, and makes that thread fail to confirm.
     pub fn release(&self) {
         if !self.is_released.swap(true, Ordering::SeqCst) {
             held().remove(&self.link);
@@ -170,7 +171,7 @@ fn clear_leftover(link: &Path) -> io::Result<bool> {
     Ok(leftovers.remove(link))
 }
 
-/// Leaves a claim alone that has passed to another process.
+/// Leaves a lock alone that has passed to another process.
 fn remove_own(link: &Path) -> io::Result<()> {
     match holder(link) {
         Ok(Some(holder)) if holder == *ProcessId::current() => remove(link),
@@ -179,7 +180,7 @@ fn remove_own(link: &Path) -> io::Result<()> {
     }
 }
 
-/// Where it can, as one more name for a claim that this process holds already. Allocating and
+/// Where it can, as one more name for a lock that this process holds already. Allocating and
 /// freeing an inode for each of many small files would cost more than copying them.
 fn create_own(link: &Path) -> io::Result<()> {
     let held = {
@@ -187,7 +188,7 @@ fn create_own(link: &Path) -> io::Result<()> {
         all.range(link.to_owned()..).next().or(all.last()).cloned()
     };
     if held.is_some_and(|held| fs::hard_link(held, link).is_ok()) {
-        // That claim may have passed to another process meanwhile.
+        // That lock may have passed to another process meanwhile.
         if holder(link).is_ok_and(|holder| holder.as_ref() == Some(ProcessId::current())) {
             return Ok(());
         }
@@ -317,11 +318,11 @@ mod tests {
     fn a_holder_notices_a_takeover_and_leaves_the_new_claim() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
-        let claim = LockFile::try_take(&file).unwrap().unwrap();
-        fs::remove_file(&claim.link).unwrap();
-        create(&claim.link, &ProcessId::elsewhere()).unwrap();
-        assert!(claim.confirm().is_err());
-        drop(claim);
+        let lock_file = LockFile::try_take(&file).unwrap().unwrap();
+        fs::remove_file(&lock_file.link).unwrap();
+        create(&lock_file.link, &ProcessId::elsewhere()).unwrap();
+        assert!(lock_file.confirm().is_err());
+        drop(lock_file);
         assert!(LockFile::try_take(&file).unwrap().is_none());
     }
 }

@@ -12,7 +12,8 @@ pub struct Space {
 }
 
 impl Space {
-    /// Gives `None` if the file system of `folder` does not tell, as many FUSE ones do not. The call may block.
+    /// Gives `None` if the file system of `folder` does not tell, as many FUSE ones do not. The
+    /// call may block.
     pub fn of_disk(folder: &Path) -> Option<Self> {
         let space = rustix::fs::statvfs(folder).ok().filter(|space| space.f_blocks > 0)?;
         let bytes = |blocks: u64| blocks.saturating_mul(space.f_frsize);

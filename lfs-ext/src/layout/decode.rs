@@ -4,7 +4,7 @@ use super::{Component, Layout, OstIndex, Store};
 
 pub(crate) const PLAIN: u32 = 0x0BD1_0BD0;
 pub(crate) const WITH_POOL: u32 = 0x0BD3_0BD0;
-/// As `WITH_POOL`, but its list of OSTs is a request.
+/// This form is like `WITH_POOL`, but its list of OSTs is a request.
 pub(crate) const SPECIFIC: u32 = 0x0BD5_0BD0;
 pub(crate) const COMPOSITE: u32 = 0x0BD6_0BD0;
 const FOREIGN: u32 = 0x0BD7_0BD0;

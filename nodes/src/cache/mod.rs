@@ -78,7 +78,7 @@ impl Cache {
         Ok(Self { folder, limit, eviction, lease, reserved, spare: 0.into(), temps: 0.into() })
     }
 
-    /// For whatever else this process keeps on the node. It goes with the lease.
+    /// Gives a folder for whatever else this process keeps on the node. It goes with the lease.
     pub(crate) fn lease(&self) -> &Path {
         &self.lease
     }

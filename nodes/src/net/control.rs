@@ -103,7 +103,7 @@ impl Connection {
         Ok(Self { reader, writer, patience: join_token.settings.stall_timeout })
     }
 
-    /// Until the other side is gone. When `outgoing` ends, it is told to go.
+    /// Serves the connection until the other side is gone. When `outgoing` ends, it is told to go.
     async fn run<In: DeserializeOwned>(
         mut self,
         mut outgoing: UnboundedReceiver<Bytes>,

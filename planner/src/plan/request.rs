@@ -330,7 +330,8 @@ impl Request {
     }
 }
 
-/// As the shell names it, since the links on the way may lead elsewhere on another node.
+/// Gives the current folder as the shell names it, since the links on the way may lead elsewhere on
+/// another node.
 fn current_folder() -> Result<PathBuf> {
     let real = std::env::current_dir()
         .map_err(|error| Error::Usage(format!("cannot tell the current folder: {error}")))?;

@@ -85,7 +85,7 @@ pub(crate) struct Scope {
     /// These are assigned from a variable that names a node's own disk.
     node_local: HashSet<String>,
     arguments: Vec<OsString>,
-    /// From each position on, how many arguments have been shifted away.
+    /// From each of these positions on, so many arguments have been shifted away.
     shifts: Vec<(usize, Result<usize, String>)>,
     /// The positions of all changes.
     changes: Vec<usize>,

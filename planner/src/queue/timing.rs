@@ -18,7 +18,8 @@ use crate::plan::estimate::Estimate;
 use crate::plan::request::Request;
 use crate::run::Run;
 
-/// No expected start is believed that is further off than this. Slurm answers with a year or more when a job without a time limit is in the way.
+/// No expected start is believed that is further off than this. Slurm answers with a year or more
+/// when a job without a time limit is in the way.
 pub const FURTHEST_START: chrono::TimeDelta = chrono::TimeDelta::days(14);
 
 /// When to begin a transfer. Without an expected start, that is now.
@@ -73,7 +74,7 @@ impl Run {
 }
 
 /// When the scheduler would start `request` if it had its input. `queued` is its job, if it has one.
-pub(crate) async fn trial(
+pub(crate) async fn dry_run(
     scheduler: &dyn Scheduler,
     request: &Request,
     queued: Option<&JobId>,
@@ -84,15 +85,15 @@ pub(crate) async fn trial(
         .filter(|start| *start - Utc::now() < FURTHEST_START)
 }
 
-/// The later of `trial` and the compute job's own begin time. Nobody can tell when a hold will end.
+/// The later of `dry_run` and the compute job's own begin time. Nobody can tell when a hold will end.
 async fn expected_start(
     scheduler: &dyn Scheduler,
     run: &Run,
-    trial: Option<DateTime<Utc>>,
+    dry_run: Option<DateTime<Utc>>,
 ) -> Option<DateTime<Utc>> {
     let job = run.jobs().compute.as_ref()?;
     let facts = scheduler.states(Some(std::slice::from_ref(job))).await.ok()?.get(job)?.facts;
-    trial.max(facts.start).filter(|_| !facts.is_held_by_owner && facts.hold == Hold::Free)
+    dry_run.max(facts.start).filter(|_| !facts.is_held_by_owner && facts.hold == Hold::Free)
 }
 
 impl QueueView<'_> {
@@ -123,13 +124,13 @@ impl QueueView<'_> {
         scheduler: &dyn Scheduler,
         run: &Run,
         transfer: Option<Duration>,
-        trial: Option<DateTime<Utc>>,
+        dry_run: Option<DateTime<Utc>>,
     ) -> Result<String> {
         let at_once = |reason| Ok(format!("the stage-in begins at once, as {reason}"));
         let (Some(transfer), Some(job)) = (transfer, &run.jobs().stage_in) else {
             return at_once("its size is unknown; give -size");
         };
-        let (expected_start, now) = (expected_start(scheduler, run, trial).await, Utc::now());
+        let (expected_start, now) = (expected_start(scheduler, run, dry_run).await, Utc::now());
         let begin = just_in_time(expected_start, transfer, self.settings.just_in_time.margin, now);
         if begin == now {
             return at_once(match expected_start {
@@ -163,8 +164,8 @@ impl QueueView<'_> {
         };
         let scheduler = self.connect(&run.record.scheduler);
         let request = Request::of_run(run, &run.plan()?, run.environment()?.into_iter().collect())?;
-        let trial = trial(&*scheduler, &request, run.jobs().compute.as_ref()).await;
-        let (expected_start, now) = (expected_start(&*scheduler, run, trial).await, Utc::now());
+        let dry_run = dry_run(&*scheduler, &request, run.jobs().compute.as_ref()).await;
+        let (expected_start, now) = (expected_start(&*scheduler, run, dry_run).await, Utc::now());
         let transfer = Duration::from_secs(earlier.transfer_seconds);
         let begin = just_in_time(expected_start, transfer, self.settings.just_in_time.margin, now);
         let mut timing = Timing { reviewed: now, ..earlier };

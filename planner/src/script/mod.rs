@@ -31,7 +31,7 @@ const LARGEST: u64 = 4 << 20;
 pub struct Script {
     name: String,
     original: Vec<u8>,
-    /// With plain line ends and no byte-order mark. Spans point into this.
+    /// The text has plain line ends and no byte-order mark. Spans point into this.
     text: Vec<u8>,
     line_starts: Vec<usize>,
     scan: scan::Scan,

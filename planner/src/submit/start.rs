@@ -14,7 +14,7 @@ use crate::run::demand::Demand;
 pub(crate) struct Start {
     pub demand: Option<Demand>,
     /// Once the compute job is queued, Slurm counts it as being in its own way.
-    trial: Option<DateTime<Utc>>,
+    dry_run: Option<DateTime<Utc>>,
 }
 
 impl Attempt<'_> {
@@ -44,7 +44,7 @@ impl Attempt<'_> {
             }
         }
         if stage.is_just_in_time {
-            start.trial = timing::trial(&*self.scheduler, self.request, None).await;
+            start.dry_run = timing::dry_run(&*self.scheduler, self.request, None).await;
         }
         Ok(start)
     }
@@ -63,7 +63,7 @@ impl Attempt<'_> {
                 &self
                     .user_runs
                     .queue()
-                    .time_stage_in(&*self.scheduler, run, transfer, self.start.trial)
+                    .time_stage_in(&*self.scheduler, run, transfer, self.start.dry_run)
                     .await?,
             );
         }

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use futures::StreamExt;
 use restage_planner::{AdmissionRequest, Limit, Resource, ScratchUsage, Verdict, admit};
 
-use super::agent::Task;
 use super::pass::{LOOKING, USERS_AT_ONCE};
+use super::user_task::Task;
 use super::{Daemon, Scope};
 
 /// What one user's process has said of that user's stage-ins.

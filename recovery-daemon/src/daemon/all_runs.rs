@@ -7,8 +7,8 @@ use restage_base::Error;
 use restage_lfs_ext::{FileStat, user_folder, user_name};
 use restage_planner::RunStatus;
 
-use super::agent::Task;
 use super::pass::{LOOKING, USERS_AT_ONCE};
+use super::user_task::Task;
 use super::{Daemon, Scope};
 
 /// The runs of one user or of a whole site.

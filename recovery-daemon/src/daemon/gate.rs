@@ -5,8 +5,8 @@ use std::time::Duration;
 use restage_base::printable;
 use restage_scheduler::JobId;
 
-use super::agent::{Task, condition};
 use super::holds::HoldStore;
+use super::user_task::{Task, condition};
 use super::worker::uid_of;
 use super::{Daemon, Scope};
 use crate::Condition;

@@ -80,12 +80,12 @@ impl HoldStore {
     }
 
     /// Locks the job, or gives `None` while another pass acts on it.
-    pub(super) fn claim(&self, job: &JobRef) -> io::Result<Option<LockFile>> {
+    pub(super) fn lock(&self, job: &JobRef) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.path(job))
     }
 
     /// Locks admission, or gives `None` while another pass admits stage-ins.
-    pub(super) fn claim_admission(&self) -> io::Result<Option<LockFile>> {
+    pub(super) fn lock_admission(&self) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.folder.join("admission"))
     }
 

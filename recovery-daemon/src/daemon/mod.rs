@@ -1,13 +1,13 @@
 //! Passes over all waiting runs: observe, decide, and act on the scheduler.
 
 mod admission;
-mod agent;
 pub(crate) mod all_runs;
 mod continuous;
 mod gate;
 pub(crate) mod holds;
 mod metrics;
 mod pass;
+mod user_task;
 mod worker;
 
 use std::cell::RefCell;
@@ -17,10 +17,10 @@ use std::rc::Rc;
 use restage_planner::{JobRef, UserRuns};
 use restage_transfer::Engine;
 
-pub use self::agent::serve;
 pub use self::all_runs::AllRuns;
 use self::holds::HoldStore;
 use self::metrics::Metrics;
+pub use self::user_task::serve;
 pub use self::worker::{become_user, spool_folder};
 use crate::Settings;
 

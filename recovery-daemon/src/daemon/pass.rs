@@ -13,8 +13,8 @@ use restage_planner::{Event, EventKind, JobRef, Snapshot};
 use restage_scheduler::{Hold, JobFacts};
 
 use super::admission::Application;
-use super::agent::{ObservedJob, Task};
 use super::holds::Entry;
+use super::user_task::{ObservedJob, Task};
 use super::worker::{spool_folder, uid_of};
 use super::{Daemon, Scope};
 use crate::settings::RepairIn;
@@ -113,7 +113,7 @@ impl Daemon {
         // Before the scheduler is asked, so that a hold that is in it is seen there too.
         let entries = self.holds.entries();
         // Two passes that saw the same room free would both give it away.
-        let admission = options.admits().then(|| self.holds.claim_admission()).transpose();
+        let admission = options.admits().then(|| self.holds.lock_admission()).transpose();
         if self.always_delegates || self.is_for_site() {
             let probe = |mount: std::sync::Arc<Mount>| {
                 blocking(move || {
@@ -164,7 +164,7 @@ impl Daemon {
         }
         let applications = std::mem::take(&mut pass.applications);
         match admission.map(Option::flatten) {
-            Ok(Some(_claim)) => pass.report.errors.extend(self.admit(applications).await),
+            Ok(Some(_lock)) => pass.report.errors.extend(self.admit(applications).await),
             Err(error) if applications.iter().any(|user| !user.tenancy.tenants.is_empty()) => {
                 pass.report.errors.push(error.to_string())
             }
@@ -271,7 +271,7 @@ impl Daemon {
         notes: &mut Vec<(String, Event)>,
     ) -> Result<(), Error> {
         let job = &seen.job;
-        let Some(_claim) = self.holds.claim(job)? else { return Ok(()) };
+        let Some(_lock) = self.holds.lock(job)? else { return Ok(()) };
         let entry = self.holds.entry(job);
         // Another pass has held or released the job since the scheduler was asked.
         if entry.as_ref().map(|entry| entry.memory.is_held)
@@ -388,10 +388,10 @@ impl Daemon {
     }
 
     async fn amend(&self, job: &JobRef, change: impl FnOnce(&mut Entry)) {
-        let _claim = loop {
-            match self.holds.claim(job) {
+        let _lock = loop {
+            match self.holds.lock(job) {
                 Ok(None) => tokio::time::sleep(Duration::from_millis(50)).await,
-                claim => break claim,
+                lock_file => break lock_file,
             }
         };
         if let Some(mut entry) = self.holds.entry(job) {

@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStderr, Command};
 
-use super::agent::{Reply, Request, Task, perform};
+use super::user_task::{Reply, Request, Task, perform};
 use super::{Daemon, Scope};
 
 const LARGEST_REPLY: u64 = 64 << 20;

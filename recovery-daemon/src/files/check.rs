@@ -161,9 +161,9 @@ impl<'a> Checker<'a> {
             return Some(finding);
         }
         for starts_left in (0..MOST_STARTS).rev() {
-            let claim =
+            let lock_file =
                 match make_parent(&target.path).and_then(|()| LockFile::try_take(&target.path)) {
-                    Ok(Some(claim)) => claim,
+                    Ok(Some(lock_file)) => lock_file,
                     Ok(None) => return Some(Finding { outcome: Outcome::Busy, ..finding }),
                     Err(error) => {
                         return Some(
@@ -178,13 +178,13 @@ impl<'a> Checker<'a> {
                 Finding { bytes_fetched: finding.bytes_fetched, ..Finding::of(&target, &verdict)? };
             let result = match verdict {
                 Ok(Verdict::Damaged(damage)) => {
-                    self.repair(&target, damage.into(), claim, names, &mut finding).await
+                    self.repair(&target, damage.into(), lock_file, names, &mut finding).await
                 }
                 Ok(Verdict::Absent) => {
                     recreate(&target).map_err(|error| Failure::Final(error.to_string()))
                 }
                 Ok(Verdict::Replace(sources)) => {
-                    drop(claim);
+                    drop(lock_file);
                     self.replace(&target.path, sources, &mut finding).await.map_err(Failure::Final)
                 }
                 _ => return Some(finding),
@@ -204,7 +204,7 @@ impl<'a> Checker<'a> {
         &self,
         target: &Target,
         damage: Arc<Damage>,
-        claim: LockFile,
+        lock_file: LockFile,
         names: &[PathBuf],
         finding: &mut Finding,
     ) -> Result<(), Failure> {
@@ -216,7 +216,7 @@ impl<'a> Checker<'a> {
             bytes_fetched: 0,
             source: None,
         };
-        let result = repair.run(claim).await;
+        let result = repair.run(lock_file).await;
         finding.bytes_fetched += repair.bytes_fetched;
         result?;
         finding.source = repair.source;
@@ -272,7 +272,7 @@ fn look(target: Target, inspection: &Inspection) -> Option<(Target, Finding, Opt
 /// What a killed repair has left beside a file that needs none any more.
 fn clear_litter(path: &Path) {
     if LockFile::is_marked(path)
-        && let Ok(Some(_claim)) = LockFile::try_take(path)
+        && let Ok(Some(_lock)) = LockFile::try_take(path)
     {
         fs::remove_file(temp_name_for(path)).ignore_error();
     }

@@ -34,7 +34,7 @@ pub(super) fn move_over(path: &Path, old: &FileStat, candidates: &[PathBuf]) -> 
 }
 
 fn relink(new: &Path, name: &Path) -> io::Result<()> {
-    let _claim = LockFile::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
+    let _lock = LockFile::try_take(name)?.ok_or(io::ErrorKind::ResourceBusy)?;
     let temp = temp_name_for(name);
     fs::remove_file(&temp).ignore_error();
     fs::hard_link(new, &temp)?;

@@ -32,7 +32,7 @@ pub(super) struct Repair<'a> {
 
 impl Repair<'_> {
     /// A failure leaves the file as it was.
-    pub(super) async fn run(&mut self, claim: LockFile) -> Result<(), Failure> {
+    pub(super) async fn run(&mut self, lock_file: LockFile) -> Result<(), Failure> {
         let (mut complaints, mut sources) = (Vec::new(), Vec::new());
         if !self.damage.ranges.is_empty() && self.cached().await.is_none() {
             sources = self.sources(&mut complaints).await;
@@ -40,8 +40,9 @@ impl Repair<'_> {
                 return Err(Failure::Final(complaints.join("; ")));
             }
         }
-        let (path, damage, claim) = (self.path.to_owned(), self.damage.clone(), Arc::new(claim));
-        let shared = claim.clone();
+        let (path, damage, lock_file) =
+            (self.path.to_owned(), self.damage.clone(), Arc::new(lock_file));
+        let shared = lock_file.clone();
         let replacement = blocking(move || Replacement::create(&path, &damage, shared)).await;
         let replacement = Arc::new(replacement.map_err(|error| Failure::Final(unwritable(error)))?);
         let old = self.damage.remains.as_ref();
@@ -68,10 +69,10 @@ impl Repair<'_> {
             },
             outage = watch => outage,
         };
-        if claim.confirm().is_ok() {
+        if lock_file.confirm().is_ok() {
             std::fs::remove_file(temp_name_for(self.path)).ignore_error();
         }
-        claim.release();
+        lock_file.release();
         Err(failure)
     }
 

@@ -26,7 +26,7 @@ pub(super) struct Replacement {
     pub file: Arc<File>,
     pub guard: Guard,
     path: PathBuf,
-    claim: Arc<LockFile>,
+    lock_file: Arc<LockFile>,
 }
 
 pub(super) fn temp_name_for(path: &Path) -> PathBuf {
@@ -35,7 +35,11 @@ pub(super) fn temp_name_for(path: &Path) -> PathBuf {
 
 impl Replacement {
     /// Makes an empty file with the damaged one's shape, on healthy OSTs.
-    pub(super) fn create(path: &Path, damage: &Damage, claim: Arc<LockFile>) -> io::Result<Self> {
+    pub(super) fn create(
+        path: &Path,
+        damage: &Damage,
+        lock_file: Arc<LockFile>,
+    ) -> io::Result<Self> {
         // What a killed repair has left.
         fs::remove_file(temp_name_for(path)).ignore_error();
         let (old, size) = (damage.remains.as_ref(), damage.arrival.size);
@@ -47,7 +51,7 @@ impl Replacement {
             size,
         )?;
         let mut replacement =
-            Self { file: Arc::new(file), guard: Guard::default(), path: path.into(), claim };
+            Self { file: Arc::new(file), guard: Guard::default(), path: path.into(), lock_file };
         // This gives the later components their objects.
         replacement.file.set_len(size)?;
         replacement.guard = Guard::of(&replacement.file)?;
@@ -132,7 +136,7 @@ impl Replacement {
         if !is_as_found {
             return Err(io::Error::other("it was changed during the repair"));
         }
-        self.claim.confirm()?;
+        self.lock_file.confirm()?;
         fs::rename(temp_name_for(&self.path), &self.path)?;
         stored::sync_folder(self.path.parent().unwrap_or(&self.path))
     }
@@ -140,7 +144,7 @@ impl Replacement {
 
 impl Drop for Replacement {
     fn drop(&mut self) {
-        if self.claim.confirm().is_ok() {
+        if self.lock_file.confirm().is_ok() {
             fs::remove_file(temp_name_for(&self.path)).ignore_error();
         }
     }

@@ -44,7 +44,7 @@ impl Slurm {
         Ok(call)
     }
 
-    /// What Slurm adds to a trial's start for a pending job: its node time, spread over the partition.
+    /// What Slurm adds to a dry run's start for a pending job: its node time, spread over the partition.
     async fn own_delay(&self, job: &JobId, partition: &str) -> Option<Duration> {
         let first_line = async |name, arguments: [&str; 2]| {
             let mut call = self.call(name).ok()?;
@@ -201,7 +201,7 @@ impl Scheduler for Slurm {
             .await
     }
 
-    /// Slurm tells nothing of a job that waits for another, so it is asked about a trial instead.
+    /// Slurm tells nothing of a job that waits for another, so it is asked about a dry run instead.
     async fn expected_start(
         &self,
         job: &DryRun<'_>,

@@ -80,7 +80,7 @@ fn whole_job(id: &str) -> Option<JobId> {
     id.split(['_', '+']).next()?.to_owned().try_into().ok()
 }
 
-/// For a part of an array, how many tasks it has. Slurm cuts a long list short, and that counts as none.
+/// Counts the tasks of a part of an array. Slurm cuts a long list short, and that counts as none.
 fn task_count(id: &str) -> Option<usize> {
     let array = Some(id.split_once('_')?.1.trim_end_matches(']').into());
     Some(JobOptions { array, ..JobOptions::default() }.indexes().map_or(0, |indexes| indexes.len()))

@@ -21,7 +21,7 @@ pub(crate) const SILENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Reservation {
     path: PathBuf,
-    _claim: LockFile,
+    _lock: LockFile,
 }
 
 pub(crate) struct Unused {
@@ -82,7 +82,7 @@ impl Cache {
         loop {
             match LockFile::try_take_if_silent(&rooms, SILENCE) {
                 Ok(None) => std::thread::sleep(Duration::from_millis(10)),
-                Ok(Some(claim)) => return Ok(claim),
+                Ok(Some(lock_file)) => return Ok(lock_file),
                 Err(error) => return Err(stored::with_path(&rooms, error)),
             }
         }
@@ -129,8 +129,8 @@ impl Reservation {
         let unique = format!("{:?}{:?}", restage_lfs_ext::ProcessId::current(), SystemTime::now());
         let path =
             rooms.join(format!("{}-{size}", &blake3::hash(unique.as_bytes()).to_hex()[..20]));
-        let claim = LockFile::try_take(&path)?.ok_or(io::ErrorKind::ResourceBusy)?;
+        let lock_file = LockFile::try_take(&path)?.ok_or(io::ErrorKind::ResourceBusy)?;
         fs::create_dir(&path).map_err(|error| stored::with_path(&path, error))?;
-        Ok(Self { path, _claim: claim })
+        Ok(Self { path, _lock: lock_file })
     }
 }

@@ -114,7 +114,7 @@ impl Engine {
         self.copy_guarded(transfer, purpose, &Unguarded, observer).await
     }
 
-    /// As [`copy`](Self::copy), and `safeguard` has a say in what is replaced.
+    /// Does as [`copy`](Self::copy) does, and `safeguard` has a say in what is replaced.
     #[doc(hidden)]
     pub async fn copy_guarded(
         &self,

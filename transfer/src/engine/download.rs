@@ -30,7 +30,7 @@ const FRESH: Duration = Duration::from_secs(3600);
 
 impl FileCopy<'_> {
     pub(crate) async fn download(&self, path: PathBuf) -> Result<Outcome> {
-        let (claim, present) = self.claim(&path).await?;
+        let (lock_file, present) = self.lock(&path).await?;
         if let Some(present) =
             present.filter(|file| file.kind == FileKind::File && !file.is_damaged)
             && let Some(outcome) = self.reuse(&path, present).await
@@ -61,7 +61,7 @@ impl FileCopy<'_> {
             striping: self.striping,
             checksums,
             meter: self.meter.clone(),
-            claim: claim.into(),
+            lock_file: lock_file.into(),
             reserved,
         });
         if self.is_cached
@@ -110,12 +110,12 @@ impl FileCopy<'_> {
     }
 
     /// Waits for whoever else is writing `path`, and tells what is there then.
-    async fn claim(&self, path: &Path) -> Result<(LockFile, Option<FileStat>)> {
+    async fn lock(&self, path: &Path) -> Result<(LockFile, Option<FileStat>)> {
         let mut waiting = false;
         loop {
             let owned = path.to_owned();
-            let claimed = blocking(move || {
-                let Some(claim) = LockFile::try_take(&owned)? else { return Ok(None) };
+            let locked = blocking(move || {
+                let Some(lock_file) = LockFile::try_take(&owned)? else { return Ok(None) };
                 match FileStat::of(&owned) {
                     Ok(status) if status.kind == FileKind::Folder => {
                         Err(io::ErrorKind::IsADirectory.into())
@@ -124,11 +124,11 @@ impl FileCopy<'_> {
                         Err(io::Error::other("a device, socket or pipe has this name"))
                     }
                     Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                    status => Ok(Some((claim, status.ok()))),
+                    status => Ok(Some((lock_file, status.ok()))),
                 }
             });
-            match claimed.await.map_err(|error| Error::writing(path, &error))? {
-                Some(claimed) => return Ok(claimed),
+            match locked.await.map_err(|error| Error::writing(path, &error))? {
+                Some(locked) => return Ok(locked),
                 None if waiting => {}
                 None => (self.observer)(Event::Waiting(path)),
             }

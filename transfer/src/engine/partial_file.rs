@@ -32,7 +32,7 @@ pub(crate) struct DownloadTarget {
     pub striping: Striping,
     pub checksums: Vec<Checksum>,
     pub meter: Arc<FileMeter>,
-    pub claim: Arc<LockFile>,
+    pub lock_file: Arc<LockFile>,
     /// The only digest that the file may have, and the reason.
     pub reserved: Option<(Digest, String)>,
 }
@@ -231,7 +231,7 @@ impl PartialFile {
             file.set_permissions(Permissions::from_mode(FileStat::of_open(file)?.mode & !0o200))?;
         }
         commit(file)?;
-        download.claim.confirm()?;
+        download.lock_file.confirm()?;
         let [part, journal] = work_files(&download.path);
         fs::rename(part, &download.path)?;
         self.keep.store(true, Relaxed);
@@ -270,7 +270,7 @@ impl Sink for PartialFile {
 
 impl Drop for PartialFile {
     fn drop(&mut self) {
-        if !self.keep.load(Relaxed) && self.download.claim.confirm().is_ok() {
+        if !self.keep.load(Relaxed) && self.download.lock_file.confirm().is_ok() {
             work_files(&self.download.path)
                 .iter()
                 .for_each(|path| fs::remove_file(path).ignore_error());

@@ -133,10 +133,10 @@ impl FileCopy<'_> {
                 if let Some(object) = shared.look_up(&name) {
                     return Ok((path, Ok(object)));
                 }
-                let claim = LockFile::try_take_if_silent(&path, SILENCE)
+                let lock_file = LockFile::try_take_if_silent(&path, SILENCE)
                     .map_err(|e| stored::with_path(&path, e))?;
-                // Whoever held the claim may just have finished.
-                io::Result::Ok((path, shared.look_up(&name).ok_or(claim)))
+                // Whoever held the lock may just have finished.
+                io::Result::Ok((path, shared.look_up(&name).ok_or(lock_file)))
             };
             match blocking(look).await? {
                 (_, Ok((object, record))) => {
@@ -152,8 +152,8 @@ impl FileCopy<'_> {
                     blocking(move || fs::remove_file(stale)).await?;
                     continue;
                 }
-                (path, Err(Some(claim))) => {
-                    return self.fetch_into(cache, path, claim, key, version).await;
+                (path, Err(Some(lock_file))) => {
+                    return self.fetch_into(cache, path, lock_file, key, version).await;
                 }
                 _ if std::mem::replace(&mut is_waiting, true) => {}
                 _ => (self.observer)(Event::Sharing(&self.sources[0])),
@@ -201,7 +201,7 @@ impl FileCopy<'_> {
         &self,
         cache: &Arc<Cache>,
         path: std::path::PathBuf,
-        claim: LockFile,
+        lock_file: LockFile,
         key: &str,
         version: &Version,
     ) -> Result<(Object, Option<Provenance>), CacheError> {
@@ -219,7 +219,7 @@ impl FileCopy<'_> {
             striping: self.striping,
             checksums: self.checksums.to_vec(),
             meter: self.meter.clone(),
-            claim: claim.into(),
+            lock_file: lock_file.into(),
             reserved: None,
         });
         let (sources, arrival) = match self.download_to(&download, None).await {
@@ -351,7 +351,7 @@ fn link(
             return Err(io::Error::other("it was replaced"));
         }
         store.without_attributes().write(&object.file, &download.path, &hints)?;
-        download.claim.confirm()?;
+        download.lock_file.confirm()?;
         fs::rename(&temp, &download.path)
     };
     let published = publish();

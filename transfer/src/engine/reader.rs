@@ -37,8 +37,8 @@ impl Reader {
         Self { host, file, version, open: None, ignores_ranges: false, announced: None }
     }
 
-    /// Of whichever version the source has now, from its start. It must not fall short of the size
-    /// that was `announced`, unless the file has changed since.
+    /// Reads whichever version the source has now, from its start. It must not fall short of the
+    /// size that was `announced`, unless the file has changed since.
     pub(crate) async fn open(
         host: Arc<Host>,
         file: Location,

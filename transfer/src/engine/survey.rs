@@ -95,7 +95,8 @@ impl Engine {
         })
     }
 
-    /// As its server tells it now. `None` if it is not there, or its size cannot be known.
+    /// Gives the size that the file's server tells now, or `None` if it is not there, or its size
+    /// cannot be known.
     pub async fn size_of(&self, file: &Location) -> Option<u64> {
         self.host(file).ok()?.stat(file).await.ok()?.version.size
     }

@@ -28,7 +28,7 @@ impl UploadRecord {
         state.join("uploads").join(&key[..2]).join(format!("{}.json", &key[2..32]))
     }
 
-    /// Without a receipt the file is only sent again, so a failure here is none.
+    /// Without a record the file is only sent again, so a failure here is none.
     pub(crate) fn keep(&self, path: &Path) {
         stored::create_private_folder(path.parent().unwrap_or(path))
             .and_then(|()| stored::write(path, self, Durability::Cached))

@@ -54,7 +54,7 @@ pub enum Arrived<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Departed {
-    /// As it was before it was read.
+    /// It is a file, which was like this before it was read.
     File {
         /// It had this many bytes.
         size: u64,

@@ -19,8 +19,9 @@ pub enum Schemes {
     Configured(BTreeSet<String>),
     /// It accepts all, and leaves it to the engine to refuse one.
     Any,
-    /// It accepts those of all engines that this process has made, as [`Transfer::parse`](crate::Transfer::parse)
-    /// does. The result then depends on the order of calls, so restage itself never asks for this.
+    /// It accepts those of all engines that this process has made, as
+    /// [`Transfer::parse`](crate::Transfer::parse) does. The result then depends on the order of
+    /// calls, so restage itself never asks for this.
     #[default]
     OfEngines,
 }

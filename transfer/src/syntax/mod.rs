@@ -168,7 +168,8 @@ impl Transfer {
         Self::parse_with(source, destination, keys, folder, &Schemes::OfEngines)
     }
 
-    /// Reads `SOURCE DEST key=value...`. Relative paths start at `folder`, and a URI must have one of `schemes`.
+    /// Reads `SOURCE DEST key=value...`. Relative paths start at `folder`, and a URI must have one
+    /// of `schemes`.
     pub fn parse_with(
         source: &Operand,
         destination: &Operand,

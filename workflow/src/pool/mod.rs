@@ -30,7 +30,7 @@ use crate::Workflow;
 use crate::task::manifest::has_item;
 use crate::task::spec::{ContentId, Folders, ItemRef, Job};
 
-/// That a worker is told of, for one item.
+/// A worker is told of at most this many peers for one item.
 const MOST_PEERS: usize = 3;
 
 struct Member {

@@ -42,7 +42,7 @@ struct Worker<'a> {
     line: Option<ControlClient<Down>>,
     folders: Option<Arc<Folders>>,
     running: BTreeSet<u64>,
-    /// Until a coordinator has noted them.
+    /// The reports are kept until a coordinator has noted them.
     reports: BTreeMap<u64, Report>,
     work: FuturesUnordered<LocalBoxFuture<'a, Up>>,
     is_stopping: &'a AtomicBool,

@@ -23,7 +23,7 @@ use crate::task::manifest::{DATA, MANIFEST, Manifest, remove_item};
 use crate::task::replication::FailureStats;
 use crate::task::spec::{Folders, Report};
 
-/// That a cluster has in its queue at once, unless the user says otherwise.
+/// A cluster has this many jobs in its queue at once, unless the user says otherwise.
 const QUEUED_JOBS: usize = 100;
 const TICK: Duration = Duration::from_millis(200);
 /// This much time passes between two lines about the progress.

@@ -148,9 +148,9 @@ pub fn status(user_runs: &UserRuns, file: &Path) -> Result<Status, Error> {
 pub async fn cancel(user_runs: &UserRuns, file: &Path, discards: bool) -> Result<(), Error> {
     let record = record_of(user_runs, file)?;
     History::read(&record)?.beginning.ok_or_else(|| never_run(file))?;
-    let _claim = loop {
-        if let Some(claim) = LockFile::try_take(&record)? {
-            break claim;
+    let _lock = loop {
+        if let Some(lock_file) = LockFile::try_take(&record)? {
+            break lock_file;
         }
         stored::create_private_folder(&cancel_mark(&record))?;
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -231,7 +231,7 @@ pub async fn run(
     let record = record_of(user_runs, &workflow.text.path)?;
     stored::create_private_folder(&user_runs.state_folder().join("workflows"))?;
     let busy = || Error::Failed(format!("{} is being run already", workflow.text.name));
-    let _claim = LockFile::try_take(&record)?.ok_or_else(busy)?;
+    let _lock = LockFile::try_take(&record)?.ok_or_else(busy)?;
     let mut history = History::read(&record)?;
     let is_fresh = settings.restarts
         || (history.done.is_empty()

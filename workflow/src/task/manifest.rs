@@ -38,7 +38,7 @@ pub(crate) struct Entry {
     #[serde(with = "os_text")]
     pub path: PathBuf,
     pub size: u64,
-    /// As it was made. The stored file is read-only.
+    /// The file was made with this mode. The stored file is read-only.
     pub mode: u32,
     pub mtime: Mtime,
     pub digest: Digest,

@@ -46,7 +46,8 @@ impl FailureStats {
             (self.copied + bytes as f64 + OVERHEAD, self.copy_seconds + seconds);
     }
 
-    /// Until then a copy counts as free, so that one is made and measured.
+    /// Whether a copy has been timed. Until then a copy counts as free, so that one is made and
+    /// measured.
     pub(crate) fn knows_cost(&self) -> bool {
         self.copied > 0.0
     }

@@ -40,7 +40,8 @@ impl<'a> Remover<'a> {
     /// Gives its size, or else the reason why it stays.
     pub async fn remove(&self, path: &Path, duplicates: &[Duplicate]) -> Result<u64, String> {
         let owned = path.to_owned();
-        let (claim, status) = blocking(move || claim(&owned)).await.map_err(|e| e.to_string())?;
+        let (lock_file, status) =
+            blocking(move || lock_file(&owned)).await.map_err(|e| e.to_string())?;
         let mut reason = "no copy of it is known".to_owned();
         for duplicate in duplicates {
             match self.remove_for(path, &status, duplicate).await {
@@ -48,7 +49,7 @@ impl<'a> Remover<'a> {
                 Err(error) => reason = format!("its copy cannot be confirmed: {error}"),
             }
         }
-        blocking(move || drop(claim)).await;
+        blocking(move || drop(lock_file)).await;
         Err(reason)
     }
 
@@ -162,14 +163,14 @@ fn differs(at: &Location) -> Error {
 }
 
 /// Keeps other transfers away from `path`, and fails if anything is writing it.
-fn claim(path: &Path) -> io::Result<(LockFile, FileStat)> {
+fn lock_file(path: &Path) -> io::Result<(LockFile, FileStat)> {
     let being_written = || io::Error::other("another process is writing it");
-    let claim = LockFile::try_take(path)?.ok_or_else(being_written)?;
+    let lock_file = LockFile::try_take(path)?.ok_or_else(being_written)?;
     let status = FileStat::of(path)?;
     if status.kind == FileKind::File && has_writer(&open_regular(path)?.0) {
         return Err(being_written());
     }
-    Ok((claim, status))
+    Ok((lock_file, status))
 }
 
 /// A file under a hidden name. Unless it is removed, it gets its own name back.

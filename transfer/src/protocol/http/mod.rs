@@ -33,7 +33,7 @@ pub(super) struct Http {
     client: Client,
     renaming: OnceCell<upload::Renaming>,
     moves_rightly: OnceCell<bool>,
-    /// Until the server has refused the method.
+    /// `PROPFIND` is tried until the server has refused it.
     may_list: AtomicBool,
 }
 

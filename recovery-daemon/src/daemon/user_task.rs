@@ -19,7 +19,7 @@ const REVIEWS_IN_A_PASS: usize = 20;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Task {
-    /// Without a snapshot, the agent asks the scheduler itself.
+    /// Without a snapshot, the task asks the scheduler itself.
     Observe {
         snapshot: Option<Snapshot>,
         verify: bool,
