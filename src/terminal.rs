@@ -38,7 +38,7 @@ pub(crate) fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
 
-/// A line that some program printed, as a terminal would have left it.
+/// Gives a line that some program printed, as a terminal would have left it.
 pub(crate) fn tamed(line: &[u8]) -> String {
     let last = line.trim_ascii_end().rsplit(|byte| *byte == b'\r').next().unwrap_or_default();
     let fields: Vec<_> = last

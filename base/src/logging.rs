@@ -56,8 +56,17 @@ pub fn for_child() -> Option<(&'static str, &'static str)> {
 /// Shows `line` on standard error, without secrets and without anything that a terminal would obey.
 pub fn relay(line: &[u8]) {
     let line = redact(&printable(&*String::from_utf8_lossy(line.trim_ascii_end())));
+    let line = line.split(' ').map(without_query).collect::<Vec<_>>().join(" ");
     // There is nowhere else to say that this has failed.
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+/// A URL's query may be a secret that looks like none, so a log has no query at all.
+fn without_query(word: &str) -> String {
+    match word.split_once('?').filter(|(start, _)| start.contains("://")) {
+        Some((start, rest)) => format!("{start}?...{}", if rest.ends_with(':') { ":" } else { "" }),
+        None => word.into(),
+    }
 }
 
 /// Gets each event in one piece.

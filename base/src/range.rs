@@ -12,7 +12,7 @@ pub struct ByteRange {
 }
 
 impl ByteRange {
-    /// The bytes from `start` up to, but without, `end`.
+    /// Gives the bytes from `start` up to, but without, `end`.
     pub fn between(start: u64, end: u64) -> Self {
         Self { offset: start, length: end.saturating_sub(start) }
     }
@@ -22,7 +22,7 @@ impl ByteRange {
         self.offset.saturating_add(self.length)
     }
 
-    /// The same bytes as sorted ranges that neither touch nor are empty.
+    /// Gives the same bytes as sorted ranges that neither touch nor are empty.
     pub fn merge(ranges: impl IntoIterator<Item = Self>) -> Vec<Self> {
         let mut merged: Vec<Self> = ranges.into_iter().filter(|range| range.length > 0).collect();
         merged.sort_unstable();
@@ -36,14 +36,14 @@ impl ByteRange {
         merged
     }
 
-    /// The bytes of a file of `size` that lie outside the merged `ranges`.
+    /// Gives the bytes of a file of `size` that lie outside the merged `ranges`.
     pub fn complement(ranges: &[Self], size: u64) -> Vec<Self> {
         let starts = std::iter::once(0).chain(ranges.iter().map(|range| range.end()));
         let ends = ranges.iter().map(|range| range.offset.min(size)).chain([size]);
         Self::merge(starts.zip(ends).map(|(start, end)| Self::between(start, end)))
     }
 
-    /// The bytes of the merged `ranges` that lie outside the merged `others`.
+    /// Gives the bytes of the merged `ranges` that lie outside the merged `others`.
     pub fn without(ranges: &[Self], others: &[Self]) -> Vec<Self> {
         let size = ranges.last().map_or(0, |last| last.end());
         Self::complement(

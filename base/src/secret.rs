@@ -83,7 +83,7 @@ fn looks_random(value: &str) -> bool {
     runs.any(|run| is_hex(run) || is_mixed(run))
 }
 
-/// The tokens in `text` that show what they are, whatever surrounds them.
+/// Gives the tokens in `text` that show what they are, whatever surrounds them.
 fn known_tokens(text: &str) -> impl Iterator<Item = &str> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
     words.filter(|word| word.len() >= SHORTEST_TOKEN).filter_map(|word| {

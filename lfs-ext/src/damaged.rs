@@ -53,7 +53,7 @@ impl DamagedFile {
         self.guard.layout()
     }
 
-    /// What cannot be read of the content that `blocks` describe.
+    /// Gives what cannot be read of the content that `blocks` describe.
     pub fn unreadable(&self, blocks: &Blocks, is_sparse: bool) -> Vec<ByteRange> {
         let size = blocks.size();
         let beyond = ByteRange::between(self.status.size.min(size), size);
@@ -69,7 +69,7 @@ impl DamagedFile {
         }
     }
 
-    /// The blocks that are wrong, among those that lie wholly outside `unreadable`.
+    /// Gives the blocks that are wrong, among those that lie wholly outside `unreadable`.
     pub fn find_damage(
         &self,
         blocks: &Blocks,

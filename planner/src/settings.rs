@@ -68,7 +68,7 @@ pub struct DataJobSettings {
 }
 
 impl DataJobSettings {
-    /// The `restage` that data jobs run.
+    /// Gives the `restage` that data jobs run.
     pub fn program(&self) -> Result<PathBuf> {
         match &self.program {
             Some(program) => Ok(program.clone()),

@@ -59,7 +59,7 @@ impl UserRuns {
         }
     }
 
-    /// The real `sbatch` or `qsub`.
+    /// Gives the real `sbatch` or `qsub`.
     pub fn submit_program(&self, dialect: Dialect) -> Result<PathBuf> {
         find_program(dialect.submit_command(), &self.settings.scheduler)
     }
@@ -73,7 +73,7 @@ impl UserRuns {
         backend.connect(&self.settings.scheduler, &self.state)
     }
 
-    /// The newest first. A record that cannot be read is an error of its own.
+    /// Lists the runs, the newest first. A record that cannot be read is an error of its own.
     pub fn runs(&self) -> Result<impl Iterator<Item = io::Result<Run>> + use<>> {
         let folder = self.state.join("runs");
         let mut folders = match fs::read_dir(&folder) {
@@ -129,7 +129,7 @@ impl UserRuns {
         Dialect::of_cluster(&self.settings.scheduler)
     }
 
-    /// The scheduler of a whole site.
+    /// Gives the scheduler of a whole site.
     pub(crate) fn cluster_backend(&self) -> Result<Backend> {
         Ok(Backend::of(self.cluster_dialect()?, None))
     }

@@ -81,7 +81,7 @@ pub enum Action {
     Forget,
 }
 
-/// The actions for one job, in the order in which to take them.
+/// Gives the actions for one job, in the order in which to take them.
 pub fn decide(observation: &Observation, policy: &Policy, now: DateTime<Utc>) -> Vec<Action> {
     let Observation { facts, condition, memory } = *observation;
     match (condition, memory) {

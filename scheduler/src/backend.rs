@@ -30,7 +30,7 @@ pub enum Backend {
 }
 
 impl Backend {
-    /// The scheduler that takes `dialect`, on `cluster` or else on this one.
+    /// Gives the scheduler that takes `dialect`, on `cluster` or else on this one.
     pub fn of(dialect: Dialect, cluster: Option<String>) -> Self {
         match dialect {
             Dialect::Slurm => Self::Slurm { cluster },
@@ -56,7 +56,7 @@ impl Backend {
         }
     }
 
-    /// The cluster, if it is another than this host's.
+    /// Gives the cluster, if it is another than this host's.
     pub fn other_cluster(&self) -> Option<&str> {
         match self {
             Self::Slurm { cluster } => cluster.as_deref(),
@@ -70,7 +70,7 @@ impl Dialect {
     #[doc(hidden)]
     pub const ALL: [Self; 2] = [Self::Slurm, Self::Pbs];
 
-    /// How this family's commands and directives are written.
+    /// Tells how this family's commands and directives are written.
     #[doc(hidden)]
     pub fn syntax(self) -> &'static dyn Syntax {
         match self {
@@ -79,7 +79,7 @@ impl Dialect {
         }
     }
 
-    /// The name of the program that submits a job.
+    /// Gives the name of the program that submits a job.
     pub fn submit_command(self) -> &'static str {
         self.syntax().names().submit
     }
@@ -93,7 +93,7 @@ impl Dialect {
         (0..arguments.len()).find(is_option).map(|at| arguments.remove(at)).is_some()
     }
 
-    /// The dialect whose directives the script `text` has.
+    /// Gives the dialect whose directives the script `text` has.
     #[doc(hidden)]
     pub fn of(text: &[u8]) -> Self {
         let is_used = |dialect: &Self| {
@@ -104,7 +104,8 @@ impl Dialect {
         Self::ALL.into_iter().find(is_used).unwrap_or(Self::ALL[0])
     }
 
-    /// The dialect of this host's cluster: the configured one, or the first whose commands are there.
+    /// Gives the dialect of this host's cluster: the configured one, or the first whose commands
+    /// are there.
     #[doc(hidden)]
     pub fn of_cluster(settings: &SchedulerSettings) -> Result<Self> {
         let query = |dialect: &Self| dialect.syntax().names().query;
@@ -121,7 +122,7 @@ impl Dialect {
         self.syntax().split(arguments)
     }
 
-    /// The user's dependencies for the stage-in, and those that the compute job keeps.
+    /// Gives the user's dependencies for the stage-in, and those that the compute job keeps.
     #[doc(hidden)]
     pub fn share_dependency(self, dependency: &str) -> (Option<String>, Option<String>) {
         // `A?B,C` would silently become `A?B?C`. The compute job follows the stage-in in any case.
@@ -137,7 +138,7 @@ impl Dialect {
         ((!earlier.is_empty()).then(|| earlier.join(",")), Some(dependency.into()))
     }
 
-    /// The argument that a data job cannot take, and why.
+    /// Gives the argument that a data job cannot take, and why.
     #[doc(hidden)]
     pub fn check_data_options(self, arguments: &[OsString]) -> Result<(), (usize, String)> {
         let line = self.split(arguments);

@@ -15,7 +15,8 @@ use crate::interface::{Submitted, Waiter};
 use crate::job::JobId;
 use crate::settings::SchedulerSettings;
 
-/// The scheduler's `name`, and not a wrapper of ours that a site has installed under that name.
+/// Gives the scheduler's `name`, and not a wrapper of ours that a site has installed under that
+/// name.
 pub fn find_program(name: &str, settings: &SchedulerSettings) -> Result<PathBuf> {
     let identity = |status: FileStat| (status.device, status.inode);
     let own = FileStat::of_target(Path::new("/proc/self/exe")).ok().map(identity);

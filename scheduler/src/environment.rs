@@ -47,7 +47,7 @@ pub fn job_variables(
     variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect()
 }
 
-/// What one task of an array sees differently from the array as a whole.
+/// Gives what one task of an array sees differently from the array as a whole.
 pub fn task_variables(job: &JobId, index: u64) -> Vec<(OsString, OsString)> {
     let task = job.as_str().replace("[]", &format!("[{index}]"));
     let indexes = INDEX_NAMES.map(|name| (name.into(), index.to_string().into()));

@@ -63,7 +63,11 @@ pub struct DataJobSpec<'a> {
 
 impl DataJobSpec<'_> {
     pub(crate) fn script(&self) -> Vec<u8> {
-        script_for(&self.command, b"")
+        // The job logs as the process does that submits it.
+        let quote = |value| shlex::try_quote(value).unwrap_or_default();
+        let export = restage_base::logging::for_child()
+            .map(|(name, value)| format!("export {name}={}", quote(value)));
+        script_for(&self.command, export.unwrap_or_default().as_bytes())
     }
 }
 
@@ -219,8 +223,8 @@ pub trait Scheduler: Send + Sync {
     /// Sets the begin time of a job that has not started.
     async fn set_begin(&self, job: &JobId, time: DateTime<Utc>) -> Result<()>;
 
-    /// When the job would start if nothing but the other jobs held it up. `queued` is its own job,
-    /// which is to be left out of the reckoning.
+    /// Tells when the job would start if nothing but the other jobs held it up. `queued` is its own
+    /// job, which is to be left out of the reckoning.
     async fn expected_start(
         &self,
         _job: &DryRun<'_>,
@@ -235,7 +239,7 @@ pub trait Scheduler: Send + Sync {
     /// Gives the states of `jobs`, or of all jobs, from one call.
     async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue>;
 
-    /// How jobs ended that have left the queue, as far as the scheduler keeps a history.
+    /// Tells how jobs ended that have left the queue, as far as the scheduler keeps a history.
     async fn history(&self, _jobs: &[JobId]) -> Queue {
         Queue::new()
     }
@@ -243,7 +247,7 @@ pub trait Scheduler: Send + Sync {
     /// Describes `queue`, or gives `None` if there is no such queue.
     async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>>;
 
-    /// The longest job that `queue` takes, if it has a limit and tells it.
+    /// Gives the longest job that `queue` takes, if it has a limit and tells it.
     async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
         self.queue_facts(queue).await.ok()??.walltime_limit
     }

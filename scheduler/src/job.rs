@@ -25,7 +25,7 @@ impl JobId {
         Self(NO_ID_YET.into())
     }
 
-    /// The digits that it starts with.
+    /// Gives the digits that it starts with.
     pub fn number(&self) -> &str {
         &self.0[..self.0.find(|c: char| !c.is_ascii_digit()).unwrap_or(self.0.len())]
     }

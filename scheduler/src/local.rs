@@ -248,7 +248,7 @@ impl Scheduler for Local {
             ["hold", "cancel"]
                 .map(|mark| fs::remove_dir(self.file(job, mark)))
                 .into_iter()
-                .for_each(IgnoreError::ignore_error);
+                .for_each(|result| result.ignore_error());
             fs::remove_file(self.file(job, "json")).ignore_error();
         }
     }

@@ -68,7 +68,7 @@ pub struct JobOptions {
     pub starts_at_home: bool,
 }
 
-/// The names in a list such as `A,B=1`.
+/// Gives the names in a list such as `A,B=1`.
 pub(crate) fn listed_names(list: &std::ffi::OsStr) -> Vec<OsString> {
     let list = list.to_string_lossy();
     list.split(',').filter_map(|item| item.trim().split('=').next()).map(Into::into).collect()
@@ -106,7 +106,7 @@ pub(crate) fn last<'a>(options: &[&'a Opt], name: &str) -> Option<&'a Opt> {
     options.iter().rev().find(|option| option.name == name).copied()
 }
 
-/// The words of a scheduler's directive, which starts at `start` in the script, as options.
+/// Gives the words of a scheduler's directive, which starts at `start` in the script, as options.
 pub(crate) fn directive_options(
     line: &[u8],
     start: usize,

@@ -50,7 +50,7 @@ impl Lines {
         Ok(Self { reader, line: Vec::new(), follows_return: false, number: 0 })
     }
 
-    /// A line's number and its text. It ends at LF, CRLF or CR.
+    /// Gives a line's number and its text. It ends at LF, CRLF or CR.
     pub(crate) fn next(&mut self) -> io::Result<Option<(u64, Cow<'_, str>)>> {
         self.line.clear();
         loop {
@@ -104,7 +104,7 @@ fn refusal(head: &[u8]) -> Option<String> {
     }
 }
 
-/// The cells of a table's row. Only `|` comes without a spreadsheet's quotes.
+/// Gives the cells of a table's row. Only `|` comes without a spreadsheet's quotes.
 pub(crate) fn cells(line: &str, delimiter: char) -> Vec<Cow<'_, str>> {
     if !line.contains('"') || (delimiter == '|' && !line.starts_with('"')) {
         return line.split(delimiter).map(|cell| cell.trim().into()).collect();
@@ -127,7 +127,7 @@ pub(crate) fn whole_seconds(time: Duration) -> Seconds {
     time.as_secs_f64().ceil().min(10.0 * 365.0 * 86400.0) as Seconds
 }
 
-/// A number of seconds that is not negative.
+/// Gives a number of seconds that is not negative.
 pub(crate) fn seconds(text: &str) -> Option<Seconds> {
     text.parse().ok().filter(|value| (0.0..LATEST).contains(value)).map(|v: f64| v.round() as i64)
 }

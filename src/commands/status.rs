@@ -69,7 +69,7 @@ pub(super) fn label(status: &RunStatus) -> String {
     status.job.as_ref().map_or_else(|| printable(&status.run), JobId::to_string)
 }
 
-/// Why it has failed, or what restage keeps it waiting for.
+/// Tells why it has failed, or what restage keeps it waiting for.
 pub(super) fn trouble(status: &RunStatus) -> Option<String> {
     let event = status
         .recovery

@@ -74,6 +74,7 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
 
 fn pass_through(mut command: Command, arguments: &[OsString], input: Option<Vec<u8>>) -> Outcome {
     let failed = |error| Error::Failed(format!("cannot run the scheduler's command: {error}"));
+    tracing::info!("there is nothing to stage, so {:?} takes over", command.get_program());
     command.args(arguments);
     let Some(input) = input else { return Err(failed(command.exec())) };
     let mut child = command.stdin(Stdio::piped()).spawn().map_err(failed)?;

@@ -147,7 +147,7 @@ impl Chart {
         if is_shown { self.labels[at].clone() } else { String::new() }
     }
 
-    /// The title and the legend, above what `plot` draws.
+    /// Draws the title and the legend, above what `plot` draws.
     fn svg(&self, plot: impl FnOnce(&Area<'_>) -> Drawn) -> String {
         let mut svg = String::new();
         let draw = || -> Drawn {

@@ -60,6 +60,21 @@ fn no_level_shows_a_secret_in_any_program_or_data_job() {
 }
 
 #[test]
+fn a_flag_reaches_the_data_jobs_and_no_query_reaches_the_log() {
+    let cluster = Cluster::start(Kind::Slurm);
+    let web = Scripted::start(|request| Reply::file(b"data", request.range()));
+    let job = cluster.submit(
+        "--no-check",
+        &format!("#STAGEIN test -e go\n#STAGEIN {}/f?x=hush -> f", web.url()),
+    );
+    cluster.wait_for(&job, "failed");
+    cluster.sh(&format!("touch go; restage -vv retry {job}")).succeeds();
+    cluster.wait_for(&job, "done");
+    let log = cluster.sh("cat state/runs/*/stage-in.out").says("/f?...").stdout;
+    assert!(!log.contains("hush"), "{log}");
+}
+
+#[test]
 fn the_daemon_logs_its_decisions_and_what_its_workers_say() {
     let cluster = Cluster::start(Kind::Slurm);
     cluster.write("in", "x");
@@ -69,7 +84,7 @@ fn the_daemon_logs_its_decisions_and_what_its_workers_say() {
     let _daemon = cluster.spawn("restage -vv daemon", "log");
     wait_until("both are in the log", || {
         let log = cluster.text("log");
-        log.contains(&format!("job {job}: Repair"))
+        log.contains(&format!("job {job}: repairing its input, which is damaged"))
             && log.lines().any(|line| line.starts_with("worker: ") && line.contains("read /"))
     });
 }

@@ -107,7 +107,7 @@ impl Verifier {
         self.hashers.is_empty()
     }
 
-    /// How many bytes it has taken.
+    /// Tells how many bytes it has taken.
     pub(crate) fn position(&self) -> u64 {
         self.position
     }

@@ -76,7 +76,7 @@ impl Error {
         Self { message: self.message.replace(&temp.to_string(), &file.to_string()), ..self }
     }
 
-    /// The failures of all of a file's sources as one. It is `Missing` only if they all are.
+    /// Gives the failures of all of a file's sources as one. It is `Missing` only if they all are.
     pub(crate) fn of_all(errors: impl IntoIterator<Item = Self>) -> Option<Self> {
         errors.into_iter().reduce(|first, next| Self {
             class: if first.class == Class::Missing { next.class } else { first.class },

@@ -33,7 +33,7 @@ impl Location {
         Self::on("file", "", path.as_os_str().as_bytes())
     }
 
-    /// A path on a host. A relative one starts at the user's home there, written `/~/`.
+    /// Names a path on a host. A relative one starts at the user's home there, written `/~/`.
     pub fn on(scheme: &str, authority: &str, path: &[u8]) -> Self {
         let (start, path) = match path {
             [b'/', ..] => ("", path),
@@ -46,7 +46,7 @@ impl Location {
         Self { scheme: scheme.into(), authority: authority.into(), path, query: None }
     }
 
-    /// A URI, `[user@]host:path`, or a path that starts at `folder` if it is relative.
+    /// Reads a URI, `[user@]host:path`, or a path that starts at `folder` if it is relative.
     pub fn parse(text: &OsStr, folder: &Path) -> Result<Self, String> {
         let bytes = text.as_bytes();
         if bytes.is_empty() {
@@ -133,7 +133,7 @@ impl Location {
         self.path.ends_with('/')
     }
 
-    /// The last part of the path, if that can be the name of a file.
+    /// Gives the last part of the path, if that can be the name of a file.
     pub fn name(&self) -> Option<OsString> {
         let last = self.path.trim_end_matches('/').rsplit('/').next()?;
         Some(OsString::from_vec(percent_decode_str(last).collect())).filter(|name| is_name(name))
@@ -170,7 +170,7 @@ impl Location {
             && (self.scheme == other.scheme || (is_ssh(self) && is_ssh(other)))
     }
 
-    /// The path from the server's root, without `.` and `..`.
+    /// Gives the path from the server's root, without `.` and `..`.
     pub(crate) fn plain_path(&self) -> PathBuf {
         let segments = self.segments().into_iter().map(OsString::from_vec);
         std::iter::once("/".into()).chain(segments).collect()
@@ -180,17 +180,17 @@ impl Location {
         &self.scheme
     }
 
-    /// The scheme, user, host and port.
+    /// Gives the scheme, user, host and port.
     pub fn server(&self) -> String {
         format!("{}://{}", self.scheme, self.authority)
     }
 
-    /// What one connection can reach.
+    /// Gives what one connection can reach.
     pub(crate) fn host(&self) -> (&str, &str) {
         (&self.scheme, &self.authority)
     }
 
-    /// The user, the host without brackets, and the port.
+    /// Gives the user, the host without brackets, and the port.
     pub(crate) fn address(&self) -> (Option<String>, &str, Option<u16>) {
         let (user, rest) = self
             .authority
@@ -293,7 +293,7 @@ impl TryFrom<String> for Location {
 impl std::str::FromStr for Location {
     type Err = String;
 
-    /// A URI only.
+    /// Reads a URI, and no other spelling.
     fn from_str(uri: &str) -> Result<Self, String> {
         Self::from_uri(uri.as_bytes())
     }

@@ -101,7 +101,7 @@ impl Workflow {
         &self.volumes[self.items[item].volume]
     }
 
-    /// The most that it may hold.
+    /// Gives the most that it may hold.
     pub(crate) fn size(&self, item: usize) -> u64 {
         self.volume_of(item).size.unwrap_or(0)
     }
@@ -124,7 +124,7 @@ impl Workflow {
         self.tasks.iter().filter(|task| task.is_job()).count()
     }
 
-    /// The same for two workflows whose tasks and items mean the same.
+    /// Gives a number that is the same for two workflows whose tasks and items mean the same.
     pub(crate) fn shape(&self) -> String {
         let mut hasher = blake3::Hasher::new();
         for task in &self.tasks {

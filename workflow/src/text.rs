@@ -19,7 +19,7 @@ impl Text {
         self.path.parent().unwrap_or(&self.path)
     }
 
-    /// An error that shows its line.
+    /// Gives an error that shows its line.
     pub(crate) fn refuse(&self, line: usize, message: impl Display, help: Option<String>) -> Error {
         let text = self.bytes.split(|byte| *byte == b'\n').nth(line.saturating_sub(1));
         let text =

@@ -36,7 +36,7 @@ fn open(path: &Path, flags: OFlags) -> io::Result<(File, FileStat)> {
     Ok((file, status))
 }
 
-/// A damaged file too.
+/// Opens a file even if it is damaged.
 pub(crate) fn open_any(path: &Path, flags: OFlags) -> io::Result<(File, FileStat)> {
     let flags = flags | OFlags::CLOEXEC | OFlags::NOCTTY;
     let file = match rustix::fs::open(path, flags | OFlags::NONBLOCK, Mode::empty()) {
@@ -52,7 +52,7 @@ pub(crate) fn open_any(path: &Path, flags: OFlags) -> io::Result<(File, FileStat
     Ok((file, status))
 }
 
-/// The content of a small file, opened as by [`open_regular`].
+/// Gives the content of a small file, opened as by [`open_regular`].
 pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let (file, status) = open_regular(path)?;
     let mut bytes = Vec::new();

@@ -25,8 +25,8 @@ const HEARTBEAT: Duration = Duration::from_secs(10);
 /// Longer than NFS caches attributes, plus a heartbeat and some difference between clocks.
 const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 
-/// The name of a hidden sibling of `file` that serves to replace it. Its length does not depend on
-/// the file's name, which may already be as long as a name can be.
+/// Gives the name of a hidden sibling of `file` that serves to replace it. Its length does not
+/// depend on the file's name, which may already be as long as a name can be.
 pub fn temp_sibling(file: &Path, extension: &str) -> PathBuf {
     let name = blake3::hash(file.file_name().unwrap_or_default().as_bytes());
     file.with_file_name(format!("{PREFIX}{}.{extension}", &name.to_hex()[..20]))
@@ -155,8 +155,8 @@ fn held() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     restage_base::lock(&HELD)
 }
 
-/// The claims that this process has released and failed to remove. They name a living holder, so
-/// nobody else would ever take them over.
+/// Gives the claims that this process has released and failed to remove. They name a living holder,
+/// so nobody else would ever take them over.
 fn leftovers() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     static LEFTOVERS: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
     restage_base::lock(&LEFTOVERS)
@@ -180,8 +180,8 @@ fn remove_own(link: &Path) -> io::Result<()> {
     }
 }
 
-/// Where it can, as one more name for a lock that this process holds already. Allocating and
-/// freeing an inode for each of many small files would cost more than copying them.
+/// Makes the lock, where it can, as one more name for a lock that this process holds already.
+/// Allocating and freeing an inode for each of many small files would cost more than copying them.
 fn create_own(link: &Path) -> io::Result<()> {
     let held = {
         let all = held();

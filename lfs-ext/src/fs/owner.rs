@@ -8,7 +8,7 @@ use restage_base::printable;
 
 use crate::{FileKind, FileStat};
 
-/// The number, if it has no name.
+/// Gives the name of user `uid`, or the number if it has none.
 pub fn user_name(uid: u32) -> String {
     User::from_uid(Uid::from_raw(uid))
         .ok()

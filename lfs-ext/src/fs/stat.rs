@@ -40,7 +40,7 @@ impl FileKind {
 pub struct Mtime(pub i64, pub u32);
 
 impl Mtime {
-    /// How long ago it was. A time in the future, as from another host's clock, has no age.
+    /// Tells how long ago it was. A time in the future, as from another host's clock, has no age.
     #[doc(hidden)]
     pub fn age(self) -> Duration {
         SystemTime::from(self).elapsed().unwrap_or_default()
@@ -52,8 +52,8 @@ impl Mtime {
         self.0 == recorded.0 && (self.1 == 0 || self.1.abs_diff(recorded.1) < 1_000)
     }
 
-    /// The same, where a time that has lost its fraction of a second is not enough. Whatever came
-    /// over SFTP or out of an archive within that second would show it too.
+    /// Does the same, but a time that has lost its fraction of a second is not enough. Whatever
+    /// came over SFTP or out of an archive within that second would show it too.
     #[doc(hidden)]
     pub fn is_exactly(self, recorded: Self) -> bool {
         self.0 == recorded.0 && self.1.abs_diff(recorded.1) < 1_000

@@ -150,7 +150,7 @@ impl BlockHasher {
         }
     }
 
-    /// The bytes that have yet to arrive.
+    /// Gives the bytes that have yet to arrive.
     pub fn missing(&self) -> Vec<ByteRange> {
         ByteRange::merge((0..).zip(self.blocks().iter()).filter_map(|(index, progress)| {
             let block = self.block(index);
@@ -201,7 +201,7 @@ pub struct Blocks {
 }
 
 impl Blocks {
-    /// A file of which only the whole digest is known.
+    /// Describes a file of which only the whole digest is known.
     pub fn undivided(size: u64, digest: Digest) -> Self {
         Self { size, block_size: size.max(1), digest, table: Vec::new() }
     }
@@ -230,15 +230,15 @@ impl Blocks {
         self.block_size
     }
 
-    /// The blocks that hold any byte of `range`.
+    /// Gives the blocks that hold any byte of `range`.
     pub fn covering(&self, range: ByteRange) -> impl Iterator<Item = ByteRange> + use<> {
         let (size, step) = (self.size, self.block_size);
         (range.offset / step..range.end().min(size).div_ceil(step))
             .map(move |index| ByteRange::between(index * step, size.min((index + 1) * step)))
     }
 
-    /// The blocks of `file` that overlap `range` and are wrong, cut short or unreadable, merged.
-    /// Fails only if `guard` does.
+    /// Gives the blocks of `file` that overlap `range` and are wrong, cut short or unreadable,
+    /// merged. Fails only if `guard` does.
     pub fn find_damage(
         &self,
         file: &File,
@@ -267,7 +267,7 @@ impl Blocks {
         Ok(ByteRange::merge(damaged))
     }
 
-    /// The blocks that hold nothing but zeros, merged.
+    /// Gives the blocks that hold nothing but zeros, merged.
     pub fn zeros(&self) -> Vec<ByteRange> {
         let zeros = vec![0; READ_SIZE];
         let is_zero = |block: &ByteRange| {

@@ -91,7 +91,7 @@ impl HintStore {
         Self { state: state_folder.to_owned(), attributes: true }
     }
 
-    /// The same store, writing to the state folder only.
+    /// Gives the same store, writing to the state folder only.
     pub fn without_attributes(&self) -> Self {
         Self { attributes: false, ..self.clone() }
     }
@@ -101,7 +101,7 @@ impl HintStore {
         &self.state
     }
 
-    /// The hints of the file at `path`, which must not be a link.
+    /// Gives the hints of the file at `path`, which must not be a link.
     pub fn read(&self, path: &Path) -> io::Result<Option<Hints>> {
         let Some(sources) = attribute(path, SOURCES)? else {
             let Some(record) = stored::read::<Record>(&self.record_path(path))? else {
@@ -121,7 +121,7 @@ impl HintStore {
         }))
     }
 
-    /// The hints that the state folder still has for a file that is gone.
+    /// Gives the hints that the state folder still has for a file that is gone.
     pub fn read_for_missing(&self, path: &Path) -> io::Result<Option<Hints>> {
         Ok(stored::read::<Record>(&self.record_path(path))?.map(|record| record.hints))
     }
@@ -218,7 +218,7 @@ impl HintStore {
         stored::replace(&path, Durability::Cached, |out| out.write_all(&table))
     }
 
-    /// The file's block table or, if that is lost, the whole file as one block.
+    /// Gives the file's block table or, if that is lost, the whole file as one block.
     pub fn read_blocks(&self, arrival: &StagedMetadata) -> Blocks {
         let table = crate::read_file(&self.table_path(arrival.digest)).unwrap_or_default();
         Blocks::decode(&table, arrival.size, arrival.digest)

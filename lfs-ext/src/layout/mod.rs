@@ -93,7 +93,7 @@ impl Component {
         }
     }
 
-    /// The stripe that holds the byte at `offset`, which counts from the start of the file.
+    /// Gives the stripe that holds the byte at `offset`, which counts from the start of the file.
     pub fn stripe_at(&self, offset: u64) -> Option<usize> {
         let is_inside = (self.start..self.end).contains(&offset);
         (offset / self.stripe_size.max(1))
@@ -132,7 +132,7 @@ impl Layout {
         self.components.iter().flat_map(Component::osts).copied().collect()
     }
 
-    /// The bytes of a file of `size` that no current mirror has any more.
+    /// Gives the bytes of a file of `size` that no current mirror has any more.
     pub fn lost_ranges(&self, lost: &Osts, size: u64) -> Vec<ByteRange> {
         let kept = self.mirrors().flat_map(|mirror| {
             let covered = ByteRange::merge(mirror.iter().map(|component| component.extent(size)));
@@ -145,8 +145,8 @@ impl Layout {
         ByteRange::complement(&ByteRange::merge(kept.chain(self.uncovered(size))), size)
     }
 
-    /// The bytes that must not be read once any of the file's OSTs is lost. A read may go to any
-    /// mirror, and one of Data-on-MDT may ask the OSTs for the file's size.
+    /// Gives the bytes that must not be read once any of the file's OSTs is lost. A read may go to
+    /// any mirror, and one of Data-on-MDT may ask the OSTs for the file's size.
     pub(crate) fn unsafe_ranges(&self, lost: &Osts, size: u64) -> Vec<ByteRange> {
         let unsafe_in = |component: &Component| match component.store {
             Store::Osts(_) => component.lost_ranges(lost, size),

@@ -24,16 +24,16 @@ impl Layout {
         }
     }
 
-    /// A plain layout on these OSTs.
+    /// Gives a plain layout on these OSTs.
     pub fn striped(osts: Vec<OstIndex>, stripe_size: u64) -> Self {
         let mut layout = Self::plain(0, stripe_size, None);
         layout.components[0].store = Store::Osts(osts);
         layout
     }
 
-    /// The first mirror's shape, with every component that a file of `size` reaches on `healthy`
-    /// OSTs, of which there must be one. OSTs that the file does not use yet come first, starting
-    /// at `turn` so that many files spread out. With too few, a component gets narrower.
+    /// Gives the first mirror's shape, with every component that a file of `size` reaches on
+    /// `healthy` OSTs, of which there must be one. OSTs that the file does not use yet come first,
+    /// starting at `turn` so that many files spread out. With too few, a component gets narrower.
     pub fn placed_on(&self, healthy: &Osts, size: u64, turn: usize) -> Self {
         let mut order: Vec<_> = healthy.iter().copied().collect();
         order.rotate_left(turn % healthy.len());

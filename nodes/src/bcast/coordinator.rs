@@ -1,4 +1,4 @@
-//! Keeps the board in step with what the agents report, and gives the planner's orders.
+//! Keeps the map of replicas in step with what the agents report, and gives the planner's orders.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;

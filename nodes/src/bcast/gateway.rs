@@ -49,7 +49,8 @@ impl Gateway {
         digests.get_mut(file).is_some_and(|known| *known.get_or_insert(digest) == digest)
     }
 
-    /// The files that the origin has failed to deliver since the last call, each with the reason.
+    /// Gives the files that the origin has failed to deliver since the last call, each with the
+    /// reason.
     pub(super) fn take_failures(&self) -> Vec<(usize, String)> {
         std::mem::take(&mut lock(&self.knowledge).failures)
     }

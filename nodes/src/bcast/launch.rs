@@ -19,7 +19,7 @@ use crate::{JoinToken, host_name};
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 pub(super) struct Allocation<'a> {
-    site: &'a UserRuns,
+    user_runs: &'a UserRuns,
     /// The job's scheduler, and what it says of the job. Outside a job there is none.
     job: Option<(Box<dyn Scheduler>, restage_scheduler::Allocation)>,
     pub nodes: Vec<String>,
@@ -31,11 +31,11 @@ pub(super) struct Allocation<'a> {
 }
 
 impl<'a> Allocation<'a> {
-    pub(super) async fn find(site: &'a UserRuns) -> Result<Self, Error> {
+    pub(super) async fn find(user_runs: &'a UserRuns) -> Result<Self, Error> {
         let mut job = None;
         for dialect in Dialect::ALL {
-            let scheduler =
-                Backend::of(dialect, None).connect(&site.settings().scheduler, site.state_folder());
+            let scheduler = Backend::of(dialect, None)
+                .connect(&user_runs.settings().scheduler, user_runs.state_folder());
             if let Some(allocation) = scheduler.allocation().await? {
                 job = Some((scheduler, allocation));
                 break;
@@ -48,21 +48,21 @@ impl<'a> Allocation<'a> {
         if nodes.is_empty() {
             return Err(Error::Failed("the scheduler names no node for this job".into()));
         }
-        Ok(Self { site, job, nodes, here, launchers: JoinSet::new(), token_folder: None })
+        Ok(Self { user_runs, job, nodes, here, launchers: JoinSet::new(), token_folder: None })
     }
 
     pub(super) fn is_job(&self) -> bool {
         self.job.is_some()
     }
 
-    /// The program that starts agents, for messages.
+    /// Gives the program that starts agents, for messages.
     pub(super) fn launcher(&self) -> &'static str {
         self.job.as_ref().map_or("the agent", |(_, allocation)| allocation.launcher)
     }
 
     /// Writes the token to the state folder, for agents whose launcher passes no input on.
     fn token_file(&mut self, join_token: &JoinToken) -> Result<PathBuf, Error> {
-        let tickets = self.site.state_folder().join("tickets");
+        let tickets = self.user_runs.state_folder().join("tickets");
         stored::create_private_folder(&tickets)?;
         let path =
             self.token_folder.insert(tempfile::tempdir_in(tickets)?).path().join("ticket.json");
@@ -75,7 +75,7 @@ impl<'a> Allocation<'a> {
         join_token: &JoinToken,
         nodes: Vec<usize>,
     ) -> Result<(), Error> {
-        let program = self.site.settings().data_jobs.program()?;
+        let program = self.user_runs.settings().data_jobs.program()?;
         let mut input = stored::encode(join_token)?;
         input.push(b'\n');
         let launcher = |this: &Self, nodes: &[usize]| match &this.job {
@@ -110,6 +110,12 @@ impl<'a> Allocation<'a> {
             |error| Error::Failed(format!("cannot start {}: {error}", self.launcher()));
         // In a group of its own, as srun takes a Ctrl-C for a question.
         command.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
+        command.envs(restage_base::logging::for_child());
+        tracing::info!(
+            "running {:?} {:?}",
+            command.as_std().get_program(),
+            command.as_std().get_args().collect::<Vec<_>>()
+        );
         let mut child = command.spawn().map_err(unstartable)?;
         self.launchers.spawn(async move {
             if let Some(mut stdin) = child.stdin.take() {
@@ -121,7 +127,7 @@ impl<'a> Allocation<'a> {
         Ok(())
     }
 
-    /// The nodes of the next launcher that ends.
+    /// Gives the nodes of the next launcher that ends.
     pub(super) async fn ended(&mut self) -> Vec<usize> {
         match self.launchers.join_next().await {
             Some(nodes) => nodes.unwrap_or_default(),

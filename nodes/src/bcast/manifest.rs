@@ -38,7 +38,7 @@ pub(super) struct File {
     pub mtime: Option<Mtime>,
     /// Names this version of its source, if the source is sure to tell versions apart.
     pub key: Option<String>,
-    /// If it is known without reading the file.
+    /// It is there if it is known without reading the file.
     pub digest: Option<Digest>,
 }
 

@@ -1,12 +1,13 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
+use restage_lfs_ext::temp_sibling;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::IgnoreError;
-use restage_lfs_ext::internal::{check_close, unique_sibling};
+use restage_lfs_ext::internal::check_close;
 use restage_lfs_ext::{FileKind, FileStat, stored, umask};
 
 use super::manifest::{self, Manifest};
@@ -17,6 +18,8 @@ pub(super) struct Destination {
     /// The name that the only file gets.
     renamed: Option<PathBuf>,
     may_link: bool,
+    /// Several nodes may share the folder, and each must find its own temporary files again.
+    unique: String,
 
     umask: u32,
 }
@@ -57,7 +60,13 @@ impl Destination {
             }
         }
 
-        let destination = Self { folder, renamed, may_link: manifest.may_link, umask: umask() };
+        let destination = Self {
+            folder,
+            renamed,
+            may_link: manifest.may_link,
+            unique: format!("{:x}", fastrand::u64(..)),
+            umask: umask(),
+        };
         for (path, target) in &manifest.links {
             destination
                 .replace(&destination.folder.join(&path.0), |temp| symlink(&target.0, temp))?;
@@ -71,11 +80,11 @@ impl Destination {
 
     /// Names the temporary file for one that has no room in the cache.
     pub(super) fn temp(&self, file: &manifest::File) -> PathBuf {
-        unique_sibling(&self.path(file))
+        temp_sibling(&self.path(file), &self.unique)
     }
 
     fn replace(&self, path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
-        let temp = unique_sibling(path);
+        let temp = temp_sibling(path, &self.unique);
         let made = make(&temp).and_then(|()| fs::rename(&temp, path));
         // A rename onto another name of the same file leaves both.
         fs::remove_file(&temp).ignore_error();
@@ -95,7 +104,7 @@ impl Destination {
         self.replace(&path, |temp| self.dress(&File::open(temp)?, file)).map(|()| path)
     }
 
-    /// A copy, or a clone where the file system has them. A link has the replica's mode.
+    /// Makes a copy, or a clone where the file system has them. A link has the replica's mode.
     pub(super) fn copy(&self, replica: &Path, file: &manifest::File) -> io::Result<()> {
         self.replace(&self.path(file), |temp| {
             if self.may_link

@@ -116,7 +116,7 @@ impl ReplicaMap {
     }
 }
 
-/// The transfers to begin now. The origin is asked only for what no node can supply.
+/// Gives the transfers to begin now. The origin is asked only for what no node can supply.
 pub(super) fn plan(replicas: &ReplicaMap, seed: u64) -> Vec<Order> {
     let (pushed, mut pulled): (Vec<_>, Vec<_>) =
         (0..replicas.groups.len()).partition(|at| replicas.groups[*at].is_pushed);

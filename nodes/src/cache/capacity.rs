@@ -118,7 +118,7 @@ impl Cache {
             ["objects", "uses"]
                 .map(|part| fs::remove_file(self.folder.join(part).join(name)))
                 .into_iter()
-                .for_each(IgnoreError::ignore_error);
+                .for_each(|result| result.ignore_error());
         }
         let links = entries(&self.folder.join("sources")).take_while(|_| !names.is_empty());
         for link in links.map(|entry| entry.path()) {

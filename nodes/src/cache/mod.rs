@@ -87,7 +87,7 @@ impl Cache {
         self.folder.join("objects").join(digest.to_hex())
     }
 
-    /// Where this process has an object that it uses.
+    /// Tells where this process has an object that it uses.
     pub(crate) fn pin_path(&self, digest: Digest) -> PathBuf {
         self.lease.join(digest.to_hex())
     }
@@ -133,7 +133,7 @@ impl Cache {
         [self.object(digest), self.pin_path(digest)]
             .map(fs::remove_file)
             .into_iter()
-            .for_each(IgnoreError::ignore_error);
+            .for_each(|result| result.ignore_error());
     }
 
     /// Makes a verified temporary file, for which there is room, an object in use.
@@ -169,7 +169,7 @@ impl Cache {
             [object, self.folder.join("uses").join(digest.to_hex())]
                 .map(fs::remove_file)
                 .into_iter()
-                .for_each(IgnoreError::ignore_error);
+                .for_each(|result| result.ignore_error());
         }
     }
 }

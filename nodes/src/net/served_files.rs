@@ -75,7 +75,7 @@ struct Reading {
 }
 
 impl Reading {
-    /// How many bytes can be read now: `None` at the end.
+    /// Tells how many bytes can be read now: `None` at the end.
     fn available(&mut self) -> io::Result<Option<u64>> {
         let replicas = lock(&self.served.replicas);
         let is_ours =

@@ -104,7 +104,7 @@ impl<C: FileSource> Handler<C> {
         response
     }
 
-    /// The offset, the size of the whole, and the bytes from that offset on.
+    /// Gives the offset, the size of the whole, and the bytes from that offset on.
     fn find(&self, request: &Request<Incoming>) -> Result<(u64, u64, Body), StatusCode> {
         let header = |name| request.headers().get(name)?.to_str().ok();
         let token = header(AUTHORIZATION).and_then(|text| text.strip_prefix("Bearer "));

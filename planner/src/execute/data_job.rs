@@ -72,7 +72,7 @@ impl<'a> DataJob<'a> {
         Self::open(run, phase, false, engine, Box::new(echo))
     }
 
-    /// The stage-out that follows a failure, where its steps have different conditions.
+    /// Gives the stage-out that follows a failure, where its steps have different conditions.
     #[doc(hidden)]
     pub fn after_failure(
         run: &'a Run,

@@ -89,7 +89,8 @@ impl Watch {
         Ok(())
     }
 
-    /// The files that now have hints naming this command's sources, and whether it has written each.
+    /// Gives the files that now have hints naming this command's sources, and whether it has
+    /// written each.
     pub(crate) fn protect(mut self, store: &HintStore) -> io::Result<Vec<(PathBuf, Hints, bool)>> {
         let kept: HashSet<_> = self.set_aside.iter().cloned().collect();
         self.put_back()?;

@@ -65,8 +65,8 @@ pub(crate) struct Shell<'a> {
 }
 
 impl Commands {
-    /// The script for bash, with each line at its number in the job script.
-    /// The values that it assigns are in the variables that come with it, and not in its text.
+    /// Gives the script for bash, with each line at its number in the job script. The values that
+    /// it assigns are in the variables that come with it, and not in its text.
     fn script(&self, phase: Phase, variables: &Environment) -> (Vec<u8>, Environment) {
         let mut script = [PRELUDE, REDIRECTION].concat().into_bytes();
         if self.mentions("scp") {
@@ -186,7 +186,8 @@ impl Commands {
     }
 }
 
-/// The commands that set what a line is `given`. They take it from variables that are added to `values`.
+/// Gives the commands that set what a line is `given`. They take it from variables that are added
+/// to `values`.
 fn assignments(given: &Given, variables: &Environment, values: &mut Environment) -> String {
     let mut pass = |value: OsString| {
         let name = format!("__restage_{}", values.len());
@@ -249,7 +250,7 @@ fn instrument(
     command.start
 }
 
-/// The folder, the line, and perhaps the output file and a command.
+/// Gives the folder, the line, and perhaps the output file and a command.
 async fn read_report(from: &mut BufReader<tokio::net::UnixStream>) -> Option<Vec<OsString>> {
     let mut field = async || {
         let mut field = Vec::new();

@@ -355,7 +355,7 @@ impl Builder<'_> {
     }
 }
 
-/// The file that `transfer` writes, if its names show that it writes just one.
+/// Gives the file that `transfer` writes, if its names show that it writes just one.
 fn sure_file(transfer: &Transfer) -> Option<Location> {
     let (source, destination) = (transfer.source(), transfer.destination());
     let has_extension =

@@ -13,7 +13,7 @@ pub(super) fn is_arrow(word: &Word) -> bool {
     matches!(&word.parts[..], [Part::Text { bytes, quoted: false }] if bytes == b"->")
 }
 
-/// What a word processor or a web page made of the plain characters.
+/// Refuses what a word processor or a web page has made of the plain characters.
 pub(super) fn typography(text: &[u8], words: &[Word]) -> Result<(), Diagnostic> {
     for word in words {
         let written = &text[word.span.clone()];

@@ -86,7 +86,7 @@ impl Plan {
         Phase::ALL.into_iter().filter_map(|phase| Some((phase, self.stage(phase)?)))
     }
 
-    /// The values that the directives use. A plan that was read from a record has none.
+    /// Gives the values that the directives use. A plan that was read from a record has none.
     #[doc(hidden)]
     pub fn variables(&self) -> &[UsedVariable] {
         &self.variables
@@ -167,7 +167,7 @@ impl Stage {
         self.steps.iter().filter_map(Step::transfer)
     }
 
-    /// The one condition of all that the stage does. `None` if its steps have different ones.
+    /// Gives the one condition of all that the stage does. `None` if its steps have different ones.
     pub(crate) fn condition(&self) -> Option<When> {
         let steps = self.steps.iter().map(|step| step.when.unwrap_or(self.when));
         let mut all = steps.chain(self.cleans_up.then_some(self.when));
@@ -175,7 +175,7 @@ impl Stage {
         all.all(|when| when == first).then_some(first)
     }
 
-    /// The steps in groups that run one after the other. A group's steps run together.
+    /// Gives the steps in groups that run one after the other. A group's steps run together.
     pub fn batches(&self) -> Vec<Range<usize>> {
         let mut batches: Vec<Range<usize>> = Vec::new();
         for (at, step) in self.steps.iter().enumerate() {

@@ -199,7 +199,7 @@ impl Request {
         self.dialect
     }
 
-    /// The compute job's name.
+    /// Gives the compute job's name.
     pub fn name(&self) -> &OsStr {
         self.job_options.name.as_deref().unwrap_or(&self.file_name)
     }
@@ -251,7 +251,7 @@ impl Request {
         &self.script_arguments
     }
 
-    /// What the script sees as its arguments.
+    /// Gives what the script sees as its arguments.
     pub(crate) fn arguments_in_job(&self) -> Vec<OsString> {
         self.job_options.arguments.as_ref().unwrap_or(&self.script_arguments).clone()
     }
@@ -264,7 +264,7 @@ impl Request {
         self.indexes.get_or_init(|| self.job_options.indexes()).as_deref().map_err(String::clone)
     }
 
-    /// What the compute job sees of itself, under either scheduler's names.
+    /// Gives what the compute job sees of itself, under either scheduler's names.
     pub(crate) fn job_variables(&self, job: &JobId) -> Environment {
         let home = self.environment.get(OsStr::new("HOME")).map(OsString::as_os_str);
         restage_scheduler::job_variables(
@@ -276,8 +276,8 @@ impl Request {
         )
     }
 
-    /// The compute job's command-line options and script text. The chain needs the job's id, so
-    /// nothing may silence it. With `replaces_dependency`, the command line gets another.
+    /// Gives the compute job's command-line options and script text. The chain needs the job's id,
+    /// so nothing may silence it. With `replaces_dependency`, the command line gets another.
     pub(crate) fn for_scheduler(&self, replaces_dependency: bool) -> (Vec<&Opt>, Vec<u8>) {
         let JobOptions { dependency, waits, held, .. } = &self.job_options;
         let is_dropped = |option: &Opt| {
@@ -319,7 +319,7 @@ impl Request {
         )
     }
 
-    /// The user's own file, if the scheduler is to get exactly what it holds.
+    /// Gives the user's own file, if the scheduler is to get exactly what it holds.
     pub(crate) fn path_holding(&self, text: &[u8]) -> Option<PathBuf> {
         let path = self.path.as_ref().filter(|_| text == self.script.original())?;
         Some(if path.as_os_str().as_encoded_bytes().starts_with(b"-") {

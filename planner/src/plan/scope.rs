@@ -122,7 +122,7 @@ impl Start<'_> {
     }
 }
 
-/// The text of `pieces`, with `get` for their variables.
+/// Gives the text of `pieces`, with `get` for their variables.
 pub(crate) fn render(pieces: &[Piece], get: impl Fn(&OsStr) -> Option<OsString>) -> OsString {
     let text = |piece: &Piece| match piece {
         Piece::Text(text) => text.0.clone(),
@@ -131,7 +131,7 @@ pub(crate) fn render(pieces: &[Piece], get: impl Fn(&OsStr) -> Option<OsString>)
     pieces.iter().map(text).collect()
 }
 
-/// The variables that `pieces` refer to.
+/// Gives the variables that `pieces` refer to.
 pub(crate) fn names(pieces: &[Piece]) -> impl Iterator<Item = &str> {
     pieces.iter().filter_map(|piece| match piece {
         Piece::Variable(name) => Some(&**name),
@@ -244,7 +244,7 @@ impl Scope {
         self.history.entry(name).or_default().push(Entry { at, line, value });
     }
 
-    /// What `name` holds after `value` is assigned to it.
+    /// Gives what `name` holds after `value` is assigned to it.
     fn settle(
         &mut self,
         name: &str,
@@ -271,7 +271,8 @@ impl Scope {
         Ok(value)
     }
 
-    /// The value of a word of the script that ends at `at`. An error says how it cannot be known.
+    /// Gives the value of a word of the script that ends at `at`. An error says how it cannot be
+    /// known.
     pub(crate) fn evaluate(
         &self,
         parts: &[Part],
@@ -345,7 +346,7 @@ impl Scope {
             || self.passed.as_ref().is_none_or(|passed| passed.iter().any(|passed| passed == name))
     }
 
-    /// What the script itself sees of `name`.
+    /// Gives what the script itself sees of `name`.
     fn operand(&self, name: &str, at: usize, start: Start<'_>) -> Result<Value, Lack> {
         let is_schedulers = restage_scheduler::is_set_by_scheduler(name);
         let is_own = self.entry(name, at).is_some();
@@ -371,7 +372,8 @@ impl Scope {
         history[..history.partition_point(|entry| entry.at <= at)].last()
     }
 
-    /// What the last assignment before `at` has left, or else the value that the script starts with.
+    /// Gives what the last assignment before `at` has left, or else the value that the script
+    /// starts with.
     fn above(&self, name: &str, at: usize, start: Start<'_>) -> Result<Value, Lack> {
         if let Ok(number @ 1..) = name.parse::<usize>() {
             let argument = self.arguments_at(at).map_err(Lack::Unknown)?.get(number - 1);
@@ -389,7 +391,7 @@ impl Scope {
         }
     }
 
-    /// What a directive at `at` sees of `name`.
+    /// Gives what a directive at `at` sees of `name`.
     pub(crate) fn lookup(&self, name: &str, at: usize, start: Start<'_>) -> Result<Value, Lack> {
         let later = self.history.get(name).filter(|_| self.entry(name, at).is_none());
         match (self.above(name, at, start), later) {
@@ -432,7 +434,8 @@ impl Scope {
         Ok(self.arguments.get(self.shifted(at)?..).unwrap_or_default())
     }
 
-    /// The variables that the script has given a certain value before `at`, and passes to programs.
+    /// Gives the variables that the script has given a certain value before `at`, and passes to
+    /// programs.
     pub(crate) fn exported_at(
         &self,
         at: usize,
@@ -446,7 +449,7 @@ impl Scope {
         })
     }
 
-    /// The variables that the script sets anywhere.
+    /// Gives the variables that the script sets anywhere.
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         self.history.keys().map(String::as_str).filter(|name| *name != FOLDER)
     }
@@ -460,13 +463,14 @@ impl Scope {
         self.changes.get(self.changes.partition_point(|at| *at <= from)).is_some_and(|at| *at <= to)
     }
 
-    /// The script's folder at `at`, if it is known.
+    /// Gives the script's folder at `at`, if it is known.
     pub(crate) fn folder(&self, at: usize, start: Start<'_>) -> Option<PathBuf> {
         let pieces = self.above(FOLDER, at, start).ok()?.pieces;
         Some(PathBuf::from(start.text(&pieces, &Environment::new())).components().collect())
     }
 
-    /// The line of the last `cd` before `at`, unless it leads to where relative paths start anyway.
+    /// Gives the line of the last `cd` before `at`, unless it leads to where relative paths start
+    /// anyway.
     pub(crate) fn folder_change(&self, at: usize, start: Start<'_>) -> Option<usize> {
         let line = self.entry(FOLDER, at).map(|entry| entry.line).filter(|line| *line > 0)?;
         let submit_folder = start.job.get(OsStr::new("PBS_O_WORKDIR")).map(PathBuf::from);
@@ -475,7 +479,7 @@ impl Scope {
     }
 }
 
-/// The submitter's value, for a variable whose value in the script cannot be known.
+/// Gives the submitter's value, for a variable whose value in the script cannot be known.
 fn stand_in(name: &str, lack: Lack, start: Start<'_>) -> Result<Value, Lack> {
     match (start.value(name), &lack) {
         (Some(value), Lack::Unknown(reason) | Lack::Unset(reason)) => Ok(Value {

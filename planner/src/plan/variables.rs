@@ -123,7 +123,7 @@ impl<'a> Variables<'a> {
         }
     }
 
-    /// The text, and whether it can hold no pattern.
+    /// Gives the text, and whether it can hold no pattern.
     fn get(&self, name: &str, span: &Range<usize>) -> Result<(OsString, bool), Lack> {
         let value = self.scope.lookup(name, self.at, self.start)?;
         self.note(name, &value, span);
@@ -190,7 +190,7 @@ impl<'a> Variables<'a> {
             .ok_or_else(|| Diagnostic::new(format!("~{user} has no home folder"), span.clone()))
     }
 
-    /// The error for a variable that has no value.
+    /// Gives the error for a variable that has no value.
     pub(crate) fn lacking(&self, name: &str, lack: Lack, span: Range<usize>) -> Diagnostic {
         let known = self
             .start

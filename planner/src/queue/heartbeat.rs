@@ -113,7 +113,7 @@ impl QueueView<'_> {
         self.last_beat(false).is_some_and(|beat| beat.lives(Utc::now()))
     }
 
-    /// The site's knows only the cluster's jobs.
+    /// The site's daemon knows only the cluster's jobs.
     pub(crate) fn has_daemon_for(&self, backend: &Backend) -> bool {
         self.has_own_daemon()
             || (*backend != Backend::Local

@@ -31,8 +31,8 @@ pub(crate) struct LiveRuns {
 }
 
 impl QueueView<'_> {
-    /// The runs other than `own` whose plan `is_relevant`. The scheduler is asked only if there are
-    /// any, and nothing is changed.
+    /// Gives the runs other than `own` whose plan `is_relevant`. The scheduler is asked only if
+    /// there are any, and nothing is changed.
     pub(crate) async fn live_runs(
         &self,
         own: &str,
@@ -107,13 +107,13 @@ impl Plan {
         self.stage(phase).into_iter().flat_map(Stage::transfers)
     }
 
-    /// The real paths at or below which the transfers of `phase` read, also by way of an SSH host
-    /// that may share this one's file systems.
+    /// Gives the real paths at or below which the transfers of `phase` read, also by way of an SSH
+    /// host that may share this one's file systems.
     pub(crate) fn local_sources(&self, phase: Phase) -> impl Iterator<Item = PathBuf> {
         self.transfers(phase).flat_map(Transfer::reads).filter_map(|at| local_view(&at))
     }
 
-    /// The real paths at or below which the stage-in's transfers write.
+    /// Gives the real paths at or below which the stage-in's transfers write.
     pub(crate) fn input_places(&self) -> impl Iterator<Item = PathBuf> {
         self.transfers(Phase::In).filter_map(|transfer| local_view(transfer.destination()))
     }

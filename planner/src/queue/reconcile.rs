@@ -64,7 +64,7 @@ impl QueueView<'_> {
         RunStatus { waits_for, waits_until: timing.map(|timing| timing.begin), ..status }
     }
 
-    /// What each scheduler knows of the jobs of `runs`, from one call.
+    /// Gives what each scheduler knows of the jobs of `runs`, from one call.
     pub(crate) async fn queues(&self, runs: &[&Run]) -> Result<HashMap<Backend, Queue>> {
         let mut asked: HashMap<&Backend, Vec<JobId>> = HashMap::new();
         for run in runs {

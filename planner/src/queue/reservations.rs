@@ -304,7 +304,7 @@ fn has_commands(plan: &Plan) -> bool {
     plan.stage(Phase::In).is_some_and(|stage| stage.transfers().count() < stage.steps.len())
 }
 
-/// The file or folder that `transfer` writes, as far as its names tell.
+/// Gives the file or folder that `transfer` writes, as far as its names tell.
 fn written(transfer: &Transfer) -> Location {
     let (source, destination) = (transfer.source(), transfer.destination());
     match source.name().filter(|_| destination.names_folder() && !source.names_folder()) {

@@ -22,7 +22,7 @@ use crate::run::Run;
 /// when a job without a time limit is in the way.
 pub const FURTHEST_START: chrono::TimeDelta = chrono::TimeDelta::days(14);
 
-/// When to begin a transfer. Without an expected start, that is now.
+/// Tells when to begin a transfer. Without an expected start, that is now.
 pub fn just_in_time(
     expected_start: Option<DateTime<Utc>>,
     transfer: Duration,
@@ -52,7 +52,7 @@ impl Format for Timing {
 }
 
 impl Timing {
-    /// What the stage-in waits for.
+    /// Gives what the stage-in waits for.
     pub(crate) fn describe(&self) -> String {
         let local = |time: DateTime<Utc>| time.with_timezone(&chrono::Local).format("%F %T");
         let transfer = humantime::format_duration(Duration::from_secs(self.transfer_seconds));
@@ -73,7 +73,8 @@ impl Run {
     }
 }
 
-/// When the scheduler would start `request` if it had its input. `queued` is its job, if it has one.
+/// Tells when the scheduler would start `request` if it had its input. `queued` is its job, if it
+/// has one.
 pub(crate) async fn dry_run(
     scheduler: &dyn Scheduler,
     request: &Request,
@@ -85,7 +86,8 @@ pub(crate) async fn dry_run(
         .filter(|start| *start - Utc::now() < FURTHEST_START)
 }
 
-/// The later of `dry_run` and the compute job's own begin time. Nobody can tell when a hold will end.
+/// Gives the later of `dry_run` and the compute job's own begin time. Nobody can tell when a hold
+/// will end.
 async fn expected_start(
     scheduler: &dyn Scheduler,
     run: &Run,

@@ -62,7 +62,7 @@ impl Edits {
 }
 
 impl Run {
-    /// When its first attempt was submitted, which its id tells.
+    /// Tells when its first attempt was submitted, which its id tells.
     pub(crate) fn first_submitted(&self) -> DateTime<Utc> {
         let id = self.id();
         let parsed = chrono::NaiveDateTime::parse_and_remainder(&id, "%Y%m%d-%H%M%S%3f");

@@ -78,7 +78,7 @@ impl Run {
         stored::write(&folder.join(name), event, Durability::Cached)
     }
 
-    /// The oldest first.
+    /// Lists the events, the oldest first.
     pub fn events(&self) -> Vec<Event> {
         let entries = fs::read_dir(self.folder.join("events")).into_iter().flatten().flatten();
         let files = entries

@@ -56,7 +56,7 @@ impl Input {
         Self { path, mode, link_source: None, kind }
     }
 
-    /// A file as it arrived.
+    /// Describes a file as it arrived.
     pub(crate) fn arrival(&self) -> Option<&StagedMetadata> {
         match &self.kind {
             InputKind::File(hints) => hints.arrival.as_ref(),

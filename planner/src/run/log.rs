@@ -47,7 +47,7 @@ impl Log {
 }
 
 impl Run {
-    /// The name and the file of each log that holds anything, in the order of events.
+    /// Gives the name and the file of each log that holds anything, in the order of events.
     pub fn logs(&self) -> Vec<(String, std::path::PathBuf)> {
         let of_phase = |phase: Phase| {
             [

@@ -95,7 +95,7 @@ pub(crate) struct Record {
     pub earlier_jobs: Vec<JobId>,
     /// How the compute job ended, once a retry no longer includes it.
     pub compute_result: Option<JobInfo>,
-    /// If there was a budget when it was submitted.
+    /// It is recorded if there was a budget when the run was submitted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub demand: Option<Demand>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -103,7 +103,7 @@ pub(crate) struct Record {
     /// It has no stage-in, and its submitter has listed its inputs.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_prestaged: bool,
-    /// After a retry, the time in which an earlier compute job may have written to its input's
+    /// After a retry, this is the time in which an earlier compute job may have written to its input's
     /// paths. What has changed there is kept. `retry --force` leaves this empty.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub edit_period: Option<Range<DateTime<Utc>>>,
@@ -166,7 +166,7 @@ impl Run {
         &self.record.jobs
     }
 
-    /// What users call it: the compute job's id.
+    /// Gives what users call it: the compute job's id.
     pub fn label(&self) -> String {
         self.jobs().compute.as_ref().map_or_else(|| self.id(), JobId::to_string)
     }
@@ -217,7 +217,7 @@ impl Run {
         }
     }
 
-    /// The run whose compute job this is now, if any.
+    /// Gives the run whose compute job this is now, if any.
     pub fn of_compute_job(state_folder: &Path, job: &JobId) -> Option<Self> {
         let name = fs::read_link(index_entry(state_folder, job)).ok()?;
         let run = Self::with_id(state_folder, name.to_str()?).ok()?;
@@ -242,7 +242,7 @@ impl Run {
         SavedEnvironment::of(&self.folder).write(environment.clone())
     }
 
-    /// The submitter's variables, for as long as the run lasts.
+    /// Gives the submitter's variables, for as long as the run lasts.
     pub fn environment(&self) -> io::Result<Vec<(OsString, OsString)>> {
         let saved = SavedEnvironment::of(&self.folder);
         saved.read()?.ok_or_else(|| stored::with_path(saved.path(), ErrorKind::NotFound.into()))
@@ -253,7 +253,7 @@ impl Run {
         vec![program.into(), "data-job".into(), self.folder.clone().into(), task.into()]
     }
 
-    /// The few of them that find programs and settings, and hold no secret.
+    /// Gives the few of them that find programs and settings, and hold no secret.
     pub fn lasting_environment(&self) -> Vec<(OsString, OsString)> {
         self.record.settings.iter().map(|(name, value)| (name.0.clone(), value.0.clone())).collect()
     }
@@ -275,7 +275,7 @@ impl Run {
         mark.ok().flatten().is_some_and(|mark| mark.attempt == self.record.attempt)
     }
 
-    /// How this attempt ended. It is kept because schedulers soon forget.
+    /// Tells how this attempt ended. It is kept because schedulers soon forget.
     pub(crate) fn outcome(&self) -> Option<RunStatus> {
         let outcome = stored::read::<RunStatus>(&self.folder.join("outcome.json")).ok()??;
         (outcome.attempt == self.record.attempt).then_some(outcome)

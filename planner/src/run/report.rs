@@ -38,7 +38,7 @@ impl Format for Report {
 }
 
 impl Run {
-    /// The latest, which may be of an earlier attempt's job.
+    /// Gives the latest report, which may be of an earlier attempt's job.
     pub(crate) fn report(&self, phase: Phase) -> io::Result<Option<Report>> {
         stored::read(&self.folder.join(format!("{phase}.json")))
     }

@@ -9,7 +9,8 @@ use crate::plan::request::Request;
 use crate::script::Script;
 
 impl Request {
-    /// The request as it was made, with `environment` except where that would mean other files.
+    /// Gives the request as it was made, with `environment` except where that would mean other
+    /// files.
     pub(crate) fn of_run(run: &Run, plan: &Plan, mut environment: Environment) -> Result<Self> {
         let record = &run.record;
         let name = restage_base::printable(&record.script.0);

@@ -196,8 +196,8 @@ struct Evidence {
     submitter_lives: bool,
 }
 
-/// The status, and the jobs that are still queued though they can never start. The reports are read
-/// after the queue, so a job that has left the queue has said all it will.
+/// Gives the status, and the jobs that are still queued though they can never start. The reports
+/// are read after the queue, so a job that has left the queue has said all it will.
 pub(crate) fn assess(run: &Run, queue: &Queue) -> (RunStatus, Vec<JobId>) {
     let record = &run.record;
     let is_recent = || Utc::now() - record.submitted < LONGEST_SUBMISSION;
@@ -350,8 +350,8 @@ fn decide(
     (status, stranded)
 }
 
-/// The stage-out job that stands for the run, the other one if it has two, and the condition on
-/// which the first one runs.
+/// Gives the stage-out job that stands for the run, the other one if it has two, and the condition
+/// on which the first one runs.
 fn stage_out_in_effect<'a>(
     record: &'a Record,
     queue: &Queue,

@@ -26,7 +26,8 @@ impl Diagnostic {
         Self { help: Some(help.into()), ..self }
     }
 
-    /// The message, then the line with the span marked. The caller puts `error:` or `warning:` first.
+    /// Shows the message, then the line with the span marked. The caller puts `error:` or
+    /// `warning:` first.
     pub(crate) fn render(&self, script: &Script) -> String {
         let start = self.span.start.min(script.text.len());
         let number = script.line_starts.partition_point(|&line| line <= start);

@@ -253,7 +253,7 @@ impl Reader {
     }
 }
 
-/// The name that `word` starts with, and the rest of its first part.
+/// Gives the name that `word` starts with, and the rest of its first part.
 fn split_name(word: &Word) -> Option<(String, &[u8])> {
     let Some(Part::Text { bytes, .. }) = word.parts.first() else { return None };
     let length =
@@ -266,7 +266,8 @@ fn named(word: &Word, change: Change) -> Option<Effect> {
     Some(Effect { name: split_name(word)?.0, at: word.span.end, change })
 }
 
-/// The name and the value in `NAME=value`. An element of an array has no value that could be followed.
+/// Gives the name and the value in `NAME=value`. An element of an array has no value that could be
+/// followed.
 fn assignment(word: &Word) -> Option<(String, Option<Vec<Part>>)> {
     let (name, rest) = split_name(word)?;
     let (earlier, start) = match rest {
@@ -306,7 +307,7 @@ fn defaults_assigned(word: &Word, effects: &mut Vec<Effect>) {
     }
 }
 
-/// The operands of `read`, without its options and their values.
+/// Gives the operands of `read`, without its options and their values.
 fn read_names(arguments: &[Word]) -> impl Iterator<Item = &Word> {
     let takes_value = |word: &Word| {
         word.plain()
@@ -316,7 +317,7 @@ fn read_names(arguments: &[Word]) -> impl Iterator<Item = &Word> {
     arguments.iter().zip(before).filter(|(_, is_value)| !is_value).map(|(word, _)| word)
 }
 
-/// The names before an `=`, `++` or `--` in the text that `eval` or `let` gets.
+/// Gives the names before an `=`, `++` or `--` in the text that `eval` or `let` gets.
 fn assigned_in_text(arguments: &[Word]) -> impl Iterator<Item = String> {
     let texts = arguments.iter().flat_map(|word| &word.parts).map(|part| match part {
         Part::Text { bytes, .. } => bytes.to_str_lossy().into_owned(),

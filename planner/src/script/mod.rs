@@ -48,12 +48,12 @@ pub(crate) struct Directive {
 }
 
 impl Directive {
-    /// Where its text starts in the script.
+    /// Tells where its text starts in the script.
     pub(crate) fn start(&self) -> usize {
         self.pieces[0].1
     }
 
-    /// The place in the script of `span` in the directive's text.
+    /// Gives the place in the script of `span` in the directive's text.
     pub(crate) fn locate(&self, span: &Range<usize>) -> Range<usize> {
         let piece = self.pieces.partition_point(|&(start, _)| start <= span.start);
         let (start, origin) = self.pieces[piece.saturating_sub(1)];
@@ -100,12 +100,12 @@ impl Script {
         !self.scan.directives.is_empty() || !self.scan.errors.is_empty()
     }
 
-    /// About lines that look like directives and are none, ready to print.
+    /// Gives a warning for each of the lines that look like directives and are none, ready to print.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.scan.warnings.iter().take(diagnostic::MOST).map(|warning| warning.render(self))
     }
 
-    /// What the `#!` line names, so that the script needs no permission to execute.
+    /// Gives what the `#!` line names, so that the script needs no permission to execute.
     pub fn interpreter(&self) -> Vec<OsString> {
         let line = self.text.lines().next().and_then(|line| line.strip_prefix(b"#!"));
         let line = line.unwrap_or_default().trim_ascii();
@@ -143,7 +143,7 @@ impl Script {
         self.language().map(read).unwrap_or_default()
     }
 
-    /// The number of the line that holds `position`, counted from 1.
+    /// Gives the number of the line that holds `position`, counted from 1.
     pub(crate) fn line_at(&self, position: usize) -> usize {
         self.line_starts.partition_point(|&start| start <= position)
     }
@@ -153,7 +153,8 @@ impl Script {
         (self.text != self.original).then_some(&self.text)
     }
 
-    /// The comments between the `#!` line and the first command, where a scheduler's directives are.
+    /// Gives the comments between the `#!` line and the first command, where a scheduler's
+    /// directives are.
     pub(crate) fn preamble(&self) -> Vec<u8> {
         let mut continues = false;
         let lines =
@@ -191,8 +192,8 @@ impl Script {
         Error::Usage(shown.join("\n\nerror: "))
     }
 
-    /// The text for the scheduler: without the `omitted` spans, and with all of every directive in
-    /// a comment.
+    /// Gives the text for the scheduler: without the `omitted` spans, and with all of every
+    /// directive in a comment.
     pub(crate) fn for_scheduler(&self, omitted: &[Range<usize>]) -> Vec<u8> {
         let mut text = self.text.clone();
         omitted.iter().for_each(|span| text[span.clone()].fill(b' '));
@@ -205,7 +206,7 @@ impl Script {
         self.line_starts.iter().copied().zip(self.text.split(|byte| *byte == b'\n'))
     }
 
-    /// The span of line `number`, counted from 1, without its indentation.
+    /// Gives the span of line `number`, counted from 1, without its indentation.
     pub(crate) fn line_span(&self, number: usize) -> Range<usize> {
         let start = self.line_starts[(number - 1).min(self.line_starts.len() - 1)];
         let end = self.line_starts.get(number).map_or(self.text.len(), |next| next - 1);
@@ -217,7 +218,8 @@ fn unreadable(name: &str, error: &std::io::Error) -> Error {
     Error::Usage(format!("cannot read the script {name}: {error}"))
 }
 
-/// The text of a file that a script runs or sources, if it can be read now and may be shell code.
+/// Gives the text of a file that a script runs or sources, if it can be read now and may be shell
+/// code.
 pub(crate) fn read_shell_file(path: &std::path::Path) -> Option<Vec<u8>> {
     let (mut file, _) =
         restage_lfs_ext::open_regular(path).ok().filter(|(_, status)| status.size < 1 << 18)?;

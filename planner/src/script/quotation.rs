@@ -10,7 +10,7 @@ pub(crate) fn quoted_lines(lines: &[&[u8]]) -> Vec<bool> {
     if is_python { long_strings(lines) } else { here_documents(lines) }
 }
 
-/// The line that ends the here-document that `line` opens.
+/// Gives the line that ends the here-document that `line` opens.
 pub(crate) fn here_document_end(line: &[u8]) -> Option<Vec<u8>> {
     openings(line).pop().map(|document| document.end)
 }

@@ -255,7 +255,7 @@ impl<'a> Parser<'a> {
         self.frames.pop_if(|frame| frame.closer == closer);
     }
 
-    /// The words up to the parenthesis that closes the one just read.
+    /// Gives the words up to the parenthesis that closes the one just read.
     fn parenthesised(&mut self) -> Vec<Word> {
         let (mut depth, mut words) = (1, Vec::new());
         while depth > 0
@@ -288,7 +288,7 @@ impl<'a> Parser<'a> {
 mod tests {
     use super::*;
 
-    /// The first word of each command that is sure to run.
+    /// Gives the first word of each command that is sure to run.
     fn certain(script: &str, language: Language) -> String {
         let all = statements(script.as_bytes(), language);
         let top = all.iter().filter(|statement| statement.place == Place::Top);

@@ -75,7 +75,7 @@ impl Word {
         }
     }
 
-    /// The unquoted pieces.
+    /// Gives the unquoted pieces.
     pub(crate) fn bare_text(&self) -> impl Iterator<Item = &[u8]> {
         self.parts.iter().filter_map(|part| match part {
             Part::Text { bytes, quoted: false } => Some(&bytes[..]),
@@ -108,8 +108,9 @@ pub(crate) fn split(text: &[u8], grammar: Grammar) -> Result<Vec<Word>, Diagnost
     Ok(words)
 }
 
-/// The words and operators of a whole shell script, with each line end as an operator. Also gives
-/// the position of the first quotation that is never closed. From there on, lines stand alone.
+/// Gives the words and operators of a whole shell script, with each line end as an operator. Also
+/// gives the position of the first quotation that is never closed. From there on, lines stand
+/// alone.
 pub(crate) fn tokens(text: &[u8]) -> (Vec<Word>, Option<usize>) {
     let (mut words, mut at, mut lost) = (Vec::new(), 0, None);
     let mut line_end = 0;

@@ -419,7 +419,7 @@ impl Chain {
         &self.run
     }
 
-    /// What the real command printed for the compute job.
+    /// Gives what the real command printed for the compute job.
     pub fn output(&self) -> &[u8] {
         &self.output
     }

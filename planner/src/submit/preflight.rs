@@ -218,7 +218,7 @@ fn is_made_by(earlier: &[Step], transfer: &Transfer) -> bool {
             .any(|made| transfer.reads().any(|read| made.contains(&read) || read.contains(made)))
 }
 
-/// The folder in which the first new name on the way to `path` will be made.
+/// Gives the folder in which the first new name on the way to `path` will be made.
 fn nearest_folder(path: &Path) -> Result<PathBuf, String> {
     let is_file =
         |path: &Path| FileStat::of_target(path).is_ok_and(|status| status.kind != FileKind::Folder);

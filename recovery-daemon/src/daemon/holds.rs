@@ -64,7 +64,7 @@ impl HoldStore {
         stored::read(&self.path(job)).ok()?
     }
 
-    /// How long ago a pass last found the input of `job` damaged.
+    /// Tells how long ago a pass last found the input of `job` damaged.
     pub(super) fn last_seen(&self, job: &JobId) -> Option<std::time::Duration> {
         let prefix = format!("{}-", job.number());
         let is_it = |path: &PathBuf| {

@@ -307,7 +307,7 @@ impl Daemon {
         let reason = seen.reason.as_deref().unwrap_or("its input is damaged");
         let observation = Observation { facts: seen.facts, condition, memory };
         for action in decide(&observation, policy, Utc::now()) {
-            tracing::info!("job {job}: {action:?}, as its input is {condition:?}");
+            log_decision(job, &action, condition);
             match action {
                 Action::Remember(memory) => write(memory)?,
                 Action::Hold => self
@@ -399,4 +399,20 @@ impl Daemon {
             self.holds.write(&entry).ignore_error();
         }
     }
+}
+
+fn log_decision(job: &JobRef, action: &Action, condition: Condition) {
+    let what = match action {
+        Action::Hold => "holding it for its input",
+        Action::ReportRunning => "it is running on its input",
+        Action::Repair { .. } => "repairing its input",
+        Action::Requeue => "starting it again for its input",
+        Action::Release => "releasing it with its input",
+        Action::Remember(_) | Action::Forget => return,
+    };
+    let state = match condition {
+        Condition::Outage => "on a lost OST".into(),
+        other => format!("{other:?}").to_lowercase(),
+    };
+    tracing::info!("job {job}: {what}, which is {state}");
 }

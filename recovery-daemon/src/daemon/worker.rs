@@ -21,7 +21,7 @@ const MOST_RELAYED: u64 = 1 << 20;
 const PASSED_ON: [&str; 6] =
     ["PATH", "TZ", "LANG", "RESTAGE_CONFIG", LUSTRE_STAND_IN, "SSL_CERT_FILE"];
 
-/// The state folder of user `uid` in the site's spool.
+/// Gives the state folder of user `uid` in the site's spool.
 pub fn spool_folder(spool: &Path, uid: u32) -> Result<PathBuf, Error> {
     restage_lfs_ext::user_folder(spool, uid).map_err(|error| Error::Usage(error.to_string()))
 }
@@ -120,11 +120,17 @@ impl Daemon {
 /// marked as its own, and what exceeds [`MOST_RELAYED`] is dropped.
 async fn relay_errors(mut errors: ChildStderr, uid: Option<u32>) {
     let mark = uid.map_or("worker: ".into(), |uid| format!("worker of user {uid}: "));
-    let mut lines = BufReader::new((&mut errors).take(MOST_RELAYED)).split(b'\n');
+    let mut lines =
+        BufReader::new((&mut errors).take(uid.map_or(u64::MAX, |_| MOST_RELAYED))).split(b'\n');
     while let Ok(Some(line)) = lines.next_segment().await {
         logging::relay(&[mark.as_bytes(), &line].concat());
     }
-    tokio::io::copy(&mut errors, &mut tokio::io::sink()).await.ignore_error();
+    if let Ok(dropped @ 1..) = tokio::io::copy(&mut errors, &mut tokio::io::sink()).await {
+        logging::relay(
+            format!("{mark}{} more of its log were dropped", restage_base::Size(dropped))
+                .as_bytes(),
+        );
+    }
 }
 
 async fn converse(child: &mut Child, request: &Request) -> std::io::Result<Result<Reply, String>> {

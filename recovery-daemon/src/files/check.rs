@@ -55,7 +55,7 @@ impl<'a> Checker<'a> {
         Self { user_runs, engine, options }
     }
 
-    /// What lies at and below `paths`, at once and without touching any job.
+    /// Gives what lies at and below `paths`, at once and without touching any job.
     pub async fn check(&self, paths: &[PathBuf]) -> Result<Report, Error> {
         // Paths can be checked without a scheduler.
         let watched = self.user_runs.queue().waiting_runs(None).await.unwrap_or_default().watched;

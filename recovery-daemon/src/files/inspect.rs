@@ -95,7 +95,8 @@ impl Inspection {
         }
     }
 
-    /// The source of the file, if its own hints show it to be whole and not what the run has staged.
+    /// Gives the source of the file, if its own hints show it to be whole and not what the run has
+    /// staged.
     fn other_input(&self, target: &Target, status: &FileStat) -> Option<String> {
         let Some(InputKind::File(Hints { arrival: Some(recorded), .. })) = &target.expected else {
             return None;

@@ -78,7 +78,7 @@ impl Replacement {
         in_parallel(pieces.collect(), |piece| old.read(piece, copy)).map(drop)
     }
 
-    /// The blocks that are still wrong, as read back from the disk.
+    /// Gives the blocks that are still wrong, as read back from the disk.
     pub(super) fn faults(&self, damage: &Damage) -> io::Result<Vec<ByteRange>> {
         let whole = ByteRange::between(0, damage.arrival.size);
         self.guard.check(whole)?;
@@ -150,7 +150,7 @@ impl Drop for Replacement {
     }
 }
 
-/// The ranges that `work` gives for all of `shares`, merged.
+/// Gives the ranges that `work` gives for all of `shares`, merged.
 fn in_parallel(
     shares: Vec<ByteRange>,
     work: impl Fn(ByteRange) -> io::Result<Vec<ByteRange>> + Sync,

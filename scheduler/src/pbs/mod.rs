@@ -74,7 +74,8 @@ impl Pbs {
         Ok(depend.into_iter().flatten().chain(dependencies.held.then(|| "-h".into())).collect())
     }
 
-    /// The text form: the JSON holds only the first of several jobs, and is not always valid.
+    /// Asks for the text form, as the JSON holds only the first of several jobs, and is not always
+    /// valid.
     async fn qstat(
         &self,
         flags: &[&str],

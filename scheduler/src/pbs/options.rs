@@ -84,7 +84,7 @@ fn attributes(list: &[u8]) -> Vec<Vec<u8>> {
     attributes
 }
 
-/// The names of the resources that `-l` options ask for.
+/// Gives the names of the resources that `-l` options ask for.
 pub(super) fn resources(options: &[Opt]) -> Vec<String> {
     let lists = options
         .iter()

@@ -44,7 +44,8 @@ impl Slurm {
         Ok(call)
     }
 
-    /// What Slurm adds to a dry run's start for a pending job: its node time, spread over the partition.
+    /// Gives what Slurm adds to a dry run's start for a pending job: its node time, spread over the
+    /// partition.
     async fn own_delay(&self, job: &JobId, partition: &str) -> Option<Duration> {
         let first_line = async |name, arguments: [&str; 2]| {
             let mut call = self.call(name).ok()?;

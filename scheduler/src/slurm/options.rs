@@ -46,7 +46,7 @@ const VARIABLES: [(&str, &str); 8] = [
 ];
 const INHERITED: [&str; 6] = ["account", "nice", "priority", "wckey", "uid", "gid"];
 
-/// The option of which `written` is the name, or the start of the name.
+/// Gives the option of which `written` is the name, or the start of the name.
 pub(crate) fn long_name(written: &str) -> Option<&'static str> {
     let all = || WITHOUT_VALUE.split_whitespace().chain(WITH_VALUE.split_whitespace());
     let mut candidates = all().filter(|name| name.starts_with(written));

@@ -44,7 +44,8 @@ impl Machine {
         }
     }
 
-    /// When `width` processors will be free at the latest, and how many more there will be then.
+    /// Tells when `width` processors will be free at the latest, and how many more there will be
+    /// then.
     pub(super) fn reserve(&mut self, width: u32, now: Seconds) -> (Seconds, u32) {
         for (&time, &freed) in self.returns.range((Excluded(self.horizon), Unbounded)) {
             if self.free_at_horizon >= width && time > now {

@@ -53,7 +53,7 @@ impl Cluster {
         self.backlog.remove(place);
     }
 
-    /// The next job that starts now.
+    /// Gives the next job that starts now.
     pub(crate) fn start(&mut self, now: Seconds) -> Option<(usize, Allocation)> {
         let free = self.machine.free;
         let mut place = self.backlog.first(|job| job.width <= free)?;
@@ -82,7 +82,7 @@ impl Cluster {
         self.machine.take(allocation.width, allocation.until);
     }
 
-    /// When the running jobs' time limits leave `width` processors free.
+    /// Tells when the running jobs' time limits leave `width` processors free.
     pub(crate) fn room_at(&mut self, width: u32, now: Seconds) -> Seconds {
         self.machine.reserve(width, now).0
     }

@@ -80,7 +80,7 @@ fn logs() -> impl Strategy<Value = Vec<Job>> {
     })
 }
 
-/// When the limits of the `running` jobs, each an end and a width, leave room for `width`.
+/// Tells when the limits of the `running` jobs, each an end and a width, leave room for `width`.
 fn reservation(running: &[(Seconds, u32)], width: u32, now: Seconds) -> Seconds {
     let busy = |time| running.iter().filter(|job| job.0 > time).map(|job| job.1).sum::<u32>();
     let times = running.iter().map(|job| job.0).chain([now]);

@@ -171,7 +171,7 @@ impl Trace {
         ends.max().unwrap_or(0) - self.jobs[0].submit
     }
 
-    /// The share of the machine that the jobs ask for over that time.
+    /// Gives the share of the machine that the jobs ask for over that time.
     pub fn utilisation(&self) -> f64 {
         let work = self.jobs.iter().map(|job| f64::from(job.width) * f64::from(job.time));
         work.sum::<f64>() / (f64::from(self.processors) * self.seconds().max(1) as f64)

@@ -63,7 +63,7 @@ impl Figures {
     }
 }
 
-/// What a run has added, and when.
+/// Gives what a run has added, and when.
 fn contributions(status: &RunStatus) -> impl Iterator<Item = (DateTime<Utc>, Figures)> {
     let data_jobs = Phase::ALL.into_iter().filter_map(|phase| {
         let job = status.data_job(phase)?;

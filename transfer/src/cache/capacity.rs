@@ -65,8 +65,8 @@ impl Cache {
                     Some(entries) => entries,
                     None => entries.insert(self.list()?),
                 };
-                let residents: Vec<_> = entries.iter().map(Cached::resident).collect();
-                let Some(victims) = evict(&residents, excess) else { continue };
+                let candidates: Vec<_> = entries.iter().map(Cached::resident).collect();
+                let Some(victims) = evict(&candidates, excess) else { continue };
                 victims.into_iter().try_for_each(|at| entries[at].remove())?;
             }
             let reserved = Arc::new(Reservation::new(&folder.join("rooms"), room)?);
@@ -76,7 +76,7 @@ impl Cache {
         Err(io::Error::other(format!("the cache's {limit} are taken by what jobs need")))
     }
 
-    /// The right to reserve and to evict.
+    /// Waits for the right to reserve and to evict.
     pub(crate) fn take_turn(&self) -> io::Result<LockFile> {
         let rooms = self.create()?.join("rooms");
         loop {

@@ -11,15 +11,15 @@ pub struct EvictionCandidate {
     pub is_needed: bool,
 }
 
-/// The positions of the least recently used residents that free `bytes`. `None` if all that are
-/// not needed would free less, in which case none should go.
-pub fn evict(residents: &[EvictionCandidate], bytes: u64) -> Option<Vec<usize>> {
-    let mut order: Vec<_> = (0..residents.len()).filter(|at| !residents[*at].is_needed).collect();
-    order.sort_by_key(|at| residents[*at].last_used);
+/// Gives the positions of the least recently used residents that free `bytes`. `None` if all that
+/// are not needed would free less, in which case none should go.
+pub fn evict(candidates: &[EvictionCandidate], bytes: u64) -> Option<Vec<usize>> {
+    let mut order: Vec<_> = (0..candidates.len()).filter(|at| !candidates[*at].is_needed).collect();
+    order.sort_by_key(|at| candidates[*at].last_used);
     let mut missing = bytes;
     order.retain(|at| {
         let goes = missing > 0;
-        missing = missing.saturating_sub(residents[*at].size);
+        missing = missing.saturating_sub(candidates[*at].size);
         goes
     });
     (missing == 0).then_some(order)
@@ -31,10 +31,10 @@ mod tests {
 
     #[test]
     fn the_oldest_that_nobody_needs_go_or_else_none() {
-        let residents = [(5, 3, false), (5, 1, true), (5, 2, false), (5, 4, false)]
+        let candidates = [(5, 3, false), (5, 1, true), (5, 2, false), (5, 4, false)]
             .map(|(size, last_used, is_needed)| EvictionCandidate { size, last_used, is_needed });
-        assert_eq!(evict(&residents, 0), Some(vec![]));
-        assert_eq!(evict(&residents, 6), Some(vec![2, 0]));
-        assert_eq!(evict(&residents, 16), None);
+        assert_eq!(evict(&candidates, 0), Some(vec![]));
+        assert_eq!(evict(&candidates, 6), Some(vec![2, 0]));
+        assert_eq!(evict(&candidates, 16), None);
     }
 }

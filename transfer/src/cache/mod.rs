@@ -102,7 +102,7 @@ impl Cache {
         &self.settings
     }
 
-    /// It need not exist. Fails if someone else has made it.
+    /// Gives the cache's folder, which need not exist. Fails if someone else has made it.
     pub fn folder(&self) -> io::Result<&Path> {
         let find = || match (&self.settings.folder, &self.settings.group) {
             (None, None) => Ok(self.state.join("cache")),
@@ -137,7 +137,7 @@ impl Cache {
         probe().is_ok()
     }
 
-    /// Where it has this content, if it does.
+    /// Opens the object that has this content, if there is one.
     pub fn location_of(&self, digest: Digest, size: u64) -> Option<Location> {
         self.open(digest, size).ok().map(|object| Location::local(&object.path))
     }
@@ -202,7 +202,7 @@ impl Cache {
         stored::publish(path, if self.is_shared() { 0o660 } else { 0o600 }, value)
     }
 
-    /// What is in one of its folders, without temporary files and locks.
+    /// Gives what is in one of its folders, without temporary files and locks.
     fn files(&self, subfolder: &str) -> io::Result<Vec<PathBuf>> {
         let all = self.entries(subfolder)?.into_iter();
         Ok(all

@@ -75,7 +75,7 @@ impl Object {
 }
 
 impl Cache {
-    /// The most recently used first.
+    /// Lists the entries, the most recently used first.
     pub fn list(&self) -> io::Result<Vec<Cached>> {
         let new = |path: PathBuf| {
             let hex = path.file_name()?.to_str()?.split('-').next()?;
@@ -123,14 +123,14 @@ impl Cache {
                 && age.is_none_or(|age| pruning.unused_for.is_some_and(|most| age >= most))
         };
         let (mut removed, rest): (Vec<_>, Vec<_>) = self.list()?.into_iter().partition(is_stale);
-        let residents: Vec<_> = rest.iter().map(Cached::resident).collect();
+        let candidates: Vec<_> = rest.iter().map(Cached::resident).collect();
         let total = |needed| {
-            residents.iter().filter(|r| r.is_needed == needed).map(|r| r.size).sum::<u64>()
+            candidates.iter().filter(|r| r.is_needed == needed).map(|r| r.size).sum::<u64>()
         };
         let allowed = pruning.down_to.unwrap_or(self.settings.limit).0.saturating_sub(total(true));
         let victims = match allowed {
             0 => (0..rest.len()).filter(|at| !rest[*at].is_needed).collect(),
-            _ => evict(&residents, total(false).saturating_sub(allowed)).unwrap_or_default(),
+            _ => evict(&candidates, total(false).saturating_sub(allowed)).unwrap_or_default(),
         };
         removed.extend(victims.into_iter().map(|at| rest[at].clone()));
         if pruning.dry_run {
@@ -152,7 +152,7 @@ impl Cache {
         Ok((removed, self.clear_partials(Duration::ZERO)?))
     }
 
-    /// Reads all of `entry`, and fails with what is wrong. One that has gone meanwhile is not.
+    /// Reads all of `entry`, and fails with what is wrong. One that has gone meanwhile passes.
     pub fn verify(&self, entry: &Cached) -> io::Result<()> {
         match self.open(entry.digest, entry.size) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),

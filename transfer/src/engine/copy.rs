@@ -208,7 +208,7 @@ impl Engine {
         file.run(to, false).await.map(drop)
     }
 
-    /// Where a transfer's single file goes.
+    /// Tells where a transfer's single file goes.
     pub(crate) async fn file_destination(&self, transfer: &Transfer) -> Result<Location> {
         let to = &transfer.destination;
         let host = self.host(to)?;
@@ -485,7 +485,7 @@ impl Copy<'_> {
         }
     }
 
-    /// The path of `at`, if this transfer brings input to this host.
+    /// Gives the path of `at`, if this transfer brings input to this host.
     pub(crate) fn input_path(&self, at: &Location) -> Option<PathBuf> {
         let path = at.local_path().filter(|_| self.purpose == Purpose::Input)?;
         Some(path.components().collect())

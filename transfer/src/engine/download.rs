@@ -155,7 +155,8 @@ impl FileCopy<'_> {
         Some(Outcome::Unchanged(hints))
     }
 
-    /// The hints that the input at `path` has and those that it should have, if it is up to date.
+    /// Gives the hints that the input at `path` has and those that it should have, if it is up to
+    /// date.
     async fn current_hints(&self, path: &Path, present: &FileStat) -> Option<[Hints; 2]> {
         let (store, owned) = (self.engine.hints.clone(), path.to_owned());
         let hints = blocking(move || store.read(&owned)).await.ok()??;

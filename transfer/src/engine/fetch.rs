@@ -32,7 +32,7 @@ const REVIEW: Duration = Duration::from_millis(250);
 pub(crate) trait Sink: Send + Sync + 'static {
     fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()>;
 
-    /// Where a stream may begin, other than at the start of a range.
+    /// Tells where a stream may begin, other than at the start of a range.
     fn alignment(&self) -> u64;
 }
 
@@ -62,7 +62,7 @@ impl Work {
         share.clamp(BATCH / 2, LARGEST_PIECE)
     }
 
-    /// The next piece, and the end of the range that it was cut from.
+    /// Gives the next piece, and the end of the range that it was cut from.
     fn take_front(&self, size: u64) -> Option<(ByteRange, u64)> {
         let mut ranges = lock(&self.ranges);
         let range = ranges.pop_front()?;

@@ -63,7 +63,7 @@ impl Host {
         Slot(permit)
     }
 
-    /// A slot that nobody is waiting for.
+    /// Gives a slot that nobody is waiting for.
     pub(crate) fn spare_slot(&self) -> Option<Slot> {
         self.connections.clone().try_acquire_owned().ok().map(|permit| Slot(Some(permit)))
     }
@@ -95,7 +95,7 @@ impl Host {
         (FAR..Duration::MAX).contains(&*lock(&self.quickest))
     }
 
-    /// How many files it can have under way.
+    /// Tells how many files it can have under way.
     pub(crate) fn capacity(&self) -> usize {
         self.limit.load(Relaxed)
     }
@@ -132,7 +132,7 @@ impl Host {
         }
     }
 
-    /// The label of `version`, if any change of the content is sure to change it.
+    /// Gives the label of `version`, if any change of the content is sure to change it.
     pub(crate) fn identity(&self, version: &Version) -> Option<String> {
         let is_exact = version.stamp.is_some() || !self.endpoint.capabilities().has_rough_versions;
         version.strong_validator().filter(|_| is_exact).and_then(|_| version.label())

@@ -17,7 +17,7 @@ use crate::{Engine, Location, Transfer};
 type Listings = HashMap<PathBuf, Vec<Item>>;
 
 impl Engine {
-    /// The matches, each with its own name as its path. Links among them are followed.
+    /// Gives the matches, each with its own name as its path. Links among them are followed.
     pub(crate) async fn expand(&self, transfer: &Transfer, glob: &str) -> Result<Found> {
         let invalid = |reason| Error::new(Class::Unusable, &transfer.source, reason);
         let choices = braces::expand(glob).map_err(invalid)?;

@@ -28,7 +28,7 @@ impl Peers {
         Self { settings, throttle: Arc::new(Throttle::new(bandwidth)), hosts: Mutex::default() }
     }
 
-    /// What a peer has at `path`, which must be `size` bytes. Asks for nothing yet.
+    /// Gives what a peer has at `path`, which must be `size` bytes. Asks for nothing yet.
     pub fn source(&self, peer: SocketAddr, token: &str, path: &str, size: u64) -> Result<Source> {
         /// Each keeps a connection open, and a job may have thousands of nodes.
         const MOST_HOSTS: usize = 64;

@@ -118,7 +118,7 @@ impl Reader {
         Ok(())
     }
 
-    /// The first bytes of `range`. Empty only at the end of a file of unknown size.
+    /// Gives the first bytes of `range`. Empty only at the end of a file of unknown size.
     pub(crate) async fn next(&mut self, range: ByteRange) -> Result<Bytes> {
         self.request(range).await?;
         let Some(mut open) = self.open.take() else { return Ok(Bytes::new()) };

@@ -17,7 +17,7 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
-    /// The pause before the next try, or `None` if there is to be none.
+    /// Gives the pause before the next try, or `None` if there is to be none.
     pub(crate) fn after(&mut self, error: &Error, host: &Host) -> Option<Duration> {
         if !error.is_temporary() || host.is_given_up() {
             return None;

@@ -36,7 +36,8 @@ pub struct Source {
 }
 
 impl Engine {
-    /// The version that `location` has now. A `patient` caller waits out failures that may pass.
+    /// Gives the version that `location` has now. A `patient` caller waits out failures that may
+    /// pass.
     pub async fn source(&self, location: &Location, patient: bool) -> Result<Source> {
         let host = self.host(location)?;
         let entry = match patient {
@@ -96,7 +97,8 @@ impl Source {
         self.version.strong_validator().is_some() || self.host.settings.peer.is_some()
     }
 
-    /// A name for this version that any change of the content would change, if the source gives one.
+    /// Gives a name for this version that any change of the content would change, if the source
+    /// gives one.
     #[doc(hidden)]
     pub fn identity(&self) -> Option<String> {
         self.host.identity(&self.version)
@@ -108,12 +110,12 @@ impl Source {
         self.version.has_validator_of(validator)
     }
 
-    /// The permission bits, if the protocol has them.
+    /// Gives the permission bits, if the protocol has them.
     pub fn mode(&self) -> Option<u32> {
         self.mode
     }
 
-    /// The bytes that [`fetch`](Self::fetch) has brought so far.
+    /// Gives the bytes that [`fetch`](Self::fetch) has brought so far.
     pub fn fetched(&self) -> u64 {
         self.fetched
     }

@@ -54,7 +54,8 @@ impl FileCopy<'_> {
         }
     }
 
-    /// The size, if the destination is known to hold this very version already. In doubt it is sent.
+    /// Gives the size, if the destination is known to hold this very version already. In doubt it
+    /// is sent.
     async fn is_there(&self, target: &Host, to: &Location) -> Option<u64> {
         let source = &self.sources[0];
         // A checksum asks for proof, which only sending it gives.

@@ -111,7 +111,7 @@ impl Engine {
         Ok(entry)
     }
 
-    /// The entries of `folder`, sorted, with names that are safe to join to a path.
+    /// Gives the entries of `folder`, sorted, with names that are safe to join to a path.
     pub(crate) async fn children(&self, folder: &Item) -> Result<Vec<Item>> {
         let source = &folder.sources[0];
         // The folder has just been seen, so this is no absence that `optional=yes` could skip.

@@ -88,7 +88,7 @@ pub(crate) struct Version {
 }
 
 impl Version {
-    /// Where a time in whole seconds is all that tells versions apart.
+    /// Makes a version for a server where a time in whole seconds is all that tells versions apart.
     fn dated(size: Option<u64>, seconds: Option<i64>) -> Self {
         Self {
             size,
@@ -98,12 +98,12 @@ impl Version {
         }
     }
 
-    /// The validator, unless it is a weak entity tag, which different bytes may share.
+    /// Gives the validator, unless it is a weak entity tag, which different bytes may share.
     pub(crate) fn strong_validator(&self) -> Option<&str> {
         self.validator.as_deref().filter(|validator| !validator.starts_with("W/"))
     }
 
-    /// What a file's hints keep of it: the validator, then the stamp if there is one.
+    /// Gives what a file's hints keep of it: the validator, then the stamp if there is one.
     pub(crate) fn label(&self) -> Option<String> {
         let validator = self.validator.as_ref()?;
         Some(match &self.stamp {
@@ -177,7 +177,7 @@ pub(crate) trait Endpoint: Send + Sync {
         None
     }
 
-    /// The target, or `None` if something other than a link has this name.
+    /// Gives the target, or `None` if something other than a link has this name.
     async fn read_link(&self, at: &Location) -> Result<Option<OsString>> {
         self.stat(at).await.map(|_| None)
     }
@@ -257,7 +257,7 @@ pub(crate) struct Capabilities {
     pub pushes: bool,
 }
 
-/// The validator with which a version's label begins.
+/// Gives the validator with which a version's label begins.
 pub(crate) fn validator_in(label: &str) -> &str {
     label.split_once(STAMP_MARK).map_or(label, |(validator, _)| validator)
 }
@@ -266,7 +266,7 @@ fn unsupported(location: &Location, what: &str) -> Error {
     Error::new(Class::Unusable, location, format!("{what} is not supported"))
 }
 
-/// A hidden sibling that no other upload uses.
+/// Gives a hidden sibling that no other upload uses.
 pub(crate) fn temp_name_for(file: &Location) -> Result<Location> {
     let temp = file
         .parent()

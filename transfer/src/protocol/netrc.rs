@@ -48,8 +48,8 @@ impl Netrc {
         Self { entries }
     }
 
-    /// The entry that names `host`, for `user` if one is given. The `default` entry is not used: it
-    /// would hand a password to any host that a script or a redirect names.
+    /// Gives the entry that names `host`, for `user` if one is given. The `default` entry is not
+    /// used: it would hand a password to any host that a script or a redirect names.
     pub(super) fn login(&self, host: &str, user: Option<&str>) -> Option<&Login> {
         let fits = |(machine, login): &&(Option<String>, Login)| {
             machine.as_ref().is_some_and(|machine| machine.eq_ignore_ascii_case(host))

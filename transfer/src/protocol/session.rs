@@ -34,7 +34,7 @@ pub(super) type Handle = Bytes;
 /// The server takes requests in the order in which they are made.
 pub(super) trait Session: Send + Sync + 'static {
     fn is_alive(&self) -> bool;
-    /// The most that one read or write may carry.
+    /// Gives the most that one read or write may carry.
     fn chunk(&self) -> u64;
     fn stat(&self, at: &Location, follows: bool) -> Answer<Entry>;
     /// Links have no targets yet.
@@ -62,7 +62,7 @@ pub(super) trait Session: Send + Sync + 'static {
         false
     }
 
-    /// The server's own reckoning, if it has one.
+    /// Gives the server's own reckoning, if it has one.
     fn md5(&self, _file: &Location) -> Option<Answer<String>> {
         None
     }

@@ -9,7 +9,8 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
-/// The system's authorities, those of `$X509_CERT_DIR`, and those in the `extra` files and folders.
+/// Gives the system's authorities, those of `$X509_CERT_DIR`, and those in the `extra` files and
+/// folders.
 pub(crate) fn trusting(extra: &[PathBuf]) -> Result<ClientConfig, String> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);

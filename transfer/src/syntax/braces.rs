@@ -3,8 +3,8 @@
 /// More would make matching slow, and are surely a mistake.
 const MOST: usize = 4096;
 
-/// The patterns that `pattern` stands for, in a shell's order. Braces without a comma or a range
-/// are ordinary characters, as is anything between square brackets.
+/// Gives the patterns that `pattern` stands for, in a shell's order. Braces without a comma or a
+/// range are ordinary characters, as is anything between square brackets.
 pub(crate) fn expand(pattern: &str) -> Result<Vec<String>, String> {
     let (mut done, mut open) = (Vec::new(), vec![pattern.to_owned()]);
     if pattern.matches('{').count() > 64 {
@@ -26,7 +26,7 @@ pub(crate) fn expand(pattern: &str) -> Result<Vec<String>, String> {
     Ok(done)
 }
 
-/// Where the first group starts, its choices, and where it ends.
+/// Tells where the first group starts, its choices, and where it ends.
 fn first_group(pattern: &str) -> Option<(usize, Vec<String>, usize)> {
     let marks = marks(pattern);
     marks.iter().enumerate().filter(|(_, mark)| mark.1 == b'{').find_map(|(first, &(start, _))| {
@@ -47,7 +47,7 @@ fn first_group(pattern: &str) -> Option<(usize, Vec<String>, usize)> {
     })
 }
 
-/// The braces and commas outside square brackets, with their positions.
+/// Gives the braces and commas outside square brackets, with their positions.
 fn marks(pattern: &str) -> Vec<(usize, u8)> {
     let (bytes, mut marks, mut at) = (pattern.as_bytes(), Vec::new(), 0);
     while let Some(&byte) = bytes.get(at) {

@@ -105,7 +105,7 @@ impl Filter {
         !heights.any(|(height, path)| self.excludes(path, height > 0)) && self.includes(path, true)
     }
 
-    /// A sentence for each pattern that nothing has matched so far.
+    /// Gives a sentence for each pattern that nothing has matched so far.
     pub(crate) fn unmatched(&self) -> impl Iterator<Item = String> {
         let rules = [("include", &self.include), ("exclude", &self.exclude)].into_iter();
         let rules = rules.flat_map(|(key, rules)| rules.iter().map(move |rule| (key, rule)));

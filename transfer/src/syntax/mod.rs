@@ -52,7 +52,7 @@ impl Operand {
         OsStr::from_bytes(&self.bytes)
     }
 
-    /// The parts of the path from the first with a wildcard on, as a pattern.
+    /// Gives the parts of the path from the first with a wildcard on, as a pattern.
     fn glob(&self, location: &Location) -> Option<String> {
         let is_uri = split_scheme(&self.bytes).is_some();
         let start = match split_scheme(&self.bytes) {
@@ -344,12 +344,12 @@ impl Transfer {
         self.optional
     }
 
-    /// The number of parts at the end of the source that the glob stands for.
+    /// Gives the number of parts at the end of the source that the glob stands for.
     pub(crate) fn glob_depth(&self) -> usize {
         self.glob.as_ref().map_or(0, |glob| glob.split('/').count())
     }
 
-    /// The locations at or below which it reads.
+    /// Gives the locations at or below which it reads.
     pub fn reads(&self) -> impl Iterator<Item = Location> {
         let base =
             (0..self.glob_depth()).fold(self.source.clone(), |at, _| at.parent().unwrap_or(at));

@@ -61,8 +61,8 @@ pub(super) struct Forecast {
 }
 
 impl Forecast {
-    /// The first that fits. Finding the best order is NP-hard, so only the two that suit shared
-    /// input and long pipelines are tried. `Err` has the one that comes closest.
+    /// Gives the first that fits. Finding the best order is NP-hard, so only the two that suit
+    /// shared input and long pipelines are tried. `Err` has the one that comes closest.
     pub(super) fn find(progress: &Progress<'_>, budget: u64) -> Result<Self, Box<Self>> {
         let mut closest: Option<Self> = None;
         for refetches in [false, true] {
@@ -126,13 +126,13 @@ impl Forecast {
         Self { order, steps, next: 0, levels, spans, refetches }
     }
 
-    /// The task at which most room is in use, and how much.
+    /// Gives the task at which most room is in use, and how much.
     pub(super) fn peak(&self) -> (Option<usize>, u64) {
         let (step, level) = self.levels.maximum();
         (self.order.get(step).copied(), level)
     }
 
-    /// The first task that has not started.
+    /// Gives the first task that has not started.
     pub(super) fn head(&mut self, progress: &Progress<'_>) -> Option<usize> {
         while progress.stages[*self.order.get(self.next)?] != Stage::Pending {
             self.next += 1;

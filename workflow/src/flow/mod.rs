@@ -41,8 +41,8 @@ pub(crate) struct Flow<'a> {
     pub given_up: Vec<usize>,
 }
 
-/// The most room that the workflow takes one task at a time, and whether sources are then fetched
-/// more than once.
+/// Gives the most room that the workflow takes one task at a time, and whether sources are then
+/// fetched more than once.
 pub(crate) fn fit(workflow: &Workflow, budget: u64) -> Result<(u64, bool), Error> {
     let refuse = |line, what: String| {
         let message = format!("{what}, and the budget is {}", Size(budget));
@@ -210,8 +210,8 @@ impl<'a> Flow<'a> {
         }
     }
 
-    /// The ready task with the least unmet need, of those that leave the others a way to finish.
-    /// Its sources that are not present have their room, and are to be fetched.
+    /// Gives the ready task with the least unmet need, of those that leave the others a way to
+    /// finish. Its sources that are not present have their room, and are to be fetched.
     pub(crate) fn admit(&mut self) -> Option<usize> {
         if self.forecast.is_none() {
             self.replan();

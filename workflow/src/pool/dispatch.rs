@@ -43,7 +43,7 @@ impl Waiting {
     }
 }
 
-/// A place among the first `window` of `queue`, and one of the `free` workers.
+/// Gives a place among the first `window` of `queue`, and one of the `free` workers.
 pub(super) fn choose(
     policy: Dispatch,
     (queue, window): (&VecDeque<Waiting>, usize),

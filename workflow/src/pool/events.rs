@@ -15,7 +15,7 @@ pub(crate) enum News {
     Ended(Report),
     /// No copy is left on a worker or on scratch.
     Lost(usize),
-    /// With why, unless it was dismissed.
+    /// A worker has ended, for this reason unless it was dismissed.
     Gone(u64, Option<String>),
 }
 

@@ -121,12 +121,12 @@ impl<'a> Pool<'a> {
         std::fs::remove_file(token_file(record)).ignore_error();
     }
 
-    /// How many tasks it should have been given, to choose well.
+    /// Tells how many tasks it should have been given, to choose well.
     pub(crate) fn admission_window(&self) -> usize {
         self.settings.window.get() + self.settings.most_workers.get().saturating_mul(self.slots)
     }
 
-    /// How many more workers its tasks call for.
+    /// Tells how many more workers its tasks call for.
     pub(crate) fn shortage(&self) -> usize {
         let tasks = self.queue.len()
             + self.members.values().map(|member| member.running.len()).sum::<usize>();

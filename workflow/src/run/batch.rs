@@ -109,6 +109,7 @@ impl<'a> Batch<'a> {
         let mut command = Command::new(&words[0]);
         command
             .args(&words[1..])
+            .envs(restage_base::logging::for_child())
             .process_group(0)
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
@@ -128,8 +129,8 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// The reports that are on file, and one for each that has ended without. A scheduler that does
-    /// not answer is asked again later.
+    /// Gives the reports that are on file, and one for each that has ended without. A scheduler
+    /// that does not answer is asked again later.
     pub(super) async fn poll(&mut self) -> Vec<Report> {
         if let Some(cluster) = self
             .cluster
@@ -189,7 +190,7 @@ impl<'a> Batch<'a> {
         ["task", "result", "claim"]
             .map(|extension| fs::remove_file(task_file(&self.record, serial, extension)))
             .into_iter()
-            .for_each(IgnoreError::ignore_error);
+            .for_each(|result| result.ignore_error());
     }
 
     /// Does not wait for them to end.

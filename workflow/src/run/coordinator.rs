@@ -68,7 +68,7 @@ pub(super) struct Coordinator<'a> {
     pub failed_starts: u32,
     pub refusals: Refusals,
     pub failure_stats: FailureStats,
-    pub loans: HashMap<u64, ExtraSpace>,
+    pub extra_space: HashMap<u64, ExtraSpace>,
     /// This holds for each item the seconds that it would take to make again.
     pub work: HashMap<usize, f64>,
     pub sizes: HashMap<usize, u64>,
@@ -88,7 +88,7 @@ impl<'a> Coordinator<'a> {
         let processors = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let (programs, transfers, awaiting, jobs_due, transfers_due, failed_sources) =
             Default::default();
-        let (tries, failure_stats, loans, work, sizes, made_after) = Default::default();
+        let (tries, failure_stats, extra_space, work, sizes, made_after) = Default::default();
         let mut coordinator = Self {
             pool: settings
                 .pool
@@ -120,7 +120,7 @@ impl<'a> Coordinator<'a> {
             failed_sources,
             tries,
             failure_stats,
-            loans,
+            extra_space,
             work,
             sizes,
             made_after,

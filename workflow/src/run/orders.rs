@@ -131,7 +131,7 @@ impl<'a> Coordinator<'a> {
         self.submit(serial, Action::Job(job), &task.name, Queue::Compute(script, watched)).await
     }
 
-    /// What the recovery daemon is to keep whole of a source while a job waits.
+    /// Gives what the recovery daemon is to keep whole of a source while a job waits.
     fn watched(&self, item: usize) -> Vec<Input> {
         let folder = self.folders.item(&self.workflow.item_name(item));
         let (manifest, data) = (
@@ -182,7 +182,7 @@ impl<'a> Coordinator<'a> {
             output: mount.output.map(|item| self.output(mount, item, &mut extra)),
         };
         let mounts = task.mounts.iter().map(mount).collect();
-        self.loans.insert(serial, extra);
+        self.extra_space.insert(serial, extra);
         let interpreter =
             workflow.programs[*program].script.iter().flat_map(|script| script.interpreter());
         Job {
@@ -206,7 +206,7 @@ impl<'a> Coordinator<'a> {
             .filter(|_| self.pool.is_none())
             .map(|base| self.sizes.get(&base).copied().unwrap_or(limit));
         let is_on_trial = !self.failure_stats.knows_cost()
-            && self.loans.values().any(|extra| extra.may_replicate);
+            && self.extra_space.values().any(|extra| extra.may_replicate);
         let replication_cost = self
             .failure_stats
             .replication_cost(extra.earlier_work)

@@ -10,7 +10,7 @@ use crate::task::spec::{Outcome, Report, Success};
 
 /// How often a task may be cut short, or find its input lost, before it counts as failed.
 const MOST_INTERRUPTIONS: u32 = 5;
-const MOST_STILLBORN: u32 = 3;
+const MOST_FAILED_STARTS: u32 = 3;
 
 impl Coordinator<'_> {
     pub(super) async fn hear(&mut self, all: Vec<News>) -> Result<(), Error> {
@@ -49,7 +49,7 @@ impl Coordinator<'_> {
             (Some(worker), Some(pool)) if pool.acknowledge(worker, serial) => {}
             _ => self.batch.forget(serial),
         }
-        let extra = self.loans.remove(&serial).unwrap_or_default();
+        let extra = self.extra_space.remove(&serial).unwrap_or_default();
         self.flow.repay(extra.bytes);
         match what {
             WorkKind::Worker => return self.miss_worker(serial, outcome),
@@ -87,7 +87,7 @@ impl Coordinator<'_> {
         let most = self.settings.pool.as_ref().map_or(0, |pool| pool.most_workers.get() as u32);
         match outcome {
             Outcome::Interrupted(how)
-                if self.failed_starts >= MOST_STILLBORN.saturating_mul(most) =>
+                if self.failed_starts >= MOST_FAILED_STARTS.saturating_mul(most) =>
             {
                 let log = restage_base::printable(self.folders.record.join("jobs.out"));
                 Err(Error::Failed(format!(

@@ -115,7 +115,7 @@ async fn check_namespaces(workflow: &Workflow, user_runs: &UserRuns) -> Result<(
     Err(workflow.text.refuse(mount.line, reason.trim().trim_start_matches("error: "), None))
 }
 
-/// What the site allows, of what the user asks for or else of the room that there is.
+/// Gives what the site allows, of what the user asks for or else of the room that there is.
 fn budget(settings: &Settings, user_runs: &UserRuns, work: &Path) -> u64 {
     let room = || {
         let existing = work.ancestors().find(|folder| FileKind::of(folder).is_some())?;

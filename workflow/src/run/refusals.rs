@@ -50,7 +50,7 @@ impl Coordinator<'_> {
         let what = self.journal.history.out[&serial].what;
         self.journal.add(Entry::Ended { serial, done: None })?;
         self.batch.forget(serial);
-        self.flow.repay(self.loans.remove(&serial).unwrap_or_default().bytes);
+        self.flow.repay(self.extra_space.remove(&serial).unwrap_or_default().bytes);
         match what {
             WorkKind::Worker => {}
             WorkKind::Task(task) if self.workflow.tasks[task].is_job() => {

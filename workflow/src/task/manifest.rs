@@ -79,7 +79,7 @@ pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(mode & 0o777))
 }
 
-/// A clone, where the file system has them.
+/// Makes a clone where the file system has them, and else a copy.
 fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> io::Result<()> {
     let source = open_regular(from).map_err(|error| stored::with_path(from, error))?.0;
     let mut copy: File = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;

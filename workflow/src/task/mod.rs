@@ -85,10 +85,11 @@ pub(crate) fn save_environment(record: &Path) -> io::Result<()> {
         }
         _ => (name, value),
     };
-    SavedEnvironment::of(record).write(kept.map(absolute))
+    let log = restage_base::logging::for_child().map(|(name, value)| (name.into(), value.into()));
+    SavedEnvironment::of(record).write(kept.map(absolute).chain(log))
 }
 
-/// The variables of whoever runs the workflow. `None` once it is over.
+/// Gives the variables of whoever runs the workflow. `None` once it is over.
 pub fn saved_environment(record: &Path) -> io::Result<Option<Vec<(OsString, OsString)>>> {
     SavedEnvironment::of(record).read()
 }

@@ -24,7 +24,7 @@ pub(crate) trait InputSource: Send + Sync + 'static {
 
     fn find(&self, file: &Entry) -> PathBuf;
 
-    /// The item's folder, if a job may take it away and write on it.
+    /// Gives the item's folder, if a job may take it away and write on it.
     fn folder(&self) -> Option<&Path>;
 
     /// A job has written to the file that was found at `path`.

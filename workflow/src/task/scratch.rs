@@ -18,7 +18,7 @@ pub(crate) struct Stored {
 }
 
 impl Stored {
-    /// The item, or else its replica.
+    /// Gives the item, or else its replica.
     pub(crate) fn open(folders: &Folders, item: &ItemRef) -> Option<Self> {
         let open = |(folder, is_replica): (PathBuf, bool)| {
             Some(Self { manifest: Manifest::of_whole(&folder)?, folder, is_replica })

@@ -109,7 +109,7 @@ fn lay_out(path: &Path, request: &Layout, healthy: &Osts) -> io::Result<()> {
     }
 }
 
-/// The folder's, else that of the file system's root, with `striping` on top.
+/// Gives the folder's, else that of the file system's root, with `striping` on top.
 fn default_layout(folder: &Path, striping: Striping) -> Layout {
     let real = crate::real_path(folder).unwrap_or_else(|_| folder.into());
     let root =

@@ -33,7 +33,7 @@ impl Guard {
         Self(layout.map(|bytes| (mount, Layout::decode(&bytes).ok())))
     }
 
-    /// The file's OSTs that are lost, or all that are if its layout is unknown.
+    /// Gives the file's OSTs that are lost, or all that are if its layout is unknown.
     pub fn lost(&self, age: Duration) -> io::Result<Osts> {
         Ok(match &self.0 {
             None => Osts::new(),

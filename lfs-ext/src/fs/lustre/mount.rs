@@ -148,7 +148,7 @@ impl Mount {
         table.split(|byte| *byte == b'\n').filter_map(client).collect()
     }
 
-    /// The file system's name.
+    /// Gives the file system's name.
     pub fn name(&self) -> &str {
         &self.name
     }

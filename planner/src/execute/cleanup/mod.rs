@@ -138,7 +138,7 @@ impl UserRuns {
         .await)
     }
 
-    /// What other runs have staged in and meant to remove.
+    /// Gives what other runs have staged in and meant to remove.
     fn deferred_cleanups(&self, own: &Run) -> Vec<(Run, Left)> {
         let mut names = RealNames::default();
         let open = |entry: io::Result<fs::DirEntry>| {

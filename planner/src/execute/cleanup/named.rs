@@ -99,7 +99,8 @@ fn add(
     }
 }
 
-/// The text of `word`. If some of it is a pattern or cannot be known, only the folder before that.
+/// Gives the text of `word`. If some of it is a pattern or cannot be known, only the folder before
+/// that.
 fn known_start(word: &Word, scope: &Scope, at: usize, start: Start<'_>) -> Vec<u8> {
     let any_task: Environment = INDEX_NAMES.iter().map(|name| (name.into(), "*".into())).collect();
     let text = |part: &Part| match scope.evaluate(std::slice::from_ref(part), at, start) {

@@ -197,7 +197,7 @@ impl Commands {
         })
     }
 
-    /// The line that starts with the name of a file that is data, not a program.
+    /// Gives the line that starts with the name of a file that is data, not a program.
     pub(crate) fn line_that_runs_data(
         &self,
         variables: &Variables<'_>,

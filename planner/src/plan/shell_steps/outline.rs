@@ -9,7 +9,7 @@ use crate::script::words::{self, Grammar, Part, Word};
 pub(crate) struct Outline {
     /// Whether all that came before has ended where this line starts.
     pub starts_afresh: bool,
-    /// Or the reason why the line cannot be taken apart.
+    /// An error is the reason why the line cannot be taken apart.
     pub commands: Result<Vec<Simple>, &'static str>,
 }
 

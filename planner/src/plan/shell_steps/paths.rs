@@ -100,8 +100,8 @@ pub(crate) fn refuse_dashless_arrow(
     Ok(())
 }
 
-/// The variables that stand for a whole part of a path in a command that removes files, such as
-/// `RUN` in `rm -rf $SCRATCH/$RUN`.
+/// Gives the variables that stand for a whole part of a path in a command that removes files, such
+/// as `RUN` in `rm -rf $SCRATCH/$RUN`.
 pub(crate) fn removal_components(words: &[Word]) -> Vec<&str> {
     let has =
         |start: &[u8]| words.iter().filter_map(Word::plain).any(|word| word.starts_with(start));

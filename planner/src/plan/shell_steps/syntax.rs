@@ -10,7 +10,7 @@ use restage_base::printable;
 use super::Commands;
 
 impl Commands {
-    /// The line and the complaint, if bash cannot parse the commands.
+    /// Gives the line and the complaint, if bash cannot parse the commands.
     pub(crate) fn check_syntax(&self) -> Option<(usize, String)> {
         let text = bstr::join("\n", self.lines.iter().map(|line| line.text.as_bytes()));
         let mut bash = Command::new("bash");

@@ -95,7 +95,7 @@ impl Demand {
         needs
     }
 
-    /// Why no wait would ever make room for it.
+    /// Tells why no wait would ever make room for it.
     pub(crate) async fn hopeless(&self, settings: &AdmissionSettings) -> Option<String> {
         let mut disks = Disks::default();
         for (pool, bytes) in super::policy::totals(&self.needs(0, &mut disks)) {

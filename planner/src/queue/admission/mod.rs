@@ -138,7 +138,7 @@ impl QueueView<'_> {
         Ok(stored::write(&run.folder().join("admission.json"), &decision, Durability::Cached)?)
     }
 
-    /// What a held stage-in waits for, if that is its admission.
+    /// Gives what a held stage-in waits for, if that is its admission.
     pub(crate) fn admission_wait(&self, run: &Run) -> Option<String> {
         let place = |pool| match pool {
             Resource::Budget { .. } => "your scratch budget",

@@ -136,7 +136,7 @@ impl Use {
         self.bytes.get(&pool).copied().unwrap_or(0)
     }
 
-    /// What `needs` would add to each pool, in the pools' order.
+    /// Gives what `needs` would add to each pool, in the pools' order.
     fn growth(&self, needs: &[Need]) -> Vec<(Resource, u64)> {
         let mut alone = Self::default();
         for need in needs.iter().filter(|need| need.bytes > 0) {
@@ -159,7 +159,7 @@ impl Use {
     }
 }
 
-/// What `needs` take of each pool.
+/// Gives what `needs` take of each pool.
 pub(super) fn totals(needs: &[Need]) -> Vec<(Resource, u64)> {
     Use::default().growth(needs)
 }

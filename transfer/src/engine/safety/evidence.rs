@@ -58,7 +58,7 @@ impl Engine {
         }
     }
 
-    /// The same without moving the data, if one file is large and the other's server can hash.
+    /// Compares without moving the data, if one file is large and the other's server can hash.
     pub(crate) async fn compare_on_server(
         &self,
         a: &Location,
@@ -155,8 +155,8 @@ fn reading_unchanged<T>(
     }
 }
 
-/// The path that `location` has on this host, or would have if its SSH server shared this host's
-/// file systems. Links are resolved as far as the path exists.
+/// Gives the path that `location` has on this host, or would have if its SSH server shared this
+/// host's file systems. Links are resolved as far as the path exists.
 pub fn local_view(location: &Location) -> Option<PathBuf> {
     let path = match location.local_path() {
         Some(path) => path,

@@ -23,7 +23,7 @@ pub(crate) struct Stranded {
 }
 
 impl Engine {
-    /// The target, or `None` if something other than a link has this name.
+    /// Gives the target, or `None` if something other than a link has this name.
     pub(crate) async fn read_link(&self, at: &Location) -> Result<Option<OsString>> {
         let host = self.host(at)?;
         host.with_retries(|| host.endpoint.read_link(at)).await
@@ -75,7 +75,7 @@ impl Copy<'_> {
         Ok(())
     }
 
-    /// Why what is at `to` stays. `present` is its target, which anything but a link lacks.
+    /// Tells why what is at `to` stays. `present` is its target, which anything but a link lacks.
     async fn objection(
         &self,
         from: &Location,
@@ -148,7 +148,8 @@ impl Copy<'_> {
         }
     }
 
-    /// The path below the destination that the link leads to, unless it leaves what is copied.
+    /// Gives the path below the destination that the link leads to, unless it leaves what is
+    /// copied.
     fn target_within(&self, link: &Item, target: &OsString) -> Option<PathBuf> {
         let inner = walk(link.path.parent()?, target.as_ref()).filter(|path| path.is_relative())?;
         // The folders that a glob has matched need not have been neighbours.

@@ -53,7 +53,7 @@ impl Engine {
         }
     }
 
-    /// The real path of `location`, if it lies on this host, under whichever host's name.
+    /// Gives the real path of `location`, if it lies on this host, under whichever host's name.
     #[doc(hidden)]
     pub async fn local_place(&self, location: &Location) -> Option<PathBuf> {
         let owned = location.clone();

@@ -128,7 +128,7 @@ impl Copy<'_> {
         Ok(())
     }
 
-    /// The file at `to`, if there is one and it is `source` under this name or another.
+    /// Gives the file at `to`, if there is one and it is `source` under this name or another.
     async fn source_at(&self, source: &Location, to: &Location) -> Result<Option<Entry>> {
         let is_named_so = self.is_same_place(source, to).await;
         if (!is_named_so && source.name() != to.name())

@@ -23,12 +23,12 @@ pub trait Safeguard: Sync {
         Protection::None
     }
 
-    /// The reason why this host's file `path` may be copied, but not over another file.
+    /// Gives the reason why this host's file `path` may be copied, but not over another file.
     async fn doubt(&self, _path: &Path) -> Option<String> {
         None
     }
 
-    /// How this host's file or link `path` came here, if it was staged in.
+    /// Tells how this host's file or link `path` came here, if it was staged in.
     async fn origin(&self, _path: &Path) -> Option<Staged> {
         None
     }

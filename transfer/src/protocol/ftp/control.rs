@@ -155,7 +155,7 @@ impl Control {
         replies.try_into().map_err(|_| io::ErrorKind::UnexpectedEof.into())
     }
 
-    /// The command that asks for a data port.
+    /// Gives the command that asks for a data port.
     pub(super) fn passive(&self) -> Vec<u8> {
         if self.peer.is_ipv6() { "EPSV" } else { "PASV" }.into()
     }

@@ -11,8 +11,9 @@ use crate::protocol::{Entry, EntryKind, Version};
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
-/// Why a listing is incomplete, if its closing reply says so although its code means success.
-/// Pure-FTPd stops at 10,000 names in this way, and vsftpd sends a folder that it cannot open as empty.
+/// Tells why a listing is incomplete, if its closing reply says so although its code means success.
+/// Pure-FTPd stops at 10,000 names in this way, and vsftpd sends a folder that it cannot open as
+/// empty.
 pub(super) fn shortfall(reply: &[u8]) -> Option<String> {
     // The reply may quote the folder's name, so single words would be too little.
     const SIGNS: [&str; 5] = [
@@ -71,7 +72,7 @@ pub(super) fn facts(line: &[u8]) -> Option<(OsString, Entry)> {
     ))
 }
 
-/// A line as `ls -l` or DOS writes it. Its time is too rough to tell versions apart.
+/// Reads a line as `ls -l` or DOS writes it. Its time is too rough to tell versions apart.
 pub(super) fn long(line: &[u8]) -> Option<(OsString, Entry)> {
     let text = line.to_str().ok();
     let Some(file) = text.and_then(ordinary) else { return unix(line) };

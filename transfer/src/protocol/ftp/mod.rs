@@ -64,7 +64,7 @@ impl PooledConnection {
         opened.map_err(|reply| refusal(&self.at, &reply))
     }
 
-    /// The reply that ends a transfer.
+    /// Gives the reply that ends a transfer.
     async fn closing(&mut self) -> Result<()> {
         let reply = self.control.reply().await.map_err(|error| self.broken(error))?;
         self.accept(&reply)

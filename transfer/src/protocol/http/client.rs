@@ -76,7 +76,7 @@ impl Client {
         Err(Error::new(Class::Unusable, at, "it redirects in a loop"))
     }
 
-    /// A `PUT`. It may take any time, as long as the body keeps moving.
+    /// Sends a `PUT`. It may take any time, as long as the body keeps moving.
     pub(super) async fn upload(
         &self,
         at: &Location,

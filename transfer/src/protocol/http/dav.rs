@@ -12,8 +12,9 @@ use url::Url;
 use crate::location::is_name;
 use crate::protocol::{Entry, EntryKind, Version};
 
-/// What lies directly below `folder`, and the folder itself as `.`. An error is the reason why the
-/// answer cannot be taken for complete. With `is_unescaped`, a `%` in an address stands for itself.
+/// Gives what lies directly below `folder`, and the folder itself as `.`. An error is the reason
+/// why the answer cannot be taken for complete. With `is_unescaped`, a `%` in an address stands for
+/// itself.
 pub(super) fn entries(
     answer: &[u8],
     folder: &Url,

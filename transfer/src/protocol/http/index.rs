@@ -24,8 +24,9 @@ pub(super) fn is_automatic(page: &[u8]) -> bool {
     TITLES.iter().any(|title| start.contains_str(title)) || start.contains_str("<pre>\n</pre>")
 }
 
-/// The links of `page` that lead directly below `folder`. Parents, sort orders and other sites
-/// are not among them. An error is the reason why the page cannot be taken for a complete listing.
+/// Gives the links of `page` that lead directly below `folder`. Parents, sort orders and other
+/// sites are not among them. An error is the reason why the page cannot be taken for a complete
+/// listing.
 pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)>, &'static str> {
     let parent: Vec<u8> = percent_decode_str(folder.path()).collect();
     let mut found = BTreeMap::new();
@@ -79,7 +80,7 @@ pub(super) fn is_unfinished(page: &[u8]) -> bool {
     page.contains_str("<html") && !page.contains_str("</html")
 }
 
-/// The `href` of each `<a>`.
+/// Gives the `href` of each `<a>`.
 fn links(page: &[u8]) -> impl Iterator<Item = &[u8]> {
     page.find_iter("<").filter_map(|start| {
         let [b'a' | b'A', blank, rest @ ..] = &page[start + 1..] else { return None };

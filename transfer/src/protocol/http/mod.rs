@@ -101,7 +101,7 @@ impl Http {
         Ok(None)
     }
 
-    /// The entry of `at`, if WebDAV calls it a folder.
+    /// Gives the entry of `at`, if WebDAV calls it a folder.
     async fn collection(&self, at: &Location) -> Result<Option<Entry>> {
         Ok(match self.properties(at, 0).await?.as_deref() {
             Some([(_, entry @ Entry { kind: EntryKind::Folder, .. })]) => Some(entry.clone()),

@@ -48,7 +48,7 @@ pub(super) fn version(response: &Response) -> Version {
     }
 }
 
-/// The range sent, and the size of the file.
+/// Gives the range sent, and the size of the file.
 pub(super) fn content_range(response: &Response) -> Option<(ByteRange, Option<u64>)> {
     let text = header(response, CONTENT_RANGE)?.strip_prefix("bytes")?;
     let (range, size) = text.trim_start_matches([' ', '=']).split_once('/')?;
@@ -107,7 +107,7 @@ fn header(response: &Response, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok().map(str::trim)
 }
 
-/// The major and minor version, if the server is XRootD. Version 5.5 escapes no name in its
+/// Gives the major and minor version, if the server is XRootD. Version 5.5 escapes no name in its
 /// listings, and reads no escape in the destination of a `MOVE`.
 pub(super) fn xrootd_version(response: &Response) -> Option<(u32, u32)> {
     let server = response.headers().get(reqwest::header::SERVER)?.to_str().ok()?;

@@ -31,7 +31,7 @@ impl Profile {
         }
     }
 
-    /// The first of `variables` that is set, else the profile's `key`.
+    /// Gives the first of `variables` that is set, else the profile's `key`.
     pub(super) fn get(&self, variables: &[&str], key: &str) -> Option<String> {
         variables.iter().find_map(|name| variable(name)).or_else(|| self.0.get(key).cloned())
     }

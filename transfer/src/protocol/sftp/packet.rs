@@ -71,7 +71,7 @@ pub(super) enum Reply {
     Refused(Refusal),
 }
 
-/// A packet without its length. `None` if it is malformed.
+/// Reads a packet, without its length. `None` if it is malformed.
 pub(super) fn parse(mut packet: Bytes) -> Option<(u32, Reply)> {
     let (kind, id) = (packet.try_get_u8().ok()?, packet.try_get_u32().ok()?);
     let reply = match kind {

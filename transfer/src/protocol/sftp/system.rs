@@ -50,7 +50,7 @@ pub(super) fn ssh(host: &Location, options: &[String]) -> Command {
     command
 }
 
-/// The ciphers that the configuration allows, the fast ones first.
+/// Gives the ciphers that the configuration allows, the fast ones first.
 async fn ciphers(host: &Location) -> Option<String> {
     let output = ssh(host, &["-G".into()]).stdin(Stdio::null()).output().await.ok()?.stdout;
     let settings = String::from_utf8_lossy(&output);

@@ -67,7 +67,7 @@ impl Known {
 }
 
 impl<'a> Arguments<'a> {
-    /// The values of the options called any of `names`.
+    /// Gives the values of the options called any of `names`.
     pub(crate) fn values(&self, names: &[&str]) -> impl Iterator<Item = &'a OsStr> {
         self.options.iter().filter(|(name, _)| names.contains(name)).map(|(_, value)| *value)
     }
