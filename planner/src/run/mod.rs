@@ -182,7 +182,10 @@ impl Run {
     }
 
     pub(crate) fn save(&self) -> io::Result<()> {
-        stored::write(&self.folder.join("run.json"), &self.record, Durability::Synced)
+        // Until a first submission is complete, its jobs are held and a crash costs nothing.
+        let is_provisional = self.record.submitter.is_some() && self.record.attempt == 1;
+        let durability = if is_provisional { Durability::Cached } else { Durability::Synced };
+        stored::write(&self.folder.join("run.json"), &self.record, durability)
     }
 
     /// Lets the compute job's id lead here at once, without a search of all runs.
