@@ -86,8 +86,12 @@ impl<'a> StageOut<'a> {
         store: &HintStore,
         is_in_doubt: bool,
     ) -> io::Result<Self> {
-        let sources: std::collections::HashSet<_> = plan.local_sources(Phase::Out).collect();
+        let mut sources: std::collections::HashSet<_> = plan.local_sources(Phase::Out).collect();
         let (mut names, mut inputs) = (RealNames::default(), HashMap::new());
+        // The job may have put a link in the place of an input that a transfer names.
+        let named =
+            plan.transfers(Phase::Out).filter_map(|transfer| transfer.source().local_path());
+        sources.extend(named.map(|path| names.of(&path)));
         for input in run.inputs()? {
             let input = input?;
             let real = names.of(&input.path);

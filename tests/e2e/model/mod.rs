@@ -29,7 +29,7 @@ const REFUSALS: [&str; 8] = [
 ];
 
 /// These are drawn in any case, as each shows a fault that few others do.
-const ONCE_FAILED: [u64; 8] = [439, 496, 773, 1753, 1776, 2297, 2942, 6576];
+const ONCE_FAILED: [u64; 10] = [439, 496, 773, 1753, 1776, 2297, 2942, 6576, 10008, 10280];
 
 type Verdict = Result<(), String>;
 

@@ -162,11 +162,15 @@ impl Copy<'_> {
         Ok(is_source.then_some(present))
     }
 
-    /// Whether two files are known to lie in two folders. That can be found out if one is on this host.
+    /// Whether two files are known to lie in two folders. That can be found out if this host
+    /// has one of them, or both under another host's name.
     async fn is_apart(&self, a: &Location, b: &Location) -> bool {
         let (here, there) = if a.local_path().is_some() { (a, b) } else { (b, a) };
         let (Some(here), Some(there)) = (here.parent(), there.parent()) else { return false };
-        let Some(folder) = here.local_path() else { return false };
+        let Some(folder) = here.local_path() else {
+            let places = tokio::join!(self.engine.local_place(a), self.engine.local_place(b));
+            return matches!(places, (Some(a), Some(b)) if a != b);
+        };
         there.local_path().is_some()
             || self.engine.is_same_folder(&folder, &there).await.is_ok_and(|is_same| !is_same)
     }
