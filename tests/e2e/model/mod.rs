@@ -196,7 +196,11 @@ impl History<'_> {
                     .get(path)
                     .is_some_and(|input| before.get(path).is_some_and(|now| *now != input.1))
         };
-        let is_job_written = |path: &Path| matches!(before.get(path), Some(Node::File(content)) if run.written.contains(content));
+        // What has left and been staged in again is input like any other.
+        let is_job_written = |path: &Path| {
+            matches!(before.get(path), Some(Node::File(content)) if run.written.contains(content))
+                && run.inputs.get(path).map(|input| &input.1) != before.get(path)
+        };
         let asked = copies.iter().filter(|(_, to, _)| !(keeps && is_job_written(to)));
         check_losses(&before, &after, &run.stage_in, asked)?;
         self.check_other_runs(at, &before, &after, &[])?;
