@@ -1,6 +1,6 @@
 //! What a data job tells the engine about the files that its transfers would replace.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -15,7 +15,7 @@ use restage_transfer::internal::{
 use restage_transfer::{Location, Transfer};
 
 use crate::plan::Plan;
-use crate::queue::live::RealNames;
+use crate::queue::live::{RealNames, are_nested, is_within};
 use crate::queue::reservations::Reservations;
 use crate::run::edits::KEPT;
 use crate::run::{Edits, Input, InputKind, Returned, Run};
@@ -86,7 +86,7 @@ impl<'a> StageOut<'a> {
         store: &HintStore,
         is_in_doubt: bool,
     ) -> io::Result<Self> {
-        let mut sources: std::collections::HashSet<_> = plan.local_sources(Phase::Out).collect();
+        let mut sources: HashSet<_> = plan.local_sources(Phase::Out).collect();
         let (mut names, mut inputs) = (RealNames::default(), HashMap::new());
         // The job may have put a link in the place of an input that a transfer names.
         let named =
@@ -95,15 +95,12 @@ impl<'a> StageOut<'a> {
         for input in run.inputs()? {
             let input = input?;
             let real = names.of(&input.path);
-            if input.kind != InputKind::Folder && real.ancestors().any(|top| sources.contains(top))
-            {
+            if input.kind != InputKind::Folder && is_within(&real, &sources) {
                 inputs.insert(real, input);
             }
         }
         let (by_hints, returned) = (ByHints(store.clone()), run.returned()?);
-        let is_read = |place: &PathBuf| {
-            sources.iter().any(|top| top.starts_with(place) || place.starts_with(top))
-        };
+        let is_read = |place: &PathBuf| sources.iter().any(|top| are_nested(top, place));
         let folder = |transfer: &Transfer| {
             Some((local_view(transfer.destination()).filter(is_read)?, transfer.source().clone()))
         };

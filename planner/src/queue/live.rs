@@ -1,6 +1,6 @@
 //! The user's other runs that are not over, and the paths on this host that they use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -113,10 +113,20 @@ impl Plan {
         self.transfers(phase).flat_map(Transfer::reads).filter_map(|at| local_view(&at))
     }
 
-    /// Gives the real paths at or below which the stage-in's transfers write.
-    pub(crate) fn input_places(&self) -> impl Iterator<Item = PathBuf> {
-        self.transfers(Phase::In).filter_map(|transfer| local_view(transfer.destination()))
+    /// Gives the real paths at or below which the transfers of `phase` write.
+    pub(crate) fn local_destinations(&self, phase: Phase) -> impl Iterator<Item = PathBuf> {
+        self.transfers(phase).filter_map(|transfer| local_view(transfer.destination()))
     }
+}
+
+/// Whether one of two real paths is at or below the other.
+pub(crate) fn are_nested(a: &Path, b: &Path) -> bool {
+    a.starts_with(b) || b.starts_with(a)
+}
+
+/// Whether the real `path` is at or below one of `tops`.
+pub(crate) fn is_within(path: &Path, tops: &HashSet<PathBuf>) -> bool {
+    path.ancestors().any(|top| tops.contains(top))
 }
 
 /// Gives each name one spelling, whatever links lead to its folder.

@@ -11,7 +11,7 @@ use restage_scheduler::JobState;
 use restage_transfer::internal::{Content, local_view};
 use restage_transfer::{Location, Transfer};
 
-use super::live::{LiveRun, RealNames};
+use super::live::{LiveRun, RealNames, are_nested};
 use crate::plan::{Plan, Stage};
 use crate::run::{Input, InputKind, is_some_input};
 use crate::script::phase::Phase;
@@ -80,8 +80,7 @@ impl<'a> Reservations<'a> {
     ) -> Self {
         let plan = plan.clone();
         let places = blocking(move || {
-            let places =
-                plan.transfers(phase).filter_map(|transfer| local_view(transfer.destination()));
+            let places = plan.local_destinations(phase);
             (phase == Phase::Out || !has_commands(&plan)).then(|| Arc::new(places.collect()))
         })
         .await;
@@ -155,14 +154,13 @@ impl<'a> Reservations<'a> {
         }
         let (taken, began, places) = (SystemTime::now(), Instant::now(), self.places.clone());
         let overlaps = move |theirs: &Path| {
-            let overlaps = |ours: &PathBuf| ours.starts_with(theirs) || theirs.starts_with(ours);
-            places.as_ref().is_none_or(|places| places.iter().any(overlaps))
+            places.as_ref().is_none_or(|places| places.iter().any(|ours| are_nested(ours, theirs)))
         };
         let is_near = overlaps.clone();
         let is_relevant = move |plan: &Plan| {
             has_commands(plan)
                 || plan
-                    .input_places()
+                    .local_destinations(Phase::In)
                     .chain(plan.local_sources(Phase::Out))
                     .any(|place| is_near(&place))
         };

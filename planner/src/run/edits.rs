@@ -16,7 +16,7 @@ use restage_lfs_ext::internal::jsonl::Writer;
 use restage_lfs_ext::{Digest, FileKind, FileStat, HintStore, stored};
 use serde::{Deserialize, Serialize};
 
-use super::{Input, Run, is_some_input};
+use super::{Input, Run, is_some_input, read_paths};
 
 /// What is said of input that a retry leaves as its job has changed it.
 pub(crate) const KEPT: &str =
@@ -74,7 +74,7 @@ impl Run {
     }
 
     pub(super) fn kept(&self) -> io::Result<HashSet<PathBuf>> {
-        jsonl::read(self.kept_path())?.map(|path| path.map(|OsText(path)| path.into())).collect()
+        read_paths(self.kept_path())
     }
 
     pub(crate) fn add_kept(&self, path: &Path) -> io::Result<()> {

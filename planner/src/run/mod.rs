@@ -10,6 +10,7 @@ mod report;
 pub(crate) mod request;
 pub(crate) mod status;
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -19,6 +20,7 @@ use std::path::{Path, PathBuf};
 use chrono::{DateTime, Utc};
 use restage_base::{IgnoreError, OsText, os_text};
 use restage_lfs_ext::ProcessId;
+use restage_lfs_ext::internal::jsonl;
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{Backend, Dialect, Environment, JobId, JobInfo, SavedEnvironment, When};
 use serde::{Deserialize, Serialize};
@@ -296,4 +298,9 @@ fn index_entry(state: &Path, job: &JobId) -> PathBuf {
 
 fn required<T: Format>(path: &Path) -> io::Result<T> {
     stored::read(path)?.ok_or_else(|| stored::with_path(path, ErrorKind::NotFound.into()))
+}
+
+/// Reads one of a run's lists of paths.
+pub(crate) fn read_paths(list: PathBuf) -> io::Result<HashSet<PathBuf>> {
+    jsonl::read(list)?.map(|path| path.map(|OsText(path)| path.into())).collect()
 }

@@ -9,6 +9,7 @@ use restage_transfer::Engine;
 use restage_transfer::internal::local_view;
 
 use crate::plan::Plan;
+use crate::queue::live::are_nested;
 use crate::script::phase::Phase;
 
 /// The real paths of the source and the destination of each such transfer.
@@ -18,9 +19,8 @@ impl Deliveries {
     pub(super) async fn of(plan: &Plan, engine: &Engine) -> Self {
         let plan = plan.clone();
         let near = blocking(move || {
-            let places: Vec<_> = plan.input_places().collect();
-            let is_near =
-                |to: PathBuf| places.iter().any(|at| at.starts_with(&to) || to.starts_with(at));
+            let places: Vec<_> = plan.local_destinations(Phase::In).collect();
+            let is_near = |to: PathBuf| places.iter().any(|at| are_nested(at, &to));
             plan.transfers(Phase::Out)
                 .filter(|transfer| local_view(transfer.destination()).is_some_and(is_near))
                 .filter_map(|transfer| {

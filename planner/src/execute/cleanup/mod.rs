@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use futures::StreamExt;
-use restage_base::{IgnoreError, OsText, Size, blocking, counted, os_text, printable};
+use restage_base::{IgnoreError, Size, blocking, counted, os_text, printable};
 use restage_lfs_ext::internal::{jsonl, real_prefix};
 use restage_lfs_ext::{Digest, FileKind, FileStat, stored};
 use restage_transfer::internal::{Duplicate, Remover, local_view, undo_removal};
@@ -24,7 +24,7 @@ use self::deliveries::Deliveries;
 use self::needs::Needs;
 use crate::plan::Plan;
 use crate::queue::live::RealNames;
-use crate::run::{Input, InputKind, Run};
+use crate::run::{Input, InputKind, Run, read_paths};
 use crate::script::phase::Phase;
 use crate::user_runs::UserRuns;
 
@@ -57,9 +57,7 @@ impl Run {
     }
 
     fn made(&self) -> io::Result<HashSet<PathBuf>> {
-        jsonl::read(self.written_path(Phase::In))?
-            .map(|path| path.map(|OsText(path)| path.into()))
-            .collect()
+        read_paths(self.written_path(Phase::In))
     }
 
     /// Says that the run has left input for the clean-up of another that needed it.
@@ -108,7 +106,8 @@ impl UserRuns {
             let named = named.chain([plan.folder.clone(), own.submit_folder().into()]);
             let common: HashSet<_> =
                 named.filter(|path| path.is_absolute()).map(|path| real_prefix(&path)).collect();
-            let places = plan.input_places().chain(plan.local_sources(Phase::Out)).collect();
+            let places =
+                plan.local_destinations(Phase::In).chain(plan.local_sources(Phase::Out)).collect();
             let (needs, deferred_cleanups) =
                 (Needs::of(&others.runs, places, &common)?, user_runs.deferred_cleanups(&own));
             let mut work = Work::of(&own, &needs, &deferred_cleanups, &store)?;
@@ -182,9 +181,10 @@ impl Work {
             let candidate = work.files.entry(real.clone()).or_default();
             candidate.path = path;
             candidate.duplicates.insert(0, Duplicate { at: to, arrival: None });
-            candidate.objection = match () {
-                () if !is_same_kind => Some("it is not the kind of file that was staged out"),
-                () => needs.has_result(&real).then_some(NEEDED),
+            candidate.objection = if is_same_kind {
+                needs.has_result(&real).then_some(NEEDED)
+            } else {
+                Some("it is not the kind of file that was staged out")
             };
         }
         for input in run.inputs()? {

@@ -11,7 +11,7 @@ use restage_transfer::internal::local_view;
 use restage_transfer::{Location, Transfer};
 
 use super::named::{NamedPaths, named_paths};
-use crate::queue::live::{LiveRun, RealNames};
+use crate::queue::live::{LiveRun, RealNames, is_within};
 use crate::run::InputKind;
 use crate::script::phase::Phase;
 
@@ -31,10 +31,6 @@ pub(super) struct Needs {
     own_places: HashSet<PathBuf>,
     /// The folders on the way to what is needed.
     folders: HashSet<PathBuf>,
-}
-
-fn is_within(path: &Path, tops: &HashSet<PathBuf>) -> bool {
-    path.ancestors().any(|top| tops.contains(top))
 }
 
 impl Needs {
