@@ -38,11 +38,8 @@ impl FileCopy<'_> {
             return Ok(outcome);
         }
         let refusal = |reason| Error::new(Class::Destination, Location::local(&path), reason);
-        let protection = match self.purpose {
-            Purpose::Input => self.safeguard.before_input(&path, present.is_some()).await,
-            Purpose::Output if present.is_some() => self.safeguard.before_output(&path).await,
-            Purpose::Output => Protection::None,
-        };
+        let protection =
+            Protection::of(&path, present.is_some(), self.purpose, self.safeguard).await;
         let reserved = match protection {
             Protection::None => None,
             Protection::Keep(reason) => return Ok(Outcome::Kept(refusal(reason))),

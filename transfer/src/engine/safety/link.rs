@@ -85,11 +85,8 @@ impl Copy<'_> {
         is_inner: bool,
     ) -> Result<Option<String>> {
         if let Some(path) = to.local_path().map(|path| path.components().collect::<PathBuf>()) {
-            let protection = match self.purpose {
-                Purpose::Input => self.safeguard.before_input(&path, present.is_some()).await,
-                Purpose::Output if present.is_some() => self.safeguard.before_output(&path).await,
-                Purpose::Output => Protection::None,
-            };
+            let protection =
+                Protection::of(&path, present.is_some(), self.purpose, self.safeguard).await;
             match protection {
                 Protection::Keep(reason) => return Ok(Some(reason)),
                 Protection::Reserved(content, reason)

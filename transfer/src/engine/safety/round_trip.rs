@@ -78,10 +78,7 @@ impl Copy<'_> {
             return Ok(Some(Outcome::Kept(Error::new(Class::Destination, to, EDITED))));
         }
         if !is_source_unchanged {
-            let theirs = self.engine.digest_of(to).await?;
-            if theirs != content_of(&arrival) && !returned.contains(&theirs) {
-                self.save_conflict(to, present, theirs.1).await?;
-            }
+            self.save_if_edited(to, present, &arrival, &returned).await?;
         }
         self.safeguard.returning(path, content);
         Ok(None)
@@ -120,10 +117,22 @@ impl Copy<'_> {
             return Ok(());
         };
         if let Some(present) = self.source_at(&source, to).await? {
-            let theirs = self.engine.digest_of(to).await?;
-            if theirs != content_of(&arrival) && !returned.contains(&theirs) {
-                self.save_conflict(to, present, theirs.1).await?;
-            }
+            self.save_if_edited(to, present, &arrival, &returned).await?;
+        }
+        Ok(())
+    }
+
+    /// Saves the file at `to`, unless it holds what was staged in or has been sent back since.
+    async fn save_if_edited(
+        &self,
+        to: &Location,
+        present: Entry,
+        arrival: &StagedMetadata,
+        returned: &[(u64, Digest)],
+    ) -> Result<()> {
+        let theirs = self.engine.digest_of(to).await?;
+        if theirs != content_of(arrival) && !returned.contains(&theirs) {
+            self.save_conflict(to, present, theirs.1).await?;
         }
         Ok(())
     }

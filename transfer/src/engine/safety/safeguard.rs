@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use restage_base::blocking;
 use restage_lfs_ext::{Digest, FileStat, HintStore, Mtime, StagedMetadata};
 
-use crate::Location;
+use crate::{Location, Purpose};
 
 /// The engine asks before it replaces anything. Without answers it acts as `cp` does.
 #[async_trait]
@@ -51,6 +51,22 @@ pub enum Protection {
     Keep(String),
     /// Anything but this content is refused for this reason.
     Reserved(Content, String),
+}
+
+impl Protection {
+    /// Asks `safeguard` about a write to `path`. `is_taken` says that something has that name.
+    pub(crate) async fn of(
+        path: &Path,
+        is_taken: bool,
+        purpose: Purpose,
+        safeguard: &dyn Safeguard,
+    ) -> Self {
+        match purpose {
+            Purpose::Input => safeguard.before_input(path, is_taken).await,
+            Purpose::Output if is_taken => safeguard.before_output(path).await,
+            Purpose::Output => Self::None,
+        }
+    }
 }
 
 /// What a path holds.
