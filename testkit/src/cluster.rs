@@ -46,7 +46,9 @@ impl Cluster {
                 let program =
                     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/pbs_stand_in.py");
                 let (program, home) = (program.display(), sandbox.path("pbs"));
-                for name in ["qsub", "qstat", "qdel", "qhold", "qrls", "qalter"] {
+                for name in
+                    ["qsub", "qstat", "qdel", "qhold", "qrls", "qalter", "qrerun", "pbsnodes"]
+                {
                     let line = format!(
                         "exec python3 -S '{program}' '{}' {kind:?} {name} \"$@\"",
                         home.display()
@@ -57,6 +59,26 @@ impl Cluster {
             }
         }
         Self { kind, daemons, sandbox }
+    }
+
+    /// A Slurm with further lines for `slurm.conf`, for which `prepare` writes files first.
+    pub fn with_files(extra: &str, prepare: impl FnOnce(&mut Sandbox)) -> Self {
+        let mut sandbox = Sandbox::new();
+        prepare(&mut sandbox);
+        Self { kind: Kind::Slurm, daemons: slurm::start(&mut sandbox, 1, extra), sandbox }
+    }
+
+    /// The stand-in for a PBS that keeps no job history.
+    pub fn without_history() -> Self {
+        let cluster = Self::start(Kind::Pbs);
+        cluster.write("pbs/no-history", "");
+        cluster
+    }
+
+    /// Whether the scheduler tells how a job has ended that has just left the queue.
+    pub fn keeps_history(&self) -> bool {
+        self.kind != Kind::Pbs
+            || self.sh("qstat -B -f").stdout.contains("job_history_enable = True")
     }
 
     /// A Slurm with the nodes `node1` and so on.
@@ -110,6 +132,45 @@ impl Cluster {
 
     pub fn release(&self, job: &str) {
         self.sh(&format!("{} '{job}'", self.either("scontrol release", "qrls"))).succeeds();
+    }
+
+    /// Cancels one job with the scheduler's own command.
+    #[track_caller]
+    pub fn delete(&self, job: &str) {
+        self.sh(&format!("{} '{job}'", self.either("scancel", "qdel"))).succeeds();
+    }
+
+    /// Puts a job back in the queue, to start again as soon as it can.
+    #[track_caller]
+    pub fn requeue(&self, job: &str) {
+        self.sh(&format!("{} {job}", self.either("scontrol requeue", "qrerun"))).succeeds();
+        if self.kind == Kind::Slurm {
+            wait_until("it has left its node", || self.describe(job).contains("JobState=PENDING"));
+            // A node refuses a job that it has ended in the same second.
+            self.sh(&format!("scontrol update job={job} starttime=now+2")).succeeds();
+        }
+    }
+
+    /// The option with which a job waits for `dependency`, such as `afterok:1`.
+    pub fn depending_on(&self, dependency: &str) -> String {
+        format!("{}{dependency}", self.either("--dependency=", "-W depend="))
+    }
+
+    /// The option for an array of these `tasks`, and the variable that holds a task's index.
+    pub fn array(&self, tasks: &str) -> (String, &'static str) {
+        match self.kind {
+            Kind::Slurm => (format!("--array={tasks}"), "$SLURM_ARRAY_TASK_ID"),
+            Kind::Pbs => (format!("-J {tasks}"), "$PBS_ARRAY_INDEX"),
+            Kind::Torque => (format!("-t {tasks}"), "$PBS_ARRAYID"),
+        }
+    }
+
+    /// The id of the run's job that has `phase`.
+    #[track_caller]
+    pub fn job_of(&self, job: &str, phase: &str) -> String {
+        let status = self.status(job);
+        let found = status["jobs"].as_array().unwrap().iter().find(|job| job["phase"] == phase);
+        found.unwrap()["id"].as_str().unwrap().into()
     }
 
     /// All that the scheduler says about a job.
@@ -190,11 +251,12 @@ impl Drop for Cluster {
         while let jobs @ [_, ..] = &self.queued()[..]
             && started.elapsed() < Duration::from_secs(20)
         {
-            self.sh(&format!(
-                "{} '{}'",
-                self.either("scancel", "qdel"),
-                jobs[..jobs.len().min(500)].join("' '")
-            ));
+            // A real PBS crashes when one call names a live job and then a forgotten one.
+            let command = self.either("scancel", "xargs -n1 qdel <<<");
+            self.sh(&match self.kind {
+                Kind::Slurm => format!("{command} {}", jobs[..jobs.len().min(500)].join(" ")),
+                _ => format!("{command} '{}'", jobs.join(" ")),
+            });
             std::thread::sleep(Duration::from_millis(100));
         }
     }

@@ -8,6 +8,11 @@ use crate::{Daemon, Sandbox, free_port, wait_until};
 
 /// The nodes' daemons come first, so that they end first.
 pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Daemon> {
+    if let Some(prefix) = std::env::var_os("RESTAGE_TEST_SLURM") {
+        for folder in ["bin", "sbin"] {
+            sandbox.add_to_path(&std::path::Path::new(&prefix).join(folder));
+        }
+    }
     let (home, user) = (sandbox.path("slurm"), sandbox.sh("id -un").word());
     let (folder, controller_port) = (home.display(), free_port());
     let ports: Vec<_> = (0..nodes).map(|_| free_port()).collect();
@@ -35,7 +40,11 @@ pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Dae
     sandbox.set("SLURM_CONF", sandbox.write("slurm/slurm.conf", configuration));
     sandbox.write("slurm/plugstack.conf", "");
     // No cgroup is used, but slurmd refuses to start where it cannot detect a version.
-    sandbox.write("slurm/cgroup.conf", "CgroupPlugin=cgroup/v1\n");
+    let is_old = sandbox.sh("slurmd -V").stdout.contains(" 22.");
+    sandbox.write(
+        "slurm/cgroup.conf",
+        if is_old { "CgroupPlugin=cgroup/v1\n" } else { "CgroupPlugin=disabled\n" },
+    );
     sandbox.sh("mkdir slurm/state").succeeds();
     let controller = Daemon::serve(
         on_loopback(sandbox, "slurmctld").args(["-D", "-c"]),
