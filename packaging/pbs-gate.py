@@ -16,7 +16,8 @@ def objection(job: str, owner: str) -> Optional[str]:
     command = [RESTAGE, "gate", job, "--user", owner]
     try:
         gate = subprocess.run(command, stdout=subprocess.PIPE, timeout=5, check=False)
-    except (OSError, subprocess.SubprocessError):
+    except (OSError, subprocess.SubprocessError) as error:
+        pbs.logmsg(pbs.LOG_WARNING, f"restage: job {job} may start, unchecked: {error}")
         return None
     return gate.stdout.decode(errors="replace").strip() if gate.returncode == 1 else None
 

@@ -3,7 +3,8 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use restage_base::{Error, printable};
+use restage_base::{Error, IgnoreError, printable};
+use restage_lfs_ext::stored::create_private_folder;
 use restage_planner::{AdmissionSettings, DataJobSettings, TimingSettings};
 use restage_scheduler::SchedulerSettings;
 use serde::Deserialize;
@@ -46,14 +47,8 @@ impl Default for HintSettings {
 
 impl Config {
     pub(crate) fn load() -> Result<Self, Error> {
-        let user =
-            xdg_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("config.yaml"));
-        let optional =
-            [Some(SITE_FILE.into()), user].into_iter().flatten().map(|path| (path, false));
         let mut layers = Vec::new();
-        for (path, is_required) in
-            optional.chain(path_variable("RESTAGE_CONFIG").map(|path| (path, true)))
-        {
+        for (path, is_required) in files() {
             let layer = match restage_lfs_ext::read_file(&path) {
                 Err(error)
                     if !is_required
@@ -116,6 +111,25 @@ impl Config {
         }
         Ok(config)
     }
+}
+
+/// Gives the files in rising order of authority, each with whether it must exist.
+fn files() -> impl DoubleEndedIterator<Item = (PathBuf, bool)> {
+    let user = xdg_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("config.yaml"));
+    let optional = [Some(SITE_FILE.into()), user].into_iter().flatten().map(|path| (path, false));
+    optional.chain(path_variable("RESTAGE_CONFIG").map(|path| (path, true)))
+}
+
+/// Gives what can be read of where the scheduler's commands are, whatever else is wrong with the files.
+pub(crate) fn scheduler_settings() -> SchedulerSettings {
+    let folder = |(path, _): (PathBuf, bool)| {
+        let text = restage_base::normalise_text(&restage_lfs_ext::read_file(&path).ok()?);
+        let layer: Value = yaml_serde::from_slice(&text).ok()?;
+        layer.get("scheduler")?.get("path")?.as_str().map(PathBuf::from)
+    };
+    let mut settings = SchedulerSettings::default();
+    settings.path = files().rev().find_map(folder);
+    settings
 }
 
 /// Each file is checked on its own, so that an error has a file and a line.
@@ -181,6 +195,31 @@ pub(crate) fn state_folder(spool: Option<&Path>) -> Result<PathBuf, Error> {
     folder.ok_or_else(|| {
         Error::Usage("there is no home folder to keep records in: set RESTAGE_STATE".into())
     })
+}
+
+/// Gives the user's state folders besides `state`, at a site with a spool. Runs that were submitted
+/// before the spool was set stay in the home folder. A link in the spool leads the site's daemon there.
+pub(crate) fn other_state_folders(state: &Path, spool: Option<&Path>) -> Vec<PathBuf> {
+    let uid = rustix::process::geteuid().as_raw();
+    let Some(own) = spool.and_then(|spool| restage_recovery::spool_folder(spool, uid).ok()) else {
+        return Vec::new();
+    };
+    let link = own.join("former");
+    let has_runs = |folder: &PathBuf| {
+        std::fs::read_dir(folder.join("runs")).is_ok_and(|mut runs| runs.next().is_some())
+    };
+    let former = std::fs::read_link(&link).ok().or_else(|| {
+        let home = xdg_folder("XDG_STATE_HOME", ".local/state").filter(has_runs)?;
+        create_private_folder(&own)
+            .and_then(|()| std::os::unix::fs::symlink(&home, &link))
+            .ignore_error();
+        Some(home)
+    });
+    match former {
+        Some(former) if state == own && former != own => vec![former],
+        Some(former) if state == former && former != own => vec![own],
+        _ => Vec::new(),
+    }
 }
 
 fn xdg_folder(variable: &str, default: &str) -> Option<PathBuf> {

@@ -39,19 +39,21 @@ impl Context {
     fn new(state: &Path, config: Config) -> Result<Self, Error> {
         let Config { data_jobs, scheduler, transfer, hints, recovery, spool, cache, nodes, .. } =
             config;
+        let others = config::other_state_folders(state, spool.as_deref());
         let mut settings = restage_planner::Settings::default();
         (settings.data_jobs, settings.scheduler, settings.spool) = (data_jobs, scheduler, spool);
         (settings.admission, settings.just_in_time) = (config.admission, config.just_in_time);
 
         settings.keep_runs = config.keep_runs.map_or(settings.keep_runs, |time| time.0);
         restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
-        let store = HintStore::new(state);
+        let store = HintStore::new(state).also_reading(others.first().cloned());
         let store = if hints.attributes { store } else { store.without_attributes() };
         let mut without_retries = transfer.clone();
         without_retries.retries = 0;
         let engine = Engine::new(transfer, store.clone()).with_cache(cache);
         settings.schemes = engine.schemes();
-        let user_runs = UserRuns::new(state, settings, engine.cache().clone());
+        let user_runs =
+            UserRuns::new(state, settings, engine.cache().clone()).with_other_folders(others);
         Ok(Self {
             user_runs,
             engine,

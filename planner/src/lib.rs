@@ -60,5 +60,8 @@ pub use user_runs::UserRuns;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::plan::variables::UsedVariable;
+    pub use crate::queue::look::Listing;
     pub use crate::queue::timing::FURTHEST_START;
+    pub use crate::submit::adoption::Adoption;
+    pub use crate::submit::cancel_retry::Retry;
 }

@@ -74,13 +74,14 @@ impl DataJobSettings {
             Some(program) => Ok(program.clone()),
             None => {
                 let beside = std::env::current_exe()?.with_file_name("restage");
-                let advice =
-                    "data jobs need the program restage beside this one; or set data_jobs.program";
-                if FileKind::of(&beside) == Some(FileKind::File) {
-                    Ok(beside)
-                } else {
-                    Err(Error::Usage(advice.into()))
-                }
+                // A copy of a wrapper under the real command's name may stand alone.
+                let search = std::env::var_os("PATH").unwrap_or_default();
+                let listed = std::env::split_paths(&search).filter(|folder| folder.is_absolute());
+                let mut places =
+                    [beside].into_iter().chain(listed.map(|folder| folder.join("restage")));
+                places.find(|path| FileKind::of(path) == Some(FileKind::File)).ok_or_else(|| {
+                    Error::Usage("data jobs need the program restage beside this one or in PATH; or set data_jobs.program".into())
+                })
             }
         }
     }

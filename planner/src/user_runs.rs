@@ -23,6 +23,8 @@ pub(crate) const NO_COMMANDS: &str =
 #[derive(Clone)]
 pub struct UserRuns {
     pub(crate) state: PathBuf,
+    /// The user has runs in these state folders too, as from before a spool was set.
+    other_states: Vec<PathBuf>,
     pub(crate) settings: Settings,
     pub(crate) cache: Arc<Cache>,
 }
@@ -30,7 +32,33 @@ pub struct UserRuns {
 impl UserRuns {
     /// Opens the runs in `state_folder`, which need not exist yet.
     pub fn new(state_folder: &Path, settings: Settings, cache: Arc<Cache>) -> Self {
-        Self { state: state_folder.into(), settings, cache }
+        Self { state: state_folder.into(), other_states: Vec::new(), settings, cache }
+    }
+
+    /// Also looks after the runs in `folders`. New runs never go there.
+    #[doc(hidden)]
+    pub fn with_other_folders(self, folders: Vec<PathBuf>) -> Self {
+        Self { other_states: folders, ..self }
+    }
+
+    /// Gives each folder that holds runs, and first the one that takes new runs.
+    #[doc(hidden)]
+    pub fn state_folders(&self) -> impl Iterator<Item = &Path> {
+        std::iter::once(&self.state).chain(&self.other_states).map(PathBuf::as_path)
+    }
+
+    /// Opens the run that has `id`.
+    #[doc(hidden)]
+    pub fn run(&self, id: &str) -> io::Result<Run> {
+        Run::with_id(&self.state, id).or_else(|error| {
+            self.other_states.iter().find_map(|state| Run::with_id(state, id).ok()).ok_or(error)
+        })
+    }
+
+    /// Gives the run whose compute job this is on `cluster`, without a search of all runs.
+    #[doc(hidden)]
+    pub fn run_of_compute_job(&self, job: &JobId, cluster: Option<&str>) -> Option<Run> {
+        self.state_folders().find_map(|state| Run::indexed(state, job, cluster))
     }
 
     /// Gives the settings.
@@ -84,7 +112,9 @@ impl UserRuns {
                 .map(|e| e.path())
                 .collect(),
         };
-        folders.sort_unstable_by(|a, b| b.as_os_str().cmp(a.as_os_str()));
+        let others = self.other_states.iter().flat_map(|state| fs::read_dir(state.join("runs")));
+        folders.extend(others.flatten().flatten().map(|entry| entry.path()));
+        folders.sort_unstable_by(|a, b| b.file_name().cmp(&a.file_name()));
         // A run that is being submitted has no record yet.
         let is_there = |run: &io::Result<Run>| {
             !run.as_ref().is_err_and(|error| {
@@ -97,13 +127,31 @@ impl UserRuns {
     /// Finds a run by its own id or that of any of its jobs. Schedulers use ids again, so the
     /// newest wins.
     pub fn find(&self, name: &str) -> Result<Run> {
+        self.find_where(name, |_| true)
+    }
+
+    /// Does as [`find`](Self::find) does, but a run of this cluster wins over a newer one of another.
+    #[doc(hidden)]
+    pub async fn find_here(&self, name: &str) -> Result<Run> {
+        let newest = self.find(name)?;
+        let is_rival = |run: &Run| run.record.cluster != newest.record.cluster;
+        if newest.id() == name || self.find_where(name, is_rival).is_err() {
+            return Ok(newest);
+        }
+        let Ok(backend) = self.cluster_backend() else { return Ok(newest) };
+        let here = self.connect(&backend).cluster().await.ok().flatten().map(|facts| facts.cluster);
+        Ok(self.find_where(name, |run| run.is_elsewhere(here.as_ref()).is_none()).unwrap_or(newest))
+    }
+
+    fn find_where(&self, name: &str, is_wanted: impl Fn(&Run) -> bool) -> Result<Run> {
         let job = JobId::try_from(name.split(';').next().unwrap_or(name).to_owned())
             .map_err(Error::Usage)?;
         let (mut local, mut unreadable) = (None, None);
         for run in self.runs()? {
             let Ok(run) = run.map_err(|error| unreadable.get_or_insert(error)) else { continue };
             let is_meant =
-                run.jobs().all().chain(&run.record.earlier_jobs).any(|id| id.matches(&job));
+                run.jobs().all().chain(&run.record.earlier_jobs).any(|id| id.matches(&job))
+                    && is_wanted(&run);
             if run.id() == name {
                 return Ok(run);
             } else if is_meant && !name.split('.').next().is_some_and(|id| id.contains('-')) {

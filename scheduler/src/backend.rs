@@ -7,10 +7,10 @@ use std::path::Path;
 use restage_base::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::call::find_program;
 use crate::environment::Environment;
 use crate::interface::{Scheduler, Syntax};
 use crate::options::{CommandLine, JobOptions};
+use crate::programs::find_program;
 use crate::settings::{Dialect, SchedulerSettings};
 use crate::{local, pbs, slurm};
 
@@ -65,6 +65,24 @@ impl Backend {
     }
 }
 
+/// Tells one cluster from the others that share a home folder, and use the same job numbers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cluster {
+    /// This is Slurm's `ClusterName`, or the name of the PBS server.
+    pub name: String,
+    /// Its controllers listen at these addresses. They tell apart two clusters of one name.
+    pub controllers: Vec<String>,
+}
+
+impl Cluster {
+    /// Whether `other` is surely the same cluster. One with only the same name may be.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self == other
+            || (self.name == other.name
+                && self.controllers.iter().any(|host| other.controllers.contains(host)))
+    }
+}
+
 impl Dialect {
     /// They are looked for in this order.
     #[doc(hidden)]
@@ -86,9 +104,11 @@ impl Dialect {
 
     /// Removes a flag of ours from among the options, and tells whether it was there.
     pub fn take_flag(self, arguments: &mut Vec<OsString>, flag: &str) -> bool {
-        // After the script's name it is the script's own argument.
+        // After the script's name it may be the script's own argument.
         let is_option = |at: &usize| {
-            arguments[*at] == flag && self.split(&arguments[..*at]).operands.is_empty()
+            arguments[*at] == flag
+                && (self.syntax().takes_options_anywhere()
+                    || self.split(&arguments[..*at]).operands.is_empty())
         };
         (0..arguments.len()).find(is_option).map(|at| arguments.remove(at)).is_some()
     }
@@ -122,28 +142,12 @@ impl Dialect {
         self.syntax().split(arguments)
     }
 
-    /// Gives the user's dependencies for the stage-in, and those that the compute job keeps.
-    #[doc(hidden)]
-    pub fn share_dependency(self, dependency: &str) -> (Option<String>, Option<String>) {
-        // `A?B,C` would silently become `A?B?C`. The compute job follows the stage-in in any case.
-        if dependency.contains('?') {
-            return (Some(dependency.replace("aftercorr", "afterany")), None);
-        }
-        let of_others = dependency
-            .split(',')
-            .filter(|term| !matches!(term.split(':').next(), Some("singleton" | "on" | "runone")));
-        let earlier =
-            of_others.filter(|term| !term.starts_with("before") && !term.starts_with("sync"));
-        let earlier: Vec<_> = earlier.map(|term| term.replace("aftercorr", "afterany")).collect();
-        ((!earlier.is_empty()).then(|| earlier.join(",")), Some(dependency.into()))
-    }
-
     /// Gives the argument that a data job cannot take, and why.
     #[doc(hidden)]
     pub fn check_data_options(self, arguments: &[OsString]) -> Result<(), (usize, String)> {
         let line = self.split(arguments);
         if !line.operands.is_empty() {
-            return Err((arguments.len() - line.operands.len(), "expected an option here".into()));
+            return Err((line.script_position, "expected an option here".into()));
         }
         for option in &line.options {
             let job_options =
@@ -170,18 +174,5 @@ impl Dialect {
             return Err((option.source.start, refusal.into()));
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_or_list_goes_to_the_stage_in_alone() {
-        let share = |list| Dialect::Slurm.share_dependency(list);
-        assert_eq!(share("afterok:1?afterok:2"), (Some("afterok:1?afterok:2".into()), None));
-        assert_eq!(share("singleton"), (None, Some("singleton".into())));
-        assert_eq!(share("aftercorr:1,singleton").0.as_deref(), Some("afterany:1"));
     }
 }

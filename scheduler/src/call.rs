@@ -1,44 +1,19 @@
 //! Runs a scheduler's commands, each within a time limit.
 
-use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
 use std::time::Duration;
 
 use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_base::{Error, IgnoreError, Result, printable};
-use restage_lfs_ext::{FileKind, FileStat};
+
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
 use crate::interface::{Submitted, Waiter};
 use crate::job::JobId;
+use crate::programs::{find_program, real_command};
 use crate::settings::SchedulerSettings;
-
-/// Gives the scheduler's `name`, and not a wrapper of ours that a site has installed under that
-/// name.
-pub fn find_program(name: &str, settings: &SchedulerSettings) -> Result<PathBuf> {
-    let identity = |status: FileStat| (status.device, status.inode);
-    let own = FileStat::of_target(Path::new("/proc/self/exe")).ok().map(identity);
-    let is_fit = |path: &PathBuf| {
-        let is_program = |s: FileStat| {
-            s.kind == FileKind::File && s.mode & 0o111 != 0 && Some(identity(s)) != own
-        };
-        let is_wrapper = || {
-            restage_lfs_ext::real_path(path)
-                .is_ok_and(|real| real.ends_with(format!("{name}-staged")))
-        };
-        FileStat::of_target(path).is_ok_and(is_program) && !is_wrapper()
-    };
-    let search = std::env::var_os("PATH").unwrap_or_default();
-    let folders = settings.path.iter().cloned().chain(std::env::split_paths(&search));
-    folders.filter_map(|folder| std::path::absolute(folder.join(name)).ok()).find(is_fit).ok_or_else(|| {
-        Error::Usage(format!(
-            "there is no {name} in PATH\n\
-             help: set scheduler.path in the configuration, or use `restage run` to work without a cluster"
-        ))
-    })
-}
 
 /// Root's holds are an operator's, which the job's owner cannot release.
 pub(crate) fn is_operator() -> bool {
@@ -70,7 +45,10 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn new(name: &'static str, settings: &SchedulerSettings) -> Result<Self> {
-        let mut command = Command::new(find_program(name, settings)?);
+        let mut command = match name {
+            "sbatch" | "qsub" => Command::from(real_command(name, settings)?),
+            _ => Command::new(find_program(name, settings)?),
+        };
         // In a group of its own, so that Ctrl-C cannot lose the id of a job that it has submitted.
         command.process_group(0).kill_on_drop(true);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -179,13 +157,9 @@ impl Call {
     async fn in_time<T>(&self, step: impl Future<Output = std::io::Result<T>>) -> Result<T> {
         let Ok(result) = tokio::time::timeout(self.timeout, step).await else {
             let (name, limit) = (self.name, humantime::format_duration(self.timeout));
-            let doubt = if matches!(name, "sbatch" | "qsub") {
-                "; it may yet have queued a job that will never start"
-            } else {
-                ""
-            };
+
             return Err(Error::Failed(format!(
-                "{name} timed out: no answer within {limit} (scheduler.timeout){doubt}"
+                "{name} timed out: no answer within {limit} (scheduler.timeout)"
             )));
         };
         Ok(result?)
@@ -214,6 +188,24 @@ fn job_id(output: &[u8]) -> Option<JobId> {
         };
         id?.to_owned().try_into().ok()
     })
+}
+
+/// Whether a submit command that has failed with `error` may have queued its job all the same. The
+/// commands have no exit status for that, so their words must tell.
+pub fn may_have_queued(error: &Error) -> bool {
+    const SIGNS: [&str; 9] = [
+        "timed out",
+        "timeout",
+        "no answer",
+        "no job id",
+        "socket",
+        "transmitted",
+        "end of file",
+        "connection",
+        "failed (",
+    ];
+    let said = error.to_string().to_lowercase();
+    matches!(error, Error::Failed(_)) && SIGNS.iter().any(|sign| said.contains(sign))
 }
 
 pub(crate) fn refusal(name: &str, output: &Output) -> Error {

@@ -85,6 +85,11 @@ pub fn own_node() -> Option<String> {
     variable("SLURMD_NODENAME")
 }
 
+/// Gives the name of the cluster whose job or prolog this process is, where Slurm tells it.
+pub fn own_cluster() -> Option<String> {
+    variable("SLURM_CLUSTER_NAME")
+}
+
 pub(crate) fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }

@@ -10,6 +10,8 @@ use restage_base::Result;
 use tokio::io::BufReader;
 use tokio::process::{Child, ChildStdout, Command};
 
+use crate::array::Indexes;
+use crate::backend::Cluster;
 use crate::environment::Environment;
 use crate::job::{JobId, Queue, When};
 use crate::options::{CommandLine, JobOptions, Opt};
@@ -24,6 +26,15 @@ pub struct QueueFacts {
     pub is_narrow: bool,
     /// It takes no longer job than this.
     pub walltime_limit: Option<Duration>,
+}
+
+/// What a scheduler says of its cluster.
+#[derive(Clone, Debug)]
+pub struct ClusterFacts {
+    /// It is this cluster.
+    pub cluster: Cluster,
+    /// It remembers a job for at least this long after its end.
+    pub memory: Duration,
 }
 
 /// A job's place in its chain.
@@ -83,6 +94,10 @@ pub fn script_for(command: &[OsString], preamble: &[u8]) -> Vec<u8> {
 pub struct ComputeJob<'a> {
     /// This file holds the script.
     pub script: &'a Path,
+    /// The job bears this mark if it can. On PBS, the script's path must hold it.
+    pub mark: &'a str,
+    /// Of an array, only these tasks are to run.
+    pub only_tasks: Option<&'a Indexes>,
     /// The script gets these arguments.
     pub arguments: &'a [OsString],
     /// The command line's options, without those that the chain has taken over.
@@ -155,6 +170,21 @@ pub trait Syntax: Sync {
     /// Works out what the options say together.
     fn job_options(&self, scripted: &[Opt], given: &[Opt], environment: &Environment)
     -> JobOptions;
+
+    /// Whether options may follow the script's name.
+    fn takes_options_anywhere(&self) -> bool {
+        false
+    }
+
+    /// Gives the file that the submit command reads for the script's `name`.
+    fn find_script(&self, name: &Path, _given: &[Opt]) -> PathBuf {
+        name.into()
+    }
+
+    /// Whether a job's mark goes in its comment. Otherwise it is in the path of its script.
+    fn marks_by_comment(&self) -> bool {
+        false
+    }
 
     /// Whether `--name` is one of its options.
     fn has_long_option(&self, _name: &str) -> bool {
@@ -247,19 +277,70 @@ pub trait Scheduler: Send + Sync {
     /// Describes `queue`, or gives `None` if there is no such queue.
     async fn queue_facts(&self, queue: &str) -> Result<Option<QueueFacts>>;
 
-    /// Gives the longest job that `queue` takes, if it has a limit and tells it.
-    async fn walltime_limit(&self, queue: &str) -> Option<Duration> {
-        self.queue_facts(queue).await.ok()??.walltime_limit
+    /// Gives the longest job with these `options` that `queue` takes, if it has a limit and tells it.
+    async fn walltime_limit(&self, _queue: &str, _options: &[OsString]) -> Option<Duration> {
+        None
     }
 
-    /// Whether a task of an array that has just ended is known to have failed, if the scheduler's
-    /// dependencies overlook that.
-    async fn tasks_failed(&self, _array: &JobId) -> bool {
-        false
+    /// Counts the nodes on which `queue` can start jobs now, if the scheduler tells.
+    async fn usable_nodes(&self, _queue: &str) -> Option<usize> {
+        None
+    }
+
+    /// Describes the cluster, if the scheduler has one and names it. It is asked only once.
+    async fn cluster(&self) -> Result<Option<ClusterFacts>> {
+        Ok(None)
+    }
+
+    /// Lists this user's jobs, and perhaps others.
+    async fn own_jobs(&self) -> Result<Queue> {
+        self.states(None).await
+    }
+
+    /// Has this user's jobs that wait for the running job `old` wait for `new` instead. `old` must
+    /// then exit with success, or PBS deletes them all the same.
+    async fn redirect(&self, _old: &JobId, _new: &JobId) -> Result<()> {
+        Err(restage_base::Error::Failed("this scheduler cannot change a dependency".into()))
+    }
+
+    /// Replaces the dependencies of the waiting `job`.
+    async fn set_dependencies(&self, _job: &JobId, _dependencies: &Dependencies) -> Result<()> {
+        Err(restage_base::Error::Failed("this scheduler cannot change a dependency".into()))
+    }
+
+    /// Prepares the running data job `job` to exit with a failure, of which its owner is to be told
+    /// or not. `inherited` are the options that it has from its compute job.
+    async fn prepare_mail(
+        &self,
+        _job: &JobId,
+        _inherited: &[OsString],
+        _tells: bool,
+    ) -> Result<()> {
+        Ok(())
+    }
+
+    /// Keeps `job`, which was just submitted with `dependencies`, from starting if the scheduler has
+    /// not taken them up. Then gives the begin time with which it is to be set free.
+    async fn park(
+        &self,
+        _job: &JobId,
+        _dependencies: &Dependencies,
+    ) -> Result<Option<DateTime<Utc>>> {
+        Ok(None)
+    }
+
+    /// Whether a dependency on an array follows all of its tasks, and not just the last to end.
+    async fn judges_arrays(&self) -> bool {
+        true
     }
 
     /// Whether it starts a job that waits for any end of another, when that is cancelled in the queue.
     fn follows_cancelled_jobs(&self) -> bool {
+        false
+    }
+
+    /// Whether a job's owner can put it back in the queue after it has ended.
+    fn requeues_ended_jobs(&self) -> bool {
         false
     }
 

@@ -2,9 +2,13 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+
+use crate::array::TaskStates;
 
 /// Stands for the compute job's id until there is one.
 pub const NO_ID_YET: &str = "JOBID";
@@ -28,6 +32,12 @@ impl JobId {
     /// Gives the digits that it starts with.
     pub fn number(&self) -> &str {
         &self.0[..self.0.find(|c: char| !c.is_ascii_digit()).unwrap_or(self.0.len())]
+    }
+
+    /// Gives the name of its PBS server, if it has one.
+    #[doc(hidden)]
+    pub fn server(&self) -> Option<&str> {
+        Some(self.0.split_once('.')?.1)
     }
 
     #[doc(hidden)]
@@ -136,15 +146,72 @@ pub struct JobInfo {
     /// This tells whether its script has begun.
     #[serde(default)]
     pub launch: Launch,
-    /// The scheduler has shown this many of an array's tasks. It forgets them one by one.
-    #[serde(skip)]
-    pub tasks: Option<usize>,
+    /// The scheduler has shown these of an array's tasks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tasks: Option<TaskStates>,
     /// These facts matter while it is in the queue.
-    #[serde(skip)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub facts: JobFacts,
-    /// A name or a number.
-    #[serde(skip)]
+    /// Its owner has this name or number.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner: Option<String>,
+    /// These tell which job it is, and what may yet become of it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub details: JobDetails,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// What a scheduler says of a job besides its state. What it does not tell is left empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct JobDetails {
+    /// It has this name.
+    pub name: Option<String>,
+    /// It starts in this folder on Slurm, and was submitted from it on PBS.
+    pub folder: Option<PathBuf>,
+    /// This is the text of the fields that can hold a run's mark.
+    pub marks: String,
+    /// Only an administrator or the site's plugin can write this.
+    pub admin_comment: String,
+    /// It was last put in the queue at this time, by its submission or by a requeue.
+    pub queued: Option<DateTime<Utc>>,
+    /// It last started at this time.
+    pub started: Option<DateTime<Utc>>,
+    /// It ended at this time.
+    pub ended: Option<DateTime<Utc>>,
+    /// It has been put back in the queue.
+    pub is_restarted: bool,
+    /// A failed prolog puts it back in the queue, instead of ending it.
+    pub is_requeueable: bool,
+    /// It is over, but somebody can still requeue it.
+    pub may_run_again: bool,
+    /// It may run for this much longer. Zero means that it is being ended for its time limit.
+    pub time_left: Option<Duration>,
+    /// It waits for these jobs, and does so for ever if one of them is gone.
+    pub blocked_by: Vec<JobId>,
+    /// It has the begin time that stands in for its dependency on its stage-in.
+    pub is_parked: bool,
+}
+
+impl JobDetails {
+    /// Adds what is known of another task or part of the same job.
+    fn merge(&mut self, other: &Self) {
+        self.queued = self.queued.max(other.queued);
+        self.started = self.started.max(other.started);
+        self.ended = self.ended.max(other.ended);
+        self.is_restarted |= other.is_restarted;
+        self.may_run_again |= other.may_run_again;
+        for (own, other) in
+            [(&mut self.marks, &other.marks), (&mut self.admin_comment, &other.admin_comment)]
+        {
+            if !own.contains(other) {
+                *own = format!("{own}\n{other}");
+            }
+        }
+    }
 }
 
 impl JobInfo {
@@ -163,6 +230,7 @@ impl JobInfo {
             tasks: None,
             facts,
             owner: None,
+            details: JobDetails::default(),
         }
     }
 
@@ -170,7 +238,7 @@ impl JobInfo {
     pub fn has_never_started(&self, tasks: Option<usize>) -> bool {
         self.state.is_over()
             && self.launch == Launch::Never
-            && (self.tasks.is_none() || self.tasks == tasks)
+            && self.tasks.as_ref().is_none_or(|seen| Some(seen.count()) == tasks)
     }
 
     /// Describes a job that is in `state` for `reason`.
@@ -183,13 +251,13 @@ impl JobInfo {
 pub type Queue = HashMap<JobId, JobInfo>;
 
 /// Adds what is known of one task or part of `job`.
-pub(crate) fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
+pub(crate) fn merge_into(queue: &mut Queue, job: &JobId, mut part: JobInfo) {
     let Some(known) = queue.get_mut(job) else {
         queue.insert(job.clone(), part);
         return;
     };
     let (a, b) = (known.facts, part.facts);
-    let facts = JobFacts {
+    known.facts = JobFacts {
         waits: a.waits || b.waits,
         runs: a.runs || b.runs,
         hold: a.hold.max(b.hold),
@@ -200,16 +268,17 @@ pub(crate) fn merge_into(queue: &mut Queue, job: &JobId, part: JobInfo) {
         nodes: a.nodes.max(b.nodes),
     };
     // Two owners for one job: somebody's text has passed for the scheduler's.
-    let owner = known.owner.take().filter(|owner| part.owner.as_ref() == Some(owner));
-    let launch = if known.launch == part.launch { part.launch } else { Launch::Partly };
-    let tasks = known.tasks.zip(part.tasks).map(|(a, b)| a + b).or(part.tasks).or(known.tasks);
-    *known = JobInfo {
-        facts,
-        owner,
-        launch,
-        tasks,
-        ..if part.state < known.state { part } else { known.clone() }
-    };
+    known.owner.take_if(|owner| part.owner.as_ref() != Some(owner));
+    if known.launch != part.launch {
+        known.launch = Launch::Partly;
+    }
+    if let Some(tasks) = part.tasks.take() {
+        known.tasks.get_or_insert_default().update(tasks);
+    }
+    known.details.merge(&part.details);
+    if part.state < known.state {
+        (known.state, known.exit_code, known.reason) = (part.state, part.exit_code, part.reason);
+    }
 }
 
 /// How a job is held, as this process sees it. It places an operator's hold if it is root's, and

@@ -19,32 +19,41 @@
 //! assert!(options.held && line.operands == ["job.sh"]);
 //! ```
 
+mod array;
 mod backend;
 mod call;
+mod dependency;
 mod environment;
 mod interface;
 mod job;
 mod local;
 mod options;
 mod pbs;
+mod programs;
 #[cfg(test)]
 mod recorded;
 mod settings;
 mod slurm;
 mod supervise;
 
-pub use backend::Backend;
-pub use call::find_program;
+pub use array::{Indexes, TaskStates};
+pub use backend::{Backend, Cluster};
+pub use call::may_have_queued;
+pub use dependency::DependencyList;
 pub use environment::{
     CONFIGURATION_NAMES, Environment, INDEX_NAMES, JOB_ID_NAMES, SavedEnvironment, belongs_to_host,
-    is_set_by_scheduler, job_variables, own_job, own_node, own_processors, restart_with,
-    task_variables,
+    is_set_by_scheduler, job_variables, own_cluster, own_job, own_node, own_processors,
+    restart_with, task_variables,
 };
 pub use interface::{
-    Allocation, ComputeJob, DataJobSpec, Dependencies, DryRun, Names, QueueFacts, Scheduler,
-    Submitted, Syntax, Waiter, job_name, script_for,
+    Allocation, ClusterFacts, ComputeJob, DataJobSpec, Dependencies, DryRun, Names, QueueFacts,
+    Scheduler, Submitted, Syntax, Waiter, job_name, script_for,
 };
-pub use job::{Hold, JobFacts, JobId, JobInfo, JobState, Launch, NO_ID_YET, Queue, When};
+pub use job::{
+    Hold, JobDetails, JobFacts, JobId, JobInfo, JobState, Launch, NO_ID_YET, Queue, When,
+};
 pub use options::{CommandLine, JobOptions, Opt};
+pub use programs::{find_program, is_called_by_wrapper, is_installed_as, real_command};
 pub use settings::{Dialect, SchedulerSettings};
+pub use slurm::plugin::{PlainSubmission, Plugin, Tag};
 pub use supervise::{Failure, supervise};

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 use tokio::sync::Mutex;
 
+use crate::array::TaskStates;
 use crate::environment::task_variables;
 use crate::interface::{ComputeJob, DataJobSpec, Dependencies, QueueFacts, Scheduler, Submitted};
 use crate::job::{Hold, JobFacts, JobId, JobInfo, JobState, Launch, Queue, When};
@@ -39,7 +40,7 @@ struct Job {
     after: Vec<(When, JobId)>,
     begin: Option<DateTime<Utc>>,
     /// There is one for each index of an array.
-    tasks: Vec<Command>,
+    tasks: Vec<(Option<u64>, Command)>,
 }
 
 pub(crate) struct Local {
@@ -114,7 +115,7 @@ impl Local {
         &self,
         dependencies: &Dependencies,
         begin: Option<DateTime<Utc>>,
-        tasks: impl FnOnce(&JobId) -> Vec<Command>,
+        tasks: impl FnOnce(&JobId) -> Vec<(Option<u64>, Command)>,
     ) -> Result<Submitted> {
         let id = self.new_id()?;
         self.set(&id, JobInfo::new(JobState::Queued))?;
@@ -151,10 +152,22 @@ impl Local {
             tokio::time::sleep(POLL).await;
         }
         let mut result = JobInfo { exit_code: Some(0), ..JobInfo::new(JobState::Done) };
-        for task in job.tasks {
+        let mut tasks: Option<TaskStates> = None;
+        for (index, task) in job.tasks {
             if !is_cancelled() {
                 self.set(&job.id, JobInfo::new(JobState::Running))?;
-                result = match supervise(task, &is_cancelled).await {
+                let end = supervise(task, &is_cancelled).await;
+                if let Some(index) = index {
+                    let state = if end.is_ok() && !is_cancelled() {
+                        JobState::Done
+                    } else {
+                        JobState::Failed
+                    };
+                    tasks
+                        .get_or_insert_default()
+                        .update(TaskStates::of([index].into_iter().collect(), state));
+                }
+                result = match end {
                     Ok(()) => result,
                     Err(Failure::Exited(code)) => {
                         JobInfo { exit_code: Some(code), ..JobInfo::new(JobState::Failed) }
@@ -170,7 +183,10 @@ impl Local {
                 };
             }
         }
-        Ok(if is_cancelled() { JobInfo::new(JobState::Cancelled) } else { result })
+        Ok(JobInfo {
+            tasks,
+            ..if is_cancelled() { JobInfo::new(JobState::Cancelled) } else { result }
+        })
     }
 }
 
@@ -189,7 +205,7 @@ impl Scheduler for Local {
     ) -> Result<Submitted> {
         let mut command = Command::new(&job.command[0]);
         command.args(&job.command[1..]).arg("--echo").envs(restage_base::logging::for_child());
-        self.submit(dependencies, job.begin, |_| vec![command]).await
+        self.submit(dependencies, job.begin, |_| vec![(None, command)]).await
     }
 
     async fn submit_compute(
@@ -198,8 +214,9 @@ impl Scheduler for Local {
         dependencies: &Dependencies,
     ) -> Result<Submitted> {
         let indexes = job.job_options.indexes().map_err(restage_base::Error::Usage)?;
+        let is_wanted = |index: &u64| job.only_tasks.is_none_or(|tasks| tasks.contains(index));
         let indexes: Vec<_> = if job.job_options.array.is_some() {
-            indexes.into_iter().map(Some).collect()
+            indexes.into_iter().filter(is_wanted).map(Some).collect()
         } else {
             vec![None]
         };
@@ -211,7 +228,7 @@ impl Scheduler for Local {
             command.envs(index.into_iter().flat_map(|index| task_variables(id, index)));
             command.envs(path_with_own_folder().map(|path| ("PATH", path)));
             command.current_dir(&folder).env("PWD", &folder);
-            command
+            (index, command)
         };
         self.submit(dependencies, None, |id| indexes.iter().map(|index| task(id, *index)).collect())
             .await

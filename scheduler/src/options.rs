@@ -4,10 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use crate::array::Indexes;
 use crate::environment::Environment;
-
-/// More transfers than this would make a plan too large to keep.
-const MOST_INDEXES: u64 = 100_000;
 
 /// An option may come from the command line, the environment or the script.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,6 +29,8 @@ pub struct CommandLine {
     pub options: Vec<Opt>,
     /// The script, then its arguments.
     pub operands: Vec<OsString>,
+    /// The first operand stands at this place among the arguments, or would.
+    pub script_position: usize,
     /// It submits no script: an interactive job, or a command given as an argument.
     pub has_no_script: bool,
 }
@@ -56,6 +56,8 @@ pub struct JobOptions {
     pub quiet: bool,
     /// It goes to this cluster or server.
     pub cluster: Option<String>,
+    /// Its owner has given it a comment.
+    pub has_comment: bool,
     /// Options that the data jobs get too.
     pub inherited: Vec<OsString>,
     /// Variables that options set for the job.
@@ -88,6 +90,11 @@ impl Opt {
     /// Whether it makes the submit command wait for the job's end.
     pub fn is_wait(&self) -> bool {
         matches!(&*self.name, "wait" | "block")
+    }
+
+    /// Whether it makes the job an array.
+    pub fn is_array(&self) -> bool {
+        matches!(&*self.name, "array" | "J" | "t")
     }
 
     pub(crate) fn text(&self) -> String {
@@ -177,47 +184,20 @@ impl JobOptions {
     /// Reads the array's indexes, which are written like `1,4-10:2%3`.
     pub fn indexes(&self) -> Result<Vec<u64>, String> {
         let Some(array) = &self.array else { return Ok(Vec::new()) };
-        let mut indexes = std::collections::BTreeSet::new();
-        for range in array.split('%').next().unwrap_or_default().trim_matches(['[', ']']).split(',')
-        {
-            let (range, step) = range.split_once(':').unwrap_or((range, "1"));
-            let (first, last) = range.split_once('-').unwrap_or((range, range));
-            let (Ok(first), Ok(last), Ok(step @ 1..)) =
-                (first.parse::<u64>(), last.parse(), step.parse())
-            else {
-                return Err(format!("cannot read the array's indexes {array:?}"));
-            };
-            indexes.extend((first..=last).step_by(step).take(MOST_INDEXES as usize + 1));
-            if indexes.len() as u64 > MOST_INDEXES {
-                return Err(format!(
-                    "the array has more than {MOST_INDEXES} indexes; stage their folder instead"
-                ));
-            }
-        }
+        let indexes: Indexes = array.parse()?;
         if indexes.is_empty() {
             return Err(format!("the array {array:?} has no indexes"));
         }
-        Ok(indexes.into_iter().collect())
+        Ok(indexes.iter().copied().collect())
+    }
+
+    /// Gives the array's limit on tasks at once, with its `%`.
+    pub(crate) fn array_limit(&self) -> &str {
+        self.array.as_deref().and_then(|array| Some(&array[array.find('%')?..])).unwrap_or_default()
     }
 
     /// Gives the folder at which relative paths start.
     pub fn working_folder(&self, submit_folder: &Path) -> PathBuf {
         submit_folder.join(self.folder.as_deref().unwrap_or(Path::new(""))).components().collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn array_ranges_have_steps_and_limits() {
-        let indexes = |array: &str| {
-            JobOptions { array: Some(array.into()), ..JobOptions::default() }.indexes()
-        };
-        assert_eq!(indexes("7,1-5:2%2"), Ok(vec![1, 3, 5, 7]));
-        assert!(
-            ["1-x", "1-3:0", "3-1", "0-999999999999"].iter().all(|array| indexes(array).is_err())
-        );
     }
 }

@@ -14,9 +14,11 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let user_runs = Context::load()?.user_runs;
-    for run in
-        arguments.jobs.iter().map(|job| user_runs.find(job)).collect::<Result<Vec<_>, _>>()?
-    {
+    let mut runs = Vec::new();
+    for job in &arguments.jobs {
+        runs.push(user_runs.find_here(job).await?);
+    }
+    for run in runs {
         let what = if user_runs.submitter().cancel(&run).await? {
             "is cancelled"
         } else {

@@ -30,7 +30,7 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let stop = signals::stop();
-    let run = Run::open(&arguments.run)?;
+    let run = Run::open_settled(&arguments.run).await?;
     let is_repair = arguments.phase == "repair";
     if !arguments.loaded {
         return Err(restart_as_submitter(&run, is_repair));

@@ -15,6 +15,9 @@ pub(crate) struct Arguments {
     /// Its owner's name or number, which lets root look at its input
     #[arg(long)]
     user: Option<String>,
+    /// Let a job with damaged input start if Slurm would cancel it instead of requeueing it
+    #[arg(long)]
+    prolog: bool,
 }
 
 /// A broken gate must not stop a cluster, so only a clear "no" exits 1.
@@ -23,7 +26,10 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         let (job, context) =
             (JobId::try_from(arguments.job).map_err(Error::Usage)?, Context::load()?);
         let is_site = context.oversees_site();
-        Ok::<_, Error>(context.daemon(is_site, |_| ())?.gate(&job, arguments.user.as_deref()).await)
+        context
+            .daemon(is_site, |_| ())?
+            .gate_with_scheduler(&job, arguments.user.as_deref(), arguments.prolog)
+            .await
     };
     match ask.await {
         Ok(Some(reason)) => {

@@ -19,8 +19,8 @@ pub(crate) struct Arguments {
     json: bool,
 }
 
-pub(crate) fn main(arguments: Arguments) -> Outcome {
-    let run = Context::load()?.user_runs.find(&arguments.job)?;
+pub(crate) async fn main(arguments: Arguments) -> Outcome {
+    let run = Context::load()?.user_runs.find_here(&arguments.job).await?;
     let mut logs = Vec::new();
     for (name, path) in run.logs() {
         let lines = open_regular(&path).and_then(|(file, _)| {

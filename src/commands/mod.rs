@@ -38,7 +38,7 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Run(arguments) => run::main(arguments).await,
         Command::Plan(arguments) => plan::main(arguments),
         Command::Status(arguments) => status::main(arguments).await,
-        Command::Logs(arguments) => logs::main(arguments),
+        Command::Logs(arguments) => logs::main(arguments).await,
         Command::Cancel(arguments) => cancel::main(arguments).await,
         Command::Retry(arguments) => retry::main(arguments).await,
         Command::Cp(arguments) => cp::main(arguments).await,

@@ -2,6 +2,8 @@
 
 use std::process::ExitCode;
 
+use restage_planner::internal::Retry;
+
 use crate::context::Context;
 use crate::{Outcome, terminal};
 
@@ -15,6 +17,9 @@ pub(crate) struct Arguments {
     /// Stage input again that the job has changed, instead of keeping it
     #[arg(long, conflicts_with = "stage_out")]
     force: bool,
+    /// Run all tasks of an array, not only those that have failed
+    #[arg(long, conflicts_with = "stage_out")]
+    all: bool,
     /// Submit without checking the sources, the logins and the space
     #[arg(long)]
     no_check: bool,
@@ -22,14 +27,14 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let context = Context::load()?;
-    let run = context.user_runs.find(&arguments.job)?;
+    let run = context.user_runs.find_here(&arguments.job).await?;
     let submission = context.submission(arguments.no_check);
-    let chain = match arguments.force {
-        true => context.user_runs.submitter().retry_restoring_input(&run, &submission).await?,
-        false => {
-            context.user_runs.submitter().retry(&run, arguments.stage_out, &submission).await?
-        }
+    let retry = Retry {
+        only_stage_out: arguments.stage_out,
+        restores_input: arguments.force,
+        all_tasks: arguments.all,
     };
+    let chain = context.user_runs.submitter().retry_with(&run, retry, &submission).await?;
     if chain.is_foreground() {
         return super::run_in_foreground(chain, &context).await;
     }

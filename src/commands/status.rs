@@ -29,7 +29,8 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     if let Some(job) = &arguments.job {
         let user_runs = Context::load()?.user_runs;
-        let status = user_runs.queue().status(&user_runs.find(job)?).await?;
+        let status =
+            user_runs.submitter().follow(&[user_runs.find_here(job).await?]).await?.remove(0);
         if arguments.json {
             terminal::print_json(&status)
         } else {
@@ -102,7 +103,10 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
             status.submitted.with_timezone(&Local).format("%F %R").to_string(),
             bytes(Phase::In),
             bytes(Phase::Out),
-            trouble(status).map(printable).or_else(|| warnings(status).next()).unwrap_or_default(),
+            trouble(status)
+                .and_then(|text| text.lines().next().map(printable))
+                .or_else(|| warnings(status).next())
+                .unwrap_or_default(),
         ]
     };
     let mut rows: Vec<_> = shown.map(row).collect();
@@ -136,6 +140,7 @@ fn details(status: &RunStatus) -> String {
             job.bytes_per_second.map(|rate| format!("{}/s", Size(rate))),
             (job.bytes_cached > 0).then(|| format!("{} from the cache", Size(job.bytes_cached))),
             job.reason.clone().filter(|_| job.state.is_waiting()).or(exit),
+            job.describe_failed_tasks().map(|tasks| format!("{tasks} failed")),
         ];
         cells.map(Option::unwrap_or_default).into()
     };

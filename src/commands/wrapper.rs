@@ -1,60 +1,74 @@
 //! `qsub-staged` and `sbatch-staged`.
 
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{ExitCode, Stdio};
 
 use clap::{Arg, ArgAction, ValueHint};
 use restage_base::{Error, IgnoreError};
-use restage_planner::{Invocation, RunState};
-use restage_scheduler::Dialect;
+use restage_lfs_ext::FileKind;
+use restage_planner::{Invocation, RunState, Submission};
+use restage_scheduler::{Dialect, is_called_by_wrapper, is_installed_as, real_command};
 
+use crate::config;
 use crate::context::Context;
 use crate::{Outcome, commands, terminal};
 
 pub(crate) async fn main(dialect: Dialect) -> Outcome {
     let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
-    let no_check = dialect.take_flag(&mut arguments, "--no-check");
     let name = dialect.submit_command();
-    match arguments.first().and_then(|first| first.to_str()) {
-        Some("--help") => {
-            return terminal::print(command(dialect).render_help()).map(|()| ExitCode::SUCCESS);
-        }
-        Some("-h") if dialect == Dialect::Slurm => {
-            return terminal::print(command(dialect).render_help()).map(|()| ExitCode::SUCCESS);
-        }
-        // Installed under the real command's name, it must answer as that.
-        Some("--version")
-            if std::env::args_os()
-                .next()
-                .is_some_and(|own| own.to_string_lossy().ends_with("-staged")) =>
-        {
-            return terminal::print(format_args!("{name}-staged {}", env!("CARGO_PKG_VERSION")))
-                .map(|()| ExitCode::SUCCESS);
-        }
-        _ => {}
+    if is_called_by_wrapper() {
+        return pass_through(name, &arguments, None);
     }
-    let context = Context::load()?;
+    let no_check = dialect.take_flag(&mut arguments, "--no-check");
+    // Installed under the real command's name, it must answer as that. A program that reads both
+    // streams as one, as Nextflow does, expects nothing else.
+    let is_drop_in = is_installed_as(name);
+    let is_silent = is_drop_in && !std::io::stderr().is_terminal();
+    let own_answer = match arguments.first().and_then(|first| first.to_str()) {
+        _ if is_drop_in => None,
+        Some("--help") => Some(command(dialect).render_help().to_string()),
+        Some("-h") if dialect == Dialect::Slurm => Some(command(dialect).render_help().to_string()),
+        Some("--version") => Some(format!("{name}-staged {}", env!("CARGO_PKG_VERSION"))),
+        _ => None,
+    };
+    if let Some(answer) = own_answer {
+        return terminal::print(answer).map(|()| ExitCode::SUCCESS);
+    }
+    let warn = |warning: &str| {
+        if !is_silent {
+            terminal::warn(warning);
+        }
+    };
+    let line = dialect.split(&arguments);
+    let script = line.operands.first().filter(|script| *script != "-");
+    let is_missing = |script: &OsString| {
+        FileKind::of(&dialect.syntax().find_script(script.as_ref(), &line.options)).is_none()
+    };
+    if is_drop_in && script.is_some_and(is_missing) {
+        return pass_through(name, &arguments, None);
+    }
     let request = match Invocation::read(dialect, arguments)? {
         Invocation::Staged(request) => request,
         Invocation::PassThrough { arguments, input, warnings } => {
-            warnings.iter().for_each(terminal::warn);
-            return pass_through(
-                Command::new(context.user_runs.submit_program(dialect)?),
-                &arguments,
-                input,
-            );
+            warnings.iter().for_each(|warning| warn(warning));
+            return pass_through(name, &arguments, input);
         }
     };
-    let Some(chain) =
-        context.user_runs.submitter().submit(&request, &context.submission(no_check)).await?
-    else {
+    let context = Context::load()?;
+    let relay = |line: &str| {
+        if !(is_silent && line.starts_with("restage: ")) {
+            terminal::note(line);
+        }
+    };
+    let submission = Submission { warn: &warn, relay: &relay, ..context.submission(no_check) };
+    let Some(chain) = context.user_runs.submitter().submit(&request, &submission).await? else {
         return Ok(ExitCode::SUCCESS);
     };
     terminal::print_bytes(chain.output())?;
     if !chain.output().is_empty() {
-        terminal::note(commands::describe_jobs(chain.run()));
+        relay(&commands::describe_jobs(chain.run()));
     }
     if !chain.is_foreground() {
         return Ok(ExitCode::SUCCESS);
@@ -63,7 +77,7 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
     let has_computed =
         status.compute_job().is_some_and(|job| job.state != restage_scheduler::JobState::Skipped);
     let is_success = matches!(status.state, RunState::Done | RunState::Ended);
-    if !is_success {
+    if !is_success && !is_silent {
         commands::explain_failure(&status);
     }
     Ok(ExitCode::from(
@@ -72,7 +86,9 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
     ))
 }
 
-fn pass_through(mut command: Command, arguments: &[OsString], input: Option<Vec<u8>>) -> Outcome {
+/// Hands over to the real command `name`, whatever is wrong with the configuration.
+fn pass_through(name: &str, arguments: &[OsString], input: Option<Vec<u8>>) -> Outcome {
+    let mut command = real_command(name, &config::scheduler_settings())?;
     let failed = |error| Error::Failed(format!("cannot run the scheduler's command: {error}"));
     tracing::info!("there is nothing to stage, so {:?} takes over", command.get_program());
     command.args(arguments);

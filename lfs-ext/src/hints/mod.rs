@@ -83,12 +83,31 @@ impl Format for Record {
 pub struct HintStore {
     state: PathBuf,
     attributes: bool,
+    /// This state folder is read where the other has nothing.
+    other: Option<PathBuf>,
 }
 
 impl HintStore {
     /// Uses attributes where a file system has them, and `state_folder` elsewhere.
     pub fn new(state_folder: &Path) -> Self {
-        Self { state: state_folder.to_owned(), attributes: true }
+        Self { state: state_folder.to_owned(), attributes: true, other: None }
+    }
+
+    /// Gives the same store, which also finds what was written to the state folder `other`.
+    #[doc(hidden)]
+    pub fn also_reading(self, other: Option<PathBuf>) -> Self {
+        Self { other, ..self }
+    }
+
+    /// Gives `path` in the state folder, or its like in the other if only that exists.
+    fn existing(&self, path: PathBuf) -> PathBuf {
+        let like = self
+            .other
+            .as_ref()
+            .zip(path.strip_prefix(&self.state).ok())
+            .map(|(other, rest)| other.join(rest));
+        like.filter(|like| FileStat::of(&path).is_err() && FileStat::of(like).is_ok())
+            .unwrap_or(path)
     }
 
     /// Gives the same store, writing to the state folder only.
@@ -226,14 +245,14 @@ impl HintStore {
     }
 
     fn table_path(&self, digest: Digest) -> PathBuf {
-        self.state.join("blocks").join(digest.to_hex())
+        self.existing(self.state.join("blocks").join(digest.to_hex()))
     }
 
     fn record_path(&self, path: &Path) -> PathBuf {
         let folder = path.parent().and_then(|folder| crate::real_path(folder).ok());
         let real = folder.zip(path.file_name()).map(|(folder, name)| folder.join(name));
         let key = blake3::hash(real.as_deref().unwrap_or(path).as_os_str().as_bytes());
-        self.state.join("hints").join(format!("{}.json", &key.to_hex()[..32]))
+        self.existing(self.state.join("hints").join(format!("{}.json", &key.to_hex()[..32])))
     }
 }
 

@@ -3,6 +3,8 @@
 pub(crate) mod cleanup;
 pub(crate) mod data_job;
 pub(crate) mod occasion;
+pub(crate) mod predecessors;
 pub(crate) mod produced;
-pub(crate) mod safeguards;
+mod safeguards;
 pub(crate) mod shell;
+mod standing;

@@ -21,7 +21,7 @@ use chrono::{DateTime, Utc};
 use restage_base::{OsText, Size, os_text};
 use restage_lfs_ext::stored::Format;
 use restage_scheduler::When;
-use restage_transfer::Transfer;
+use restage_transfer::{Location, Transfer};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::build::{build, follow_script};
@@ -36,6 +36,15 @@ const LARGEST_BATCH: usize = 256;
 /// Enough of a hash to notice that a value has changed, and too little to tell what it was.
 pub(crate) fn fingerprint(value: &std::ffi::OsStr) -> String {
     blake3::hash(value.as_encoded_bytes()).to_hex()[..4].to_owned()
+}
+
+/// Gives the file or folder that `transfer` writes, as far as its names tell.
+pub(crate) fn written(transfer: &Transfer) -> Location {
+    let (source, destination) = (transfer.source(), transfer.destination());
+    match source.name().filter(|_| destination.names_folder() && !source.names_folder()) {
+        Some(name) => destination.join(name.as_ref()),
+        None => destination.clone(),
+    }
 }
 
 /// What a run's data jobs are to do.
@@ -148,6 +157,13 @@ pub enum Work {
     Commands(Commands),
 }
 
+impl Work {
+    /// Whether it is commands that may do something else for a compute job with another id.
+    pub(crate) fn names_job(&self) -> bool {
+        matches!(self, Self::Commands(commands) if commands.mentions("JOB") || commands.mentions("ARRAY_ID"))
+    }
+}
+
 impl Step {
     pub(crate) fn transfer(&self) -> Option<&Transfer> {
         match &self.work {
@@ -165,6 +181,10 @@ impl Stage {
 
     pub(crate) fn transfers(&self) -> impl Iterator<Item = &Transfer> {
         self.steps.iter().filter_map(Step::transfer)
+    }
+
+    pub(crate) fn has_commands(&self) -> bool {
+        self.transfers().count() < self.steps.len()
     }
 
     /// Gives the one condition of all that the stage does. `None` if its steps have different ones.

@@ -38,29 +38,38 @@ impl Invocation {
         if line.has_no_script {
             return Ok(Self::PassThrough { arguments, input: None, warnings: Vec::new() });
         }
-        let path = line.operands.first().filter(|path| *path != "-").map(PathBuf::from);
-        let script = match &path {
-            Some(path) => Script::open(path)?,
-            None => Script::read("(standard input)".into(), std::io::stdin())?,
+        let name = line.operands.first().filter(|name| *name != "-");
+        let path = name.map(|name| dialect.syntax().find_script(name.as_ref(), &line.options));
+        let (name, bytes) = match &path {
+            Some(path) => (restage_base::printable(path), Script::bytes_of(path)),
+            None => ("(standard input)".into(), Script::bytes_from(std::io::stdin())),
         };
-        // A pipe, as from `<(...)`, can be read only once.
-        let path = path.filter(|path| {
-            !path.starts_with("/dev/fd")
-                && path != "/dev/stdin"
-                && FileKind::of(path) == Some(FileKind::File)
-        });
-        if script.has_directives() {
-            return Ok(Self::Staged(Request::new(dialect, script, path, line)?.into()));
+        let bytes = bytes.map_err(|error| Script::unreadable(&name, &error))?;
+        let path = path.filter(|path| can_be_read_again(path));
+        let mut warnings = Vec::new();
+        // Only a script with directives has to fit our limits.
+        if !Script::is_large_and_plain(&bytes) {
+            let script = Script::read(name, &bytes[..])?;
+            if script.has_directives() {
+                return Ok(Self::Staged(Request::new(dialect, script, path, line)?.into()));
+            }
+            warnings.extend(script.warnings());
         }
-        let (mut arguments, at) = (arguments.clone(), arguments.len() - line.operands.len());
+        let (mut arguments, at) = (arguments, line.script_position);
         if path.is_none() && line.operands.len() > 1 {
             arguments[at] = "/dev/stdin".into();
-        } else if path.is_none() {
-            arguments.truncate(at);
+        } else if path.is_none() && !line.operands.is_empty() {
+            arguments.remove(at);
         }
-        let input = path.is_none().then(|| script.original().to_vec());
-        Ok(Self::PassThrough { arguments, input, warnings: script.warnings().collect() })
+        Ok(Self::PassThrough { arguments, input: path.is_none().then_some(bytes), warnings })
     }
+}
+
+/// A pipe, as from `<(...)`, can be read only once.
+fn can_be_read_again(path: &Path) -> bool {
+    !path.starts_with("/dev/fd")
+        && path != "/dev/stdin"
+        && FileKind::of(path) == Some(FileKind::File)
 }
 
 /// A script together with what its submitter asks of the scheduler.
@@ -90,11 +99,7 @@ impl Request {
             false => Script::open(path)?,
         };
         let operands = std::iter::once(path.into()).chain(arguments).collect();
-        let path = Some(path.to_owned()).filter(|path| {
-            !path.starts_with("/dev/fd")
-                && path != "/dev/stdin"
-                && FileKind::of(path) == Some(FileKind::File)
-        });
+        let path = Some(path.to_owned()).filter(|path| can_be_read_again(path));
         Self::new(
             Dialect::of(script.text()),
             script,

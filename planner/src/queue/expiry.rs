@@ -29,12 +29,17 @@ impl QueueView<'_> {
         touch(&stamp);
         let is_old = |path: &Path| age(path).is_some_and(|age| age > kept);
         let old = self.runs()?.flatten().filter(|run| is_old(&run.folder().join("run.json")));
-        let (over, unknown): (Vec<_>, Vec<_>) = old.partition(|run| run.outcome().is_some());
-        for run in over.iter().filter(|run| is_old(&run.folder().join("outcome.json"))) {
+        let old: Vec<_> = old.collect();
+        let is_due: Vec<_> =
+            old.iter().map(|run| run.outcome().is_some() && is_old(&run.outcome_path())).collect();
+        // Where nobody has asked how a run has ended, its time runs from now.
+        let looked = self.reconcile(&old).await;
+        for (run, _) in
+            old.iter().zip(is_due).filter(|(run, is_due)| *is_due && run.outcome().is_some())
+        {
             self.remove(run)?;
         }
-        // Nobody has asked how these have ended. Their time runs from now.
-        self.reconcile(&unknown).await.map(drop)
+        looked.map(drop)
     }
 
     fn remove(&self, run: &Run) -> std::io::Result<()> {
@@ -49,7 +54,7 @@ impl QueueView<'_> {
     pub async fn unpin_ended(&self) -> Result<()> {
         let mut open = Vec::new();
         for holder in self.cache.holders() {
-            match Run::with_id(&self.state, &holder) {
+            match self.run(&holder) {
                 Ok(run) if run.outcome().is_none() => open.push(run),
                 Err(error) if error.kind() != std::io::ErrorKind::NotFound => {}
                 _ => self.cache.unpin(&holder),

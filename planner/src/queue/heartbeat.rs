@@ -108,6 +108,12 @@ impl QueueView<'_> {
         self.last_beat(true).is_some_and(|beat| beat.lives(Utc::now()))
     }
 
+    /// Tells by when the site's daemon, or its cron job, has promised another pass.
+    #[doc(hidden)]
+    pub fn next_site_pass(&self) -> Option<DateTime<Utc>> {
+        self.last_beat(true).map(|beat| beat.until)
+    }
+
     /// Whether a daemon or a regular check looks after this user's runs.
     pub fn has_own_daemon(&self) -> bool {
         self.last_beat(false).is_some_and(|beat| beat.lives(Utc::now()))

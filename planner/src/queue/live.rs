@@ -11,15 +11,17 @@ use restage_transfer::Transfer;
 use restage_transfer::internal::local_view;
 
 use super::QueueView;
+use super::look::Depth;
 use crate::plan::{Plan, Stage};
 use crate::run::Run;
-use crate::run::status::{RunStatus, assess};
+use crate::run::state::assess;
+use crate::run::status::{RunState, RunStatus};
 use crate::script::phase::Phase;
 
 pub(crate) struct LiveRun {
     pub run: Run,
     pub plan: Plan,
-    /// There is none if its scheduler does not answer. Each of its jobs may then be still to come.
+    /// There is none if its jobs cannot be seen. Each of its jobs may then be still to come.
     pub status: Option<RunStatus>,
 }
 
@@ -42,10 +44,12 @@ impl QueueView<'_> {
         let mut live =
             blocking(move || user_runs.queue().unfinished_runs(&own, &is_relevant)).await;
         let runs: Vec<_> = live.runs.iter().map(|other| &other.run).collect();
-        if let Ok(queues) = self.queues(&runs).await {
-            for other in &mut live.runs {
-                other.status = Some(assess(&other.run, &queues[&other.run.record.scheduler]).0);
-            }
+        let sightings = self.look(&runs, Depth::Queue).await.unwrap_or_default();
+        for (other, sighting) in live.runs.iter_mut().zip(sightings) {
+            other.status = match assess(&other.run, &sighting).status {
+                status if status.state != RunState::Unknown => Some(status),
+                _ => other.run.outcome().map(|outcome| outcome.status),
+            };
         }
         live.runs
             .retain(|other| !other.status.as_ref().is_some_and(|status| status.state.is_over()));
@@ -56,7 +60,7 @@ impl QueueView<'_> {
         let mut live = LiveRuns::default();
         let read = |run: io::Result<Run>| {
             let run = run?;
-            if run.id() == own || run.outcome().is_some() {
+            if run.id() == own || run.final_status().is_some() {
                 return Ok(None);
             }
             match run.plan() {

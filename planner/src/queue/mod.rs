@@ -5,6 +5,7 @@ pub(crate) mod admission;
 pub(crate) mod expiry;
 pub(crate) mod heartbeat;
 pub(crate) mod live;
+pub(crate) mod look;
 pub(crate) mod reconcile;
 pub(crate) mod reservations;
 pub(crate) mod timing;

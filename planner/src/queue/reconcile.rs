@@ -1,56 +1,75 @@
 //! Asks the schedulers how runs stand, and tidies up after those that are over.
 
-use std::collections::HashMap;
+use std::slice::from_ref;
+use std::time::Duration;
 
+use chrono::Utc;
 use restage_base::{IgnoreError, Result};
-use restage_scheduler::{Backend, JobId, JobState, Queue, QueueFacts};
+use restage_scheduler::{Backend, JobState, QueueFacts};
 
 use super::QueueView;
+use super::look::Depth;
 use crate::run::Run;
-use crate::run::status::{RunStatus, assess};
+use crate::run::state::{Assessment, assess};
+use crate::run::status::{RunState, RunStatus};
 use crate::script::phase::Phase;
 
+/// A scheduler needs a moment to act on a job's end, and answers for one job after another.
+const SECOND_LOOK: Duration = Duration::from_millis(500);
+
 impl QueueView<'_> {
-    /// Asks each scheduler once. A run that is found to be over is tidied up and its end recorded.
+    /// Tells how each run stands. One that is found to be over is tidied up and its end recorded.
     pub async fn reconcile(&self, runs: &[Run]) -> Result<Vec<RunStatus>> {
-        let outcomes: Vec<_> = runs.iter().map(Run::outcome).collect();
-        let open: Vec<_> = runs
-            .iter()
-            .zip(&outcomes)
-            .filter(|(_, outcome)| outcome.is_none())
-            .map(|(run, _)| run)
+        Ok(self.settle(runs).await?.into_iter().map(|(status, _)| status).collect())
+    }
+
+    /// Does as [`reconcile`](Self::reconcile) does, and also gives the assessment of each run that
+    /// had to be looked at.
+    pub(crate) async fn settle(
+        &self,
+        runs: &[Run],
+    ) -> Result<Vec<(RunStatus, Option<Assessment>)>> {
+        let ended: Vec<_> = runs.iter().map(Run::final_status).collect();
+        let open: Vec<_> =
+            runs.iter().zip(&ended).filter(|(_, end)| end.is_none()).map(|(run, _)| run).collect();
+        let mut assessments = self.assess_all(&open).await?;
+        // Nothing is cancelled on the word of one answer.
+        let doubtful: Vec<_> = (0..open.len())
+            .filter(|at| {
+                !assessments[*at].0.stranded.is_empty()
+                    && open[*at].record.scheduler != Backend::Local
+            })
             .collect();
-        let mut queues = self.queues(&open).await?;
-        for (backend, queue) in &mut queues {
-            let is_reported = |run: &Run, job: &JobId| {
-                Phase::ALL.iter().any(|phase| {
-                    run.report(*phase)
-                        .ok()
-                        .flatten()
-                        .is_some_and(|r| r.job == *job && r.is_finished)
-                })
-            };
-            let jobs = open
-                .iter()
-                .filter(|run| run.record.scheduler == *backend)
-                .flat_map(|run| run.jobs().all().map(move |job| (run, job)));
-            let gone: Vec<_> = jobs
-                .filter(|(run, job)| !queue.contains_key(job) && !is_reported(run, job))
-                .map(|(_, job)| job.clone())
-                .collect();
-            if !gone.is_empty() {
-                queue.extend(self.connect(backend).history(&gone).await);
+        if !doubtful.is_empty() {
+            tokio::time::sleep(SECOND_LOOK).await;
+            let again: Vec<_> = doubtful.iter().map(|at| open[*at]).collect();
+            for (at, assessment) in doubtful.into_iter().zip(self.assess_all(&again).await?) {
+                assessments[at] = assessment;
             }
         }
-        let mut statuses = Vec::new();
-        for (run, outcome) in runs.iter().zip(outcomes) {
-            let status = match outcome {
-                Some(outcome) => outcome,
-                None => self.conclude(run, assess(run, &queues[&run.record.scheduler])).await,
+        let (mut settled, mut assessments) = (Vec::new(), assessments.into_iter());
+        for (run, ended) in runs.iter().zip(ended) {
+            let (status, assessment) = match (ended, &mut assessments) {
+                (Some(status), _) => (status, None),
+                (None, assessments) => {
+                    let Some((assessment, is_sure)) = assessments.next() else { break };
+                    (self.conclude(run, &assessment, is_sure).await, Some(assessment))
+                }
             };
-            statuses.push(self.explain_wait(run, RunStatus { recovery: run.events(), ..status }));
+            let status = self.explain_wait(run, RunStatus { recovery: run.events(), ..status });
+            settled.push((status, assessment));
         }
-        Ok(statuses)
+        Ok(settled)
+    }
+
+    /// Each assessment comes with whether the run's jobs could be seen.
+    async fn assess_all(&self, runs: &[&Run]) -> Result<Vec<(Assessment, bool)>> {
+        let sightings = self.look(runs, Depth::History).await?;
+        Ok(runs
+            .iter()
+            .zip(sightings)
+            .map(|(run, seen)| (assess(run, &seen), seen.doubt.is_none()))
+            .collect())
     }
 
     /// Adds what restage itself keeps a stage-in waiting for.
@@ -64,44 +83,66 @@ impl QueueView<'_> {
         RunStatus { waits_for, waits_until: timing.map(|timing| timing.begin), ..status }
     }
 
-    /// Gives what each scheduler knows of the jobs of `runs`, from one call.
-    pub(crate) async fn queues(&self, runs: &[&Run]) -> Result<HashMap<Backend, Queue>> {
-        let mut asked: HashMap<&Backend, Vec<JobId>> = HashMap::new();
-        for run in runs {
-            asked.entry(&run.record.scheduler).or_default().extend(run.jobs().all().cloned());
-        }
-        let mut queues = HashMap::new();
-        for (backend, jobs) in asked {
-            let queue = if jobs.is_empty() {
-                Queue::new()
-            } else {
-                self.connect(backend).states(Some(&jobs)).await?
-            };
-            queues.insert(backend.clone(), queue);
-        }
-        Ok(queues)
-    }
-
     /// Tells how `run` stands, as [`reconcile`](Self::reconcile) does for many.
     pub async fn status(&self, run: &Run) -> Result<RunStatus> {
-        Ok(self.reconcile(std::slice::from_ref(run)).await?.remove(0))
+        Ok(self.reconcile(from_ref(run)).await?.remove(0))
     }
 
-    async fn conclude(&self, run: &Run, (status, stranded): (RunStatus, Vec<JobId>)) -> RunStatus {
-        // PBS leaves a job held for ever when the one before it is deleted unstarted.
-        let is_clear = stranded.is_empty()
-            || self.connect(&run.record.scheduler).cancel(&stranded).await.is_ok();
-        let is_current = || Run::open(run.folder()).is_ok_and(|now| now.record == run.record);
-        if status.state.is_over()
-            && status.jobs.iter().all(|job| job.state.is_over())
-            && is_clear
-            && is_current()
-        {
-            run.forget_environment();
-            self.cache.unpin(&run.id());
-            run.save_outcome(&status).ignore_error();
+    /// Does what the assessment calls for, and gives the status to show.
+    async fn conclude(&self, run: &Run, assessment: &Assessment, is_sure: bool) -> RunStatus {
+        let Assessment { status, stranded, outcome, .. } = assessment;
+        let earlier = run.outcome();
+        if !is_sure {
+            return earlier.map_or_else(|| status.clone(), |earlier| earlier.status);
         }
-        status
+        if let Some(tasks) = assessment.compute.as_ref().and_then(|job| job.tasks.as_ref()) {
+            run.remember_tasks(tasks);
+        }
+        if !assessment.calls_for_action() && *outcome == earlier {
+            return status.clone();
+        }
+        // A retry or a data job may have given the run other jobs since its record was read.
+        if !run.is_current() {
+            return RunStatus { state: RunState::Submitting, reason: None, ..status.clone() };
+        }
+        if assessment.has_lost_stage_out {
+            run.mark_stage_out_withdrawn().ignore_error();
+        }
+        let scheduler = self.connect(&run.record.scheduler);
+        if assessment.needs_begin {
+            self.unpark(run).await.ignore_error();
+        }
+        if !stranded.is_empty() && scheduler.cancel(stranded).await.is_err() {
+            return status.clone();
+        }
+        match outcome {
+            Some(outcome) => {
+                if assessment.is_spent {
+                    run.forget_environment();
+                }
+                self.cache.unpin(&run.id());
+                run.save_outcome(outcome).ignore_error();
+            }
+            None if earlier.is_some() => run.forget_outcome(),
+            None => {}
+        }
+        status.clone()
+    }
+
+    /// Lets a compute job start that waits for a begin time in place of its stage-in.
+    pub(crate) async fn unpark(&self, run: &Run) -> Result<()> {
+        let Some((job, begin)) = run.jobs().compute.as_ref().zip(run.record.parked_begin) else {
+            return Ok(());
+        };
+        self.connect(&run.record.scheduler).set_begin(job, begin.max(Utc::now())).await
+    }
+
+    /// Counts the nodes on which the data queue can start a job now, if the scheduler tells.
+    #[doc(hidden)]
+    pub async fn usable_data_nodes(&self) -> Option<usize> {
+        self.connect(&self.cluster_backend().ok()?)
+            .usable_nodes(&self.settings.data_jobs.queue)
+            .await
     }
 
     /// Describes the data queue, or gives `None` if the cluster has no queue of that name.

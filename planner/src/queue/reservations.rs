@@ -12,7 +12,7 @@ use restage_transfer::internal::{Content, local_view};
 use restage_transfer::{Location, Transfer};
 
 use super::live::{LiveRun, RealNames, are_nested};
-use crate::plan::{Plan, Stage};
+use crate::plan::{Plan, Stage, written};
 use crate::run::{Input, InputKind, is_some_input};
 use crate::script::phase::Phase;
 use crate::user_runs::UserRuns;
@@ -299,14 +299,5 @@ impl Other {
 }
 
 fn has_commands(plan: &Plan) -> bool {
-    plan.stage(Phase::In).is_some_and(|stage| stage.transfers().count() < stage.steps.len())
-}
-
-/// Gives the file or folder that `transfer` writes, as far as its names tell.
-fn written(transfer: &Transfer) -> Location {
-    let (source, destination) = (transfer.source(), transfer.destination());
-    match source.name().filter(|_| destination.names_folder() && !source.names_folder()) {
-        Some(name) => destination.join(name.as_ref()),
-        None => destination.clone(),
-    }
+    plan.stage(Phase::In).is_some_and(Stage::has_commands)
 }

@@ -95,7 +95,10 @@ async fn expected_start(
 ) -> Option<DateTime<Utc>> {
     let job = run.jobs().compute.as_ref()?;
     let facts = scheduler.states(Some(std::slice::from_ref(job))).await.ok()?.get(job)?.facts;
-    dry_run.max(facts.start).filter(|_| !facts.is_held_by_owner && facts.hold == Hold::Free)
+    // A job that is being adopted is still under the plugin's hold.
+    let is_held = (facts.is_held_by_owner || facts.hold != Hold::Free)
+        && !(run.record.is_adopted() && run.record.submitter.is_some());
+    dry_run.max(run.record.parked_begin.or(facts.start)).filter(|_| !is_held)
 }
 
 impl QueueView<'_> {

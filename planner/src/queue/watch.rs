@@ -1,7 +1,7 @@
 //! What the recovery daemon needs of runs and schedulers: which compute jobs depend on staged input
 //! now, and the means to hold them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use chrono::Utc;
@@ -11,10 +11,13 @@ use serde::{Deserialize, Serialize};
 
 use super::QueueView;
 use super::admission::ScratchUsage;
+use super::look::{Depth, Listing};
+use crate::run::identity::Sighting;
+use crate::run::state::{Assessment, assess};
 use crate::run::{Report, Run};
 use crate::script::phase::Phase;
 
-/// A run that is older than this and has no job in a snapshot is over.
+/// The site's daemon leaves a run of another scheduler alone until it is this old.
 const SETTLED: chrono::TimeDelta = chrono::TimeDelta::minutes(10);
 
 /// A job, and the scheduler that has it.
@@ -69,6 +72,9 @@ pub struct WaitingRuns {
     pub to_review: Vec<String>,
     /// Records that could not be read.
     pub errors: Vec<String>,
+    /// These runs need a new stage-out, as their compute job was requeued.
+    #[doc(hidden)]
+    pub requeued: Vec<Run>,
 }
 
 /// A run that has a job in the queue.
@@ -83,103 +89,118 @@ pub(crate) struct Live {
 /// A snapshot holds one user's jobs, as the scheduler showed them to root.
 pub type Snapshot = Vec<(JobRef, JobFacts)>;
 
+impl Listing {
+    /// Gives the jobs that are not over.
+    pub fn snapshot(&self) -> Snapshot {
+        let live = self.queue.iter().filter(|(_, job)| !job.state.is_over());
+        live.map(|(id, job)| {
+            (JobRef { scheduler: self.scheduler.clone(), id: id.clone() }, job.facts)
+        })
+        .collect()
+    }
+}
+
 impl QueueView<'_> {
     /// Finds the runs that a pass must look after. With a snapshot, only its jobs count.
     pub async fn waiting_runs(&self, snapshot: Option<&Snapshot>) -> Result<WaitingRuns> {
-        let (mut runs, mut errors) = (Vec::new(), Vec::new());
+        let mut waiting = self.find_waiting(None, snapshot.is_some()).await?;
+        if let Some(snapshot) = snapshot {
+            waiting.watched.retain_mut(|watched| watched.take_from(snapshot));
+        }
+        Ok(waiting)
+    }
+
+    /// Does as [`waiting_runs`](Self::waiting_runs) does for the site's daemon, and asks the scheduler
+    /// only about the runs for which `listing` shows something to do.
+    #[doc(hidden)]
+    pub async fn waiting_runs_in(&self, listing: Option<&Listing>) -> Result<WaitingRuns> {
+        let mut waiting = self.find_waiting(listing, true).await?;
+        let snapshot = listing.map(Listing::snapshot).unwrap_or_default();
+        waiting.watched.retain_mut(|watched| watched.take_from(&snapshot));
+        Ok(waiting)
+    }
+
+    async fn find_waiting(
+        &self,
+        listing: Option<&Listing>,
+        is_for_site: bool,
+    ) -> Result<WaitingRuns> {
+        let (mut runs, mut waiting) = (Vec::new(), WaitingRuns::default());
         for run in self.runs()? {
             match run {
-                Ok(run) if run.outcome().is_none() => runs.push(run),
+                Ok(run) if run.final_status().is_none() => runs.push(run),
                 Ok(_) => {}
-                Err(error) => errors.push(error.to_string()),
+                Err(error) => waiting.errors.push(error.to_string()),
             }
         }
-        // By number, as `qsub` and `qstat` may spell the server differently.
-        let mut known: HashMap<String, Snapshot> = HashMap::new();
-        let mut learn = |job: JobRef, facts| {
-            known.entry(job.id.number().into()).or_default().push((job, facts))
+        let sightings = match listing {
+            Some(listing) => listing.sight(&runs),
+            None => self
+                .look(&runs.iter().collect::<Vec<_>>(), Depth::Queue)
+                .await?
+                .into_iter()
+                .map(Some)
+                .collect(),
         };
-        snapshot.into_iter().flatten().for_each(|(job, facts)| learn(job.clone(), *facts));
-        if snapshot.is_none() {
-            for (scheduler, queue) in self.queues(&runs.iter().collect::<Vec<_>>()).await? {
-                queue.into_iter().for_each(|(id, info)| {
-                    learn(JobRef { scheduler: scheduler.clone(), id }, info.facts)
-                });
+        let (mut unsettled, mut tenants) = (Vec::new(), Vec::new());
+        for (run, sighting) in runs.into_iter().zip(sightings) {
+            let Some(sighting) = sighting else {
+                unsettled.extend((Utc::now() - run.record.submitted > SETTLED).then_some(run));
+                continue;
+            };
+            let assessment = assess(&run, &sighting);
+            if let Some(tasks) = assessment.compute.as_ref().and_then(|job| job.tasks.as_ref()) {
+                run.remember_tasks(tasks);
             }
-        }
-        let (mut watched, mut ending, mut tenants, mut to_review) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for run in runs {
-            let live = |id: &JobId| {
-                let is_it =
-                    |job: &JobRef| job.scheduler == run.record.scheduler && job.id.matches(id);
-                known
-                    .get(id.number())?
-                    .iter()
-                    .find(|(job, facts)| is_it(job) && (facts.waits || facts.runs))
-                    .cloned()
+            if is_unsettled(&run, &sighting, &assessment, listing.is_some()) {
+                unsettled.push(run.clone());
+            }
+            let facts = |id: Option<&JobId>| {
+                Some(sighting.jobs.get(id?).filter(|job| !job.state.is_over())?.facts)
             };
             let jobs = run.jobs();
-            let report =
-                jobs.stage_in.as_ref().map(|_| run.report(Phase::In)).transpose().unwrap_or_else(
-                    |error| {
-                        errors.push(error.to_string());
-                        None
-                    },
-                );
-            let report =
-                report.flatten().filter(|report| Some(&report.job) == jobs.stage_in.as_ref());
-            let is_staged = run.record.is_prestaged
-                || report
-                    .as_ref()
-                    .is_some_and(|report| report.is_finished && report.failure.is_none());
-            let facts = |id: &Option<JobId>| id.as_ref().and_then(live).map(|(_, facts)| facts);
-            if facts(&jobs.stage_in).is_some_and(|facts| facts.waits)
-                && self.is_due_for_review(&run)
-            {
-                to_review.push(run.id());
+            let (stage_in, compute) = (facts(jobs.stage_in.as_ref()), facts(jobs.compute.as_ref()));
+            let report = run.report(Phase::In).unwrap_or_else(|error| {
+                waiting.errors.push(error.to_string());
+                None
+            });
+            let report = report.filter(|report| jobs.has(Phase::In, &report.job));
+            let is_staged =
+                run.record.is_prestaged || report.as_ref().is_some_and(Report::is_success);
+            if stage_in.is_some_and(|facts| facts.waits) && self.is_due_for_review(&run) {
+                waiting.to_review.push(run.id());
             }
-            if run.record.demand.is_some() && jobs.all().any(|id| live(id).is_some()) {
-                tenants.push(Live {
-                    run: run.clone(),
-                    stage_in: facts(&jobs.stage_in),
-                    compute: facts(&jobs.compute),
-                    report,
-                });
+            if run.record.demand.is_some() && jobs.all().any(|id| facts(Some(id)).is_some()) {
+                tenants.push(Live { run: run.clone(), stage_in, compute, report });
             }
-            // The first job that is not done must be in the queue, or else the run needs a closer look.
-            let next =
-                if is_staged { None } else { jobs.stage_in.as_ref() }.or(jobs.compute.as_ref());
-            match next.and_then(live) {
-                Some((job, facts)) if is_staged => watched.push(Watched { run, job, facts }),
-                Some(_) if run.record.submitter.is_none() => {}
-                _ if snapshot.is_some() && Utc::now() - run.record.submitted < SETTLED => {}
-                _ => ending.push(run),
+            if let Some((id, facts)) = jobs.compute.clone().zip(compute).filter(|_| is_staged) {
+                let job = JobRef { scheduler: run.record.scheduler.clone(), id };
+                waiting.watched.push(Watched { run, job, facts });
             }
         }
-        if let Err(error) = self.reconcile(&ending).await {
-            errors.push(error.to_string());
+        match self.settle(&unsettled).await {
+            Ok(settled) => {
+                let is_requeued = |(_, assessment): (_, Option<Assessment>)| {
+                    assessment.is_some_and(|it| it.needs_stage_out)
+                };
+                let runs = unsettled.into_iter().zip(settled.into_iter().map(is_requeued));
+                waiting.requeued =
+                    runs.filter(|(_, is_requeued)| *is_requeued).map(|(run, _)| run).collect();
+            }
+            Err(error) => waiting.errors.push(error.to_string()),
         }
         // Schedulers use ids again, and the newest run comes first.
         let mut seen = std::collections::HashSet::new();
-        watched.retain(|watched| seen.insert(watched.job.clone()));
-        let tenancy = self.scratch_usage(&tenants, snapshot.is_some()).await;
-        Ok(WaitingRuns { watched, tenancy, to_review, errors })
+        waiting.watched.retain(|watched| seen.insert(watched.job.clone()));
+        waiting.tenancy = self.scratch_usage(&tenants, is_for_site).await;
+        Ok(waiting)
     }
 
     /// Lists all of the cluster's jobs that are not over, by their owner's name or number.
     pub async fn snapshots(&self) -> Result<BTreeMap<String, Snapshot>> {
-        let scheduler = self.cluster_backend()?;
-        let mut snapshots: BTreeMap<_, Snapshot> = BTreeMap::new();
-        for (id, info) in self.connect(&scheduler).states(None).await? {
-            if let Some(owner) = info.owner.filter(|_| !info.state.is_over()) {
-                snapshots
-                    .entry(owner)
-                    .or_default()
-                    .push((JobRef { scheduler: scheduler.clone(), id }, info.facts));
-            }
-        }
-        Ok(snapshots)
+        let snapshots =
+            self.listings().await?.into_iter().map(|(owner, jobs)| (owner, jobs.snapshot()));
+        Ok(snapshots.filter(|(_, snapshot)| !snapshot.is_empty()).collect())
     }
 
     /// Places recovery's hold on `job`.
@@ -196,4 +217,31 @@ impl QueueView<'_> {
     pub async fn requeue(&self, job: &JobRef) -> Result<()> {
         self.connect(&job.scheduler).requeue(&job.id).await
     }
+}
+
+impl Watched {
+    /// Takes the job's name from `snapshot`, and tells whether that has the job.
+    fn take_from(&mut self, snapshot: &Snapshot) -> bool {
+        let is_it =
+            |job: &&JobRef| job.scheduler == self.job.scheduler && job.id.matches(&self.job.id);
+        let found = snapshot.iter().map(|(job, _)| job).find(is_it).cloned();
+        found.map(|job| self.job = job).is_some()
+    }
+}
+
+/// Whether there is something to do about `run` that calls for a closer look. `has_all_jobs` says
+/// that the sighting would show a job whose id was never recorded.
+fn is_unsettled(
+    run: &Run,
+    sighting: &Sighting,
+    assessment: &Assessment,
+    has_all_jobs: bool,
+) -> bool {
+    let summary = |outcome: &crate::run::outcome::Outcome| {
+        (outcome.status.state, outcome.provisional.is_some())
+    };
+    sighting.doubt.is_none()
+        && (assessment.calls_for_action()
+            || assessment.outcome.as_ref().map(summary) != run.outcome().as_ref().map(summary)
+            || (run.record.submitter.is_some() && !has_all_jobs))
 }

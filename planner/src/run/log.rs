@@ -55,9 +55,9 @@ impl Run {
                 (format!("{phase} (scheduler)"), format!("{phase}.out")),
             ]
         };
-        let all = Phase::ALL
+        let all = [("submission".into(), "submission.log".into())]
             .into_iter()
-            .flat_map(of_phase)
+            .chain(Phase::ALL.into_iter().flat_map(of_phase))
             .chain([("repair (scheduler)".into(), "repair.out".into())])
             .map(|(name, file)| (name, self.folder.join(file)));
         all.filter(|(_, path)| FileStat::of(path).is_ok_and(|file| file.size > 0)).collect()

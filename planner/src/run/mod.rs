@@ -4,11 +4,15 @@
 pub(crate) mod demand;
 pub(crate) mod edits;
 mod events;
+pub(crate) mod identity;
 mod inputs;
 mod log;
+pub(crate) mod outcome;
 mod report;
 pub(crate) mod request;
+pub(crate) mod state;
 pub(crate) mod status;
+pub(crate) mod tasks;
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -19,10 +23,12 @@ use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
 use restage_base::{IgnoreError, OsText, os_text};
-use restage_lfs_ext::ProcessId;
 use restage_lfs_ext::internal::jsonl;
 use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_scheduler::{Backend, Dialect, Environment, JobId, JobInfo, SavedEnvironment, When};
+use restage_lfs_ext::{LockFile, ProcessId};
+use restage_scheduler::{
+    Backend, Cluster, Dialect, Environment, Indexes, JobId, JobInfo, SavedEnvironment, When,
+};
 use serde::{Deserialize, Serialize};
 
 use self::demand::Demand;
@@ -32,7 +38,7 @@ pub(crate) use self::inputs::is_some_input;
 pub use self::inputs::{Input, InputKind};
 pub(crate) use self::log::{Echo, Log};
 pub(crate) use self::report::Report;
-use self::status::RunStatus;
+
 use crate::plan::Plan;
 use crate::script::phase::Phase;
 
@@ -61,13 +67,55 @@ impl Jobs {
     }
 
     pub(crate) fn has(&self, phase: Phase, job: &JobId) -> bool {
-        let out = [&self.stage_out, &self.stage_out_on_failure];
-        let slots = if phase == Phase::In { &[&self.stage_in][..] } else { &out };
-        slots.iter().any(|slot| slot.as_ref() == Some(job))
+        match phase {
+            Phase::In => self.stage_in.as_ref() == Some(job),
+            Phase::Out => self.stage_outs().any(|own| own == job),
+        }
+    }
+
+    pub(crate) fn stage_outs(&self) -> impl Iterator<Item = &JobId> {
+        self.stage_out.iter().chain(&self.stage_out_on_failure)
+    }
+
+    pub(crate) fn slot(&mut self, role: Role) -> &mut Option<JobId> {
+        match role {
+            Role::StageIn => &mut self.stage_in,
+            Role::StageOut => &mut self.stage_out,
+            Role::StageOutOnFailure => &mut self.stage_out_on_failure,
+        }
     }
 }
 
-/// `run.json`, written by whoever submits.
+/// Which of a run's data jobs one is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    StageIn,
+    StageOut,
+    StageOutOnFailure,
+}
+
+impl Role {
+    pub(crate) fn phase(self) -> Phase {
+        if self == Self::StageIn { Phase::In } else { Phase::Out }
+    }
+
+    /// Gives the last word of its command line.
+    pub(crate) fn task(self) -> &'static str {
+        if self == Self::StageOutOnFailure { "stage-out-on-failure" } else { self.phase().name() }
+    }
+}
+
+/// An earlier run whose results must have left before this run's stage-in begins.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Predecessor {
+    pub run: String,
+    /// The dependency has named this compute job.
+    pub job: JobId,
+    /// It is one of an OR list, and so counts only if that job is over.
+    pub is_alternative: bool,
+}
+
+/// `run.json`, written by whoever submits one of its jobs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub submitted: DateTime<Utc>,
@@ -109,13 +157,47 @@ pub(crate) struct Record {
     /// paths. What has changed there is kept. `retry --force` leaves this empty.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub edit_period: Option<Range<DateTime<Utc>>>,
+    /// Its jobs are on this cluster. The first release left this out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<Cluster>,
+    /// The compute job was given the run's mark. Data jobs have always had it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_marked: bool,
+    /// The compute job was submitted with plain `sbatch`, and the site's daemon has made the run. The
+    /// plugin has given the submission this ticket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ticket: Option<String>,
+    /// The submission has failed for this reason, after it was too late to tell its submitter.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<String>,
+    /// The compute job is an array that runs these tasks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub array: Option<Indexes>,
+    /// The stage-out follows any end of the array, and sees for itself how the tasks have ended.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub judges_array: bool,
+    /// The compute job waits for a begin time in place of its stage-in, which then gives it this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parked_begin: Option<DateTime<Utc>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub predecessors: Vec<Predecessor>,
+    /// The compute job was requeued at this time, and has been given a new stage-out for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub followed_requeue: Option<DateTime<Utc>>,
+}
+
+impl Record {
+    /// Whether the compute job is the one that plain `sbatch` has submitted.
+    pub(crate) fn is_adopted(&self) -> bool {
+        self.ticket.is_some() && self.attempt == 1
+    }
 }
 
 impl Format for Record {
     const VERSION: u32 = 1;
 }
 
-/// `cancelled.json`
+/// `cancelled.json` is for the whole run, and `withdrawn.json` for its stage-out alone.
 #[derive(Serialize, Deserialize)]
 struct Cancellation {
     attempt: u32,
@@ -146,6 +228,31 @@ impl Run {
     /// Reads the record in `folder`.
     pub fn open(folder: &Path) -> io::Result<Self> {
         Ok(Self { record: required(&folder.join("run.json"))?, folder: folder.into() })
+    }
+
+    /// Does as [`open`](Self::open) does, once nobody is changing the run's jobs. A job may start
+    /// before its submitter has recorded it.
+    #[doc(hidden)]
+    pub async fn open_settled(folder: &Path) -> io::Result<Self> {
+        for _ in 0..600 {
+            if !LockFile::is_held(&folder.join("run.json")).unwrap_or(false) {
+                break;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+        Self::open(folder)
+    }
+
+    /// Takes the right to change the run's jobs, and reads the record again. Gives `None` if another
+    /// process has that right.
+    pub(crate) fn lock(&self) -> io::Result<Option<(LockFile, Self)>> {
+        let lock = LockFile::try_take(&self.folder.join("run.json"))?;
+        lock.map(|lock| Ok((lock, Self::open(&self.folder)?))).transpose()
+    }
+
+    /// Whether the record has not changed since it was read.
+    pub(crate) fn is_current(&self) -> bool {
+        Self::open(&self.folder).is_ok_and(|now| now.record == self.record)
     }
 
     /// Gives the run's id, which sorts by the time of its submission.
@@ -193,15 +300,28 @@ impl Run {
     /// Lets the compute job's id lead here at once, without a search of all runs.
     pub(crate) fn index(&self) -> io::Result<()> {
         let Some(job) = &self.jobs().compute else { return Ok(()) };
-        let link = index_entry(self.state_folder(), job);
-        stored::create_private_folder(link.parent().unwrap_or(&link))?;
-        fs::remove_file(&link).ignore_error();
+        let state = self.state_folder();
+        stored::create_private_folder(&state.join("jobs"))?;
+        let link = index_entry(state, job, None);
+        // Another cluster's job of this number keeps an entry under that cluster's name.
+        let theirs = Self::of_compute_job(state, job).and_then(|other| other.record.cluster);
+        match theirs
+            .filter(|theirs| self.record.cluster.as_ref().is_none_or(|own| own.name != theirs.name))
+        {
+            Some(theirs) => {
+                fs::rename(&link, index_entry(state, job, Some(&theirs.name))).ignore_error()
+            }
+            None => fs::remove_file(&link).ignore_error(),
+        }
         std::os::unix::fs::symlink(self.id(), link)
     }
 
     /// The record goes last, so that whoever comes next can finish this.
     pub(crate) fn remove(&self, jobs: &[JobId]) -> io::Result<()> {
-        let links = jobs.iter().map(|job| index_entry(self.state_folder(), job));
+        let cluster = self.record.cluster.as_ref().map(|cluster| &*cluster.name);
+        let links = jobs.iter().flat_map(|job| {
+            [None, cluster].map(|name| index_entry(self.state_folder(), job, name))
+        });
         for link in
             links.filter(|link| fs::read_link(link).is_ok_and(|to| to.as_os_str() == &*self.id()))
         {
@@ -224,9 +344,19 @@ impl Run {
 
     /// Gives the run whose compute job this is now, if any.
     pub fn of_compute_job(state_folder: &Path, job: &JobId) -> Option<Self> {
-        let name = fs::read_link(index_entry(state_folder, job)).ok()?;
-        let run = Self::with_id(state_folder, name.to_str()?).ok()?;
-        run.jobs().compute.as_ref()?.matches(job).then_some(run)
+        Self::indexed(state_folder, job, None)
+    }
+
+    /// Does as [`of_compute_job`](Self::of_compute_job) does, but passes over the runs of other
+    /// clusters than `cluster`.
+    pub(crate) fn indexed(state_folder: &Path, job: &JobId, cluster: Option<&str>) -> Option<Self> {
+        [None, cluster].into_iter().find_map(|entry| {
+            let name = fs::read_link(index_entry(state_folder, job, entry)).ok()?;
+            let run = Self::with_id(state_folder, name.to_str()?).ok()?;
+            let is_here =
+                cluster.zip(run.record.cluster.as_ref()).is_none_or(|(here, own)| own.name == here);
+            (is_here && run.jobs().compute.as_ref()?.matches(job)).then_some(run)
+        })
     }
 
     pub(crate) fn plan(&self) -> io::Result<Plan> {
@@ -267,32 +397,42 @@ impl Run {
         fs::remove_file(self.folder.join("environment.json")).ignore_error();
     }
 
-    pub(crate) fn mark_cancelled(&self) -> io::Result<()> {
+    fn save_cancellation(&self, file: &str) -> io::Result<()> {
         stored::write(
-            &self.folder.join("cancelled.json"),
+            &self.folder.join(file),
             &Cancellation { attempt: self.record.attempt },
             Durability::Cached,
         )
     }
 
-    pub(crate) fn is_cancelled(&self) -> bool {
-        let mark = stored::read::<Cancellation>(&self.folder.join("cancelled.json"));
+    fn has_cancellation(&self, file: &str) -> bool {
+        let mark = stored::read::<Cancellation>(&self.folder.join(file));
         mark.ok().flatten().is_some_and(|mark| mark.attempt == self.record.attempt)
     }
 
-    /// Tells how this attempt ended. It is kept because schedulers soon forget.
-    pub(crate) fn outcome(&self) -> Option<RunStatus> {
-        let outcome = stored::read::<RunStatus>(&self.folder.join("outcome.json")).ok()??;
-        (outcome.attempt == self.record.attempt).then_some(outcome)
+    pub(crate) fn mark_cancelled(&self) -> io::Result<()> {
+        self.save_cancellation("cancelled.json")
     }
 
-    pub(crate) fn save_outcome(&self, status: &RunStatus) -> io::Result<()> {
-        stored::write(&self.folder.join("outcome.json"), status, Durability::Cached)
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.has_cancellation("cancelled.json")
+    }
+
+    pub(crate) fn mark_stage_out_withdrawn(&self) -> io::Result<()> {
+        self.save_cancellation("withdrawn.json")
+    }
+
+    pub(crate) fn is_stage_out_withdrawn(&self) -> bool {
+        self.has_cancellation("withdrawn.json")
     }
 }
 
-fn index_entry(state: &Path, job: &JobId) -> PathBuf {
-    let suffix = if job.as_str().ends_with(".local") { ".local" } else { "" };
+fn index_entry(state: &Path, job: &JobId, cluster: Option<&str>) -> PathBuf {
+    let suffix = match cluster {
+        _ if job.as_str().ends_with(".local") => ".local".into(),
+        Some(name) => format!("@{}", name.replace('/', "_")),
+        None => String::new(),
+    };
     state.join("jobs").join(format!("{}{suffix}", job.number()))
 }
 

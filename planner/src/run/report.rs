@@ -5,7 +5,7 @@ use std::io;
 
 use chrono::{DateTime, Utc};
 use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_scheduler::JobId;
+use restage_scheduler::{JobId, JobInfo};
 use restage_transfer::Progress;
 use serde::{Deserialize, Serialize};
 
@@ -25,22 +25,62 @@ pub(crate) struct Report {
     /// How many nodes would have stood idle if the compute job had done this itself.
     #[serde(default)]
     pub compute_nodes: Option<u64>,
-    /// The job did nothing, as the compute job had never started.
+    /// The job was not needed, given what had become of the compute job.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_skipped: bool,
     /// The first few of the log's warnings.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// The compute job stood so when a stage-out began.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compute: Option<JobInfo>,
+    /// The compute job was seen without the run's mark, which the site must have replaced.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_compute_unmarked: bool,
+    /// A job that ran out of time had so many bytes in place. The next one must get further.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reached: Option<u64>,
 }
 
 impl Format for Report {
     const VERSION: u32 = 1;
 }
 
+impl Report {
+    /// Describes the job `job`, which begins now.
+    pub(crate) fn new(job: JobId) -> Self {
+        let now = Utc::now();
+        Self {
+            job,
+            started: now,
+            updated: now,
+            is_finished: false,
+            failure: None,
+            progress: Progress::default(),
+            steps_done: BTreeSet::new(),
+            compute_nodes: None,
+            is_skipped: false,
+            warnings: Vec::new(),
+            compute: None,
+            is_compute_unmarked: false,
+            reached: None,
+        }
+    }
+
+    pub(crate) fn is_success(&self) -> bool {
+        self.is_finished && self.failure.is_none()
+    }
+}
+
 impl Run {
     /// Gives the latest report, which may be of an earlier attempt's job.
     pub(crate) fn report(&self, phase: Phase) -> io::Result<Option<Report>> {
         stored::read(&self.folder.join(format!("{phase}.json")))
+    }
+
+    /// Gives the report of this attempt's job of `phase`, if that has begun.
+    pub(crate) fn current_report(&self, phase: Phase) -> Option<Report> {
+        self.report(phase).ok()?.filter(|report| self.jobs().has(phase, &report.job))
     }
 
     pub(crate) fn save_report(&self, phase: Phase, report: &Report) -> io::Result<()> {

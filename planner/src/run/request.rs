@@ -1,7 +1,7 @@
 //! Makes a run's request again from its record.
 
 use restage_base::Result;
-use restage_scheduler::Environment;
+use restage_scheduler::{Environment, JobOptions};
 
 use super::Run;
 use crate::plan::Plan;
@@ -33,5 +33,22 @@ impl Request {
             record.submit_folder.clone(),
             environment,
         ))
+    }
+}
+
+impl Run {
+    /// Gives the compute job's options, from which a further data job inherits.
+    pub(crate) fn compute_options(&self) -> Result<JobOptions> {
+        let options: Vec<_> = self.record.options.iter().map(|option| option.0.clone()).collect();
+        let script = Script::open(&self.script_path())?;
+        let (dialect, none) = (self.record.dialect, Environment::new());
+        let (syntax, given) = (dialect.syntax(), dialect.split(&options).options);
+        let scripted = syntax.script_options(script.text(), &given, &none);
+        let mut compute = syntax.job_options(&scripted, &given, &none);
+        // Only the record knows what came from the submitter's variables.
+        if let Some(inherited) = &self.record.inherited {
+            compute.inherited = inherited.iter().map(|option| option.0.clone()).collect();
+        }
+        Ok(compute)
     }
 }

@@ -25,6 +25,8 @@ pub(crate) use self::quotation::{here_document_end, quoted_lines};
 use self::statements::{Language, Statement};
 
 const LARGEST: u64 = 4 << 20;
+/// No site can let Slurm take a larger script than this.
+const LARGEST_PLAIN: u64 = 512 << 20;
 
 /// A job script's text, with its directives found.
 #[derive(Clone, Debug)]
@@ -65,11 +67,33 @@ impl Script {
     /// Reads the script at `path`.
     pub fn open(path: &Path) -> Result<Self> {
         let name = printable(path);
-        let is_regular = FileKind::of(path) == Some(FileKind::File);
-        let file =
-            if is_regular { open_regular(path).map(|(file, _)| file) } else { File::open(path) };
-        let file = file.map_err(|error| unreadable(&name, &error))?;
+        let file = open(path).map_err(|error| Self::unreadable(&name, &error))?;
         Self::read(name, file)
+    }
+
+    /// Reads a file that may be too large for a script with directives.
+    pub(crate) fn bytes_of(path: &Path) -> std::io::Result<Vec<u8>> {
+        Self::bytes_from(open(path)?)
+    }
+
+    /// Reads on past the limit for a script with directives, as long as what it reads could be a script.
+    pub(crate) fn bytes_from(mut from: impl Read) -> std::io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        from.by_ref().take(LARGEST + 1).read_to_end(&mut bytes)?;
+        if bytes.starts_with(b"#") && bytes.len() as u64 > LARGEST {
+            from.take(LARGEST_PLAIN).read_to_end(&mut bytes)?;
+        }
+        Ok(bytes)
+    }
+
+    /// Whether `bytes` are a script that is too large to be read here, and has no directives.
+    pub(crate) fn is_large_and_plain(bytes: &[u8]) -> bool {
+        (LARGEST + 2..LARGEST_PLAIN).contains(&(bytes.len() as u64))
+            && !Phase::ALL.iter().any(|phase| bytes.contains_str(phase.directive()))
+    }
+
+    pub(crate) fn unreadable(name: &str, error: &std::io::Error) -> Error {
+        Error::Usage(format!("cannot read the script {name}: {error}"))
     }
 
     /// Reads no further than a script may be long.
@@ -77,7 +101,7 @@ impl Script {
         let mut bytes = Vec::new();
         from.take(LARGEST + 1)
             .read_to_end(&mut bytes)
-            .map_err(|error| unreadable(&name, &error))?;
+            .map_err(|error| Self::unreadable(&name, &error))?;
         if bytes.len() as u64 > LARGEST {
             return Err(Error::Usage(format!(
                 "{name} is larger than 4 MiB, which is too large for a job script; stage data with #STAGEIN"
@@ -214,8 +238,11 @@ impl Script {
     }
 }
 
-fn unreadable(name: &str, error: &std::io::Error) -> Error {
-    Error::Usage(format!("cannot read the script {name}: {error}"))
+fn open(path: &Path) -> std::io::Result<File> {
+    match FileKind::of(path) {
+        Some(FileKind::File) => open_regular(path).map(|(file, _)| file),
+        _ => File::open(path),
+    }
 }
 
 /// Gives the text of a file that a script runs or sources, if it can be read now and may be shell

@@ -4,27 +4,54 @@ use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use restage_base::{Error, IgnoreError, Result, printable};
-use restage_lfs_ext::{HintStore, LockFile};
-use restage_scheduler::{JobId, JobState, When};
+use restage_lfs_ext::HintStore;
+use restage_scheduler::{Indexes, JobId, JobState, When};
 
 use super::Submitter;
-use super::chain::{Attempt, Chain, Parts, Submission};
+use super::attempt::{Attempt, Parts};
+use super::chain::{Chain, Submission};
+use super::failed_tasks::FailedTasks;
 use crate::plan::request::Request;
-use crate::plan::{Plan, Stage, Work, fingerprint};
+use crate::plan::{Plan, fingerprint};
+use crate::queue::look::Depth;
 use crate::run::Run;
 use crate::run::edits::KEPT;
+use crate::run::state::assess;
 use crate::run::status::{RunState, RunStatus};
 use crate::script::phase::Phase;
 
+/// What a retry is to do besides what is left.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Retry {
+    /// It takes the results away, whatever became of the compute job, and runs nothing else.
+    pub only_stage_out: bool,
+    /// It stages input that has changed again, instead of keeping it.
+    pub restores_input: bool,
+    /// It runs all tasks of an array, and not only those that have failed.
+    pub all_tasks: bool,
+}
+
 impl Submitter<'_> {
-    /// Whether there was anything to cancel.
+    /// Cancels the jobs that are surely the run's, and tells whether there was anything to cancel.
     pub async fn cancel(&self, run: &Run) -> Result<bool> {
-        if self.queue().status(run).await?.state.is_over() {
+        let run = &Run::open_settled(run.folder()).await?;
+        if run.final_status().is_some() {
             return Ok(false);
         }
-        // Each by its id, as PBS would leave some held. The last first, or an `afterany` job starts.
-        let jobs: Vec<JobId> = run.jobs().all().rev().cloned().collect();
-        self.connect(&run.record.scheduler).cancel(&jobs).await?;
+        let sighting = self.queue().look_at_one(run, Depth::History).await?;
+        if let Some(doubt) = sighting.doubt.as_ref().filter(|_| run.outcome().is_none()) {
+            return Err(Error::Failed(format!("{} is not cancelled, as {doubt}", run.label())));
+        }
+        if sighting.doubt.is_some() || assess(run, &sighting).status.state.is_over() {
+            return self.queue().status(run).await.map(|_| false);
+        }
+        // PBS would leave some held, so each is named. The last goes first, or an `afterany` job starts.
+        let lives = |id: &&JobId| sighting.jobs.get(id).is_some_and(|job| !job.state.is_over());
+        let jobs: Vec<_> =
+            run.jobs().all().rev().filter(lives).chain(&sighting.strays).cloned().collect();
+        if !jobs.is_empty() {
+            self.connect(&run.record.scheduler).cancel(&jobs).await?;
+        }
         run.mark_cancelled()?;
         run.forget_environment();
         Ok(true)
@@ -37,37 +64,50 @@ impl Submitter<'_> {
         only_stage_out: bool,
         submission: &Submission<'_>,
     ) -> Result<Chain> {
-        self.submit_again(run, only_stage_out, false, submission).await
+        self.retry_with(run, Retry { only_stage_out, ..Retry::default() }, submission).await
     }
 
-    /// Does as [`retry`](Self::retry) does, but stages input that has changed again instead of
-    /// keeping it.
+    /// Does as [`retry`](Self::retry) does, in the way that `retry` says.
     #[doc(hidden)]
-    pub async fn retry_restoring_input(
+    pub async fn retry_with(
         &self,
         run: &Run,
+        retry: Retry,
         submission: &Submission<'_>,
     ) -> Result<Chain> {
-        self.submit_again(run, false, true, submission).await
-    }
-
-    async fn submit_again(
-        &self,
-        run: &Run,
-        only_stage_out: bool,
-        restores: bool,
-        submission: &Submission<'_>,
-    ) -> Result<Chain> {
+        let Retry { only_stage_out, restores_input: restores, all_tasks } = retry;
         let label = run.label();
-        let claim = LockFile::try_take(&run.folder().join("run.json"))?;
-        let _claim =
-            claim.ok_or_else(|| Error::Failed(format!("{label} is being retried already")))?;
-        let earlier = Run::open(run.folder())?;
-        let status = self.queue().status(&earlier).await?;
+        let (_lock, earlier) = run
+            .lock()?
+            .ok_or_else(|| Error::Failed(format!("{label} is being retried already")))?;
+        let (status, assessment) =
+            self.queue().settle(std::slice::from_ref(&earlier)).await?.remove(0);
+        if let Some(reason) = status.reason.as_ref().filter(|_| status.state == RunState::Unknown) {
+            return Err(Error::Failed(format!("{label} is not retried, as {reason}")));
+        }
+        let cluster = self.connect(&earlier.record.scheduler).cluster().await.ok().flatten();
+        let is_renamed = |here: &restage_scheduler::ClusterFacts| {
+            earlier
+                .record
+                .cluster
+                .as_ref()
+                .filter(|own| own.name != here.cluster.name)
+                .map(|own| own.name.clone())
+        };
+        if let Some(name) = cluster.as_ref().and_then(is_renamed) {
+            return Err(Error::Failed(format!(
+                "{label} was submitted to the cluster {}: retry it there",
+                printable(name)
+            )));
+        }
+        let is_outdated = assessment.is_some_and(|assessment| assessment.needs_stage_out);
         let old_plan = earlier.plan().map_err(|_| {
             Error::Failed(format!("{label} was never fully submitted: submit it again"))
         })?;
-        let computes = !only_stage_out && needs_compute(&status, earlier.record.when)?;
+        let is_unseen = earlier.record.judges_array
+            && status.compute_job().is_some_and(|job| job.state == JobState::Unknown);
+        let computes =
+            !only_stage_out && ((all_tasks && is_unseen) || needs_compute(&status, &earlier)?);
         if !status.state.is_over() {
             return Err(Error::Failed(format!(
                 "{label} is still {}; cancel it first",
@@ -84,7 +124,7 @@ impl Submitter<'_> {
         let request = Request::of_run(&earlier, &old_plan, std::env::vars_os().collect())?
             .for_retry(!has_started);
         check_variables(&old_plan, &request, submission)?;
-        let plan = if computes { self.plan(&request)? } else { old_plan.clone() };
+        let mut plan = if computes { self.plan(&request)? } else { old_plan.clone() };
         let has_same_input = computes && has_same_input(&old_plan, &plan);
         let InputState { edited, has_gaps } = match has_same_input {
             true => InputState::of(&earlier, &HintStore::new(&self.state)),
@@ -102,9 +142,22 @@ impl Submitter<'_> {
             let more = (edited.len() > 1).then(|| format!(" and {} more", edited.len() - 1));
             (submission.warn)(&format!("{}{}: {KEPT}", printable(first), more.unwrap_or_default()));
         }
+        let failed_tasks = (computes && !all_tasks)
+            .then(|| failed_tasks(&earlier, &request, &old_plan, submission))
+            .flatten();
+        if let Some(failed) = &failed_tasks {
+            failed.narrow(&mut plan, parts.stage_in);
+        }
+        if computes && earlier.record.ticket.is_some() {
+            (submission.warn)(
+                "of the options that plain sbatch had on its command line, only the common ones are repeated",
+            );
+        }
         let attempt =
             Attempt::prepare(self, &request, &plan, &earlier.record.scheduler, parts, submission)
                 .await?;
+        let is_narrowed = failed_tasks.is_some();
+        let attempt = Attempt { failed_tasks, ..attempt };
 
         let mut run = earlier.clone();
         let record = &mut run.record;
@@ -115,9 +168,7 @@ impl Submitter<'_> {
         record.earlier_jobs.extend(record.jobs.compute.take_if(|_| computes));
         record.earlier_jobs.extend(record.jobs.stage_out.take());
         record.earlier_jobs.extend(record.jobs.stage_out_on_failure.take());
-        if computes {
-            record.when = plan.stage(Phase::Out).and_then(Stage::condition).unwrap_or_default();
-        }
+
         // A job that a failed stage-in has kept from starting has written nothing since the last retry.
         if let Some(report) = earlier.report(Phase::In)?.filter(|_| has_input) {
             record.edit_period = Some(report.updated..record.submitted);
@@ -126,14 +177,14 @@ impl Submitter<'_> {
             record.edit_period = None;
             run.forget_kept()?;
         }
-        if computes && !keeps_input {
+        if computes && (!keeps_input || (is_narrowed && parts.stage_in)) {
             run.forget_steps(Phase::In)?;
         }
         let has_kept_files = only_stage_out
             && status
                 .data_job(Phase::Out)
                 .is_some_and(|job| job.state == JobState::Done && !job.warnings.is_empty());
-        if computes || status.state == RunState::Done || has_kept_files {
+        if computes || status.state == RunState::Done || has_kept_files || is_outdated {
             run.forget_steps(Phase::Out)?;
         }
         attempt.submit(run).await.map_err(|(error, is_undone)| {
@@ -147,25 +198,43 @@ impl Submitter<'_> {
 }
 
 /// Hours of computing are repeated only when it is certain that they are needed.
-fn needs_compute(status: &RunStatus, when: When) -> Result<bool> {
+fn needs_compute(status: &RunStatus, run: &Run) -> Result<bool> {
     let label = status.job.as_ref().map_or(&*status.run, JobId::as_str);
     let stage_out = status.data_job(Phase::Out);
     let has_results_left = stage_out.is_some_and(|job| {
         job.state == JobState::Failed
             || (job.started.is_some() && !matches!(job.state, JobState::Done | JobState::Skipped))
     });
-    let follows_success = stage_out.is_some() && when == When::Ok;
+    let follows_success =
+        stage_out.is_some() && run.record.when == When::Ok && !run.is_stage_out_withdrawn();
+    // PBS starts such a stage-out after an array of which only the last task has succeeded.
+    let is_undue = follows_success && run.record.compute_result.is_none();
     match status.compute_job().map(|job| job.state) {
         _ if status.state == RunState::Done => {
             Err(Error::Failed(format!("{label} is done: nothing is left to retry")))
         }
+        Some(JobState::Failed) if is_undue => Ok(true),
         _ if has_results_left => Ok(false),
         Some(JobState::Done) => Ok(false),
         Some(JobState::Unknown) if !follows_success => Err(Error::Failed(format!(
-            "the scheduler has forgotten whether {label} succeeded; submit the script again if it did not"
+            "the scheduler has forgotten whether {label} succeeded; if it did, `restage retry --stage-out` takes its results away, and else submit the script again"
         ))),
         _ => Ok(true),
     }
+}
+
+/// Gives the tasks of an array that are to run again, unless that is all of them.
+fn failed_tasks(
+    run: &Run,
+    request: &Request,
+    plan: &Plan,
+    submission: &Submission<'_>,
+) -> Option<FailedTasks> {
+    let all = || Some(request.indexes().ok()?.iter().copied().collect::<Indexes>());
+    let attempted = run.record.array.clone().or_else(all)?;
+    let steps_done =
+        run.report(Phase::Out).ok()?.map(|report| report.steps_done).unwrap_or_default();
+    FailedTasks::of(request, (&attempted, &run.seen_tasks()), (plan, &steps_done), &submission.warn)
 }
 
 /// An empty `$RUN` in `rm -rf $SCRATCH/$RUN` would take all of scratch, so a retry needs each
@@ -217,9 +286,9 @@ impl InputState {
 fn has_same_input(old: &Plan, new: &Plan) -> bool {
     let steps =
         |plan: &Plan| plan.stage(Phase::In).map(|stage| serde_json::to_string(&stage.steps).ok());
-    let names_job = |work: &Work| matches!(work, Work::Commands(commands) if commands.mentions("JOB") || commands.mentions("ARRAY_ID"));
+
     steps(old) == steps(new)
         && !new
             .stage(Phase::In)
-            .is_some_and(|stage| stage.steps.iter().any(|step| names_job(&step.work)))
+            .is_some_and(|stage| stage.steps.iter().any(|step| step.work.names_job()))
 }

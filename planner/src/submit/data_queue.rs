@@ -5,9 +5,14 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use restage_scheduler::{DataJobSpec, JobOptions};
+use restage_base::{Error, Result};
+use restage_scheduler::{
+    DataJobSpec, Dependencies, JobOptions, Scheduler, Submitted, When, job_name,
+};
 use restage_transfer::ThroughputEstimate;
 
+use crate::plan::Stage;
+use crate::run::{Role, Run};
 use crate::settings::DataJobSettings;
 
 const SHORTEST_WALLTIME: Duration = Duration::from_secs(15 * 60);
@@ -24,6 +29,7 @@ pub(crate) struct Load {
 /// The data queue, as the jobs of one compute job see it.
 pub(crate) struct DataQueue<'a> {
     pub settings: &'a DataJobSettings,
+    pub scheduler: &'a dyn Scheduler,
     /// The compute job's options, from which its data jobs inherit.
     pub compute: &'a JobOptions,
     /// The longest job that the queue takes.
@@ -31,6 +37,55 @@ pub(crate) struct DataQueue<'a> {
 }
 
 impl<'a> DataQueue<'a> {
+    /// Asks the scheduler for the limit.
+    pub(crate) async fn ask(
+        settings: &'a DataJobSettings,
+        scheduler: &'a dyn Scheduler,
+        compute: &'a JobOptions,
+    ) -> Self {
+        let queue = Self { settings, scheduler, compute, limit: None };
+        Self { limit: scheduler.walltime_limit(&settings.queue, &queue.options()).await, ..queue }
+    }
+
+    fn options(&self) -> Vec<OsString> {
+        let configured = self.settings.options.iter().map(OsString::from);
+        self.compute.inherited.iter().cloned().chain(configured).collect()
+    }
+
+    /// Submits the job that does `stage` for `run`.
+    pub(crate) async fn submit_stage(
+        &self,
+        run: &Run,
+        role: Role,
+        stage: &Stage,
+        load: Load,
+        dependencies: &Dependencies,
+    ) -> Result<Submitted> {
+        let kind = if role == Role::StageIn { "in" } else { "out" };
+        let name = job_name(kind, &run.record.name.0.to_string_lossy());
+        let command = run.data_job_command(self.settings.program()?, role.task());
+        let (own, mut limit) = (stage.scheduler_options(), self.limit);
+        if !own.is_empty() {
+            // They may name another queue, account or QOS.
+            limit = self
+                .scheduler
+                .walltime_limit(&self.settings.queue, &[self.options(), own.clone()].concat())
+                .await;
+        }
+        let load = stage.size.map_or(load, |size| Load { bytes: size.0, is_known: true, ..load });
+        let mut job = DataQueue { limit, ..*self }.job(
+            role.phase().name(),
+            name,
+            command,
+            run.folder(),
+            load,
+        );
+        job.begin = stage.begin;
+        job.options.extend(own);
+        let submitted = self.scheduler.submit_data(&job, dependencies).await;
+        submitted.map_err(|error| refused(role.phase().name(), error))
+    }
+
     /// Gives a job that runs `command`. What the scheduler catches goes to `folder/TASK.out`.
     pub(crate) fn job(
         &self,
@@ -40,7 +95,6 @@ impl<'a> DataQueue<'a> {
         folder: &'a Path,
         load: Load,
     ) -> DataJobSpec<'a> {
-        let configured = self.settings.options.iter().map(OsString::from);
         DataJobSpec {
             task,
             name,
@@ -50,8 +104,24 @@ impl<'a> DataQueue<'a> {
             server: self.compute.cluster.as_deref(),
             walltime: walltime(load, self.settings).min(self.limit.unwrap_or(Duration::MAX)),
             begin: None,
-            options: self.compute.inherited.iter().cloned().chain(configured).collect(),
+            options: self.options(),
         }
+    }
+}
+
+/// Gives the stage-out jobs that follow a compute job, each with the end after which it starts.
+pub(crate) fn stage_outs(stage: &Stage, judges_array: bool) -> Vec<(Role, When)> {
+    match stage.condition() {
+        _ if judges_array => vec![(Role::StageOut, When::Always)],
+        Some(when) => vec![(Role::StageOut, when)],
+        None => vec![(Role::StageOut, When::Ok), (Role::StageOutOnFailure, When::Failed)],
+    }
+}
+
+pub(crate) fn refused(job: &str, error: Error) -> Error {
+    match error {
+        Error::Failed(reason) => Error::Failed(format!("cannot submit the {job} job: {reason}")),
+        other => other,
     }
 }
 

@@ -1,12 +1,18 @@
 //! Gives jobs to the scheduler: a run's chain, its retry, a repair, and a workflow's single tasks.
 
+pub(crate) mod adoption;
+mod attempt;
 pub(crate) mod cancel_retry;
 pub(crate) mod chain;
 pub(crate) mod data_queue;
+mod failed_tasks;
+mod predecessors;
 pub(crate) mod preflight;
+pub(crate) mod renewal;
 pub(crate) mod repair;
 pub(crate) mod start;
 pub(crate) mod tasks;
+mod watchdog;
 
 use std::ops::Deref;
 

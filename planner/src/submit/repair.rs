@@ -18,26 +18,13 @@ impl Submitter<'_> {
         let scheduler = self.connect(backend);
         if let Some(earlier) = run.repair_job() {
             let queue = scheduler.states(Some(std::slice::from_ref(&earlier))).await?;
-            if queue.get(&earlier).is_some_and(|info| !info.state.is_over()) {
+            if queue.get(&earlier).is_some_and(|info| !info.state.is_over() && run.has_marked(info))
+            {
                 return Ok(Some(earlier));
             }
         }
-        let options: Vec<_> = run.record.options.iter().map(|option| option.0.clone()).collect();
-        let script = crate::Script::open(&run.script_path())?;
-        let (dialect, none) = (run.record.dialect, Default::default());
-        let given = dialect.split(&options).options;
-        let syntax = dialect.syntax();
-        let mut compute =
-            syntax.job_options(&syntax.script_options(script.text(), &given, &none), &given, &none);
-        // Only the record knows what came from the submitter's variables.
-        if let Some(inherited) = &run.record.inherited {
-            compute.inherited = inherited.iter().map(|option| option.0.clone()).collect();
-        }
-        let queue = DataQueue {
-            settings,
-            compute: &compute,
-            limit: scheduler.walltime_limit(&settings.queue).await,
-        };
+        let compute = run.compute_options()?;
+        let queue = DataQueue::ask(settings, &*scheduler, &compute).await;
         let name = job_name("repair", run.jobs().compute.as_ref().map_or("", JobId::number));
         let command = run.data_job_command(settings.program()?, "repair");
         let job = queue.job("repair", name, command, run.folder(), Load::default());

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use restage_base::{Error, Result};
 
-use super::chain::Attempt;
+use super::attempt::Attempt;
 use crate::plan::Stage;
 use crate::queue::timing;
 use crate::run::Run;

@@ -8,6 +8,7 @@ use restage_base::{Error, Result, printable};
 use restage_scheduler::{Dependencies, Dialect, JobId, Scheduler, script_for};
 
 use super::Submitter;
+use super::attempt::Origin;
 use super::chain::Submission;
 use super::data_queue::{DataQueue, Load};
 use crate::plan::request::Request;
@@ -95,7 +96,7 @@ impl Tasks<'_> {
         let chain = self
             .user_runs
             .submitter()
-            .start(&request, &plan, backend, Some(inputs), &quietly)
+            .start(&request, &plan, backend, Origin::Prestaged(inputs), &quietly)
             .await?;
         chain.run().jobs().compute.clone().ok_or_else(no_id)
     }
@@ -104,8 +105,7 @@ impl Tasks<'_> {
     pub async fn data(&self, task: &Task<'_>, bytes: u64) -> Result<JobId> {
         let settings = &self.user_runs.settings.data_jobs;
         let compute = request(self.dialect, &self.options, &[], None)?;
-        let limit = self.scheduler.walltime_limit(&settings.queue).await;
-        let queue = DataQueue { settings, compute: compute.job_options(), limit };
+        let queue = DataQueue::ask(settings, &*self.scheduler, compute.job_options()).await;
         let load = Load { bytes, files: 0, is_known: true };
         let job =
             queue.job("transfers", task.name.clone(), task.command.clone(), task.folder, load);

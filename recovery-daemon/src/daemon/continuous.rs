@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use futures::stream::{FusedStream, FuturesUnordered};
 use futures::{Stream, StreamExt};
-use restage_base::printable;
+use restage_base::{IgnoreError, printable};
+use restage_lfs_ext::FileKind;
 
 use super::Daemon;
 use super::pass::{Pass, RepairOrder};
@@ -18,6 +19,9 @@ struct Beating(Rc<Daemon>);
 impl Drop for Beating {
     fn drop(&mut self) {
         self.0.user_runs.queue().stop_beating(self.0.is_for_site());
+        if self.0.is_for_site() && FileKind::of(&self.0.promise_path()).is_some() {
+            self.0.promise(0).ignore_error();
+        }
     }
 }
 

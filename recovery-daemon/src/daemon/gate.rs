@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use restage_base::printable;
-use restage_scheduler::JobId;
+use restage_base::{Error, printable};
+use restage_lfs_ext::FileKind;
+use restage_scheduler::{JobId, Plugin, Tag};
 
 use super::holds::HoldStore;
 use super::user_task::{Task, condition};
@@ -28,7 +29,13 @@ impl Daemon {
             (_, owner) => owner.is_none_or(|owner| owner == me.as_raw()).then_some(None),
         };
         if let Some(uid) = uid
-            && let Ok(reply) = self.ask(uid, Task::Gate(job.clone()), Some(LOOKING)).await
+            && let Ok(reply) = self
+                .ask(
+                    uid,
+                    Task::Gate { job: job.clone(), cluster: restage_scheduler::own_cluster() },
+                    Some(LOOKING),
+                )
+                .await
             && let Some(finding) =
                 reply.report.findings.iter().find(|finding| condition(finding) > Condition::Unknown)
         {
@@ -43,5 +50,29 @@ impl Daemon {
             .flatten()
             .any(|holds| holds.last_seen(job).is_some_and(|age| age < BELIEVED));
         is_known.then(|| "its input awaits repair".into())
+    }
+
+    /// Does as [`gate`](Self::gate) does, and also stops a job that the site's plugin has held and its
+    /// owner has released too soon. In Slurm's prolog, damage is no reason to stop a job that Slurm
+    /// would cancel for it.
+    #[doc(hidden)]
+    pub async fn gate_with_scheduler(
+        self,
+        job: &JobId,
+        owner: Option<&str>,
+        is_prolog: bool,
+    ) -> Result<Option<String>, Error> {
+        let plugin = Plugin::new(&self.user_runs.settings().scheduler);
+        let has_plugin = FileKind::of(&self.promise_path()).is_some();
+        let objection = self.gate(job, owner).await;
+        let must_ask = if objection.is_some() { is_prolog } else { has_plugin };
+        if !must_ask {
+            return Ok(objection);
+        }
+        let info = plugin.job(job).await?;
+        if info.as_ref().and_then(Tag::of) == Some(Tag::New) {
+            return Ok(Some("the site's daemon has yet to adopt it".into()));
+        }
+        Ok(objection.filter(|_| info.is_some_and(|info| info.details.is_requeueable)))
     }
 }

@@ -7,9 +7,10 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use restage_base::IgnoreError;
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{FileStat, LockFile};
-use restage_planner::JobRef;
+use restage_planner::{JobRef, UserRuns};
 use restage_scheduler::JobId;
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +40,19 @@ pub(super) struct HoldStore {
 impl HoldStore {
     pub(super) fn private(state: &Path) -> Self {
         Self { folder: state.join("holds"), is_public: false }
+    }
+
+    /// Gives the user's own store, which takes over the entries in their other state folders.
+    pub(super) fn of_user(user_runs: &UserRuns) -> Self {
+        let store = Self::private(user_runs.state_folder());
+        for other in user_runs.state_folders().skip(1).map(Self::private) {
+            for entry in other.entries().values() {
+                let moved =
+                    stored::create_private_folder(&store.folder).and_then(|()| store.write(entry));
+                moved.and_then(|()| other.remove(&entry.job)).ignore_error();
+            }
+        }
+        store
     }
 
     pub(super) fn public(site_folder: &Path) -> Self {
@@ -87,6 +101,11 @@ impl HoldStore {
     /// Locks admission, or gives `None` while another pass admits stage-ins.
     pub(super) fn lock_admission(&self) -> io::Result<Option<LockFile>> {
         self.claim_file(&self.folder.join("admission"))
+    }
+
+    /// Locks the adoption of `job`, or gives `None` while another pass adopts it.
+    pub(super) fn lock_adoption(&self, job: &JobId) -> io::Result<Option<LockFile>> {
+        self.claim_file(&self.folder.join(format!("adoption-{}", job.number())))
     }
 
     fn claim_file(&self, path: &Path) -> io::Result<Option<LockFile>> {

@@ -1,6 +1,7 @@
 //! Passes over all waiting runs: observe, decide, and act on the scheduler.
 
 mod admission;
+mod adoption;
 pub(crate) mod all_runs;
 mod continuous;
 mod gate;
@@ -46,6 +47,8 @@ pub struct Daemon {
     always_delegates: bool,
     repairing: Rc<RefCell<HashSet<JobRef>>>,
     metrics: Rc<RefCell<Metrics>>,
+    /// These users had jobs in the last pass.
+    visited: RefCell<HashSet<u32>>,
 }
 
 impl Daemon {
@@ -58,7 +61,7 @@ impl Daemon {
         log: impl Fn(&str) + 'static,
     ) -> Self {
         let holds = match scope {
-            Scope::Own => HoldStore::private(user_runs.state_folder()),
+            Scope::Own => HoldStore::of_user(&user_runs),
             Scope::Site(_) => HoldStore::public(&settings.site_folder),
         };
         let (repairing, metrics) = Default::default();
@@ -72,6 +75,7 @@ impl Daemon {
             always_delegates: false,
             repairing,
             metrics,
+            visited: RefCell::default(),
         }
     }
 

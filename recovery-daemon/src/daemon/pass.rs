@@ -9,7 +9,8 @@ use futures::StreamExt;
 use restage_base::{Error, IgnoreError, blocking, printable};
 use restage_lfs_ext::FileKind;
 use restage_lfs_ext::lustre::Mount;
-use restage_planner::{Event, EventKind, JobRef, Snapshot};
+use restage_planner::internal::Listing;
+use restage_planner::{Event, EventKind, JobRef};
 use restage_scheduler::{Hold, JobFacts};
 
 use super::admission::Application;
@@ -124,26 +125,33 @@ impl Daemon {
                 futures::future::join_all(blocking(Mount::all).await.into_iter().map(probe)).await;
             self.metrics.borrow_mut().lost = lost.into_iter().flatten().collect();
         }
-        let mut users: HashMap<Option<u32>, Option<Snapshot>> = HashMap::from([(None, None)]);
+        let mut pass = Pass::default();
+        let mut users: HashMap<Option<u32>, Option<Listing>> = HashMap::from([(None, None)]);
+        let mut known = HashSet::new();
         if let Scope::Site(_) = self.scope {
-            users = entries
-                .values()
-                .filter(|entry| entry.uid.is_some())
-                .map(|entry| (entry.uid, Some(Vec::new())))
+            let listings = self.user_runs.queue().listings().await?;
+            if options.admits() {
+                pass.report.errors.extend(self.adopt(&listings).await);
+            }
+            let listings: HashMap<_, _> = listings
+                .into_iter()
+                .filter_map(|(owner, jobs)| Some((uid_of(&owner)?, jobs)))
                 .collect();
-            let snapshots = self.user_runs.queue().snapshots().await?.into_iter();
-            users.extend(
-                snapshots.filter_map(|(owner, jobs)| Some((Some(uid_of(&owner)?), Some(jobs)))),
-            );
+            // When the scheduler has forgotten a user's last job, their last run can be closed.
+            known = self.visited.replace(listings.keys().copied().collect());
+            let others =
+                entries.values().filter_map(|entry| entry.uid).chain(known.iter().copied());
+            users = others.map(|uid| (Some(uid), None)).collect();
+            users.extend(listings.into_iter().map(|(uid, jobs)| (Some(uid), Some(jobs))));
         }
         self.metrics.borrow_mut().watched = 0;
-        let check_user = async |(uid, snapshot): (Option<u32>, Option<Snapshot>)| {
-            let tended = self.check_user(uid, snapshot, &entries, options, policy).await;
+        let check_user = async |(uid, listing): (Option<u32>, Option<Listing>)| {
+            let is_new = uid.is_some_and(|uid| !known.contains(&uid));
+            let tended = self.check_user((uid, is_new), listing, &entries, options, policy).await;
             tended.map_err(|reason| {
                 uid.map_or_else(|| reason.clone(), |uid| format!("user {uid}: {reason}"))
             })
         };
-        let mut pass = Pass::default();
         for result in futures::stream::iter(users)
             .map(check_user)
             .buffer_unordered(USERS_AT_ONCE)
@@ -174,19 +182,20 @@ impl Daemon {
         Ok(pass)
     }
 
-    /// Looks after one user's jobs.
+    /// Looks after one user's jobs. One who `is_new` may have runs from before the spool was set.
     async fn check_user(
         &self,
-        uid: Option<u32>,
-        snapshot: Option<Snapshot>,
+        (uid, is_new): (Option<u32>, bool),
+        listing: Option<Listing>,
         entries: &HashMap<JobRef, Entry>,
         options: Options,
         policy: &Policy,
     ) -> Result<Pass, String> {
         let entries: Vec<_> = entries.values().filter(|entry| entry.uid == uid).collect();
-        let owned: Option<HashMap<JobRef, JobFacts>> = snapshot.clone().map(HashMap::from_iter);
+        let owned: Option<HashMap<JobRef, JobFacts>> =
+            uid.map(|_| listing.iter().flat_map(Listing::snapshot).collect());
         let has_records = match (&self.scope, uid) {
-            (Scope::Site(spool), Some(uid)) => {
+            (Scope::Site(spool), Some(uid)) if !is_new => {
                 FileKind::of(&spool_folder(spool, uid).map_err(|error| error.to_string())?)
                     .is_some()
             }
@@ -194,7 +203,8 @@ impl Daemon {
         };
         let Options { verify, force, dry_run } = options;
         let task = Task::Observe {
-            snapshot,
+            is_for_site: uid.is_some(),
+            listing,
             verify,
             force,
             dry_run,

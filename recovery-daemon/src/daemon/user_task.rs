@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use restage_base::{Error, IgnoreError};
 use restage_lfs_ext::lustre::{Mount, Osts};
-use restage_planner::{
-    Event, JobRef, Run, RunStatus, ScratchUsage, Snapshot, UserRuns, Verdict, WaitingRuns,
-};
-use restage_scheduler::{JobFacts, JobId};
+use restage_planner::internal::{Adoption, Listing};
+use restage_planner::{Event, JobRef, RunStatus, ScratchUsage, UserRuns, Verdict, WaitingRuns};
+use restage_scheduler::{JobFacts, JobId, JobInfo, PlainSubmission};
 use restage_transfer::Engine;
 use serde::{Deserialize, Serialize};
 
@@ -19,9 +18,10 @@ const REVIEWS_IN_A_PASS: usize = 20;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Task {
-    /// Without a snapshot, the task asks the scheduler itself.
+    /// Without a listing, the task asks the scheduler itself.
     Observe {
-        snapshot: Option<Snapshot>,
+        is_for_site: bool,
+        listing: Option<Listing>,
         verify: bool,
         force: bool,
         dry_run: bool,
@@ -42,7 +42,15 @@ pub(super) enum Task {
     Statuses,
     Note(Vec<(String, Event)>),
     /// Looks at one job's input, without a scheduler.
-    Gate(JobId),
+    Gate {
+        job: JobId,
+        cluster: Option<String>,
+    },
+    Adopt {
+        job: JobId,
+        info: Box<JobInfo>,
+        submission: PlainSubmission,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,6 +73,7 @@ pub(super) struct Reply {
     /// These are the compute jobs of the runs that were admitted.
     pub admitted: Vec<JobId>,
     pub statuses: Vec<RunStatus>,
+    pub adoption: Option<Adoption>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -96,11 +105,17 @@ pub(super) async fn perform(
     engine: &Engine,
     task: Task,
 ) -> Result<Reply, Error> {
-    let (mut reply, state) = (Reply::default(), user_runs.state_folder());
+    let mut reply = Reply::default();
     match task {
-        Task::Observe { snapshot, verify, force, dry_run, troubled } => {
-            let WaitingRuns { watched, tenancy, to_review, errors, .. } =
-                user_runs.queue().waiting_runs(snapshot.as_ref()).await?;
+        Task::Observe { is_for_site, listing, verify, force, dry_run, troubled } => {
+            let WaitingRuns { watched, tenancy, to_review, errors, requeued, .. } =
+                match is_for_site {
+                    true => user_runs.queue().waiting_runs_in(listing.as_ref()).await?,
+                    false => user_runs.queue().waiting_runs(None).await?,
+                };
+            if !dry_run {
+                user_runs.submitter().follow(&requeued).await.ignore_error();
+            }
             (reply.tenancy, reply.to_review) = (tenancy, to_review);
             let (mut targets, mut unknown) = (Targets::default(), Vec::new());
             for watched in &watched {
@@ -150,7 +165,7 @@ pub(super) async fn perform(
             }
         }
         Task::Repair { run, runs, force, suspects, as_job } => {
-            let run = Run::with_id(state, &run)?;
+            let run = user_runs.run(&run)?;
             if as_job {
                 reply.repair_job = user_runs.submitter().submit_repair(&run).await?;
             }
@@ -164,7 +179,7 @@ pub(super) async fn perform(
         Task::Start { verdicts, to_review } => {
             let errors = &mut reply.report.errors;
             for (run, verdict) in verdicts {
-                let run = Run::with_id(state, &run)?;
+                let run = user_runs.run(&run)?;
                 match user_runs.queue().apply_verdict(&run, verdict).await {
                     Ok(()) if verdict == Verdict::Admitted => {
                         reply.admitted.extend(run.jobs().compute.clone())
@@ -176,7 +191,7 @@ pub(super) async fn perform(
                 }
             }
             for run in to_review.iter().take(REVIEWS_IN_A_PASS) {
-                let run = Run::with_id(state, run)?;
+                let run = user_runs.run(run)?;
                 if let Err(error) = user_runs.queue().review_timing(&run).await {
                     errors.push(format!("job {}: cannot time its stage-in: {error}", run.label()));
                 }
@@ -188,19 +203,24 @@ pub(super) async fn perform(
             let (runs, errors): (Vec<_>, Vec<_>) = user_runs.runs()?.partition(Result::is_ok);
             errors.into_iter().filter_map(Result::err).for_each(unreadable);
             reply.statuses = user_runs
-                .queue()
-                .reconcile(&runs.into_iter().flatten().collect::<Vec<_>>())
+                .submitter()
+                .follow(&runs.into_iter().flatten().collect::<Vec<_>>())
                 .await?;
         }
         Task::Note(events) => {
-            events.iter().try_for_each(|(run, event)| Run::with_id(state, run)?.note(event))?
+            events.iter().try_for_each(|(run, event)| user_runs.run(run)?.note(event))?
         }
-        Task::Gate(job) => {
+        Task::Adopt { job, info, submission } => {
+            reply.adoption = Some(user_runs.submitter().adopt(&job, &info, &submission).await?);
+        }
+        Task::Gate { job, cluster } => {
             let mut targets = Targets::default();
-            if let Some(run) = Run::of_compute_job(state, &job) {
+            if let Some(run) = user_runs.run_of_compute_job(&job, cluster.as_deref()) {
                 // A task of an array, or a requeued job, may have used up some of its input.
                 targets.add_run(&run, job.as_str(), true);
-                targets.all_mut().for_each(|target| target.is_at_gate = true);
+                for target in targets.all_mut() {
+                    (target.is_at_gate, target.is_in_use) = (true, true);
+                }
             }
             reply.report =
                 Checker::new(user_runs, engine, Options { dry_run: true, ..Options::default() })

@@ -110,13 +110,15 @@ impl Targets {
         is_wanted: impl Fn(&Path) -> bool,
         job: Option<(&str, bool)>,
     ) -> bool {
+        let is_in_use = job.map(|(_, has_started)| run.input_in_use(has_started));
         let mut add = |input: std::io::Result<Input>| {
             let Input { path, mode, kind, .. } = input?;
             if is_wanted(&path) {
                 let target = self.add(path, Some(kind));
                 target.mode = target.mode.or(mode);
                 target.jobs.extend(job.map(|(id, _)| id.to_owned()));
-                target.is_in_use |= job.is_some_and(|(_, has_started)| has_started);
+                target.is_in_use |=
+                    is_in_use.as_ref().is_some_and(|is_in_use| is_in_use(&target.path));
             }
             Ok(())
         };

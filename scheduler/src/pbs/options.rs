@@ -1,5 +1,5 @@
 //! How `qsub` reads its command line and a script's directives. OpenPBS and Torque agree on which
-//! of the letters they share take a value.
+//! of the letters they share take a value. Torque takes options after the script's name too.
 
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
@@ -10,20 +10,25 @@ use crate::environment::Environment;
 use crate::interface::{Names, Syntax};
 use crate::options::{
     CommandLine, JobOptions, Opt, assignments, bytes_to_os, comma_separated, directive_options,
-    last, lines, listed_names,
+    last, lines,
 };
 
-const WITH_VALUE: &[u8] = b"aAbcCdDeFjJkKlLmMNopPqrRStTuvwW";
+const WITH_VALUE: &[u8] = b"aAbcCdDeFijJkKlLmMNopPqrRStTuvwW";
 const INHERITED: [&str; 5] = ["A", "P", "p", "u", "group_list"];
+pub(super) const MAIL_ON_ABORT: [&str; 2] = ["-m", "a"];
 
 pub(crate) fn split(arguments: &[OsString]) -> CommandLine {
     let mut line = CommandLine::default();
     let mut at = 0;
-    while let Some([b'-', letters @ ..]) =
-        arguments.get(at).map(|argument| argument.as_encoded_bytes())
-    {
-        if letters.is_empty() {
-            break;
+    while let Some(argument) = arguments.get(at) {
+        if line.operands.is_empty() {
+            line.script_position = at;
+        }
+        let letters = argument.as_encoded_bytes().strip_prefix(b"-").unwrap_or_default();
+        if letters.is_empty() || line.has_no_script {
+            line.operands.push(argument.clone());
+            at += 1;
+            continue;
         }
         line.has_no_script |= letters.starts_with(b"-");
         let mut end = at + 1;
@@ -68,7 +73,9 @@ pub(crate) fn split(arguments: &[OsString]) -> CommandLine {
         at = end;
     }
     line.has_no_script |= line.options.iter().any(|option| option.name == "I");
-    line.operands = arguments[at..].to_vec();
+    if line.operands.is_empty() {
+        line.script_position = arguments.len();
+    }
     line
 }
 
@@ -114,7 +121,43 @@ pub(crate) fn in_script(text: &[u8], given: &[Opt], environment: &Environment) -
     options
 }
 
-pub(crate) fn job_options(scripted: &[Opt], given: &[Opt]) -> JobOptions {
+/// Reads the list of `-v` into names, each with its value if it has one. Quotes and `\,` keep a comma
+/// in a value.
+fn variables(list: &[u8]) -> Vec<(OsString, Option<OsString>)> {
+    let (mut items, mut item, mut quote) = (Vec::new(), Vec::new(), None);
+    let mut bytes = list.iter().copied().peekable();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' if bytes.next_if_eq(&b',').is_some() => item.push(b','),
+            b'"' | b'\'' if quote.is_none() => quote = Some(byte),
+            _ if quote == Some(byte) => quote = None,
+            b',' if quote.is_none() => items.push(std::mem::take(&mut item)),
+            _ => item.push(byte),
+        }
+    }
+    let pair = |item: Vec<u8>| {
+        let (name, value) =
+            item.split_once_str("=").map_or((&item[..], None), |(n, v)| (n, Some(v)));
+        (bytes_to_os(name.trim_ascii()).into(), value.map(|value| bytes_to_os(value).into()))
+    };
+    items.into_iter().chain([item]).filter(|item| !item.is_empty()).map(pair).collect()
+}
+
+/// Gives a data job's options for mail. The owner of a job that fails hears of it under `a` or `e`.
+fn mail(options: &[&Opt]) -> Vec<OsString> {
+    let points = last(options, "m").map(|option| match option.text() {
+        points if points.contains(['a', 'e']) => MAIL_ON_ABORT.map(OsString::from),
+        _ => ["-m", "n"].map(OsString::from),
+    });
+    let addresses = last(options, "M").map(|option| option.written.clone());
+    points.into_iter().flatten().chain(addresses.into_iter().flatten()).collect()
+}
+
+pub(crate) fn job_options(
+    scripted: &[Opt],
+    given: &[Opt],
+    environment: &Environment,
+) -> JobOptions {
     let all: Vec<_> = scripted.iter().chain(given).collect();
     let value = |name| last(&all, name).and_then(|option| option.value.clone());
     // Several of these add up, but the command line's replace the script's.
@@ -125,6 +168,10 @@ pub(crate) fn job_options(scripted: &[Opt], given: &[Opt]) -> JobOptions {
     let dependencies: Vec<_> =
         lists("depend").iter().map(|list| list.text().trim_matches('"').to_owned()).collect();
     let is_true = |option: &Opt| option.text().starts_with(['t', 'T', 'y', 'Y', '1']);
+    // Only the last list counts, and with `-V` the submitter's own value wins over it.
+    let listed = variables(value("v").unwrap_or_default().as_encoded_bytes());
+    let passes_all = last(&all, "V").is_some();
+    let is_overruled = |name: &OsString| passes_all && environment.contains_key(name);
     JobOptions {
         name: value("N"),
         folder: value("d").or(value("w")).map(Into::into),
@@ -139,23 +186,19 @@ pub(crate) fn job_options(scripted: &[Opt], given: &[Opt]) -> JobOptions {
             .iter()
             .filter_map(|name| last(&all, name))
             .flat_map(|o| o.written.clone())
+            .chain(mail(&all))
             .collect(),
+        has_comment: false,
         // Torque takes a script's arguments from `-F`.
         arguments: value("F")
             .and_then(|list| shlex::bytes::split(list.as_encoded_bytes()))
             .map(|words| words.iter().map(|word| bytes_to_os(word).into()).collect()),
         starts_at_home: value("d").or(value("w")).is_none(),
-        passed: last(&all, "V").is_none().then(|| {
-            lists("v")
-                .iter()
-                .filter_map(|list| list.value.as_deref())
-                .flat_map(listed_names)
-                .collect()
-        }),
-        exported: lists("v")
-            .iter()
-            .filter_map(|list| list.value.as_deref())
-            .flat_map(assignments)
+        passed: (!passes_all).then(|| listed.iter().map(|(name, _)| name.clone()).collect()),
+        exported: listed
+            .into_iter()
+            .filter(|(name, _)| !is_overruled(name))
+            .filter_map(|(name, value)| Some((name, value?)))
             .collect(),
     }
 }
@@ -183,8 +226,17 @@ impl Syntax for Qsub {
         in_script(text, given, environment)
     }
 
-    fn job_options(&self, scripted: &[Opt], given: &[Opt], _: &Environment) -> JobOptions {
-        job_options(scripted, given)
+    fn job_options(
+        &self,
+        scripted: &[Opt],
+        given: &[Opt],
+        environment: &Environment,
+    ) -> JobOptions {
+        job_options(scripted, given, environment)
+    }
+
+    fn takes_options_anywhere(&self) -> bool {
+        true
     }
 
     fn logging_options(&self, name: &str, output: PathBuf) -> Vec<OsString> {
@@ -202,7 +254,8 @@ mod tests {
 
     fn options_of(script: &str, arguments: &str) -> JobOptions {
         let given = split(&arguments.split(' ').map(OsString::from).collect::<Vec<_>>()).options;
-        job_options(&in_script(script.as_bytes(), &given, &Environment::new()), &given)
+        let environment = Environment::from([("OWN".into(), "mine".into())]);
+        job_options(&in_script(script.as_bytes(), &given, &environment), &given, &environment)
     }
 
     #[test]
@@ -212,6 +265,28 @@ mod tests {
         let job_options = options_of(script, "-hW depend=afterok:9 job");
         assert_eq!((job_options.dependency.unwrap(), job_options.held), ("afterok:9".into(), true));
         assert_eq!(job_options.inherited, ["-W", "group_list=g"]);
+    }
+
+    #[test]
+    fn only_the_last_list_of_variables_counts_and_the_environment_wins_over_it() {
+        let exported = |arguments| {
+            let pairs = options_of("#PBS -v S=1\n", arguments).exported.into_iter();
+            pairs
+                .map(|(name, value)| format!("{}={}", name.display(), value.display()))
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(exported(r"-v A=1 -v B=x\,y,OWN=2 job"), ["B=x,y", "OWN=2"]);
+        assert_eq!(exported("-V -v B=1,OWN=2 job"), ["B=1"]);
+        assert_eq!(exported("job"), ["S=1"]);
+    }
+
+    #[test]
+    fn options_may_follow_the_script() {
+        let line = split(&["-h", "job", "-N", "late"].map(OsString::from));
+        assert_eq!(
+            (line.options.len(), line.operands, line.script_position),
+            (2, vec!["job".into()], 1)
+        );
     }
 
     #[test]

@@ -4,9 +4,13 @@ use std::collections::HashMap;
 use std::process::Output;
 
 use bstr::ByteSlice;
+use chrono::{DateTime, Utc};
+use restage_base::time::parse_clock;
 
+use crate::array::TaskStates;
 use crate::call::local_time;
-use crate::job::{Hold, JobId, JobInfo, JobState, Launch, Queue, merge_into};
+use crate::dependency::DependencyList;
+use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Queue, merge_into};
 
 /// Whether the command worked, but for jobs that are over.
 pub(super) fn only_misses_jobs(output: &Output) -> bool {
@@ -16,63 +20,142 @@ pub(super) fn only_misses_jobs(output: &Output) -> bool {
     output.status.success() || (!output.stderr.is_empty() && output.stderr.lines().all(is_miss))
 }
 
+/// The attributes of one job or node, as PBS prints them.
+pub(super) struct Attributes<'a> {
+    /// This is what the record's first line names.
+    pub name: &'a str,
+    values: HashMap<&'a str, &'a str>,
+}
+
+impl<'a> Attributes<'a> {
+    /// Reads one record, whose wrapped lines have been joined.
+    pub(super) fn of(record: &'a str) -> Self {
+        let mut lines = record.lines();
+        let name = lines.next().unwrap_or_default().trim();
+        let mut values = HashMap::new();
+        for (name, value) in lines.filter_map(|line| line.strip_prefix("    ")?.split_once(" = ")) {
+            values.entry(name.trim()).or_insert(value.trim());
+        }
+        Self { name, values }
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&'a str> {
+        self.values.get(name).copied()
+    }
+
+    pub(super) fn time(&self, name: &str) -> Option<DateTime<Utc>> {
+        local_time(self.get(name)?, "%a %b %e %T %Y")
+    }
+
+    pub(super) fn owner(&self) -> Option<&'a str> {
+        self.get("euser").or(self.get("Job_Owner").and_then(|owner| owner.split('@').next()))
+    }
+}
+
+/// Calls `visit` for each job in the output of `qstat -f`.
+pub(super) fn for_each_job(text: &str, mut visit: impl FnMut(JobId, Attributes<'_>)) {
+    for record in format!("\n{}", text.replace("\n\t", "")).split("\nJob Id: ").skip(1) {
+        let attributes = Attributes::of(record);
+        if let Ok(id) = JobId::try_from(attributes.name.to_owned()) {
+            visit(id, attributes);
+        }
+    }
+}
+
 /// Reads the output of `qstat -f`. Any `jobs` are listed under those ids, as `qsub` and `qstat` may
 /// spell the server differently.
 pub(super) fn parse(text: &str, jobs: Option<&[JobId]>, our_hold: &str) -> Queue {
     let mut by_number: HashMap<&str, Vec<&JobId>> = HashMap::new();
-    jobs.into_iter().flatten().for_each(|job| by_number.entry(job.number()).or_default().push(job));
-    let mut queue = Queue::new();
-    for record in format!("\n{}", text.replace("\n\t", "")).split("\nJob Id: ").skip(1) {
-        let mut lines = record.lines();
-        let Some(Ok(id)) = lines.next().map(|id| JobId::try_from(id.trim().to_owned())) else {
-            continue;
-        };
-        let mut fields = HashMap::new();
-        for (name, value) in lines.filter_map(|line| line.strip_prefix("    ")?.split_once(" = ")) {
-            fields.entry(name).or_insert(value.trim());
-        }
-        let mut info = info(&fields);
-        let field = |name| fields.get(name).copied();
-        let exit_code = field("Exit_status").or(field("exit_status"));
-        let has_run = field("run_count").or(field("start_count")).is_some_and(|count| count != "0");
-        info.launch = match exit_code {
-            // PBS has failed to start the script.
-            Some("-1" | "-2") => Launch::Never,
-            None if info.state != JobState::Running && !has_run => Launch::Never,
-            _ => Launch::Started,
-        };
-        info.tasks = id.as_str().contains('[').then_some(0);
-        info.owner = field("euser")
-            .or(field("Job_Owner").and_then(|owner| owner.split('@').next()))
-            .map(Into::into);
-        let start = field("estimated.start_time").or(field("Execution_Time"));
-        info.facts.start = start.and_then(|time| local_time(time, "%a %b %e %T %Y"));
-        // An array that has begun may have tasks to go.
-        info.facts.waits |=
-            info.facts.runs && field("array_indices_remaining").is_some_and(|left| left != "-");
-        let holds = field("Hold_Types").unwrap_or_default();
-        info.facts.is_held_by_owner = holds.contains('u');
-        info.facts.awaits_job = holds.contains('s');
-        info.facts.priority = field("Priority").and_then(|text| text.parse().ok()).unwrap_or(0);
-        info.facts.nodes = field("Resource_List.nodect").and_then(|text| text.parse().ok());
-        if holds.contains(our_hold) {
-            info.facts.hold = Hold::OurKind;
-        }
-        let meant = by_number
-            .get(id.number())
-            .into_iter()
-            .flatten()
-            .copied()
-            .filter(|job| job.matches(&id));
-        meant
-            .chain(jobs.is_none().then_some(&id))
-            .for_each(|job| merge_into(&mut queue, job, info.clone()));
+    for job in jobs.into_iter().flatten() {
+        by_number.entry(job.number()).or_default().push(job);
     }
+    let mut queue = Queue::new();
+    for_each_job(text, |id, attributes| {
+        let info = describe(&id, &attributes, our_hold);
+        let meant = by_number.get(id.number()).into_iter().flatten().copied();
+        for job in meant.filter(|job| job.matches(&id)).chain(jobs.is_none().then_some(&id)) {
+            merge_into(&mut queue, job, info.clone());
+        }
+    });
     queue
 }
 
-fn info(fields: &HashMap<&str, &str>) -> JobInfo {
-    let field = |name| fields.get(name).copied().unwrap_or_default();
+fn describe(id: &JobId, attributes: &Attributes<'_>, our_hold: &str) -> JobInfo {
+    let field = |name| attributes.get(name);
+    let mut info = info(attributes);
+    let exit_code = field("Exit_status").or(field("exit_status"));
+    let has_run = field("run_count").or(field("start_count")).is_some_and(|count| count != "0");
+    info.launch = match exit_code {
+        // PBS has failed to start the script.
+        Some("-1" | "-2") => Launch::Never,
+        None if info.state != JobState::Running && !has_run => Launch::Never,
+        _ => Launch::Started,
+    };
+    match id.as_str().split(['[', ']']).nth(1) {
+        Some("") => {
+            let left = field("array_indices_remaining").filter(|left| *left != "-");
+            // An array that has begun may have tasks to go.
+            info.facts.waits |= info.facts.runs && left.is_some();
+            let left = left.filter(|_| !info.state.is_over()).and_then(|left| left.parse().ok());
+            info.tasks = Some(TaskStates::of(left.unwrap_or_default(), JobState::Queued));
+        }
+        Some(index) => {
+            // For a task that was deleted before it started, PBS repeats the array's own attributes.
+            if info.state.is_over()
+                && field("array_index").is_none()
+                && field("Submit_arguments").is_some()
+            {
+                info = JobInfo { launch: Launch::Never, ..JobInfo::new(JobState::Cancelled) };
+            }
+            info.tasks = Some(TaskStates::of(index.parse().unwrap_or_default(), info.state));
+        }
+        None => {}
+    }
+    info.owner = attributes.owner().map(Into::into);
+    info.facts.start =
+        attributes.time("estimated.start_time").or(attributes.time("Execution_Time"));
+    let holds = field("Hold_Types").unwrap_or_default();
+    info.facts.is_held_by_owner = holds.contains('u');
+    info.facts.awaits_job = holds.contains('s');
+    info.facts.priority = field("Priority").and_then(|text| text.parse().ok()).unwrap_or(0);
+    info.facts.nodes = field("Resource_List.nodect").and_then(|text| text.parse().ok());
+    if holds.contains(our_hold) {
+        info.facts.hold = Hold::OurKind;
+    }
+    info.details = details(attributes, &info);
+    let begin = attributes.time("Execution_Time").map(super::stamp);
+    info.details.is_parked = begin.is_some_and(|begin| begin.starts_with(super::NEVER));
+    info
+}
+
+fn details(attributes: &Attributes<'_>, info: &JobInfo) -> JobDetails {
+    let field = |name| attributes.get(name).unwrap_or_default();
+    let started = attributes.time("stime").or(attributes.time("start_time"));
+    let time_left = || {
+        let end = started? + parse_clock(field("Resource_List.walltime"))?;
+        Some((end - Utc::now()).to_std().unwrap_or_default())
+    };
+    let folder =
+        field("Variable_List").split(',').find_map(|pair| pair.strip_prefix("PBS_O_WORKDIR="));
+    // Torque leaves a dependency in the list when it is met.
+    let is_blocked = info.facts.awaits_job && attributes.get("Submit_arguments").is_some();
+    let awaited = DependencyList(if is_blocked { field("depend") } else { "" }).awaited_ends();
+    JobDetails {
+        name: attributes.get("Job_Name").map(Into::into),
+        folder: folder.map(Into::into),
+        marks: [field("Submit_arguments"), field("submit_args")].concat(),
+        queued: attributes.time("ctime"),
+        started,
+        // Torque can run a job again for as long as it lists it.
+        may_run_again: field("job_state") == "C",
+        time_left: time_left().filter(|_| field("job_state") == "R"),
+        blocked_by: awaited.into_iter().map(|(_, job)| job).collect(),
+        ..JobDetails::default()
+    }
+}
+
+fn info(attributes: &Attributes<'_>) -> JobInfo {
+    let field = |name| attributes.get(name).unwrap_or_default();
     let exit_code = field("Exit_status").parse::<i32>().or(field("exit_status").parse()).ok();
     let waiting = |state, reason: &str| JobInfo {
         reason: Some(reason.to_owned()).filter(|r| !r.is_empty()),
@@ -140,6 +223,23 @@ mod tests {
             assert_eq!(state(name).state, expected, "{name}");
         }
         assert_eq!(state("text-walltime").reason.unwrap(), "it reached its time limit");
+    }
+
+    #[test]
+    fn a_task_that_was_deleted_unstarted_is_no_success() {
+        let text =
+            String::from_utf8(recorded("openpbs/text-array-failed-and-deleted").stdout).unwrap();
+        let id =
+            JobId::try_from(text.lines().next().unwrap()["Job Id: ".len()..].to_owned()).unwrap();
+        let tasks =
+            parse(&text, Some(std::slice::from_ref(&id)), "u").remove(&id).unwrap().tasks.unwrap();
+        assert_eq!([tasks.done.to_string(), tasks.failed.to_string()], ["2", "1,3"]);
+    }
+
+    #[test]
+    fn only_a_dependency_that_pbs_has_taken_up_blocks_a_job() {
+        assert_eq!(state("text-held-behind-deleted").details.blocked_by[0].as_str(), "25.vm");
+        assert!(state("text-unrouted-dependency").details.blocked_by.is_empty());
     }
 
     #[test]

@@ -4,9 +4,10 @@ use bstr::ByteSlice;
 use restage_base::Result;
 use tokio::process::Command;
 
-use crate::call::{Call, find_program};
+use crate::call::Call;
 use crate::environment::{is_in_job, own_node, variable};
 use crate::interface::Allocation;
+use crate::programs::find_program;
 use crate::settings::SchedulerSettings;
 
 /// `srun` takes the job's own shape from the variables that start so, after `SLURM_`.

@@ -6,30 +6,33 @@ use std::path::{Path, PathBuf};
 use bstr::ByteSlice;
 use restage_lfs_ext::FileKind;
 
+use super::foreign;
 use crate::environment::Environment;
 use crate::interface::{Names, Syntax};
 use crate::options::{
     CommandLine, JobOptions, Opt, assignments, bytes_to_os, directive_options, last, lines,
     listed_names,
 };
-use crate::pbs;
 
 /// Separates the parts of a heterogeneous job.
 pub(super) const NEXT_PART: &str = ":";
 
-/// These take a value only after `=`, if at all.
-const WITHOUT_VALUE: &str = "contiguous exclusive get-user-env help hold ignore-pbs nice no-kill no-requeue \
-    oom-kill-step overcommit oversubscribe parsable propagate quiet reboot requeue spread-job stepmgr \
-    test-only usage use-min-nodes verbose version wait";
-const WITH_VALUE: &str = "account acctg-freq array batch bb bbf begin chdir cluster cluster-constraint clusters \
-    comment constraint container container-id core-spec cores-per-socket cpu-freq cpus-per-gpu cpus-per-task \
-    deadline delay-boot dependency distribution error exclude export export-file extra extra-node-info gid \
-    gpu-bind gpu-freq gpus gpus-per-node gpus-per-socket gpus-per-task gres gres-flags hint input job-name \
-    kill-on-invalid-dep licenses mail-type mail-user mcs-label mem mem-bind mem-per-cpu mem-per-gpu mincpus \
-    network nodefile nodelist nodes ntasks ntasks-per-core ntasks-per-gpu ntasks-per-node ntasks-per-socket \
-    open-mode output partition power prefer priority profile qos reservation segment signal sockets-per-node \
-    switches thread-spec threads-per-core time time-min tmp tres-bind tres-per-task uid wait-all-nodes wckey \
-    workdir wrap";
+/// These take a value only after `=`, if at all. The tables cover Slurm 22.05 to 26.05.
+const WITHOUT_VALUE: &str = "consolidate-segments contiguous exclusive external get-user-env help hold \
+    ignore-pbs nice no-kill no-requeue oom-kill-step overcommit oversubscribe parsable propagate quiet reboot \
+    requeue resv-ports spread-job spread-segments stepmgr test-only usage use-min-nodes verbose version wait";
+const WITH_VALUE: &str = "account acctg-freq array autocomplete batch bb bbf begin chdir cluster \
+    cluster-constraint clusters comment constraint container container-id container-type context core-spec \
+    cores-per-socket cpu-freq cpus-per-gpu cpus-per-task deadline delay-boot dependency distribution error \
+    exclude export export-file extra extra-node-info gid gpu-bind gpu-freq gpus gpus-per-node gpus-per-socket \
+    gpus-per-task gres gres-flags hint input job-name kill-on-invalid-dep licenses mail-type mail-user \
+    mcs-label mem mem-bind mem-per-cpu mem-per-gpu mem-update mincpus network nodefile nodelist nodes ntasks \
+    ntasks-per-core ntasks-per-gpu ntasks-per-node ntasks-per-socket ntasks-per-tres open-mode output \
+    partition power prefer priority profile qos reservation resources segment signal sockets-per-node \
+    switches tasks-per-node thread-spec threads-per-core time time-min tmp tres-bind tres-per-task uid \
+    wait-all-nodes wckey workdir wrap";
+/// With one of these, `sbatch` reads no script.
+const WITHOUT_SCRIPT: [&str; 5] = ["wrap", "help", "usage", "version", "autocomplete"];
 const LETTERS: &str = "a:array A:account b:begin B:extra-node-info c:cpus-per-task C:constraint d:dependency \
     D:chdir e:error F:nodefile G:gpus h:help H:hold i:input J:job-name k:no-kill L:licenses m:distribution \
     M:clusters n:ntasks N:nodes o:output O:overcommit p:partition q:qos Q:quiet s:oversubscribe S:core-spec \
@@ -45,6 +48,7 @@ const VARIABLES: [(&str, &str); 8] = [
     ("SBATCH_WCKEY", "wckey"),
 ];
 const INHERITED: [&str; 6] = ["account", "nice", "priority", "wckey", "uid", "gid"];
+pub(super) const MAIL_ON_FAILURE: &str = "--mail-type=FAIL";
 
 /// Gives the option of which `written` is the name, or the start of the name.
 pub(crate) fn long_name(written: &str) -> Option<&'static str> {
@@ -126,9 +130,11 @@ pub(crate) fn split(arguments: &[OsString]) -> CommandLine {
         }
         at = options.last().map_or(at + 1, |option| option.source.end);
     }
+    let is_external =
+        options.iter().take_while(|o| o.name != NEXT_PART).any(|o| o.name == "external");
     let has_no_script =
-        options.iter().any(|option| matches!(&*option.name, "wrap" | "help" | "usage" | "version"));
-    CommandLine { options, operands: arguments[at..].to_vec(), has_no_script }
+        is_external || options.iter().any(|option| WITHOUT_SCRIPT.contains(&&*option.name));
+    CommandLine { options, operands: arguments[at..].to_vec(), script_position: at, has_no_script }
 }
 
 pub(crate) fn in_script(text: &[u8], given: &[Opt]) -> Vec<Opt> {
@@ -146,24 +152,8 @@ pub(crate) fn in_script(text: &[u8], given: &[Opt]) -> Vec<Opt> {
     if given.iter().chain(&options).any(|option| option.name == "ignore-pbs") {
         return options;
     }
-    // sbatch obeys these wherever they stand, and over its own.
-    let pbs_lines =
-        lines(text).filter_map(|(start, line)| Some((start + 4, line.strip_prefix(b"#PBS")?)));
-    let translated = pbs_lines
-        .flat_map(|(start, line)| directive_options(line, start, pbs::options::split))
-        .filter_map(|option| {
-            let name = match &*option.name {
-                "A" => "account",
-                "J" | "t" => "array",
-                "N" => "job-name",
-                "depend" => "dependency",
-                "h" => "hold",
-                "p" => "nice",
-                "v" => "export",
-                _ => return None,
-            };
-            Some(Opt { name: name.into(), ..option })
-        });
+    // sbatch obeys these over its own.
+    let translated = foreign::options(text);
     let first_part =
         options.iter().position(|option| option.name == NEXT_PART).unwrap_or(options.len());
     options.splice(first_part..first_part, translated);
@@ -191,10 +181,18 @@ pub(crate) fn job_options(
             .extend(last(&first, name)?.value.iter().flat_map(|value| ["=".as_ref(), &**value]));
         Some(argument)
     };
+    // Slurm adds these options up. It tells of a failure under `END` too.
+    let mail_types = first.iter().filter(|option| option.name == "mail-type");
+    let mail_types =
+        mail_types.map(|option| option.text().to_uppercase()).collect::<Vec<_>>().join(",");
+    let wanted = mail_types.rsplit("NONE").next().unwrap_or_default();
+    let wants_mail = wanted.split(',').any(|kind| matches!(kind, "FAIL" | "END" | "ALL"));
+    let mail = wants_mail.then(|| [Some(MAIL_ON_FAILURE.into()), inherit("mail-user")]);
+    let mail = mail.into_iter().flatten().flatten();
     JobOptions {
         name: value("job-name"),
         folder: value("chdir").map(Into::into),
-        array: last(&first, "array").map(Opt::text),
+        array: last(&first, "array").map(Opt::text).filter(|list| !list.is_empty()),
         dependency: last(&first, "dependency")
             .or(last(&all, "dependency"))
             .map(Opt::text)
@@ -204,7 +202,8 @@ pub(crate) fn job_options(
         is_dry_run: last(&all, "test-only").is_some(),
         quiet: last(&all, "quiet").is_some(),
         cluster: last(&first, "clusters").map(Opt::text),
-        inherited: INHERITED.into_iter().filter_map(inherit).collect(),
+        has_comment: last(&all, "comment").is_some(),
+        inherited: INHERITED.into_iter().filter_map(inherit).chain(mail).collect(),
         arguments: None,
         starts_at_home: false,
         passed: value("export")
@@ -244,6 +243,27 @@ impl Syntax for Sbatch {
         environment: &Environment,
     ) -> JobOptions {
         job_options(scripted, given, environment)
+    }
+
+    /// Looks in the folder of the command line's `--chdir`, and then in `PATH`.
+    fn find_script(&self, name: &Path, given: &[Opt]) -> PathBuf {
+        if matches!(name.as_os_str().as_encoded_bytes(), [b'.' | b'/', ..]) {
+            return name.into();
+        }
+        let folder = given.iter().rev().find(|option| option.name == "chdir");
+        let folder =
+            PathBuf::from(folder.and_then(|option| option.value.clone()).unwrap_or_default());
+        let search = std::env::var_os("PATH").unwrap_or_default();
+        let search = std::env::split_paths(&search).map(|listed| folder.join(listed));
+        let mut places =
+            std::iter::once(folder.clone()).chain(search).map(|place| place.join(name));
+        places
+            .find(|path| FileKind::of(path).is_some_and(|kind| kind != FileKind::Folder))
+            .unwrap_or(name.into())
+    }
+
+    fn marks_by_comment(&self) -> bool {
+        true
     }
 
     fn has_long_option(&self, name: &str) -> bool {
@@ -298,6 +318,24 @@ mod tests {
             options_of(script, "-Ac --nice job", &[("SBATCH_ACCOUNT", "v")]).inherited,
             ["--account=c", "--nice"]
         );
+    }
+
+    #[test]
+    fn lsfs_lines_take_the_place_of_pbss() {
+        let folder = |script| options_of(script, "job", &[]).folder.unwrap();
+        assert_eq!(folder("#SBATCH -D own\n#PBS -d pbs\n"), Path::new("pbs"));
+        assert_eq!(folder("#BSUB -x -cwd lsf -n 4\n#PBS -d pbs\n"), Path::new("lsf"));
+        let late = format!("#SBATCH -D own\n{}#PBS -d pbs\n", "true\n".repeat(101));
+        assert_eq!(folder(&late), Path::new("own"));
+    }
+
+    #[test]
+    fn data_jobs_inherit_only_the_wish_for_mail_on_failure() {
+        let inherited = |script| options_of(script, "job", &[]).inherited;
+        let wish = ["--mail-type=FAIL", "--mail-user=a"];
+        assert_eq!(inherited("#SBATCH --mail-type=begin,end --mail-user a"), wish);
+        assert_eq!(inherited("#PBS -m abe -M a"), wish);
+        assert!(inherited("#SBATCH --mail-type=BEGIN --mail-user=a").is_empty());
     }
 
     #[test]

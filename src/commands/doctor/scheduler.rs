@@ -24,9 +24,10 @@ pub(super) async fn examine(user_runs: &UserRuns) -> Vec<Finding> {
                     "scheduler",
                     format!("{name} answers; jobs go through {}", printable(program)),
                 );
+                let nodes = user_runs.queue().usable_data_nodes().await;
                 [answers]
                     .into_iter()
-                    .chain(data_queue(&user_runs.settings().data_jobs.queue, dialect, queue))
+                    .chain(data_queue(&user_runs.settings().data_jobs.queue, dialect, queue, nodes))
                     .collect()
             }
             (Err(_), _) => vec![error(
@@ -58,7 +59,12 @@ pub(super) async fn examine(user_runs: &UserRuns) -> Vec<Finding> {
     findings
 }
 
-fn data_queue(queue: &str, dialect: Dialect, facts: Option<QueueFacts>) -> Vec<Finding> {
+fn data_queue(
+    queue: &str,
+    dialect: Dialect,
+    facts: Option<QueueFacts>,
+    usable_nodes: Option<usize>,
+) -> Vec<Finding> {
     const CHECK: &str = "data queue";
     let either = |slurm: &str, pbs: &str| match dialect {
         Dialect::Slurm => format!("in slurm.conf, PartitionName={queue} {slurm}"),
@@ -77,6 +83,16 @@ fn data_queue(queue: &str, dialect: Dialect, facts: Option<QueueFacts>) -> Vec<F
     };
     let set = |slurm, pbs| either(slurm, &format!("set queue {queue} {pbs}"));
     let mut findings = vec![match facts.is_open {
+        true if usable_nodes == Some(0) => error(
+            CHECK,
+            format!("{queue} has no usable node: all are down, drained or offline"),
+            match dialect {
+                Dialect::Slurm => format!(
+                    "`sinfo -R -p {queue}` says why; then scontrol update node=NODE state=resume"
+                ),
+                _ => "`pbsnodes -l` says why; then pbsnodes -r NODE".into(),
+            },
+        ),
         true => ok(CHECK, format!("{queue} takes and starts jobs")),
         false => error(
             CHECK,

@@ -141,13 +141,17 @@ impl UserRuns {
     fn deferred_cleanups(&self, own: &Run) -> Vec<(Run, Left)> {
         let mut names = RealNames::default();
         let open = |entry: io::Result<fs::DirEntry>| {
-            let run = Run::with_id(&self.state, entry.ok()?.file_name().to_str()?).ok()?;
+            let run = self.run(entry.ok()?.file_name().to_str()?).ok()?;
             let made = (run.id() != own.id()).then(|| run.made().ok())??;
             let inputs = run.inputs().ok()?.flatten().filter(|input| made.contains(&input.path));
             let left = inputs.map(|input| (names.of(&input.path), digest(&input))).collect();
             Some((run, left))
         };
-        fs::read_dir(self.state.join("bequests")).into_iter().flatten().filter_map(open).collect()
+        self.state_folders()
+            .flat_map(|state| fs::read_dir(state.join("bequests")))
+            .flatten()
+            .filter_map(open)
+            .collect()
     }
 }
 

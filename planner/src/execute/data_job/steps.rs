@@ -1,0 +1,201 @@
+//! Runs a stage's transfers and commands, and lists the files that they bring and send.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, Read};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::StreamExt;
+use restage_base::{IgnoreError, OsText, lock, printable};
+use restage_lfs_ext::internal::jsonl::Writer;
+use restage_scheduler::{When, task_variables};
+use restage_transfer::internal::Safeguard;
+use restage_transfer::{Arrived, Event, Purpose, Transfer};
+
+use super::DataJob;
+use crate::execute::cleanup::Sent;
+use crate::execute::shell::Shell;
+use crate::plan::shell_steps::Commands;
+use crate::plan::{Stage, Step, Work};
+use crate::run::{Input, InputKind};
+use crate::script::phase::Phase;
+
+const TRANSFERS_AT_ONCE: usize = 16;
+const NOTICES: usize = 3;
+const LONGEST_LINE: u64 = 64 << 10;
+
+pub(super) struct Lists {
+    /// Only a stage-in has this list.
+    pub inputs: Option<Writer>,
+    /// The clean-up reads this list, if there will be one.
+    pub written: Option<Writer>,
+}
+
+impl DataJob<'_> {
+    /// Runs the steps that are due after this `end` of the compute job, and are not done yet.
+    pub(super) async fn steps(
+        &self,
+        stage: &Stage,
+        end: When,
+        safeguard: &dyn Safeguard,
+    ) -> Result<(), String> {
+        let is_due = |at: &usize| stage.steps[*at].when.unwrap_or(stage.when).is_due_after(end);
+        for batch in stage.batches() {
+            let left: Vec<_> = batch
+                .filter(is_due)
+                .filter(|at| !lock(&self.report).steps_done.contains(at))
+                .collect();
+            let step = async |at: usize| {
+                let step = &stage.steps[at];
+                match &step.work {
+                    Work::Transfer(transfer) => self.transfer(step, transfer, safeguard).await?,
+                    Work::Commands(commands) => self.commands(step, commands, safeguard).await?,
+                }
+                self.flush()?;
+                lock(&self.report).steps_done.insert(at);
+                Ok(())
+            };
+            let results: Vec<Result<(), String>> = futures::stream::iter(left)
+                .map(step)
+                .buffer_unordered(TRANSFERS_AT_ONCE)
+                .collect()
+                .await;
+            self.save_report().ignore_error();
+            results.into_iter().collect::<Result<(), _>>()?;
+        }
+        Ok(())
+    }
+
+    async fn transfer(
+        &self,
+        step: &Step,
+        transfer: &Transfer,
+        safeguard: &dyn Safeguard,
+    ) -> Result<(), String> {
+        let notices = AtomicUsize::new(0);
+        let observe = |event: Event<'_>| match event {
+            Event::Arrived(path, Arrived::File(hints)) => {
+                self.arrived(path, InputKind::File(hints.clone()))
+            }
+            Event::Arrived(path, Arrived::Folder) => self.arrived(path, InputKind::Folder),
+            // `Linked` follows, with the source.
+            Event::Arrived(_, Arrived::Link(_)) => {}
+            Event::Linked(path, source, target) => {
+                let link = Input::new(
+                    path.into(),
+                    None,
+                    InputKind::Link { target: OsText(target.clone()) },
+                );
+                self.list(
+                    |lists| &mut lists.inputs,
+                    &Input { link_source: Some(source.clone()), ..link },
+                )
+            }
+            Event::Warning(warning) => self.warn(&format!("line {}: {warning}", step.line)),
+            Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
+            Event::Departed(path, to, what) => self.list(
+                |lists| &mut lists.written,
+                &Sent { path: path.into(), to: to.clone(), what },
+            ),
+            // It would say the same of each file of a folder.
+            Event::Uncached(_) | Event::Sharing(_) if notices.fetch_add(1, Relaxed) >= NOTICES => {}
+            other => self.log.say(other),
+        };
+        let purpose = if self.phase == Phase::In { Purpose::Input } else { Purpose::Output };
+        let summary = self.engine.copy_guarded(transfer, purpose, safeguard, &observe).await;
+        match (&summary.failures[..], summary.failed) {
+            ([], _) => self.log.say(format_args!("{transfer}: {summary}")),
+            ([only], _) => return Err(format!("line {}: {only}", step.line)),
+            ([first, ..], count) => {
+                return Err(format!("line {}: {first} (and {} more)", step.line, count - 1));
+            }
+        }
+        Ok(())
+    }
+
+    async fn commands(
+        &self,
+        step: &Step,
+        commands: &Commands,
+        safeguard: &dyn Safeguard,
+    ) -> Result<(), String> {
+        let job = self.run.jobs().compute.as_ref().zip(step.index);
+        let variables =
+            self.plan.job_variables.iter().map(|(name, value)| (name.0.clone(), value.0.clone()));
+        let variables: Vec<(OsString, OsString)> = variables
+            .chain(job.into_iter().flat_map(|(job, index)| task_variables(job, index)))
+            .collect();
+        let (reader, writer) = io::pipe().map_err(|error| error.to_string())?;
+        let (log, (drained, is_drained)) = (self.log.clone(), tokio::sync::oneshot::channel());
+        std::thread::spawn(move || {
+            let (mut reader, mut line) = (io::BufReader::new(reader), Vec::new());
+            while reader
+                .by_ref()
+                .take(LONGEST_LINE)
+                .read_until(b'\n', &mut line)
+                .is_ok_and(|length| length > 0)
+            {
+                log.quote(line.strip_suffix(b"\n").unwrap_or(&line));
+                line.clear();
+            }
+            drained.send(())
+        });
+        self.log.say(format_args!("running the commands from line {}", step.line));
+        let script_file = self.run.folder().join(format!("{}.sh", self.phase));
+        let shell = Shell {
+            phase: self.phase,
+            name: &printable(&self.run.record.script.0),
+            folder: &self.plan.folder,
+            variables: variables.into_iter().collect(),
+            script_file: &script_file,
+            output: OwnedFd::from(writer).into(),
+            hints: self.engine.hints(),
+            safeguard,
+            warn: &|warning| self.warn(warning),
+        };
+        let arrived = |path: &Path, hints: &restage_lfs_ext::Hints, is_written: bool| {
+            self.engine
+                .meter()
+                .count_file(hints.arrival.as_ref().map_or(0, |arrival| arrival.size));
+            self.arrived(path, InputKind::File(hints.clone()));
+            if is_written {
+                self.list(|lists| &mut lists.written, &OsText(path.into()));
+            }
+        };
+        let result = commands.run(shell, &arrived).await;
+        std::fs::remove_file(script_file).ignore_error();
+        // A process that the commands left behind may hold the pipe for ever.
+        tokio::time::timeout(Duration::from_secs(1), is_drained).await.ignore_error();
+        result
+    }
+
+    fn arrived(&self, path: &Path, kind: InputKind) {
+        self.list(|lists| &mut lists.inputs, &Input::new(path.into(), None, kind));
+    }
+
+    fn list(&self, which: fn(&mut Lists) -> &mut Option<Writer>, item: &impl serde::Serialize) {
+        let mut lists = lock(&self.lists);
+        if let Some(Err(error)) =
+            lists.as_mut().ok().and_then(|lists| Some(which(lists).as_mut()?.add(item)))
+        {
+            *lists = Err(error);
+        }
+    }
+
+    pub(super) fn flush(&self) -> Result<(), String> {
+        let mut lists = lock(&self.lists);
+        let Lists { inputs, written } = lists.as_mut().map_err(|error| self.unrecorded(error))?;
+        inputs
+            .iter_mut()
+            .chain(written)
+            .try_for_each(Writer::flush)
+            .map_err(|error| self.unrecorded(&error))
+    }
+
+    pub(super) fn unrecorded(&self, error: &io::Error) -> String {
+        format!("cannot record its files in {}: {error}", printable(self.run.folder()))
+    }
+}
