@@ -281,34 +281,26 @@ fn a_deleted_stage_in_leaves_no_job_behind(cluster: Cluster) {
     assert!(!cluster.has("computed"));
 }
 
-fn array(cluster: &Cluster) -> (&'static str, &'static str) {
-    match cluster.kind {
-        Kind::Slurm => ("--array=1-3", "$SLURM_ARRAY_TASK_ID"),
-        Kind::Pbs => ("-J 1-3", "$PBS_ARRAY_INDEX"),
-        Kind::Torque => ("-t 1-3", "$PBS_ARRAYID"),
-    }
-}
-
 fn an_array_gets_one_transfer_for_each_index(cluster: Cluster) {
-    let (option, index) = array(&cluster);
+    let (option, index) = cluster.array("1-3");
     cluster.sh("for i in 1 2 3 4; do echo $i > in$i; done").succeeds();
     let body = SIMPLE
         .replace("in ", &format!("in{index} "))
         .replace("/in\n", &format!("/in{index}\n"))
         .replace("/out", &format!("/out{index}"));
-    let job = cluster.submit(option, &body);
+    let job = cluster.submit(&option, &body);
     cluster.wait_for(&job, "done");
     assert_eq!(cluster.names("results"), ["out1", "out2", "out3"]);
     assert_eq!((cluster.text("results/out2"), cluster.has("scratch/in4")), ("2\n".into(), false));
 }
 
 fn a_failed_task_keeps_an_arrays_results_back(cluster: Cluster) {
-    let (option, index) = array(&cluster);
+    let (option, index) = cluster.array("1-3");
     // The failed task is not the last to end, which PBS takes for a success.
     let body = format!(
         "[ {index} = 1 ] && echo $$ > out && exit 1\nuntil [ -s out ] && ! kill -0 $(<out); do sleep 0.1; done\n#STAGEOUT out -> results/"
     );
-    let job = cluster.submit(option, &body);
+    let job = cluster.submit(&option, &body);
     cluster.wait_for(&job, "failed");
     assert!(!cluster.has("results"));
     cluster.sh(&format!("restage retry --stage-out '{job}'")).succeeds();

@@ -19,8 +19,23 @@ macro_rules! on_each_scheduler {
     };
 }
 
+/// Does as `on_each_scheduler` does, and makes a third test for a PBS that keeps no job history.
+macro_rules! with_and_without_history {
+    ($($test:ident)*) => {
+        on_each_scheduler!($($test)*);
+        mod pbs_without_history {
+            $(#[test]
+            fn $test() {
+                super::$test(super::Cluster::without_history());
+            })*
+        }
+    };
+}
+
 mod admission;
+mod arrays;
 mod bcast;
+mod by_hand;
 mod cache;
 mod chains;
 mod check;
@@ -29,11 +44,13 @@ mod commands;
 mod conformance;
 mod copies;
 mod daemon;
+mod drop_in;
 mod evidence;
 mod examples;
 mod formats;
 mod hints;
 mod http_faults;
+mod identity;
 mod listings;
 mod local_runs;
 mod logging;
@@ -43,11 +60,13 @@ mod occasions;
 mod operator;
 mod overwriting;
 mod packaging;
+mod plugin;
 mod protocols;
 mod scripts;
 mod simulator;
 mod site;
 mod slurm;
+mod successions;
 mod timing;
 mod variables;
 mod workflow;

@@ -2,7 +2,7 @@
 
 use restage_testkit::{Cluster, Kind, Sandbox};
 
-on_each_scheduler! {
+with_and_without_history! {
     each_result_leaves_after_its_own_kind_of_end
     one_failed_task_is_an_arrays_failure
     a_job_that_never_started_stages_nothing_out

@@ -12,11 +12,15 @@ fn site_on_lustre() -> (Cluster, Lustre) {
 }
 
 pub(crate) fn site() -> Cluster {
+    prepare(Cluster::start(Kind::Slurm))
+}
+
+/// Gives `cluster` a spool, and a home folder for each account.
+pub(crate) fn prepare(mut cluster: Cluster) -> Cluster {
     assert!(
         rustix::process::geteuid().is_root(),
-        "this test needs root; `scripts/test --skip site::` leaves it out"
+        "this test needs root; `scripts/test --skip site:: --skip plugin::` leaves it out"
     );
-    let mut cluster = Cluster::start(Kind::Slurm);
     let top = cluster.path("").display().to_string();
     cluster.configure(&format!(
         "spool: {top}spool\nrecovery: {{grace: 0s, interval: 200ms, site_folder: {top}site}}"
