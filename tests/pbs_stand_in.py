@@ -183,7 +183,7 @@ def qsub(arguments):
         time.sleep(0.1)
         with server() as jobs:
             job = jobs[name]
-        if job["over"]:
+        if job["over"] and (HISTORY or not job.get("doomed")):
             sys.exit(3 if job["exit"] is None else job["exit"])
 
 

@@ -40,6 +40,12 @@ impl JobId {
         Some(self.0.split_once('.')?.1)
     }
 
+    /// Whether it names another PBS server than the one called `name`, with or without its domain.
+    #[doc(hidden)]
+    pub fn is_of_other_server(&self, name: &str) -> bool {
+        self.server().is_some_and(|server| server.split('.').next() != name.split('.').next())
+    }
+
     #[doc(hidden)]
     #[deprecated = "use `matches`"]
     pub fn is_meant_by(&self, other: &Self) -> bool {

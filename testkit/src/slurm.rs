@@ -30,7 +30,7 @@ pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Dae
          AuthType=auth/none\nCredType=cred/none\nStateSaveLocation={folder}/state\nSlurmdSpoolDir={folder}/spool-%n\n\
          SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd-%n.pid\nPlugStackConfig={folder}/plugstack.conf\n\
          ProctrackType=proctrack/linuxproc\nTaskPlugin=task/none\nJobAcctGatherType=jobacct_gather/none\n\
-         MpiDefault=none\nMailProg=/bin/true\nSelectType=select/cons_tres\nSelectTypeParameters=CR_CPU\n\
+         MpiDefault=none\nPriorityType=priority/basic\nMailProg=/bin/true\nSelectType=select/cons_tres\nSelectTypeParameters=CR_CPU\n\
          SlurmdParameters=config_overrides\nReturnToService=2\nKillWait={kill_wait}\n\
          SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0,bf_interval=1\n\
          {descriptions}\

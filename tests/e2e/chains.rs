@@ -33,6 +33,11 @@ on_each_scheduler!(@ torque Torque
     cancel_ends_all_jobs_and_retry_brings_them_back
 );
 
+#[test]
+fn waiting_ends_though_pbs_never_tells_of_a_job_that_it_has_deleted() {
+    waiting_covers_the_stage_out_and_gives_the_jobs_status(Cluster::without_history());
+}
+
 const SIMPLE: &str = "#STAGEIN in -> $SCRATCH/in
     cp scratch/in scratch/out; echo >> computed
     #STAGEOUT $SCRATCH/out -> results/";

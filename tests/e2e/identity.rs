@@ -73,13 +73,13 @@ fn a_number_that_is_used_again_is_not_the_runs() {
 #[test]
 fn a_run_of_the_first_release_and_one_with_a_comment_are_known_without_a_mark() {
     for options in ["", "--comment=mine"] {
-        let cluster = Cluster::with(Kind::Slurm, "MinJobAge=2");
+        let cluster = Cluster::start(Kind::Slurm);
         let job = cluster.submit(&format!("--hold {options}"), "#STAGEIN job.sh -> in");
         cluster.wait_for(&job, "waiting");
         if options.is_empty() {
             strip_record(&cluster);
         } else {
-            assert!(cluster.describe(&job).contains("Comment=mine \n"));
+            assert!(cluster.sh(&format!("squeue -h -j {job} -o %k")).stdout == "mine\n");
         }
         // Slurm purges its jobs only now and then, so the record forgets the stage-in instead.
         cluster.sh(r#"sed -i 's/"stage_in":"1"/"stage_in":"77"/; s/"job":"1"/"job":"77"/' state/runs/*/{run,stage-in}.json"#).succeeds();

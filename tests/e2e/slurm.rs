@@ -95,9 +95,9 @@ fn a_data_job_takes_its_own_options() {
 
 /// Puts a command in front of `sbatch` that runs `action` at its second call.
 fn intercept_second_sbatch(cluster: &mut Cluster, action: &str) {
-    let calls = cluster.path("calls");
+    let (calls, real) = (cluster.path("calls"), cluster.sh("which sbatch").word());
     let text = format!(
-        "echo >> {0}; [ $(wc -l < {0}) = 2 ] && {{ {action}; }}; exec /usr/bin/sbatch \"$@\"",
+        "echo >> {0}; [ $(wc -l < {0}) = 2 ] && {{ {action}; }}; exec {real} \"$@\"",
         calls.display()
     );
     let program = cluster.write_program("bin/sbatch", &text);

@@ -184,10 +184,10 @@ impl QueueView<'_> {
         let doubt =
             |reason: &str| Sighting::in_doubt(reason.lines().next().unwrap_or_default().into());
         // Only PBS fails for the ids of another cluster, which name its server.
-        let host = |name: &str| name.split('.').next().unwrap_or_default().to_owned();
-        if let Some(server) = runs.iter().find_map(|run| run.jobs().all().next()?.server())
+        if let Some(job) = runs.iter().find_map(|run| run.jobs().all().next())
+            && let Some(server) = job.server()
             && let Ok(Some(here)) = scheduler.cluster().await
-            && host(&here.cluster.name) != host(server)
+            && job.is_of_other_server(&here.cluster.name)
         {
             return Ok(vec![doubt(&format!("its jobs are on the cluster {server}")); runs.len()]);
         }

@@ -3,10 +3,11 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use restage_base::{Error, IgnoreError, OsText, Result};
 use restage_lfs_ext::internal::LUSTRE_STAND_IN;
 use restage_lfs_ext::umask;
-use restage_scheduler::{Backend, CONFIGURATION_NAMES, Scheduler, Waiter, When};
+use restage_scheduler::{Backend, CONFIGURATION_NAMES, JobState, Scheduler, Waiter, When};
 use restage_transfer::Engine;
 
 use super::Submitter;
@@ -16,6 +17,9 @@ use crate::plan::request::Request;
 use crate::run::status::RunStatus;
 use crate::run::{Jobs, Record, Run};
 use crate::user_runs::UserRuns;
+
+/// `sbatch --wait` notices its job's end within this time.
+const LONGEST_ANSWER: Duration = Duration::from_secs(60);
 
 /// How to go about a submission.
 pub struct Submission<'a> {
@@ -167,11 +171,8 @@ impl Chain {
             }
             return Ok((user_runs.queue().status(&self.run).await?, None));
         }
-        let end = async {
-            let code = futures::future::OptionFuture::from(self.waiter.map(Waiter::exit_code))
-                .await
-                .transpose()?;
-            let mut pause = Duration::from_millis(200);
+        let until_over = async |first: Duration, longest: Duration| {
+            let mut pause = first;
             loop {
                 // The scheduler may be restarting, and a data job may have handed over to another.
                 if let Ok(run) = Run::open(self.run.folder())
@@ -179,11 +180,25 @@ impl Chain {
                         user_runs.submitter().follow(&[run]).await.map(|mut all| all.pop())
                     && status.state.is_over()
                 {
-                    return Ok((status, code));
+                    return status;
                 }
                 tokio::time::sleep(pause).await;
-                pause = pause.mul_f64(1.3).min(Duration::from_secs(15));
+                pause = pause.mul_f64(1.3).min(longest);
             }
+        };
+        // PBS's command never returns for a job that a failed dependency has deleted.
+        let is_pointless = async {
+            let status = until_over(Duration::from_secs(2), Duration::from_secs(300)).await;
+            if status.compute_job().is_some_and(|job| job.state != JobState::Skipped) {
+                tokio::time::sleep(LONGEST_ANSWER).await;
+            }
+        };
+        let end = async {
+            let code = tokio::select! {
+                code = OptionFuture::from(self.waiter.map(Waiter::exit_code)) => code.transpose()?,
+                () = is_pointless => None,
+            };
+            Ok((until_over(Duration::from_millis(200), Duration::from_secs(15)).await, code))
         };
         let signal = async {
             while !(self.is_interrupted)() {

@@ -31,8 +31,9 @@ use crate::job::{JobId, Queue};
 use crate::programs::find_program;
 use crate::settings::{PbsKind, SchedulerSettings};
 
-/// With more jobs than this, asking for all is cheaper than naming them.
-const MOST_NAMED: usize = 64;
+/// With more jobs than this, one call asks for all. Each call takes one of a host's few hundred
+/// privileged ports for a minute.
+const MOST_NAMED: usize = 16;
 const DEFAULT_HISTORY: Duration = Duration::from_secs(14 * 86_400);
 /// A job with this begin time waits until it is given another.
 const NEVER: &str = "203712310000";
@@ -292,13 +293,17 @@ impl Scheduler for Pbs {
     }
 
     async fn states(&self, jobs: Option<&[JobId]>) -> Result<Queue> {
-        let mut queue = Queue::new();
+        let (mut queue, mut rest) = (Queue::new(), jobs.unwrap_or_default().to_vec());
         if jobs.is_none_or(|jobs| jobs.len() > MOST_NAMED) {
             queue = status::parse(&self.call("qstat", &["-f"], None).await?, jobs, our_hold());
+            rest.retain(|job| !queue.contains_key(job));
+            // That list lacks the jobs of other servers.
+            if !rest.is_empty()
+                && let Ok(Some(here)) = self.cluster().await
+            {
+                rest.retain(|job| job.is_of_other_server(&here.cluster.name));
+            }
         }
-        // A job that is not in the whole list may be on another server.
-        let rest: Vec<_> =
-            jobs.into_iter().flatten().filter(|job| !queue.contains_key(job)).cloned().collect();
         queue.extend(status::parse(&self.qstat(&["-f"], &rest).await?, Some(&rest), our_hold()));
         Ok(queue)
     }

@@ -141,7 +141,8 @@ impl Plugin {
     /// Gives the file that would have taken the errors of `job`.
     pub async fn error_file(&self, job: &JobId) -> Option<PathBuf> {
         let facts = self.0.ask("scontrol", &["show", "job", job.as_str()]).await.ok()?;
-        let path = facts.lines().find_map(|line| line.trim_start().strip_prefix("StdErr="))?;
+        let named = |key| facts.lines().find_map(|line| line.trim_start().strip_prefix(key));
+        let path = named("StdErr=").filter(|path| !path.is_empty()).or(named("StdOut="))?;
         // A waiting array has no task's index to put in the name.
         Some(path.replace("4294967294", "0").into())
     }
