@@ -186,7 +186,7 @@ pub struct JobDetails {
     pub queued: Option<DateTime<Utc>>,
     /// It last started at this time.
     pub started: Option<DateTime<Utc>>,
-    /// It ended at this time.
+    /// It ended at this time, though it may still be leaving its nodes.
     pub ended: Option<DateTime<Utc>>,
     /// It has been put back in the queue.
     pub is_restarted: bool,

@@ -33,10 +33,10 @@ impl QueueView<'_> {
         let open: Vec<_> =
             runs.iter().zip(&ended).filter(|(_, end)| end.is_none()).map(|(run, _)| run).collect();
         let mut assessments = self.assess_all(&open).await?;
-        // Nothing is cancelled on the word of one answer.
+        // No job is cancelled, or taken for cancelled, on the word of one answer.
         let doubtful: Vec<_> = (0..open.len())
             .filter(|at| {
-                !assessments[*at].0.stranded.is_empty()
+                (!assessments[*at].0.stranded.is_empty() || assessments[*at].0.has_lost_stage_out)
                     && open[*at].record.scheduler != Backend::Local
             })
             .collect();

@@ -146,6 +146,7 @@ fn details(attributes: &Attributes<'_>, info: &JobInfo) -> JobDetails {
         marks: [field("Submit_arguments"), field("submit_args")].concat(),
         queued: attributes.time("ctime"),
         started,
+        ended: (field("job_state") == "E").then(Utc::now),
         // Torque can run a job again for as long as it lists it.
         may_run_again: field("job_state") == "C",
         time_left: time_left().filter(|_| field("job_state") == "R"),

@@ -97,7 +97,7 @@ fn listed(fields: &[&str], is_operator: bool) -> Option<(JobId, JobInfo)> {
         admin_comment: admin.into(),
         queued: local_time(submitted, "%FT%T"),
         started: info.facts.start.filter(|_| !info.state.is_waiting()),
-        ended: local_time(end, "%FT%T").filter(|_| info.state.is_over()),
+        ended: local_time(end, "%FT%T").filter(|_| info.state.is_over() || state == "COMPLETING"),
         is_restarted,
         is_requeueable: requeues != "0",
         may_run_again: info.state.is_over(),

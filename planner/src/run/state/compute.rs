@@ -83,3 +83,17 @@ pub(super) fn has_outrun_stage_out(chain: &Chain<'_>) -> bool {
         && is_due
         && is_earlier
 }
+
+/// Whether the stage-out is gone though the compute job has had no end that could have deleted it.
+pub(super) fn has_lost_stage_out(chain: &Chain<'_>) -> bool {
+    let is_unended = |job: &JobInfo| {
+        !job.state.is_over() && job.details.ended.is_none() && !job.details.is_restarted
+    };
+    !chain.evidence.is_stage_out_withdrawn
+        && chain.compute_info.as_ref().is_some_and(is_unended)
+        && !chain.record.jobs.stage_outs().any(|job| chain.lives(job))
+        && chain
+            .stage_out
+            .as_ref()
+            .is_some_and(|job| matches!(job.state, JobState::Cancelled | JobState::Unknown))
+}

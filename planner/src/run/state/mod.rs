@@ -12,7 +12,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use restage_lfs_ext::FileKind;
 use restage_scheduler::{Backend, JobId, JobInfo, JobState, Queue, TaskStates, When};
 
-use self::compute::{has_outrun_stage_out, with_tasks};
+use self::compute::{has_lost_stage_out, has_outrun_stage_out, with_tasks};
 use super::identity::Sighting;
 use super::outcome::{Outcome, Provisional};
 use super::status::{COMPUTE, JobStatus, RunState, RunStatus};
@@ -152,18 +152,7 @@ fn decide(run: String, record: &Record, sighting: &Sighting, evidence: &Evidence
         is_spent: is_final || (is_over && (state == RunState::Done || is_given_up)),
         needs_begin: chain.compute_info.as_ref().is_some_and(|job| job.details.is_parked)
             && chain.stage_in.as_ref().is_some_and(|job| job.state == JobState::Done),
-        has_lost_stage_out: chain.is_certain()
-            && !evidence.is_stage_out_withdrawn
-            && record
-                .jobs
-                .compute
-                .as_ref()
-                .is_some_and(|job| chain.lives(job) && !sighting.jobs[job].details.is_restarted)
-            && !record.jobs.stage_outs().any(|job| chain.lives(job))
-            && chain
-                .stage_out
-                .as_ref()
-                .is_some_and(|job| matches!(job.state, JobState::Cancelled | JobState::Unknown)),
+        has_lost_stage_out: chain.is_certain() && has_lost_stage_out(&chain),
         status,
         compute: chain.compute_info,
         stranded,
