@@ -20,6 +20,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 const BENCHMARKS: &[(&str, fn())] = &[
     ("submit", submit::chain),
+    ("plugin", submit::plugin),
     ("repair-blocks", repair::blocks),
     ("lustre-repair", lustre::repair),
     ("lustre-probe", lustre::probe),

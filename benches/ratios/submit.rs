@@ -32,3 +32,29 @@ pub(crate) fn chain() {
     let [ours, peer] = medians(101, [&mut || seconds(staged), &mut || seconds(bare)]);
     at_most("sbatch-staged / its five Slurm calls", ours * 1e3, peer * 1e3, "ms", 1.5);
 }
+
+/// Compares what the plugin adds to a script of 100 kB without directives with a millisecond.
+pub(crate) fn plugin() {
+    let with = Cluster::with_files("JobSubmitPlugins=lua", |sandbox| {
+        sandbox.write("slurm/job_submit.lua", include_str!("../../packaging/job_submit.lua"));
+    });
+    let without = Cluster::start(Kind::Slurm);
+    let script = format!("#!/bin/sh\n{}", "# A comment.\necho a line of a script\n".repeat(2700));
+    let submit = |cluster: &Cluster| {
+        cluster.write("job.sh", &script);
+        seconds(|| {
+            assert!(
+                cluster
+                    .command("sbatch")
+                    .args(["--hold", "job.sh"])
+                    .output()
+                    .unwrap()
+                    .status
+                    .success()
+            )
+        })
+    };
+    let [ours, peer] = medians(501, [&mut || submit(&with), &mut || submit(&without)]);
+    println!("  sbatch with the plugin: {:.2} ms, without: {:.2} ms", ours * 1e3, peer * 1e3);
+    at_most("the plugin's share / a millisecond", (ours - peer) * 1e3, 1.0, "ms", 1.0);
+}

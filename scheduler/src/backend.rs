@@ -66,7 +66,7 @@ impl Backend {
 }
 
 /// Tells one cluster from the others that share a home folder, and use the same job numbers.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Cluster {
     /// This is Slurm's `ClusterName`, or the name of the PBS server.
     pub name: String,

@@ -56,6 +56,32 @@ fn a_run_of_version_2_remembers_its_variables_and_what_its_job_has_changed() {
 }
 
 #[test]
+fn an_array_of_another_cluster_keeps_its_tasks_and_its_provisional_end() {
+    let mut cluster =
+        restage_testkit::Cluster::with(restage_testkit::Kind::Slurm, "ClusterName=other");
+    let frozen = thawed(3);
+    cluster.set("RESTAGE_STATE", frozen.path("state"));
+    let status = cluster.status("3");
+    assert_eq!(
+        (&status["state"], &status["jobs"][0]["failed_tasks"]),
+        (&"failed".into(), &serde_json::json!([2]))
+    );
+    cluster.sh("restage retry 3").exits(1).says("the cluster test");
+
+    // On its own cluster, which has forgotten the jobs.
+    let place = frozen.text("state/runs/20261220-000000000-000000/run.json");
+    let controller =
+        cluster.sh("echo $(hostname -s):$(sed -n 's/SlurmctldPort=//p' $SLURM_CONF)").word();
+    frozen.write(
+        "state/runs/20261220-000000000-000000/run.json",
+        place.replace("\"test\"", "\"other\"").replace("head:7000", &controller),
+    );
+    let again = cluster.sh("restage retry 3").succeeds().word();
+    cluster.wait_for(&again, "done");
+    assert_eq!(frozen.text("out"), "2\n");
+}
+
+#[test]
 fn hints_of_version_1_spare_a_copy_only_of_the_same_content() {
     let sandbox = Sandbox::new();
     // Their validator ends before the inode.

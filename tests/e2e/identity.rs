@@ -45,6 +45,42 @@ fn another_cluster_neither_touches_nor_ends_a_run() {
 }
 
 #[test]
+fn a_hold_for_lost_input_is_left_to_the_cluster_that_has_placed_it() {
+    let home = Cluster::start(Kind::Slurm);
+    home.write("source", "x");
+    let job = home.submit("--begin=2099-01-01", "#STAGEIN source -> in");
+    home.wait_for(&job, "waiting");
+    home.sh("mv source aside; rm in; restage check").exits(1).says("held");
+    let mut other = Cluster::with(Kind::Slurm, "ClusterName=other");
+    other.set("RESTAGE_STATE", home.path("state"));
+    other.sh("sbatch --hold --wrap true; sbatch --hold --wrap true; restage check").succeeds();
+    assert!(other.describe(&job).contains("JobHeldUser"));
+    home.sh("mv aside source; restage check").succeeds().says("released");
+}
+
+#[test]
+fn a_workflow_is_not_cancelled_by_number_on_another_cluster() {
+    let home = Cluster::start(Kind::Slurm);
+    home.write_program("a.sh", "true");
+    home.write("w.workflow", "job a a.sh\n");
+    let mut coordinator =
+        home.spawn("restage workflow run --scheduler slurm w.workflow -- --hold", "log");
+    wait_until("its job is recorded", || {
+        home.sh("grep -q '\"1\"' state/workflows/*/journal.jsonl").code == Some(0)
+    });
+    coordinator.end(Signal::KILL);
+    let mut other = Cluster::with(Kind::Slurm, "ClusterName=other");
+    other.set("RESTAGE_STATE", home.path("state"));
+    other
+        .sh(&format!(
+            "sbatch --hold --wrap true; cd {}; restage workflow cancel w.workflow",
+            home.path("").display()
+        ))
+        .succeeds();
+    assert_eq!(other.queued().len(), 1);
+}
+
+#[test]
 fn a_number_means_the_run_of_this_cluster() {
     let home = Cluster::start(Kind::Slurm);
     let mut other = Cluster::with(Kind::Slurm, "ClusterName=other");

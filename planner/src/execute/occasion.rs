@@ -41,7 +41,7 @@ pub(crate) struct Situation<'a> {
 impl Situation<'_> {
     pub(crate) fn occasion(&self) -> Occasion {
         let condition = self.stage.condition();
-        let by_role = if self.role == Role::StageOutOnFailure { When::Failed } else { When::Ok };
+        let by_role = if self.role == Role::OutOnFailure { When::Failed } else { When::Ok };
         let all_or = |end| if condition.is_some() { When::Always } else { end };
         // After a retry without the compute job, its owner has asked for the stage-out.
         if self.record.jobs.compute.is_none() || self.record.compute_result.is_some() {

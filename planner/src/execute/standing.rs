@@ -88,7 +88,7 @@ impl Observer<'_> {
     /// Gives what a job needs to know when it starts. A stage-out may start a moment before the
     /// scheduler shows its compute job as over.
     pub(super) async fn first_look(&self) -> Standing {
-        if self.role == Role::StageIn {
+        if self.role == Role::In {
             return self.look(Depth::Queue).await;
         }
         let mut standing = self.look(Depth::History).await;
@@ -104,7 +104,7 @@ impl Observer<'_> {
 
     /// Gives the reason not to go on with a stage-in, if there is one.
     pub(super) fn objection(&self, standing: &Standing) -> Option<Halt> {
-        (self.role == Role::StageIn && standing.is_compute_gone).then(|| {
+        (self.role == Role::In && standing.is_compute_gone).then(|| {
             Halt::Skipped("the compute job is gone, so there is nothing to stage in for".into())
         })
     }

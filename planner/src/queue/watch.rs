@@ -6,7 +6,7 @@ use std::fmt;
 
 use chrono::Utc;
 use restage_base::Result;
-use restage_scheduler::{Backend, JobFacts, JobId};
+use restage_scheduler::{Backend, Cluster, JobFacts, JobId};
 use serde::{Deserialize, Serialize};
 
 use super::QueueView;
@@ -25,6 +25,9 @@ const SETTLED: chrono::TimeDelta = chrono::TimeDelta::minutes(10);
 pub struct JobRef {
     scheduler: Backend,
     id: JobId,
+    /// A user's own daemons on several clusters may share one state folder.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    cluster: Option<Cluster>,
 }
 
 impl JobRef {
@@ -34,6 +37,12 @@ impl JobRef {
         self.scheduler
             .other_cluster()
             .map_or(name.into(), |cluster| format!("{name}-{}", cluster.replace('/', "_")))
+    }
+
+    /// Gives the name of its cluster, if that is recorded.
+    #[doc(hidden)]
+    pub fn cluster(&self) -> Option<&str> {
+        self.cluster.as_ref().map(|cluster| &*cluster.name)
     }
 
     /// Gives the job's id.
@@ -94,7 +103,7 @@ impl Listing {
     pub fn snapshot(&self) -> Snapshot {
         let live = self.queue.iter().filter(|(_, job)| !job.state.is_over());
         live.map(|(id, job)| {
-            (JobRef { scheduler: self.scheduler.clone(), id: id.clone() }, job.facts)
+            (JobRef { scheduler: self.scheduler.clone(), id: id.clone(), cluster: None }, job.facts)
         })
         .collect()
     }
@@ -174,7 +183,11 @@ impl QueueView<'_> {
                 tenants.push(Live { run: run.clone(), stage_in, compute, report });
             }
             if let Some((id, facts)) = jobs.compute.clone().zip(compute).filter(|_| is_staged) {
-                let job = JobRef { scheduler: run.record.scheduler.clone(), id };
+                let job = JobRef {
+                    scheduler: run.record.scheduler.clone(),
+                    id,
+                    cluster: run.record.cluster.clone(),
+                };
                 waiting.watched.push(Watched { run, job, facts });
             }
         }
@@ -201,6 +214,22 @@ impl QueueView<'_> {
         let snapshots =
             self.listings().await?.into_iter().map(|(owner, jobs)| (owner, jobs.snapshot()));
         Ok(snapshots.filter(|(_, snapshot)| !snapshot.is_empty()).collect())
+    }
+
+    /// Whether `job` is known to be another cluster's, so that its number means nothing here.
+    #[doc(hidden)]
+    pub async fn is_elsewhere(&self, job: &JobRef) -> Result<bool> {
+        if let Some(own) = &job.cluster {
+            let here = self.connect(&job.scheduler).cluster().await?;
+            return Ok(!here.is_some_and(|here| here.cluster.is_same(own)));
+        }
+        let Some(run) =
+            self.run_of_compute_job(&job.id, None).filter(|run| run.final_status().is_none())
+        else {
+            return Ok(false);
+        };
+        let sighting = self.look_at_one(&run, Depth::Queue).await?;
+        Ok(sighting.doubt.is_some() || sighting.is_cluster_assumed)
     }
 
     /// Places recovery's hold on `job`.

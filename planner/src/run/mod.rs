@@ -79,9 +79,9 @@ impl Jobs {
 
     pub(crate) fn slot(&mut self, role: Role) -> &mut Option<JobId> {
         match role {
-            Role::StageIn => &mut self.stage_in,
-            Role::StageOut => &mut self.stage_out,
-            Role::StageOutOnFailure => &mut self.stage_out_on_failure,
+            Role::In => &mut self.stage_in,
+            Role::Out => &mut self.stage_out,
+            Role::OutOnFailure => &mut self.stage_out_on_failure,
         }
     }
 }
@@ -89,19 +89,19 @@ impl Jobs {
 /// Which of a run's data jobs one is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
-    StageIn,
-    StageOut,
-    StageOutOnFailure,
+    In,
+    Out,
+    OutOnFailure,
 }
 
 impl Role {
     pub(crate) fn phase(self) -> Phase {
-        if self == Self::StageIn { Phase::In } else { Phase::Out }
+        if self == Self::In { Phase::In } else { Phase::Out }
     }
 
     /// Gives the last word of its command line.
     pub(crate) fn task(self) -> &'static str {
-        if self == Self::StageOutOnFailure { "stage-out-on-failure" } else { self.phase().name() }
+        if self == Self::OutOnFailure { "stage-out-on-failure" } else { self.phase().name() }
     }
 }
 

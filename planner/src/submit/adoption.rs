@@ -56,24 +56,17 @@ impl Submitter<'_> {
         let is_held = line.options.iter().any(|option| option.name == "hold");
         if let Some(earlier) = self.run_of_compute_job(job, None) {
             let is_same = earlier.record.ticket.as_ref() == Some(&ticket);
-            match &earlier.record {
-                record if is_same && record.submitter.is_some() => {
-                    return Ok(Adoption::Refused(earlier.id()));
-                }
-                _ if is_same => return Ok(Adoption::Accepted { run: Some(earlier.id()), is_held }),
-                // An older wrapper has submitted it, and has not told the plugin.
-                record if !record.is_marked && record.ticket.is_none() => {
-                    if self
-                        .queue()
-                        .look_at_one(&earlier, Depth::Queue)
-                        .await?
-                        .jobs
-                        .contains_key(job)
-                    {
-                        return Ok(Adoption::Accepted { run: None, is_held });
-                    }
-                }
-                _ => {}
+            if is_same && earlier.record.submitter.is_some() {
+                return Ok(Adoption::Refused(earlier.id()));
+            } else if is_same {
+                return Ok(Adoption::Accepted { run: Some(earlier.id()), is_held });
+            }
+            // An older wrapper has submitted it, and has not told the plugin.
+            let is_older = !earlier.record.is_marked && earlier.record.ticket.is_none();
+            if is_older
+                && self.queue().look_at_one(&earlier, Depth::Queue).await?.jobs.contains_key(job)
+            {
+                return Ok(Adoption::Accepted { run: None, is_held });
             }
         }
         let name = line

@@ -193,7 +193,7 @@ impl<'a> Attempt<'a> {
                 also_after: before_input,
                 is_dry_run: false,
             };
-            let submitted = self.data_job(run, Role::StageIn, stage, &dependencies).await?;
+            let submitted = self.data_job(run, Role::In, stage, &dependencies).await?;
             run.record.jobs.stage_in = submitted.id.clone();
             accept(&submitted, run)?;
             input.extend(submitted.id.map(|id| (When::Ok, id)));
@@ -219,9 +219,9 @@ impl<'a> Attempt<'a> {
             let jobs = match stage.condition() {
                 _ if self.parts.compute => stage_outs(stage, run.record.judges_array),
                 None if self.parts.is_after_failure => {
-                    vec![(Role::StageOutOnFailure, When::Always)]
+                    vec![(Role::OutOnFailure, When::Always)]
                 }
-                _ => vec![(Role::StageOut, When::Always)],
+                _ => vec![(Role::Out, When::Always)],
             };
             for (role, when) in jobs {
                 // A compute job that is cancelled for want of input has ended too, for `afterany`.
@@ -327,7 +327,7 @@ impl<'a> Attempt<'a> {
     pub(super) async fn dry_run(&self, run: &Run) -> Result<()> {
         let dependencies = Dependencies { is_dry_run: true, ..Dependencies::default() };
         for (phase, stage) in self.plan.stages() {
-            let role = if phase == Phase::In { Role::StageIn } else { Role::StageOut };
+            let role = if phase == Phase::In { Role::In } else { Role::Out };
             self.data_job(run, role, stage, &dependencies).await?;
         }
         self.compute_job(run, &dependencies).await.map(drop)
@@ -381,7 +381,7 @@ impl<'a> Attempt<'a> {
         stage: &Stage,
         dependencies: &Dependencies,
     ) -> Result<Submitted> {
-        let estimate = if role == Role::StageIn { &self.estimate } else { &Estimate::default() };
+        let estimate = if role == Role::In { &self.estimate } else { &Estimate::default() };
         let load =
             Load { bytes: estimate.bytes, files: estimate.files, is_known: estimate.is_complete };
         let queue = DataQueue {

@@ -61,7 +61,7 @@ impl<'a> DataQueue<'a> {
         load: Load,
         dependencies: &Dependencies,
     ) -> Result<Submitted> {
-        let kind = if role == Role::StageIn { "in" } else { "out" };
+        let kind = if role == Role::In { "in" } else { "out" };
         let name = job_name(kind, &run.record.name.0.to_string_lossy());
         let command = run.data_job_command(self.settings.program()?, role.task());
         let (own, mut limit) = (stage.scheduler_options(), self.limit);
@@ -112,9 +112,9 @@ impl<'a> DataQueue<'a> {
 /// Gives the stage-out jobs that follow a compute job, each with the end after which it starts.
 pub(crate) fn stage_outs(stage: &Stage, judges_array: bool) -> Vec<(Role, When)> {
     match stage.condition() {
-        _ if judges_array => vec![(Role::StageOut, When::Always)],
-        Some(when) => vec![(Role::StageOut, when)],
-        None => vec![(Role::StageOut, When::Ok), (Role::StageOutOnFailure, When::Failed)],
+        _ if judges_array => vec![(Role::Out, When::Always)],
+        Some(when) => vec![(Role::Out, when)],
+        None => vec![(Role::Out, When::Ok), (Role::OutOnFailure, When::Failed)],
     }
 }
 

@@ -2,17 +2,17 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use restage_base::{Error, Result, printable};
-use restage_scheduler::{Dependencies, Dialect, JobId, Scheduler, script_for};
+use restage_scheduler::{Dependencies, Dialect, JobId, JobInfo, Queue, Scheduler, script_for};
 
 use super::Submitter;
 use super::attempt::Origin;
 use super::chain::Submission;
 use super::data_queue::{DataQueue, Load};
 use crate::plan::request::Request;
-use crate::run::Input;
+use crate::run::{Input, Run};
 use crate::script::Script;
 use crate::user_runs::UserRuns;
 
@@ -33,6 +33,8 @@ pub struct Tasks<'a> {
     /// These are the options for compute jobs. Data jobs inherit the account and the like.
     options: Vec<OsString>,
     scheduler: Box<dyn Scheduler>,
+    /// All tasks have this folder, which marks their data jobs.
+    folder: Option<PathBuf>,
 }
 
 impl<'a> Submitter<'a> {
@@ -44,7 +46,13 @@ impl<'a> Submitter<'a> {
             return Err(Error::Usage(format!("{} is not an option of {command}", printable(word))));
         }
         let backend = request(dialect, &options, &[], None)?.backend()?;
-        Ok(Tasks { user_runs: self.0, dialect, options, scheduler: self.connect(&backend) })
+        Ok(Tasks {
+            user_runs: self.0,
+            dialect,
+            options,
+            scheduler: self.connect(&backend),
+            folder: None,
+        })
     }
 }
 
@@ -68,6 +76,35 @@ fn request(
 }
 
 impl Tasks<'_> {
+    /// Says that all tasks have `folder`. A job of the same number that has no mark of them is then
+    /// neither cancelled nor waited for.
+    #[doc(hidden)]
+    pub fn within(self, folder: &Path) -> Self {
+        Self { folder: Some(folder.into()), ..self }
+    }
+
+    /// Gives what the scheduler says of those of `jobs` that are these tasks'.
+    async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
+        let mut queue = self.scheduler.states(Some(jobs)).await?;
+        let Some(folder) = &self.folder else { return Ok(queue) };
+        let name = folder.file_name().unwrap_or_default().to_string_lossy();
+        let is_own = |id: &JobId, job: &JobInfo| {
+            let is_its_run = |run: Run| {
+                let is_of_tasks = run
+                    .record
+                    .options
+                    .iter()
+                    .any(|option| Path::new(&option.0).starts_with(folder));
+                is_of_tasks
+                    && run.sight(|_| Some(job), run.record.cluster.as_ref()).jobs.contains_key(id)
+            };
+            job.details.marks.contains(&*name)
+                || self.user_runs.run_of_compute_job(id, None).is_some_and(is_its_run)
+        };
+        queue.retain(|id, job| is_own(id, job));
+        Ok(queue)
+    }
+
     /// Fails if a job cannot take this script's directives.
     pub fn check(&self, script: &Script) -> Result<()> {
         request(self.dialect, &self.options, &[], Some(script)).map(drop)
@@ -114,7 +151,7 @@ impl Tasks<'_> {
 
     /// Gives those of `jobs` that are over, each with how it has ended.
     pub async fn ended(&self, jobs: &[JobId]) -> Result<HashMap<JobId, String>> {
-        let queue = self.scheduler.states(Some(jobs)).await?;
+        let queue = self.states(jobs).await?;
         let ending = |job: &JobId| match queue.get(job) {
             Some(info) if !info.state.is_over() => None,
             Some(info) => Some(info.reason.clone().unwrap_or_else(|| info.state.to_string())),
@@ -125,7 +162,9 @@ impl Tasks<'_> {
 
     /// Cancels `jobs`. One that is over already is no error.
     pub async fn cancel(&self, jobs: &[JobId]) -> Result<()> {
-        for some in jobs.chunks(500) {
+        let queue = self.states(jobs).await?;
+        let lives = |job: &&JobId| queue.get(job).is_some_and(|job| !job.state.is_over());
+        for some in jobs.iter().filter(lives).cloned().collect::<Vec<_>>().chunks(500) {
             self.scheduler.cancel(some).await?;
         }
         Ok(())

@@ -60,7 +60,9 @@ impl HoldStore {
     }
 
     fn path(&self, job: &JobRef) -> PathBuf {
-        self.folder.join(format!("{}-{}.json", job.id().number(), job.scheduler()))
+        let cluster =
+            job.cluster().map(|name| format!("@{}", name.replace('/', "_"))).unwrap_or_default();
+        self.folder.join(format!("{}-{}{cluster}.json", job.id().number(), job.scheduler()))
     }
 
     fn files(&self) -> impl Iterator<Item = PathBuf> {
@@ -80,14 +82,16 @@ impl HoldStore {
 
     /// Tells how long ago a pass last found the input of `job` damaged.
     pub(super) fn last_seen(&self, job: &JobId) -> Option<std::time::Duration> {
-        let prefix = format!("{}-", job.number());
+        let (prefix, here) = (format!("{}-", job.number()), restage_scheduler::own_cluster());
+        let is_here =
+            |job: &JobRef| job.cluster().zip(here.as_deref()).is_none_or(|(own, here)| own == here);
         let is_it = |path: &PathBuf| {
             path.file_name()
                 .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
                 && stored::read::<Entry>(path)
                     .ok()
                     .flatten()
-                    .is_some_and(|entry| entry.job.id().matches(job))
+                    .is_some_and(|entry| entry.job.id().matches(job) && is_here(&entry.job))
         };
         let mtime = FileStat::of(&self.files().find(is_it)?).ok()?.mtime;
         Some(mtime.age())

@@ -240,6 +240,11 @@ impl Daemon {
         for entry in
             entries.iter().filter(|entry| !listed.contains(&entry.job) && !reply.is_partial)
         {
+            if uid.is_none()
+                && self.user_runs.queue().is_elsewhere(&entry.job).await.unwrap_or(true)
+            {
+                continue;
+            }
             let assumed = JobFacts { hold: Hold::OurKind, ..JobFacts::default() };
             let facts = owned
                 .as_ref()

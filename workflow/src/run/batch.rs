@@ -51,7 +51,9 @@ impl<'a> Batch<'a> {
     ) -> Result<Self, Error> {
         Ok(Self {
             cluster: scheduler
-                .map(|dialect| user_runs.submitter().tasks(dialect, options))
+                .map(|dialect| {
+                    user_runs.submitter().tasks(dialect, options).map(|tasks| tasks.within(record))
+                })
                 .transpose()?,
             program: user_runs.settings().data_jobs.program()?,
             record: record.into(),

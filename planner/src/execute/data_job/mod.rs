@@ -63,7 +63,7 @@ impl<'a> DataJob<'a> {
         engine: &'a Engine,
         echo: impl Fn(&[u8]) + Send + Sync + 'static,
     ) -> Result<Self> {
-        let role = if phase == Phase::In { Role::StageIn } else { Role::StageOut };
+        let role = if phase == Phase::In { Role::In } else { Role::Out };
         Self::open(run, role, engine, Box::new(echo))
     }
 
@@ -74,7 +74,7 @@ impl<'a> DataJob<'a> {
         engine: &'a Engine,
         echo: impl Fn(&[u8]) + Send + Sync + 'static,
     ) -> Result<Self> {
-        Self::open(run, Role::StageOutOnFailure, engine, Box::new(echo))
+        Self::open(run, Role::OutOnFailure, engine, Box::new(echo))
     }
 
     fn open(run: &'a Run, role: Role, engine: &'a Engine, echo: Echo) -> Result<Self> {

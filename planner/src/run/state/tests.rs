@@ -4,6 +4,8 @@ use JobState::{Cancelled, Done, Failed, Held, Queued, Running, Skipped, Unknown}
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use restage_scheduler::{Backend, Queue, When};
+
 use super::*;
 
 /// What a data job has written by now.
