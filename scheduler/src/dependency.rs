@@ -65,6 +65,22 @@ impl DependencyList<'_> {
         (join(earlier, ","), join(self.terms(), ","))
     }
 
+    /// Gives the list with each job's id replaced by what `current` gives for it. A job for which that
+    /// is `None` is left out, and so may be all.
+    pub fn renewed(self, current: impl Fn(JobId) -> Option<JobId>) -> Option<String> {
+        let renew = |term: String| {
+            let Some((kind, ids)) = term.split_once(':').filter(|_| is_after(&term)) else {
+                return Some(term);
+            };
+            let renew = |text: &str| match JobId::try_from(text.to_owned()) {
+                Ok(id) => current(id).map(|id| id.to_string()),
+                Err(_) => Some(text.to_owned()),
+            };
+            Some(format!("{kind}:{}", join(ids.split(':').filter_map(renew), ":")?))
+        };
+        join(self.terms().filter_map(renew), if self.is_alternatives() { "?" } else { "," })
+    }
+
     /// Gives the terms that wait for no other job.
     pub(crate) fn without_waits(self) -> Option<String> {
         join(self.terms().filter(|term| !is_after(term)), ",")

@@ -114,6 +114,16 @@ pub struct ComputeJob<'a> {
     pub job_variables: &'a (dyn Fn(&JobId) -> Environment + Sync),
 }
 
+impl ComputeJob<'_> {
+    /// Gives the variables that the job is to see, and that this process has not. A retry has those
+    /// that its transfers have used.
+    pub(crate) fn changed_variables(&self) -> impl Iterator<Item = (&OsString, &OsString)> {
+        self.environment
+            .iter()
+            .filter(|(name, value)| std::env::var_os(name).as_ref() != Some(value))
+    }
+}
+
 /// A compute job about which the scheduler is only asked.
 pub struct DryRun<'a> {
     /// This is the script's text.

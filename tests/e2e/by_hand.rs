@@ -190,6 +190,34 @@ fn a_stage_out_that_is_requeued_too_soon_waits_for_the_compute_job() {
 }
 
 #[test]
+fn a_stage_out_stops_when_its_compute_job_is_requeued_under_it() {
+    let cluster = Cluster::start(Kind::Slurm);
+    let job = cluster.submit("", "echo partial > result; test ! -e begun && echo whole > result
+        #STAGEOUT touch begun; until grep -q partial result; do sleep 0.1; done; sleep 2\n#STAGEOUT result -> out");
+    wait_for_file(&cluster, "begun");
+    cluster.requeue(&job);
+    cluster.wait_for_empty_queue();
+    cluster.wait_for(&job, "failed");
+    assert!(!cluster.has("out"));
+}
+
+#[test]
+fn an_array_whose_failed_task_is_requeued_is_staged_out() {
+    let cluster = Cluster::start(Kind::Slurm);
+    let job = cluster
+        .submit("-a 1-2", "test $SLURM_ARRAY_TASK_ID = 1 -o -e mended\n#STAGEOUT job.sh -> out");
+    cluster.wait_for(&job, "failed");
+    cluster
+        .sh(&format!("touch mended; scontrol requeuehold {job}_2 && restage status {job}"))
+        .succeeds();
+    cluster
+        .sh(&format!("scontrol release {job}_2; scontrol update job={job}_2 starttime=now+2"))
+        .succeeds();
+    cluster.wait_for(&job, "done");
+    assert!(cluster.has("out"));
+}
+
+#[test]
 fn slurms_own_hold_after_a_failed_prolog_stays_the_owners_to_lift() {
     let hooks = Sandbox::new();
     let prolog = hooks.write_program("prolog", "[ $SLURM_JOB_ID != 2 -o -e $0.passes ]");

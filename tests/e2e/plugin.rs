@@ -112,6 +112,36 @@ fn a_jobs_own_dependency_array_and_begin_time_are_kept() {
 }
 
 #[test]
+fn a_wrappers_job_waits_for_the_results_of_one_that_is_not_adopted_yet() {
+    let mut site = Site::start();
+    site.write(
+        ALICE,
+        "#!/bin/sh\n#STAGEIN count -> $SLURM_JOB_ID/count\necho >> $SLURM_JOB_ID/count
+        #STAGEOUT sleep 2\n#STAGEOUT $SLURM_JOB_ID/count -> count\n",
+    );
+    site.daemon.signal(Signal::STOP);
+    let submit = "touch count; sbatch-staged -d afterok:$(sbatch --parsable job.sh) job.sh
+        sbatch -d singleton job.sh; sbatch-staged --parsable -d singleton job.sh";
+    let last = as_user(&site.cluster, ALICE, submit).succeeds().word();
+    site.daemon.signal(Signal::CONT);
+    site.wait_for(ALICE, &last, "done");
+    assert_eq!(site.cluster.text(format!("{ALICE}/count")).len(), 4);
+}
+
+#[test]
+fn a_job_that_the_gate_has_ended_before_its_adoption_says_why() {
+    let mut site = Site::start();
+    site.daemon.signal(Signal::STOP);
+    let job = site.submit(ALICE, "--no-requeue job.sh", COPY);
+    site.cluster.release(&job);
+    site.cluster.wait_for_empty_queue();
+    site.daemon.signal(Signal::CONT);
+    assert!(
+        site.wait_for(ALICE, &job, "failed").contains("released before the daemon had seen it")
+    );
+}
+
+#[test]
 fn the_wrappers_jobs_and_plain_scripts_are_left_alone() {
     let site = Site::start();
     site.write(

@@ -5,6 +5,7 @@ use restage_testkit::{Cluster, Kind, wait_until};
 with_and_without_history! {
     each_step_goes_on_from_the_result_of_the_one_before
     a_step_that_follows_any_end_runs_after_a_failure_too
+    a_retried_step_follows_the_retry_of_the_one_before
 }
 
 /// The stage-out is slow, so a stage-in that did not wait for it would win the race.
@@ -38,6 +39,28 @@ fn a_step_that_follows_any_end_runs_after_a_failure_too(cluster: Cluster) {
     cluster.release(&first);
     cluster.wait_for(&second, "done");
     assert_eq!(cluster.text("archive/count"), "1\n");
+}
+
+fn a_retried_step_follows_the_retry_of_the_one_before(cluster: Cluster) {
+    let first = cluster.submit(
+        cluster.hold_option(),
+        &counter(&cluster, "test -e mended && until [ -e go ]; do sleep 0.1; done")
+            .replace("scratch/", "own/"),
+    );
+    let second =
+        cluster.submit(&cluster.depending_on(&format!("afterok:{first}")), &counter(&cluster, ""));
+    cluster.release(&first);
+    cluster.wait_for(&first, "failed");
+    wait_until("the second is over", || {
+        ["failed", "cancelled"].contains(&cluster.status(&second)["state"].as_str().unwrap())
+    });
+    cluster
+        .sh(&format!(
+            "touch mended; restage retry --force {first} && restage retry {second} && touch go"
+        ))
+        .succeeds();
+    cluster.wait_for(&second, "done");
+    assert_eq!(cluster.text("archive/count"), "2\n");
 }
 
 #[test]

@@ -185,3 +185,18 @@ fn braces_expand_and_a_filter_that_matches_nothing_is_said() {
     assert_eq!(names, [["a.log", "b.out"], ["r1", "r2"], ["a.log", "c.dat"]]);
     sandbox.sh("restage cp 'in/r{1,9}' four/").exits(1).says("r9");
 }
+
+#[test]
+fn a_retried_job_sees_the_values_that_its_transfers_have_used() {
+    use restage_testkit::{Cluster, Kind};
+    for kind in [Kind::Slurm, Kind::Pbs] {
+        let cluster = Cluster::start(kind);
+        cluster.script("test -e mended && echo $CASE > result\n#STAGEOUT result -> case$CASE");
+        let submit = format!("CASE=2 {} job.sh", cluster.either("sbatch-staged", "qsub-staged -V"));
+        let job = cluster.sh(&submit).succeeds().word();
+        cluster.wait_for(&job, "failed");
+        cluster.sh(&format!("touch mended; CASE=3 restage retry {job}")).succeeds();
+        cluster.wait_for(&job, "done");
+        assert_eq!(cluster.text("case2"), "2\n");
+    }
+}

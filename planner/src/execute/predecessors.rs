@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use restage_base::time::backoff;
-use restage_scheduler::JobState;
+use restage_scheduler::{JobId, JobState, Tag};
 
 use super::standing::Halt;
 use crate::plan::Plan;
@@ -40,7 +40,25 @@ pub(super) async fn wait_for_predecessors(
     // The newest comes first, and has mostly waited for the others.
     for predecessor in &run.record.predecessors {
         for looks in 1.. {
-            let Ok(other) = user_runs.run(&predecessor.run) else { break };
+            let is_unadopted = predecessor.run.is_empty()
+                && awaits_adoption(user_runs, run, &predecessor.job).await;
+            if is_unadopted && began.elapsed() > PATIENCE {
+                return Err(Halt::GoesOn {
+                    reason: format!("it waits for job {}", predecessor.job),
+                    after: LATER,
+                });
+            } else if is_unadopted {
+                tokio::time::sleep(backoff(looks, Duration::from_millis(250), LONGEST_PAUSE)).await;
+                continue;
+            }
+            let other = match &*predecessor.run {
+                "" => {
+                    let cluster = run.record.cluster.as_ref().map(|cluster| &*cluster.name);
+                    user_runs.run_of_compute_job(&predecessor.job, cluster)
+                }
+                id => user_runs.run(id).ok(),
+            };
+            let Some(other) = other else { break };
             // Retried since, it is the later of the two.
             if other.jobs().compute.as_ref() != Some(&predecessor.job)
                 && other.record.submitted > run.record.submitted
@@ -86,6 +104,15 @@ pub(super) async fn wait_for_predecessors(
         }
     }
     Ok(())
+}
+
+/// Whether `job` may still be waiting for the site's daemon to make a run of it.
+async fn awaits_adoption(user_runs: &UserRuns, run: &Run, job: &JobId) -> bool {
+    let queue =
+        user_runs.connect(&run.record.scheduler).states(Some(std::slice::from_ref(job))).await;
+    queue.map_or(true, |queue| {
+        queue.values().any(|job| Tag::of(job) == Some(Tag::New) && !job.state.is_over())
+    })
 }
 
 fn turn(status: &RunStatus, is_alternative: bool) -> Turn {

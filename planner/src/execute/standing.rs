@@ -14,6 +14,8 @@ use crate::user_runs::UserRuns;
 /// A job at work asks the scheduler after the first pause, and then ever less often.
 const FIRST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+/// Slurm lets a requeued job wait for two minutes. A stage-out must notice before the job writes again.
+const REQUEUE_PAUSE: Duration = Duration::from_secs(60);
 /// A job hands over when a sixth of its time is left, but within these bounds.
 const LEAST_MARGIN: Duration = Duration::from_secs(8);
 const MOST_MARGIN: Duration = Duration::from_secs(120);
@@ -24,6 +26,8 @@ pub(super) enum Halt {
     Failed(String),
     /// Its work is not wanted.
     Skipped(String),
+    /// The compute job was requeued under a stage-out, and now stands like this.
+    Requeued(Box<JobInfo>),
     /// A new job is to go on with its work, `after` a pause.
     GoesOn {
         reason: String,
@@ -102,11 +106,30 @@ impl Observer<'_> {
         standing
     }
 
-    /// Gives the reason not to go on with a stage-in, if there is one.
-    pub(super) fn objection(&self, standing: &Standing) -> Option<Halt> {
-        (self.role == Role::In && standing.is_compute_gone).then(|| {
-            Halt::Skipped("the compute job is gone, so there is nothing to stage in for".into())
-        })
+    /// Gives the reason not to go on, if there is one. The job has begun with the `first` answer.
+    pub(super) fn objection(&self, first: &Standing, now: &Standing) -> Option<Halt> {
+        if self.role == Role::In {
+            let reason = "the compute job is gone, so there is nothing to stage in for";
+            return now.is_compute_gone.then(|| Halt::Skipped(reason.into()));
+        }
+        let (then, job) = self.requeueable(first).zip(now.compute.as_ref())?;
+        let is_requeued = job.details.is_restarted
+            && (!job.state.is_over() || job.details.started != then.details.started);
+        is_requeued.then(|| Halt::Requeued(job.clone().into()))
+    }
+
+    /// Gives the compute job, if this is a stage-out under which that can start again.
+    fn requeueable<'a>(&self, standing: &'a Standing) -> Option<&'a JobInfo> {
+        let is_current = self.role != Role::In && self.run.record.compute_result.is_none();
+        standing.compute.as_ref().filter(|job| is_current && job.details.may_run_again)
+    }
+
+    /// Fails if the compute job has been requeued under this stage-out since the `first` answer.
+    pub(super) async fn check_requeue(&self, first: &Standing) -> Result<(), Halt> {
+        if self.requeueable(first).is_none() {
+            return Ok(());
+        }
+        self.objection(first, &self.look(Depth::Queue).await).map_or(Ok(()), Err)
     }
 
     /// Returns when the work is no longer wanted, or when time is running out and another job
@@ -121,17 +144,23 @@ impl Observer<'_> {
             ((end - began) / 6).clamp(LEAST_MARGIN, MOST_MARGIN).min((end - began) / 2)
         };
         let until_due = |end: Instant| end.saturating_duration_since(Instant::now() + margin(end));
+        let mut may_be_requeued = self.requeueable(first).is_some();
         for looks in 1.. {
-            let pause = backoff(looks, FIRST_PAUSE, LONGEST_PAUSE);
+            let pause = backoff(
+                looks,
+                FIRST_PAUSE,
+                if may_be_requeued { REQUEUE_PAUSE } else { LONGEST_PAUSE },
+            );
             // Past that time, a step that ends may yet be the progress that was lacking.
             let due = end
                 .map(|end| if until_due(end).is_zero() { margin(end) / 4 } else { until_due(end) });
             tokio::time::sleep(due.map_or(pause, |due| due.max(Duration::from_secs(1)).min(pause)))
                 .await;
             let standing = self.look(Depth::Queue).await;
-            if let Some(halt) = self.objection(&standing) {
+            if let Some(halt) = self.objection(first, &standing) {
                 return halt;
             }
+            may_be_requeued &= standing.own.is_none() || self.requeueable(&standing).is_some();
             // An operator may have changed the limit.
             end = time_left(&standing).map(|left| Instant::now() + left).or(end);
             if end.is_some_and(|end| until_due(end) < Duration::from_secs(2)) && could_go_on() {

@@ -108,6 +108,7 @@ impl Role {
 /// An earlier run whose results must have left before this run's stage-in begins.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Predecessor {
+    /// This is empty if the job came from plain `sbatch`, and the daemon had yet to adopt it.
     pub run: String,
     /// The dependency has named this compute job.
     pub job: JobId,

@@ -106,7 +106,7 @@ impl Submitter<'_> {
         let result = match fault {
             Some(error) => Err(error),
             None if info.facts.runs || info.state.is_over() => {
-                Err(Error::Usage("the job was released and started before the daemon had seen it, so nothing is staged".into()))
+                Err(Error::Usage("the job was released before the daemon had seen it, so nothing is staged; submit it again".into()))
             }
             None => self.queue_data_jobs(job, &request, record.clone()).await,
         };
@@ -115,7 +115,11 @@ impl Submitter<'_> {
             Ok(run) => Ok(Adoption::Accepted { run: Some(run.id()), is_held }),
             Err(error) if matches!(error, Error::Usage(_)) || is_overdue => {
                 let run = self.record_refusal(job, record, &error).await?;
-                if let Some(path) = plugin.error_file(job).await.filter(|_| !info.facts.runs) {
+                if let Some(path) = plugin
+                    .error_file(job)
+                    .await
+                    .filter(|_| !info.facts.runs && !info.state.is_over())
+                {
                     append(&path, &format!("restage: job {job} is not staged\nerror: {error}\n"))
                         .ignore_error();
                 }

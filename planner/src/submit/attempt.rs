@@ -10,8 +10,8 @@ use restage_base::{Error, IgnoreError, Result};
 use restage_lfs_ext::ProcessId;
 use restage_lfs_ext::stored::{self, Durability};
 use restage_scheduler::{
-    Backend, ClusterFacts, ComputeJob, Dependencies, DependencyList, JobId, Scheduler, Submitted,
-    When, may_have_queued,
+    Backend, ClusterFacts, ComputeJob, Dependencies, DependencyList, Dialect, JobId, Scheduler,
+    Submitted, When, may_have_queued,
 };
 
 use super::chain::{Chain, Submission};
@@ -254,8 +254,14 @@ impl<'a> Attempt<'a> {
         }
         if let Some(first) = queued.first().filter(|_| !stays_held) {
             let released = self.scheduler.release(first).await;
-            released
-                .map_err(|error| Error::Failed(format!("cannot release job {first}: {error}")))?;
+            let help = job_options
+                .dependency
+                .as_ref()
+                .map(|_| "\nhelp: PBS deletes a job whose dependency has failed or is forgotten");
+            let help = help.filter(|_| self.request.dialect() == Dialect::Pbs).unwrap_or_default();
+            released.map_err(|error| {
+                Error::Failed(format!("cannot release job {first}: {error}{help}"))
+            })?;
         }
         run.record.submitter = None;
         run.save()?;
@@ -275,8 +281,13 @@ impl<'a> Attempt<'a> {
             // A retry keeps those of the first attempt: a later run may be waiting for this one by now.
             if record.attempt == 1 {
                 let place = (&record.scheduler, record.cluster.as_ref());
+                let adopted = match &self.origin {
+                    Origin::Adopted(job) => Some(job),
+                    _ => None,
+                };
                 predecessors =
-                    Predecessors::of(self.user_runs, request, &*self.scheduler, place).await;
+                    Predecessors::of(self.user_runs, request, &*self.scheduler, place, adopted)
+                        .await;
                 record.predecessors = std::mem::take(&mut predecessors.runs);
             }
         }

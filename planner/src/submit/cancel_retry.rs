@@ -3,9 +3,9 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use restage_base::{Error, IgnoreError, Result, printable};
+use restage_base::{Error, IgnoreError, OsText, Result, printable};
 use restage_lfs_ext::HintStore;
-use restage_scheduler::{Indexes, JobId, JobState, When};
+use restage_scheduler::{DependencyList, Dialect, Indexes, JobId, JobState, When};
 
 use super::Submitter;
 use super::attempt::{Attempt, Parts};
@@ -121,8 +121,7 @@ impl Submitter<'_> {
         let has_started = status.jobs.iter().any(|job| {
             job.started.is_some() || matches!(job.state, JobState::Done | JobState::Failed)
         });
-        let request = Request::of_run(&earlier, &old_plan, std::env::vars_os().collect())?
-            .for_retry(!has_started);
+        let request = self.request_again(&earlier, &old_plan, has_started)?;
         check_variables(&old_plan, &request, submission)?;
         let mut plan = if computes { self.plan(&request)? } else { old_plan.clone() };
         let has_same_input = computes && has_same_input(&old_plan, &plan);
@@ -156,6 +155,11 @@ impl Submitter<'_> {
         let attempt =
             Attempt::prepare(self, &request, &plan, &earlier.record.scheduler, parts, submission)
                 .await?;
+        if computes && status.compute_job().is_some_and(|job| job.state == JobState::Unknown) {
+            (submission.warn)(
+                "the scheduler has forgotten how the compute job ended, so it runs again",
+            );
+        }
         let is_narrowed = failed_tasks.is_some();
         let attempt = Attempt { failed_tasks, ..attempt };
 
@@ -195,6 +199,54 @@ impl Submitter<'_> {
             error
         })
     }
+
+    /// Gives the run's request for a retry. If nothing of it `has_started`, it still waits for other
+    /// jobs, and follows those that have been retried since.
+    fn request_again(&self, run: &Run, plan: &Plan, has_started: bool) -> Result<Request> {
+        let request = |run: &Run| Request::of_run(run, plan, std::env::vars_os().collect());
+        let first = request(run)?;
+        let Some(list) = first.job_options().dependency.clone().filter(|_| !has_started) else {
+            return Ok(first.for_retry(!has_started));
+        };
+        let current = |job: JobId| {
+            let is_retried = |other: &Run| {
+                other.record.cluster == run.record.cluster
+                    && other.record.earlier_jobs.iter().any(|earlier| earlier.matches(&job))
+            };
+            match self.find(job.as_str()).ok().filter(is_retried) {
+                Some(other)
+                    if other.outcome().is_some_and(|end| end.status.state == RunState::Done) =>
+                {
+                    None
+                }
+                other => other.and_then(|other| other.record.jobs.compute).or(Some(job)),
+            }
+        };
+        let Some(renewed) = DependencyList(&list).renewed(current) else {
+            return Ok(first.for_retry(false));
+        };
+        let mut run = run.clone();
+        if Some(&renewed) != DependencyList(&list).renewed(Some).as_ref() {
+            let dialect = run.record.dialect;
+            let given = dialect.split(&first.options().cloned().collect::<Vec<_>>()).options;
+            let kept = given
+                .into_iter()
+                .filter(|option| !option.is_dependency())
+                .flat_map(|option| option.written);
+            let option = if dialect == Dialect::Slurm { "--dependency=" } else { "-Wdepend=" };
+            run.record.options =
+                kept.chain([format!("{option}{renewed}").into()]).map(OsText).collect();
+        }
+        Ok(request(&run)?.for_retry(true))
+    }
+}
+
+/// Whether the records show that the compute job of the run's latest attempt has succeeded.
+fn has_succeeded(run: &Run) -> bool {
+    let is_delivering = run.record.when == When::Ok
+        && !run.record.judges_array
+        && run.current_report(Phase::Out).is_some_and(|report| !report.is_skipped);
+    is_delivering || run.outcome().is_some_and(|end| end.status.state == RunState::Done)
 }
 
 /// Hours of computing are repeated only when it is certain that they are needed.

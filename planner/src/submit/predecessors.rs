@@ -1,7 +1,9 @@
 //! Finds the runs that a new one depends on. Its stage-in must wait for their stage-outs, or it would
 //! fetch a checkpoint before that has been replaced.
 
-use restage_scheduler::{Backend, Cluster, DependencyList, JobId, Scheduler, When};
+use std::ffi::OsStr;
+
+use restage_scheduler::{Backend, Cluster, DependencyList, JobId, JobInfo, Scheduler, Tag, When};
 
 use crate::plan::request::Request;
 use crate::queue::look::Depth;
@@ -17,11 +19,13 @@ pub(super) struct Predecessors {
 }
 
 impl Predecessors {
+    /// A job that is `adopted` is older than some runs. The daemon takes such jobs in their order.
     pub(super) async fn of(
         user_runs: &UserRuns,
         request: &Request,
         scheduler: &dyn Scheduler,
         (backend, cluster): (&Backend, Option<&Cluster>),
+        adopted: Option<&JobId>,
     ) -> Self {
         let list = DependencyList(request.job_options().dependency.as_deref().unwrap_or_default());
         let (ends, mut found) = (list.awaited_ends(), Self::default());
@@ -29,7 +33,29 @@ impl Predecessors {
             return found;
         }
         let named = |job: &JobId| ends.iter().find(|(_, named)| job.matches(named));
-        let is_namesake = |run: &Run| list.is_singleton() && run.record.name.0 == request.name();
+        let number = |job: Option<&JobId>| job?.number().parse::<u64>().ok();
+        let is_earlier = |run: &Run| {
+            number(adopted).is_none_or(|own| number(run.jobs().compute.as_ref()) < Some(own))
+        };
+        let is_namesake = |run: &Run| {
+            list.is_singleton() && run.record.name.0 == request.name() && is_earlier(run)
+        };
+        // Before the records are read, so that a job that is adopted meanwhile is found in one of the two.
+        let queue = match backend {
+            Backend::Slurm { .. } if adopted.is_none() => {
+                scheduler.own_jobs().await.unwrap_or_default()
+            }
+            _ => Default::default(),
+        };
+        let is_awaited = |id: &JobId, job: &JobInfo| {
+            let name = job.details.name.as_deref().map(OsStr::new);
+            named(id).is_some() || (list.is_singleton() && name == Some(request.name()))
+        };
+        let mut unadopted: Vec<_> = queue
+            .iter()
+            .filter(|(id, job)| Tag::of(job) == Some(Tag::New) && is_awaited(id, job))
+            .map(|(id, _)| id.clone())
+            .collect();
         let is_candidate = |run: &Run| {
             run.record.scheduler == *backend
                 && run.is_elsewhere(cluster).is_none()
@@ -85,6 +111,13 @@ impl Predecessors {
                 is_alternative: list.is_alternatives(),
             });
         }
+        unadopted.retain(|job| !found.runs.iter().any(|known| known.job == *job));
+        let is_alternative = list.is_alternatives();
+        found.runs.extend(unadopted.into_iter().map(|job| Predecessor {
+            run: String::new(),
+            job,
+            is_alternative,
+        }));
         found
     }
 }

@@ -57,6 +57,12 @@ impl Submitter<'_> {
         let queue = DataQueue::ask(&self.settings.data_jobs, &*scheduler, &options).await;
         let old: Vec<_> = run.jobs().stage_outs().cloned().collect();
         let stage = renewed(&run, stage, stage.begin);
+        // To Slurm's dependencies, an array stays failed even if a requeue has mended its task.
+        if run.record.array.is_some() {
+            run.record.judges_array = true;
+            run.record.when = stage.condition().unwrap_or(When::Always);
+            run.record.jobs.stage_out_on_failure = None;
+        }
         for (role, when) in stage_outs(&stage, run.record.judges_array) {
             // A job that is over may be forgotten at any moment, and then satisfies any dependency.
             let end = if compute.state == restage_scheduler::JobState::Done {

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use restage_base::{Error, blocking, printable};
 use restage_lfs_ext::stored::{self, Format};
 use restage_planner::internal::{Adoption, Listing};
-use restage_scheduler::{Dialect, JobId, JobInfo, JobState, Plugin, Tag};
+use restage_scheduler::{Dialect, JobId, JobInfo, JobState, Launch, Plugin, Tag};
 use serde::{Deserialize, Serialize};
 
 use super::Daemon;
@@ -127,7 +127,7 @@ impl Daemon {
             Adoption::Refused(run) => {
                 let remark = format!("is not staged; `restage status {id}` says why");
                 plugin.retag(id, &job, Some(&Tag::Run(plain(&run))), Some(&remark)).await?;
-                if !job.facts.runs {
+                if !job.facts.runs && !job.state.is_over() {
                     plugin.cancel(id).await?;
                 }
                 (self.log)(&format!("job {id}: refused; its owner can see why"));
@@ -156,9 +156,9 @@ fn is_due(job: &JobInfo) -> bool {
     let is_past_the_gate =
         job.details.started.is_some_and(|started| Utc::now() - started > AT_THE_GATE);
     match Tag::of(job) {
-        Some(Tag::New) => {
-            !job.state.is_over() && (job.state != JobState::Running || is_past_the_gate)
-        }
+        // One that has got past the hold gets a run too, which tells its owner that nothing was staged.
+        Some(Tag::New) if job.state.is_over() => job.launch != Launch::Never,
+        Some(Tag::New) => job.state != JobState::Running || is_past_the_gate,
         Some(Tag::Held(_)) => !job.state.is_over(),
         _ => false,
     }

@@ -238,6 +238,7 @@ impl Scheduler for Pbs {
         call.private_arguments = job.arguments.len();
         call.command
             .current_dir(job.submit_folder)
+            .envs(job.changed_variables())
             .args(job.options.iter().flat_map(|option| &option.written))
             .args(self.dependency_options(dependencies, None).await?);
         let limit = job.job_options.array_limit();

@@ -168,13 +168,18 @@ impl<'a> DataJob<'a> {
     async fn observed_work(&self, observer: &Observer<'_>) -> Result<(), Halt> {
         let standing = observer.first_look().await;
         self.note(&standing);
-        if let Some(halt) = observer.objection(&standing) {
+        if let Some(halt) = observer.objection(&standing, &standing) {
             return Err(halt);
         }
         let result = tokio::select! {
-            result = self.work(observer.user_runs, standing.compute.as_ref()) => result,
+            result = self.work(observer, &standing) => result,
             halt = observer.watch(&standing, || self.could_go_on()) => Err(halt),
         };
+        if let Err(Halt::Requeued(compute)) = &result {
+            lock(&self.report).steps_done.clear();
+            let renewed = observer.user_runs.submitter().stage_out_again(self.run, compute).await;
+            renewed.map_err(|error| error.to_string())?;
+        }
         if matches!(result, Err(Halt::Failed(_))) && self.run.record.scheduler != Backend::Local {
             tokio::time::sleep(SIGNAL_LAG).await;
         }
@@ -257,10 +262,14 @@ impl<'a> DataJob<'a> {
 
     /// Writes the last report and the last line of the log, and tells whether all is well.
     fn conclude(&self, result: Result<(), Halt>) -> bool {
-        let (phase, is_skipped) = (self.phase, matches!(result, Err(Halt::Skipped(_))));
-        let result = result.map_err(
-            |(Halt::Failed(reason) | Halt::Skipped(reason) | Halt::GoesOn { reason, .. })| reason,
-        );
+        let (phase, is_skipped) =
+            (self.phase, matches!(result, Err(Halt::Skipped(_) | Halt::Requeued(_))));
+        let result = result.map_err(|halt| match halt {
+            Halt::Failed(reason) | Halt::Skipped(reason) | Halt::GoesOn { reason, .. } => reason,
+            Halt::Requeued(_) => {
+                "the compute job was requeued, so a new stage-out waits for it".into()
+            }
+        });
         let seconds = {
             let mut report = lock(&self.report);
             (report.is_finished, report.is_skipped, report.failure) =
@@ -362,18 +371,15 @@ impl<'a> DataJob<'a> {
         match (situation.occasion(), compute) {
             (Occasion::Due { end, is_in_doubt }, _) => Ok((end, is_in_doubt)),
             (Occasion::Undue(reason), _) => Err(Halt::Skipped(reason)),
-            (Occasion::Early, Some(compute)) => {
-lock(&self.report).steps_done.clear();
-                user_runs.submitter().stage_out_again(run, compute).await.map_err(|error| error.to_string())?;
-                Err(Halt::Skipped("the compute job is not over, so a new stage-out waits for it".into()))
-            }
-            _ => Err(Halt::Failed(
+            (Occasion::Early, Some(compute)) => Err(Halt::Requeued(compute.clone().into())),
+_ => Err(Halt::Failed(
                 "nothing tells how the array's tasks have ended; `restage retry --stage-out` takes the results away".into(),
             )),
         }
     }
 
-    async fn work(&self, user_runs: &UserRuns, compute: Option<&JobInfo>) -> Result<(), Halt> {
+    async fn work(&self, observer: &Observer<'_>, first: &Standing) -> Result<(), Halt> {
+        let (user_runs, compute) = (observer.user_runs, first.compute.as_ref());
         let plan = self.followed_plan()?;
         let stage =
             plan.stage(self.phase).ok_or_else(|| String::from("the plan has no such stage"))?;
@@ -403,10 +409,9 @@ lock(&self.report).steps_done.clear();
             tokio::time::timeout(ASKING, user_runs.queue().unpin_ended()).await.ignore_error();
         }
         let mut tries_left = stage.retries;
-        while let Err(reason) = self.steps(stage, end, &*safeguard).await {
-            if tries_left == 0 {
-                return Err(reason.into());
-            }
+        let check = || observer.check_requeue(first);
+        while let Err(halt) = self.steps(stage, end, &*safeguard, check).await {
+            let (Halt::Failed(reason), 1..) = (&halt, tries_left) else { return Err(halt) };
             let failures = stage.retries - tries_left + 1;
             let pause =
                 restage_base::time::backoff(failures, Duration::from_secs(1), LONGEST_PAUSE);

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use restage_base::{IgnoreError, OsText, lock, printable};
@@ -18,6 +18,7 @@ use restage_transfer::{Arrived, Event, Purpose, Transfer};
 use super::DataJob;
 use crate::execute::cleanup::Sent;
 use crate::execute::shell::Shell;
+use crate::execute::standing::Halt;
 use crate::plan::shell_steps::Commands;
 use crate::plan::{Stage, Step, Work};
 use crate::run::{Input, InputKind};
@@ -25,6 +26,7 @@ use crate::script::phase::Phase;
 
 const TRANSFERS_AT_ONCE: usize = 16;
 const NOTICES: usize = 3;
+const CHECK_AFTER: Duration = Duration::from_secs(2);
 const LONGEST_LINE: u64 = 64 << 10;
 
 pub(super) struct Lists {
@@ -36,12 +38,15 @@ pub(super) struct Lists {
 
 impl DataJob<'_> {
     /// Runs the steps that are due after this `end` of the compute job, and are not done yet.
-    pub(super) async fn steps(
+    /// After a while, `check` is asked whether to go on with the next.
+    pub(super) async fn steps<F: Future<Output = Result<(), Halt>>>(
         &self,
         stage: &Stage,
         end: When,
         safeguard: &dyn Safeguard,
-    ) -> Result<(), String> {
+        check: impl Fn() -> F,
+    ) -> Result<(), Halt> {
+        let mut checked = Instant::now();
         let is_due = |at: &usize| stage.steps[*at].when.unwrap_or(stage.when).is_due_after(end);
         for batch in stage.batches() {
             let left: Vec<_> = batch
@@ -65,6 +70,10 @@ impl DataJob<'_> {
                 .await;
             self.save_report().ignore_error();
             results.into_iter().collect::<Result<(), _>>()?;
+            if checked.elapsed() > CHECK_AFTER {
+                check().await?;
+                checked = Instant::now();
+            }
         }
         Ok(())
     }

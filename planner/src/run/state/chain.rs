@@ -260,9 +260,9 @@ impl<'a> Chain<'a> {
             self.stage_out.as_ref().is_some_and(|job| job.state == JobState::Unknown);
         match forgotten {
             Some(job) if job.phase != COMPUTE => failed(&format!("{} never ran", job.phase)),
-            Some(_) if has_no_stage_out && self.when == When::Ok => {
-                failed("stage-out never ran: the compute job failed or was cancelled")
-            }
+            Some(_) if has_no_stage_out && self.when == When::Ok => failed(
+                "stage-out never ran: the compute job failed or was cancelled, or the stage-out was deleted",
+            ),
             Some(_) => (
                 RunState::Ended,
                 Some("the scheduler has forgotten how the compute job ended".into()),
