@@ -66,4 +66,5 @@ pub mod internal {
     pub use crate::engine::safety::safeguard::{
         ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
     };
+    pub use crate::protocol::login::Login;
 }

@@ -94,27 +94,32 @@ impl Watch {
     pub(crate) fn protect(mut self, store: &HintStore) -> io::Result<Vec<(PathBuf, Hints, bool)>> {
         let kept: HashSet<_> = self.set_aside.iter().cloned().collect();
         self.put_back()?;
-        let mut candidates: BTreeMap<PathBuf, Option<(Location, FileStat)>> = BTreeMap::new();
+        let mut candidates: BTreeMap<PathBuf, Option<(Vec<String>, FileStat)>> = BTreeMap::new();
         for (was_folder, fetch) in &self.fetches {
             for (source, target) in fetch.targets(*was_folder, is_folder(&fetch.destination)) {
                 visit(&source, &target, &mut |source, path, status| {
                     // Of two sources for one file, either may have won.
                     let entry = candidates.entry(path.into()).and_modify(|found| *found = None);
-                    entry.or_insert(Some((source.clone(), *status)));
+                    entry.or_insert(Some((
+                        Vec::from_iter(fetch.names_its_server().then(|| source.uri())),
+                        *status,
+                    )));
                 });
             }
         }
-        let protect = |(path, found): (PathBuf, Option<(Location, FileStat)>)| {
-            let (source, status) = found?;
+        let protect = |(path, found): (PathBuf, Option<(Vec<String>, FileStat)>)| {
+            let (sources, status) = found?;
             let is_written = self.before.get(&path) != Some(&mark(&status));
             let hints = if !is_written {
                 // The tool left it alone. It counts if an earlier run brought it from there.
                 let hints = store.read(&path).ok()??;
-                (hints.sources.contains(&source.uri())
+                (sources
+                    .first()
+                    .map_or(hints.sources.is_empty(), |uri| hints.sources.contains(uri))
                     && hints.arrival.as_ref()?.identifies(&status))
                 .then_some(hints)?
             } else {
-                store.protect(&path, vec![source.uri()]).ok()?
+                store.protect(&path, sources).ok()?
             };
             Some((path, hints, is_written))
         };

@@ -5,6 +5,7 @@ mod ftp;
 mod http;
 mod local;
 mod logged;
+pub(crate) mod login;
 mod netrc;
 mod s3;
 pub(crate) mod schemes;

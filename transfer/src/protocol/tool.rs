@@ -17,6 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::task::JoinHandle;
 
+use super::login::Login;
 use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE, unsupported};
 use crate::Location;
 use crate::error::{Class, Error, Result};
@@ -68,14 +69,15 @@ impl Values<'_> {
 
     /// Fills the placeholders in one pass, so that a name that holds a placeholder stays a name.
     fn fill(&self, template: &str) -> Vec<u8> {
-        let (user, host, port) = self.at.address();
+        let ((_, host, port), login) = (self.at.address(), Login::of(self.at));
         let mut pieces = template.split('{');
         let mut filled = pieces.next().unwrap_or_default().as_bytes().to_vec();
         for piece in pieces {
             let (name, rest) = piece.split_once('}').unwrap_or(("", piece));
             let value: Vec<u8> = match name {
                 "uri" => self.at.uri().into(),
-                "user" => user.clone().unwrap_or_default().into(),
+                "user" => login.user(),
+                _ if name.starts_with("login.") => login.value(&name["login.".len()..]),
                 "host" => host.into(),
                 "port" => port.map(|port| port.to_string()).unwrap_or_default().into(),
                 // It must not pass for an option.

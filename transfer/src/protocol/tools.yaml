@@ -6,8 +6,11 @@ gsiftp:
   # Globus's server silently drops the other bytes.
   ascii_only: true
 hsi:
-  get: [hsi, -q, [-l, "{user}"], [-h, "{host}"], "get - : \"{path}\""]
-  get_ranges: [hsi, -q, [-l, "{user}"], [-h, "{host}"]]
+  get: [hsi, -q, [-l, "{user}"], [-h, "{host}"], [-p, "{login.port}"], [-a, "{login.account}"],
+    [-A, "{login.auth}"], [-k, "{login.keytab}"], [-c, "{login.credentials}"], "get - : \"{path}\""]
+  get_ranges: [hsi, -q, [-l, "{user}"], [-h, "{host}"], [-p, "{login.port}"], [-a, "{login.account}"],
+    [-A, "{login.auth}"], [-k, "{login.keytab}"], [-c, "{login.credentials}"]]
   range_line: "get -O {offset}:{offset}:{length} \"{file}\" : \"{path}\""
-  put: [hsi, -q, [-l, "{user}"], [-h, "{host}"], "put -P - : \"{path}\""]
+  put: [hsi, -q, [-l, "{user}"], [-h, "{host}"], [-p, "{login.port}"], [-a, "{login.account}"],
+    [-A, "{login.auth}"], [-k, "{login.keytab}"], [-c, "{login.credentials}"], "put -P - : \"{path}\""]
   forbidden: "\"`$;|\\*?[{"

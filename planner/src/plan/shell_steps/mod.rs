@@ -269,6 +269,20 @@ impl Forecast<'_> {
                 return unprotected("an argument comes from a substitution".into());
             }
             (_, Some(tool)) => {
+                let assigned = command
+                    .assignments
+                    .iter()
+                    .filter_map(|word| text[word.span.clone()].split_str("=").next());
+                let known = self
+                    .known
+                    .keys()
+                    .filter(|name| self.submitter.get(*name) != self.known.get(*name));
+                let mut names = assigned.chain(known.map(|name| name.as_bytes()));
+                if let Some(reason) =
+                    names.find_map(|name| tool.login_in_variable(name.to_str().ok()?))
+                {
+                    return unprotected(reason);
+                }
                 let arguments: Option<Vec<_>> =
                     command.words[1..].iter().map(|word| self.expand(word)).collect();
                 let output =

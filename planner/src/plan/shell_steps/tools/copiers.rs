@@ -7,10 +7,26 @@ use std::path::{Path, PathBuf};
 use bstr::ByteSlice;
 use restage_transfer::Location;
 
-use super::flags::{Arguments, Known};
+use super::flags::{Arguments, Known, lost_login};
 use super::{Fetch, Placement, Reading};
 
 const NOT_HERE: &str = "its destination is not on this host";
+const IN_SSH_CONFIG: &str = "put that in ~/.ssh/config";
+/// A login that works with these of ssh's options works without them.
+const IDLE_SSH_OPTIONS: [&str; 12] = [
+    "batchmode",
+    "ciphers",
+    "compression",
+    "connectionattempts",
+    "connecttimeout",
+    "forwardagent",
+    "forwardx11",
+    "loglevel",
+    "passwordauthentication",
+    "serveralivecountmax",
+    "serveraliveinterval",
+    "tcpkeepalive",
+];
 
 pub(crate) fn cp(arguments: &[OsString], folder: &Path) -> Reading {
     let known = Known {
@@ -94,7 +110,9 @@ pub(crate) fn globus(arguments: &[OsString], folder: &Path) -> Reading {
     if arguments.iter().any(|word| word.as_bytes().starts_with(b"-") && !is_known(&word)) {
         return Err("one of its options may change what arrives".into());
     }
-    let [source, destination] = known.split(arguments)?.operands[..] else {
+    let arguments = known.split(arguments)?;
+    let login = arguments.login("-cred", "keep the proxy certificate in its usual place");
+    let [source, destination] = arguments.operands[..] else {
         return Err("it does not have one source and one destination".into());
     };
     let is_pattern = source.as_bytes().contains(&b'*');
@@ -112,7 +130,7 @@ pub(crate) fn globus(arguments: &[OsString], folder: &Path) -> Reading {
         .map_or(destination, OsStr::from_bytes);
     Ok(vec![Fetch {
         is_pattern,
-        ..Fetch::new(source, here(Some(destination), folder)?, placement)
+        ..Fetch::new(source, here(Some(destination), folder)?, placement).needing(&login)
     }])
 }
 
@@ -122,6 +140,8 @@ pub(crate) fn aws(arguments: &[OsString], folder: &Path) -> Reading {
         with_value: "--cli-connect-timeout --cli-read-timeout --endpoint-url --exclude --include --profile --region",
     };
     let arguments = known.split(arguments)?;
+    let login =
+        arguments.login("--endpoint-url --profile", "make that the default profile in ~/.aws");
     let [service, verb, source, destination] = arguments.operands[..] else {
         return Err("only aws s3 cp is known".into());
     };
@@ -138,27 +158,35 @@ pub(crate) fn aws(arguments: &[OsString], folder: &Path) -> Reading {
     } else {
         Placement::IntoResulting
     };
-    Ok(vec![Fetch::new(source, here(Some(destination), folder)?, placement)])
+    Ok(vec![Fetch::new(source, here(Some(destination), folder)?, placement).needing(&login)])
 }
 
 /// What SSH options say about who logs in where.
 struct Login {
     user: Option<String>,
     port: Option<String>,
+    /// This names an option that a repair would not have.
+    lost: Option<String>,
 }
 
 impl Login {
     fn of(arguments: &Arguments<'_>, port_option: &str) -> Result<Self, String> {
+        let lost = arguments.login("-F -J -i", IN_SSH_CONFIG);
         let text = |value: &OsStr| value.to_string_lossy().into_owned();
         let user = arguments.last(&["-l"]).filter(|_| port_option == "-p").map(text);
-        let mut login = Self { user, port: arguments.last(&[port_option]).map(text) };
+        let mut login = Self { user, port: arguments.last(&[port_option]).map(text), lost };
         for option in arguments.values(&["-o"]).map(text) {
             let (key, value) = option.split_once(['=', ' ']).unwrap_or((&option, ""));
             match &*key.to_ascii_lowercase() {
                 "port" => login.port = login.port.or(Some(value.into())),
                 "user" => login.user = login.user.or(Some(value.into())),
                 "hostname" => return Err("an option changes the host".into()),
-                _ => {}
+                key if IDLE_SSH_OPTIONS.contains(&key) => {}
+                _ => {
+                    _ = login
+                        .lost
+                        .get_or_insert_with(|| lost_login(&format!("-o {key}"), IN_SSH_CONFIG))
+                }
             }
         }
         Ok(login)
@@ -194,7 +222,7 @@ impl Login {
         let source = Location::on(scheme, &authority, path.strip_suffix(b"/.").unwrap_or(path));
         Ok(Fetch {
             is_pattern: path.find_byteset("*?[").is_some(),
-            ..Fetch::new(source, to.into(), placement)
+            ..Fetch::new(source, to.into(), placement).needing(&self.lost)
         })
     }
 }

@@ -72,7 +72,21 @@ impl<'a> Arguments<'a> {
         self.options.iter().filter(|(name, _)| names.contains(name)).map(|(_, value)| *value)
     }
 
+    /// Tells if any of the blank-separated `options` is given. They decide how the source is reached, and
+    /// a repair would have to do without them. `mend` says where it would find the same.
+    pub(crate) fn login(&self, options: &str, mend: &str) -> Option<String> {
+        let given = self
+            .options
+            .iter()
+            .find(|(name, _)| options.split_whitespace().any(|own| own == *name));
+        given.map(|(name, _)| lost_login(name, mend))
+    }
+
     pub(crate) fn last(&self, names: &[&str]) -> Option<&'a OsStr> {
         self.values(names).last()
     }
+}
+
+pub(crate) fn lost_login(option: &str, mend: &str) -> String {
+    format!("a repair would have to do without {}; {mend}", printable(option))
 }

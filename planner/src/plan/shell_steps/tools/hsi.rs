@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use restage_transfer::Location;
+use restage_transfer::internal::Login;
 
 use super::flags::Known;
 use super::{Fetch, Placement, Reading};
@@ -13,8 +14,20 @@ pub(crate) fn read(arguments: &[OsString], folder: &Path) -> Reading {
     let arguments = known.split(arguments)?;
     let text =
         |names| arguments.last(names).map(|value| value.to_string_lossy()).unwrap_or_default();
-    let (user, host) = (text(&["-l"]), text(&["-h"]));
-    let authority = if user.is_empty() { host.into_owned() } else { format!("{user}@{host}") };
+    let mut login = Login::new(&text(&["-l"]));
+    for (option, name) in
+        [("-A", "auth"), ("-k", "keytab"), ("-c", "credentials"), ("-a", "account"), ("-p", "port")]
+    {
+        match arguments.last(&[option]) {
+            // A repair has another working folder.
+            Some(file) if matches!(option, "-k" | "-c") => {
+                login.add(name, folder.join(file).as_os_str())
+            }
+            Some(value) => login.add(name, value),
+            None => {}
+        }
+    }
+    let authority = login.at(&text(&["-h"]));
     let line: Option<Vec<_>> = arguments.operands.iter().map(|word| word.to_str()).collect();
     let line = line.ok_or("its command is not text")?.join(" ");
     if line.contains(['*', '?', '[', '{', '|', '"', '\'', '\\', '<', '>', '$', '~']) {

@@ -1,7 +1,8 @@
 //! Reads the arguments of well-known tools: what do they fetch, and where to?
 //!
 //! Each tool has a list of the options that leave the answer alone. Any other option, known to the
-//! tool or not, means no hint.
+//! tool or not, means no hint. With a login that a repair would not have, the files are known and
+//! checked like any input, but they are called unprotected.
 
 mod copiers;
 mod flags;
@@ -41,6 +42,29 @@ impl Tool {
             _ => return None,
         })
     }
+
+    /// Tells why its files are unprotected, if the variable `name` is set for this command alone.
+    pub(crate) fn login_in_variable(self, name: &str) -> Option<String> {
+        let starts: &[&str] = match self {
+            Self::Aws => &["AWS_"],
+            Self::Cp => &[],
+            Self::Curl | Self::Wget => &[
+                "ALL_PROXY",
+                "CURL_",
+                "FTP_PROXY",
+                "HTTP_PROXY",
+                "HTTPS_PROXY",
+                "NETRC",
+                "SSL_CERT_",
+                "WGETRC",
+            ],
+            Self::Globus => &["X509_"],
+            Self::Hsi => &["HPSS_", "KRB5"],
+            Self::Rsync | Self::Scp => &["KRB5", "RSYNC_RSH", "SSH_AUTH_SOCK"],
+        };
+        let is_login = starts.iter().any(|start| name.to_ascii_uppercase().starts_with(start));
+        is_login.then(|| flags::lost_login(name, "put that in the tool's own configuration"))
+    }
 }
 
 /// The fetches, or why they cannot be told for certain.
@@ -68,6 +92,8 @@ pub(crate) struct Fetch {
     is_pattern: bool,
     pub destination: PathBuf,
     placement: Placement,
+    /// The command has a login that a repair would not have, as this says.
+    lost_login: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,7 +113,17 @@ impl Fetch {
             is_pattern: false,
             destination: destination.components().collect(),
             placement,
+            lost_login: None,
         }
+    }
+
+    fn needing(self, login: &Option<String>) -> Self {
+        Self { lost_login: login.clone(), ..self }
+    }
+
+    /// Whether a repair may ask its source. An S3 URI leaves it to the login which server that is.
+    pub(crate) fn names_its_server(&self) -> bool {
+        self.lost_login.is_none() || !self.source.server().starts_with("s3:")
     }
 
     /// Gives each source with the path of its copy.
@@ -122,7 +158,13 @@ impl Fetch {
     }
 
     pub(crate) fn forecast(&self) -> Protection {
-        Protection::Hinted { source: self.source.clone(), destination: self.destination.clone() }
+        match &self.lost_login {
+            Some(reason) => Protection::Unprotected(reason.clone()),
+            None => Protection::Hinted {
+                source: self.source.clone(),
+                destination: self.destination.clone(),
+            },
+        }
     }
 }
 
@@ -153,7 +195,7 @@ mod tests {
         for (line, expected) in [
             (
                 r#"hsi -q -A keytab -k my_keytab_file -l user "get /scratch/f : input_file""#,
-                "hsi://user@/~/input_file /scratch/f",
+                "hsi://user;auth=keytab;keytab=%2Fw%2Fmy_keytab_file@/~/input_file /scratch/f",
             ),
             ("hsi 'cd /a; lcd x; cget b'", "hsi:///a/b /w/x/b"),
             ("hsi get a : /b", "hsi:///b /w/a"),
@@ -172,6 +214,32 @@ mod tests {
             ("aws --region r s3 cp --recursive s3://b/p d", "s3://b/p /w/d/"),
         ] {
             assert_eq!(fetches(line), Ok(vec![expected.to_owned()]), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_login_that_a_repair_would_not_have_is_named() {
+        for (line, option) in [
+            ("scp -i key lab:f d", "-i"),
+            ("scp -J gate lab:f d", "-J"),
+            ("scp -o ProxyJump=gate lab:f d", "-o ProxyJump"),
+            ("rsync -e 'ssh -F mine' lab:f d", "-F"),
+            ("curl -u me:pw -o f http://h/f", "-u"),
+            ("curl -ko f https://h/f", "-k"),
+            ("wget --user me --password pw http://h/f", "--user"),
+            ("globus-url-copy -cred c gsiftp://h/f file:///d/", "-cred"),
+            ("aws --profile p s3 cp s3://b/k f", "--profile"),
+            ("aws --endpoint-url http://h s3 cp s3://b/k f", "--endpoint-url"),
+        ] {
+            let words: Vec<OsString> =
+                shlex::split(line).unwrap().into_iter().map(Into::into).collect();
+            let tool = Tool::named(words[0].as_encoded_bytes()).unwrap();
+            let fetches = read(tool, &words[1..], "".as_ref(), Path::new("/w")).unwrap();
+            let Protection::Unprotected(reason) = fetches[0].forecast() else { panic!("{line}") };
+            assert!(
+                reason.contains(&format!("without {option};")) && !reason.contains("pw"),
+                "{reason}"
+            );
         }
     }
 

@@ -11,6 +11,9 @@ use super::flags::Known;
 use super::{Fetch, Placement, Reading};
 
 const NO_FILE: &str = "it does not save to a file whose name is certain";
+const IN_NETRC: &str = "put the login in ~/.netrc";
+const IN_CERTIFICATES: &str = "name the certificate in transfer.ca_certificates";
+const IN_VARIABLES: &str = "set https_proxy or no_proxy before you submit";
 
 pub(crate) fn curl(arguments: &[OsString], output: Option<&OsStr>, folder: &Path) -> Reading {
     let known = Known {
@@ -22,6 +25,12 @@ pub(crate) fn curl(arguments: &[OsString], output: Option<&OsStr>, folder: &Path
                      --user-agent",
     };
     let arguments = known.split(arguments)?;
+    let login = arguments
+        .login("-u --user --netrc-file", IN_NETRC)
+        .or_else(|| arguments.login("-k --insecure --cacert", IN_CERTIFICATES))
+        .or_else(|| arguments.login("-x --proxy --noproxy", IN_VARIABLES));
+    let exact =
+        |source, destination| Fetch::new(source, destination, Placement::Exact).needing(&login);
     if arguments.values(&["-C", "--continue-at"]).any(|offset| offset != "-") {
         return Err("it starts in the middle of the file".into());
     }
@@ -33,7 +42,7 @@ pub(crate) fn curl(arguments: &[OsString], output: Option<&OsStr>, folder: &Path
         return Err("its URL is a pattern".into());
     }
     if let ([url], [], Some(output)) = (&urls[..], &names[..], output) {
-        return Ok(vec![Fetch::new(location(url)?, folder.join(output), Placement::Exact)]);
+        return Ok(vec![exact(location(url)?, folder.join(output))]);
     }
     if urls.len() != names.len() || (urls.len() > 1 && arguments.last(&["--url"]).is_some()) {
         return Err(NO_FILE.into());
@@ -50,7 +59,7 @@ pub(crate) fn curl(arguments: &[OsString], output: Option<&OsStr>, folder: &Path
         if matches!(name, b"" | b"-") {
             return Err(NO_FILE.into());
         }
-        Ok(Fetch::new(location(url)?, folder.join(OsStr::from_bytes(name)), Placement::Exact))
+        Ok(exact(location(url)?, folder.join(OsStr::from_bytes(name))))
     };
     urls.into_iter().zip(names).map(fetch).collect()
 }
@@ -64,12 +73,18 @@ pub(crate) fn wget(arguments: &[OsString], output: Option<&OsStr>, folder: &Path
                      --output-file --password --timeout --tries --user --user-agent --wait --waitretry",
     };
     let arguments = known.split(arguments)?;
+    let login = arguments
+        .login("--user --password", IN_NETRC)
+        .or_else(|| arguments.login("--no-check-certificate --ca-certificate", IN_CERTIFICATES))
+        .or_else(|| arguments.login("--no-proxy", IN_VARIABLES));
+    let exact =
+        |source, destination| Fetch::new(source, destination, Placement::Exact).needing(&login);
     if let Some(name) = arguments.last(&["-O", "--output-document"]) {
         let name = if name == "-" { output } else { Some(name) };
         let ([url], Some(name)) = (&arguments.operands[..], name) else {
             return Err(NO_FILE.into());
         };
-        return Ok(vec![Fetch::new(location(url)?, folder.join(name), Placement::Exact)]);
+        return Ok(vec![exact(location(url)?, folder.join(name))]);
     }
     let folder = folder.join(arguments.last(&["-P", "--directory-prefix"]).unwrap_or_default());
     let fetch = |url: &&OsStr| {
@@ -77,7 +92,7 @@ pub(crate) fn wget(arguments: &[OsString], output: Option<&OsStr>, folder: &Path
         let name = source
             .name()
             .filter(|_| !source.names_folder() && url.as_bytes().find_byteset("?*").is_none());
-        Ok(Fetch::new(source, folder.join(name.ok_or(NO_FILE)?), Placement::Exact))
+        Ok(exact(source, folder.join(name.ok_or(NO_FILE)?)))
     };
     arguments.operands.iter().map(fetch).collect()
 }
