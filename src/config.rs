@@ -1,9 +1,12 @@
 //! The configuration: the site's file, then the user's, then `$RESTAGE_CONFIG`, key by key.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use restage_base::{Error, IgnoreError, printable};
+use restage_lfs_ext::internal::{own_folder, read_at_most};
+use restage_lfs_ext::lustre::OstIndex;
 use restage_lfs_ext::stored::create_private_folder;
 use restage_planner::{AdmissionSettings, DataJobSettings, TimingSettings};
 use restage_scheduler::SchedulerSettings;
@@ -11,6 +14,7 @@ use serde::Deserialize;
 use yaml_serde::Value;
 
 const SITE_FILE: &str = "/etc/restage/config.yaml";
+const LARGEST_FILE: u64 = 1 << 20;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,6 +23,7 @@ pub(crate) struct Config {
     pub scheduler: SchedulerSettings,
     pub transfer: restage_transfer::Settings,
     pub hints: HintSettings,
+    pub lustre: LustreSettings,
     pub recovery: restage_recovery::Settings,
     /// Holds each user's state folder, where the site's daemon finds it.
     pub spool: Option<PathBuf>,
@@ -45,11 +50,38 @@ impl Default for HintSettings {
     }
 }
 
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct LustreSettings {
+    /// These OSTs are gone for good. They are listed by the name of their file system.
+    pub retired: BTreeMap<String, Vec<OstName>>,
+}
+
+/// An OST, written as its index or as Lustre names it: `10` or `OST000a`.
+#[derive(Debug, Deserialize)]
+#[serde(try_from = "Value")]
+pub(crate) struct OstName(pub OstIndex);
+
+impl TryFrom<Value> for OstName {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let named = |name: &str| u16::from_str_radix(name.strip_prefix("OST")?, 16).ok();
+        let index = value
+            .as_u64()
+            .and_then(|index| index.try_into().ok())
+            .or_else(|| named(value.as_str()?));
+        index
+            .map(|index| Self(OstIndex(index.into())))
+            .ok_or("an OST is written as 10 or as OST000a")
+    }
+}
+
 impl Config {
     pub(crate) fn load() -> Result<Self, Error> {
         let mut layers = Vec::new();
         for (path, is_required) in files() {
-            let layer = match restage_lfs_ext::read_file(&path) {
+            let layer = match read_at_most(&path, LARGEST_FILE) {
                 Err(error)
                     if !is_required
                         && matches!(
@@ -123,7 +155,7 @@ fn files() -> impl DoubleEndedIterator<Item = (PathBuf, bool)> {
 /// Gives what can be read of where the scheduler's commands are, whatever else is wrong with the files.
 pub(crate) fn scheduler_settings() -> SchedulerSettings {
     let folder = |(path, _): (PathBuf, bool)| {
-        let text = restage_base::normalise_text(&restage_lfs_ext::read_file(&path).ok()?);
+        let text = restage_base::normalise_text(&read_at_most(&path, LARGEST_FILE).ok()?);
         let layer: Value = yaml_serde::from_slice(&text).ok()?;
         layer.get("scheduler")?.get("path")?.as_str().map(PathBuf::from)
     };
@@ -188,7 +220,7 @@ fn invalid(path: &Path, reason: &str) -> Error {
 
 pub(crate) fn state_folder(spool: Option<&Path>) -> Result<PathBuf, Error> {
     if let (Some(spool), None) = (spool, path_variable("RESTAGE_STATE")) {
-        return restage_recovery::spool_folder(spool, rustix::process::geteuid().as_raw());
+        return own_folder(spool).map_err(|error| Error::Usage(error.to_string()));
     }
     let folder =
         path_variable("RESTAGE_STATE").or_else(|| xdg_folder("XDG_STATE_HOME", ".local/state"));

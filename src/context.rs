@@ -46,6 +46,10 @@ impl Context {
 
         settings.keep_runs = config.keep_runs.map_or(settings.keep_runs, |time| time.0);
         restage_lfs_ext::lustre::set_probe_deadline(recovery.probe_deadline);
+        let retired = config.lustre.retired.into_iter();
+        let retired =
+            retired.map(|(name, osts)| (name, osts.into_iter().map(|ost| ost.0).collect()));
+        restage_lfs_ext::internal::set_retired(retired.collect());
         let store = HintStore::new(state).also_reading(others.first().cloned());
         let store = if hints.attributes { store } else { store.without_attributes() };
         let mut without_retries = transfer.clone();

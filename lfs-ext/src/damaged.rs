@@ -2,15 +2,21 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-use restage_base::ByteRange;
+use restage_base::{ByteRange, IgnoreError};
+use rustix::fs::OFlags;
 use xattr::FileExt;
 
+use crate::fs::access::{self, Withheld};
+use crate::fs::file::open_any;
 use crate::fs::lustre::guard::{Guard, STAT_AGE};
+use crate::fs::lustre::ioctl;
+use crate::fs::writers::{Unwritten, confirm_unwritten};
 use crate::layout::{Layout, Osts};
 use crate::{Blocks, FileStat, read_range};
 
@@ -23,14 +29,26 @@ pub struct DamagedFile {
     status: FileStat,
     guard: Guard,
     lost: Osts,
+    is_leased: bool,
 }
 
 impl DamagedFile {
     /// Opens any regular file, on any file system. A link is not followed.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let (file, status) = crate::fs::file::open_any(path, rustix::fs::OFlags::NOFOLLOW)?;
+        let (file, status) = open_any(path, OFlags::NOFOLLOW)?;
+        Self::new(file, status, false)
+    }
+
+    /// Does as [`open`](Self::open) does, but fails with `ResourceBusy` if the file has a writer.
+    #[doc(hidden)]
+    pub fn open_to_replace(path: &Path) -> io::Result<Self> {
+        let Unwritten { file, status, is_leased } = Unwritten::open(path)?;
+        Self::new(file, status, is_leased)
+    }
+
+    fn new(file: File, status: FileStat, is_leased: bool) -> io::Result<Self> {
         let guard = Guard::of(&file)?;
-        Ok(Self { lost: guard.lost(STAT_AGE)?, file, status, guard })
+        Ok(Self { lost: guard.lost(STAT_AGE)?, file, status, guard, is_leased })
     }
 
     /// Gives what could be learned of the file without asking its OSTs.
@@ -102,11 +120,64 @@ impl DamagedFile {
         Ok(failed)
     }
 
-    /// Whether `path` is still this file, with nothing written since it was opened.
+    /// Whether `path` is still this file, with the content, mode and group that it had when it was opened.
     pub fn is_still_at(&self, path: &Path) -> bool {
         // Fresh answers, for `FileStat` to go by.
         self.guard.lost(Duration::ZERO).is_ok()
-            && FileStat::of(path).is_ok_and(|now| now.is_unchanged_since(&self.status))
+            && FileStat::of(path).is_ok_and(|now| {
+                now.is_unchanged_since(&self.status)
+                    && (now.mode, now.gid) == (self.status.mode, self.status.gid)
+            })
+    }
+
+    /// Fails if it has got a writer since [`open_to_replace`](Self::open_to_replace).
+    #[doc(hidden)]
+    pub fn confirm_unwritten(&self) -> io::Result<()> {
+        confirm_unwritten(&self.file, self.is_leased)
+    }
+
+    /// Gives `new` its group and its project, and tells which of them were refused.
+    #[doc(hidden)]
+    pub fn copy_ownership(&self, new: &File) -> io::Result<Vec<Withheld>> {
+        access::copy_ownership(&self.file, &self.status, new)
+    }
+
+    /// Gives `new` its user attributes and exactly its ACL.
+    #[doc(hidden)]
+    pub fn copy_attributes(&self, new: &File) -> io::Result<()> {
+        access::copy_attributes(&self.file, new)
+    }
+
+    /// Fails for a file whose layout cannot be swapped from here without a call that would block.
+    #[doc(hidden)]
+    pub fn check_swappable(&self) -> io::Result<()> {
+        if self.is_leased
+            || self.guard.mount().is_some_and(|mount| mount.has_deactivated(&self.lost))
+        {
+            return Ok(());
+        }
+        Err(io::Error::other(
+            "it is read-only, and can be swapped only on a client that has deactivated the OST",
+        ))
+    }
+
+    /// Gives this file, which has the name `path`, the objects of `new` in exchange for its own. That
+    /// blocks, and blocks the file's readers, until the MDS has deactivated each lost OST.
+    #[doc(hidden)]
+    pub fn swap_layouts(&self, path: &Path, new: &File) -> io::Result<()> {
+        if self.is_leased {
+            return ioctl::swap_layouts(&self.file, new);
+        }
+        self.check_swappable()?;
+        let set_mode = |mode| self.file.set_permissions(Permissions::from_mode(mode));
+        // The MDS makes the change, and only then the deactivated OST refuses its part.
+        set_mode(self.status.mode | 0o200).ignore_error();
+        let swapped =
+            Unwritten::open(path).and_then(|again| match again.status.inode == self.status.inode {
+                true => ioctl::swap_layouts(&again.file, new),
+                false => Err(io::Error::other("it was replaced during the repair")),
+            });
+        swapped.and(set_mode(self.status.mode))
     }
 
     /// Gives the extended attributes that can be read.

@@ -43,11 +43,18 @@ pub use released::*;
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::fs::file::{check_close, commit, has_writer, real_prefix};
+    pub use crate::fs::access::Withheld;
+    pub use crate::fs::file::{
+        check_close, commit, create_file, open_to_append, read_at_most, real_prefix, write_file,
+    };
     pub use crate::fs::jsonl;
     pub use crate::fs::lock::unique_sibling;
+    pub use crate::fs::lustre::guard::WriteGuard;
+    pub use crate::fs::lustre::mirrors::sync_mirrors;
     pub use crate::fs::lustre::mount::LUSTRE_STAND_IN;
-    pub use crate::fs::owner::is_private_folder;
+    pub use crate::fs::lustre::probe::{probe_deadline, set_retired, shorten_doubt};
+    pub use crate::fs::owner::{NOBODY, is_private_folder, own_folder};
     pub use crate::fs::space::Space;
+    pub use crate::fs::writers::has_writer;
     pub use crate::hints::blocks::try_read_range;
 }

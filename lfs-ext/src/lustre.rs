@@ -7,7 +7,7 @@
 //! - A [`Mount`] tells which OSTs are lost.
 //! - A [`Layout`] tells which bytes lie on them.
 //! - A [`DamagedFile`] offers only the calls that cannot block.
-//! - [`create`] puts a new file on healthy OSTs, as the MDS goes on using lost ones.
+//! - [`create`] puts a new file on healthy OSTs, as the MDS goes on using lost ones for a while.
 
 pub use crate::damaged::DamagedFile;
 pub use crate::fs::lustre::create::{Shape, Striping, create};

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
 use restage_base::{ByteRange, IgnoreError, blocking, lock, printable};
-use restage_lfs_ext::internal::{check_close, try_read_range};
+use restage_lfs_ext::internal::{check_close, create_file, try_read_range};
 use restage_lfs_ext::{Digest, FileKind, Mtime, open_regular};
 
 use crate::JoinToken;
@@ -96,7 +96,7 @@ impl Store {
     /// Copies a file from elsewhere in, if it has this content.
     pub fn import(&self, file: &Path, digest: Digest, size: u64) -> io::Result<()> {
         let temp = TempFile::new(String::new(), self.cache.temp(), size);
-        let (mut copy, mut hasher) = (fs::File::create(&temp.path)?, blake3::Hasher::new());
+        let (mut copy, mut hasher) = (create_file(&temp.path, 0o666, size)?, blake3::Hasher::new());
         let written = try_read_range(
             &open_regular(file)?.0,
             ByteRange::between(0, size),

@@ -27,7 +27,7 @@ mod released;
 mod settings;
 
 pub use daemon::{AllRuns, Daemon, Scope, become_user, serve, spool_folder};
-pub use files::{Checker, Finding, Options, Outcome, Problem, Report};
+pub use files::{Checker, Deactivation, Finding, Options, Outcome, Problem, Report};
 pub use policy::{Action, Condition, JobRecoveryState, Observation, Policy, decide};
 #[doc(hidden)]
 pub use released::*;

@@ -2,7 +2,7 @@
 //! file so that other processes can ask for it or cancel it.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -10,6 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
 use restage_base::{IgnoreError, Result};
+use restage_lfs_ext::internal::create_file;
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{FileKind, ProcessId};
 use serde::{Deserialize, Serialize};
@@ -75,7 +76,7 @@ impl Local {
         loop {
             number += 1;
             let id = JobId(format!("{number}.local"));
-            match File::create_new(self.file(&id, "json")) {
+            match create_file(&self.file(&id, "json"), 0o666, 0) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 created => return created.map(|_| id),
             }

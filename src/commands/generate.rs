@@ -5,6 +5,7 @@ use std::{fs, io};
 
 use clap::CommandFactory;
 use clap_complete::Shell;
+use restage_lfs_ext::internal::write_file;
 use restage_lfs_ext::stored;
 use restage_scheduler::Dialect;
 
@@ -59,6 +60,6 @@ fn write_manual(command: &clap::Command, folder: &Path) -> io::Result<()> {
 
 fn write(path: &Path, content: &[u8]) -> io::Result<()> {
     let written =
-        fs::create_dir_all(path.parent().unwrap_or(path)).and_then(|()| fs::write(path, content));
+        fs::create_dir_all(path.parent().unwrap_or(path)).and_then(|()| write_file(path, content));
     written.map_err(|error| stored::with_path(path, error))
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use restage_base::{Error, counted, printable};
-use restage_lfs_ext::lustre::{Mount, set_probe_deadline};
+use restage_lfs_ext::lustre::{Mount, OstIndex, set_probe_deadline};
 use serde_json::json;
 
 use crate::context::Context;
@@ -40,12 +40,15 @@ pub(crate) fn main(arguments: Arguments) -> Outcome {
             .map(|(ost, reason)| json!({"index": ost, "name": ost.to_string(), "reason": reason}))
             .collect();
         terminal::print_json(
-            &json!({"file_system": mount.name(), "osts": total, "healthy": health.healthy, "lost": lost, "seconds": seconds}),
+            &json!({"file_system": mount.name(), "osts": total, "healthy": health.healthy, "lost": lost, "retired": health.retired, "seconds": seconds}),
         )?;
     } else {
         health.lost.iter().try_for_each(|(ost, reason)| {
             terminal::print(format_args!("{ost} is lost: {reason}"))
         })?;
+        if !health.retired.is_empty() {
+            terminal::print(format_args!("retired: {}", OstIndex::list(&health.retired)))?;
+        }
         terminal::print(format_args!(
             "{}: {} of {} healthy ({seconds:.2} s)",
             mount.name(),

@@ -65,7 +65,7 @@ impl Page {
         if path == Path::new("-") {
             return terminal::print_bytes(html.as_bytes());
         }
-        std::fs::write(path, html)
+        restage_lfs_ext::internal::write_file(path, html.as_bytes())
             .map_err(|error| Error::Failed(format!("cannot write {}: {error}", printable(path))))?;
         terminal::note(format_args!("restage: wrote {}", printable(path)));
         Ok(())

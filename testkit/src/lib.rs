@@ -28,7 +28,7 @@ mod slurm;
 pub use cluster::{Cluster, Kind};
 pub use daemon::{Daemon, free_port, wait_until};
 pub use files::{age, certificate, corrupt, noise, tree};
-pub use lustre::Lustre;
+pub use lustre::{Lustre, Requests};
 pub use nginx::Nginx;
 pub use relay::{Fault, Link, Relay};
 pub use sandbox::{Ran, Sandbox};

@@ -58,6 +58,7 @@ mod lustre;
 mod model;
 mod occasions;
 mod operator;
+mod outages;
 mod overwriting;
 mod packaging;
 mod plugin;

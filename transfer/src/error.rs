@@ -39,12 +39,18 @@ pub enum Class {
 pub struct Error {
     class: Class,
     message: String,
+    /// The destination has lost an OST, so a new file would do.
+    is_outage: bool,
 }
 
 impl Error {
     pub(crate) fn new(class: Class, subject: impl Display, reason: impl Display) -> Self {
         // Servers have a say in the reason.
-        Self { class, message: format!("{subject}: {}", printable(reason.to_string())) }
+        Self {
+            class,
+            message: format!("{subject}: {}", printable(reason.to_string())),
+            is_outage: false,
+        }
     }
 
     pub(crate) fn reading(subject: impl Display, error: &io::Error) -> Self {
@@ -59,7 +65,8 @@ impl Error {
 
     pub(crate) fn writing(path: &Path, error: &io::Error) -> Self {
         let subject = format!("cannot write {}", printable(path));
-        Self::new(Class::Destination, subject, without_number(error))
+        let is_outage = error.kind() == ErrorKind::HostUnreachable;
+        Self { is_outage, ..Self::new(Class::Destination, subject, without_number(error)) }
     }
 
     pub(crate) fn changed(subject: impl Display) -> Self {
@@ -81,6 +88,7 @@ impl Error {
         errors.into_iter().reduce(|first, next| Self {
             class: if first.class == Class::Missing { next.class } else { first.class },
             message: format!("{first}; {next}"),
+            is_outage: false,
         })
     }
 
@@ -91,6 +99,10 @@ impl Error {
     /// Tells what kind of failure it is.
     pub fn class(&self) -> Class {
         self.class
+    }
+
+    pub(crate) fn is_outage(&self) -> bool {
+        self.is_outage
     }
 
     pub(crate) fn is_temporary(&self) -> bool {

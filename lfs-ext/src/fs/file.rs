@@ -1,16 +1,18 @@
 //! Opens files in folders where others may have put anything.
 
-use std::fs::{File, FileTimes};
-use std::io::{self, ErrorKind, Read};
+use std::fs::{self, File, FileTimes, OpenOptions};
+use std::io::{self, ErrorKind, Read, Write};
 use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use restage_base::{ByteRange, IgnoreError};
+use restage_base::{ByteRange, IgnoreError, Size};
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
 
-use super::lustre::guard::{Guard, outage};
+use super::lustre::create::{Shape, Striping, create};
+use super::lustre::guard::{Guard, STAT_AGE, outage};
+use super::lustre::mount::Mount;
 use crate::{FileKind, FileStat, Mtime};
 
 /// Opens a regular file for reading. Anything else is refused, as is a file on a lost OST, and
@@ -54,11 +56,68 @@ pub(crate) fn open_any(path: &Path, flags: OFlags) -> io::Result<(File, FileStat
 
 /// Gives the content of a small file, opened as by [`open_regular`].
 pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    read_at_most(path, u64::MAX)
+}
+
+/// Does as [`read_file`] does, but refuses a file of more than `limit` bytes.
+pub fn read_at_most(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let (file, status) = open_regular(path)?;
+    if status.size > limit {
+        return Err(too_large(status.size, limit));
+    }
     let mut bytes = Vec::new();
     bytes.try_reserve_exact(status.size as usize)?;
     file.take(status.size).read_to_end(&mut bytes)?;
     Ok(bytes)
+}
+
+pub(crate) fn too_large(size: u64, limit: u64) -> io::Error {
+    let reason = format!("it has {}, and the limit is {}", Size(size), Size(limit));
+    io::Error::new(ErrorKind::FileTooLarge, reason)
+}
+
+/// Creates a file that must not exist yet, with no stripe on a lost OST. `size` is the most that will
+/// be written.
+pub fn create_file(path: &Path, mode: u32, size: u64) -> io::Result<File> {
+    create(path, mode, Shape::default(), size)
+}
+
+/// Does as `std::fs::write` does. During an outage a file that is there is replaced, as it may have a
+/// stripe on the lost OST, or get one.
+pub fn write_file(path: &Path, content: &[u8]) -> io::Result<()> {
+    let size = content.len() as u64;
+    let mut file = match FileStat::of_target(path) {
+        Ok(status) if status.kind == FileKind::File && is_in_outage(path, &status) => {
+            let path = real_path(path)?;
+            fs::remove_file(&path)?;
+            create_file(&path, status.mode | 0o600, size)?
+        }
+        Ok(_) => OpenOptions::new().write(true).truncate(true).open(path)?,
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+        Err(_) => match fs::read_link(path) {
+            Ok(target) => return write_file(&path.with_file_name("").join(target), content),
+            Err(_) => create_file(path, 0o666, size)?,
+        },
+    };
+    file.write_all(content)?;
+    check_close(&file)
+}
+
+fn is_in_outage(path: &Path, status: &FileStat) -> bool {
+    let lost = || Some(Mount::of(path).ok()??.probe(STAT_AGE).ok()?.lost);
+    status.is_damaged || lost().is_some_and(|lost| !lost.is_empty())
+}
+
+/// Opens a log to which several processes may append. One that has lost an OST is begun anew.
+pub fn open_to_append(path: &Path) -> io::Result<File> {
+    if FileStat::of(path).is_ok_and(|status| status.is_damaged) {
+        fs::remove_file(path)?;
+    }
+    // Appending to a progressive layout fails, and appending to several stripes is slow.
+    match create(path, 0o666, Shape::Asked(Striping { count: Some(1), size: None }), u64::MAX) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+        _ => OpenOptions::new().append(true).open(path),
+    }
 }
 
 /// Reads a file in `/proc` or `/sys`, where sizes mean nothing.
@@ -109,29 +168,6 @@ pub fn check_close(file: &File) -> io::Result<()> {
 pub fn commit(file: &File) -> io::Result<()> {
     file.sync_all()?;
     check_close(file)
-}
-
-/// Whether a process is known to have `file` open for writing. Only this host's are seen.
-pub fn has_writer(file: &File) -> bool {
-    use nix::libc::{EAGAIN, F_RDLCK, F_SETLEASE, F_UNLCK, SIGURG, c_int, fcntl};
-    const F_SETSIG: c_int = 10;
-    // NFS and SMB refuse a lease for reasons of their own.
-    const REFUSING: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
-    if rustix::fs::fstatfs(file).is_ok_and(|system| REFUSING.contains(&(system.f_type as u32))) {
-        return false;
-    }
-    // SAFETY: these commands take a number and touch no memory, and `file` stays open.
-    #[allow(unsafe_code)]
-    let control = |command, value: c_int| unsafe { fcntl(file.as_raw_fd(), command, value) };
-    // A writer that came during the lease would end this process with SIGIO. SIGURG is ignored.
-    if control(F_SETSIG, SIGURG) != 0 {
-        return false;
-    }
-    // The kernel grants a read lease only on a file that has no writer.
-    let is_refused = control(F_SETLEASE, F_RDLCK) != 0
-        && io::Error::last_os_error().raw_os_error() == Some(EAGAIN);
-    control(F_SETLEASE, F_UNLCK);
-    is_refused
 }
 
 /// `path` without links, as far as it exists. The rest is appended as it is written.

@@ -6,13 +6,13 @@
 //! next writer goes on behind them.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Seek, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use super::file::{check_close, open_regular};
+use super::file::{check_close, open_regular, too_large};
 use super::stored::{self, Format};
 
 #[derive(Serialize, Deserialize)]
@@ -22,25 +22,71 @@ impl Format for Header {
     const VERSION: u32 = 1;
 }
 
+/// No item is longer. It is many times a path with all its mirrors.
+const LONGEST_LINE: u64 = 16 << 20;
+
 /// Reads the list's items in order. A list that was never begun is empty.
 pub fn read<T: DeserializeOwned>(path: PathBuf) -> io::Result<impl Iterator<Item = io::Result<T>>> {
-    let mut lines = match open_regular(&path) {
+    Ok(read_from(path, 0)?.map(|item| item.map(|(_, item)| item)))
+}
+
+/// Reads the items that start at the byte `start` or later, and gives each with its own start.
+pub fn read_from<T: DeserializeOwned>(
+    path: PathBuf,
+    start: u64,
+) -> io::Result<impl Iterator<Item = io::Result<(u64, T)>>> {
+    let lines = match Lines::open(&path, start) {
         Err(error) if error.kind() == ErrorKind::NotFound => None,
-        Err(error) => return Err(stored::with_path(&path, error)),
-        Ok((file, _)) => Some(BufReader::new(file).split(b'\n')),
+        lines => Some(lines.map_err(|error| stored::with_path(&path, error))?),
     };
-    if let Some(header) = lines.as_mut().and_then(Iterator::next) {
-        let check = |header: Vec<u8>| match parse::<IgnoredAny>(&header)? {
-            Some(_) => stored::decode::<Header>(written(&header)).map(drop),
-            None => Ok(()),
-        };
-        header.and_then(check).map_err(|error| stored::with_path(&path, error))?;
-    }
     Ok(lines.into_iter().flatten().filter_map(move |line| {
-        line.and_then(|line| parse(&line))
+        line.and_then(|(start, line)| Ok(parse(&line)?.map(|item| (start, item))))
             .map_err(|error| stored::with_path(&path, error))
             .transpose()
     }))
+}
+
+struct Lines {
+    reader: BufReader<File>,
+    position: u64,
+}
+
+impl Lines {
+    fn open(path: &Path, start: u64) -> io::Result<Self> {
+        let mut lines = Self { reader: BufReader::new(open_regular(path)?.0), position: 0 };
+        if let Some((_, header)) = lines.next().transpose()?
+            && parse::<IgnoredAny>(&header)?.is_some()
+        {
+            stored::decode::<Header>(written(&header))?;
+        }
+        if start > lines.position {
+            // The list may have been written anew, so that `start` is in the middle of a line.
+            lines.position = lines.reader.seek(SeekFrom::Start(start - 1))?;
+            lines.position += lines.reader.skip_until(b'\n')? as u64;
+        }
+        Ok(lines)
+    }
+
+    fn read(&mut self) -> io::Result<Option<(u64, Vec<u8>)>> {
+        let (start, mut line) = (self.position, Vec::new());
+        self.position +=
+            self.reader.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)? as u64;
+        if line.pop_if(|byte| *byte == b'\n').is_none() && line.len() as u64 == LONGEST_LINE {
+            self.position += self.reader.skip_until(b'\n')? as u64;
+            if !line.contains(&0) {
+                return Err(too_large(self.position - start, LONGEST_LINE));
+            }
+        }
+        Ok((self.position > start).then_some((start, line)))
+    }
+}
+
+impl Iterator for Lines {
+    type Item = io::Result<(u64, Vec<u8>)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.read().transpose()
+    }
 }
 
 /// Gives `None` for a line that is unfinished.
@@ -104,6 +150,25 @@ impl<W: Write> Writer<W> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fs::file::write_file;
+
+    #[test]
+    fn a_list_is_read_from_any_byte_and_an_endless_line_is_refused() {
+        let (folder, mut whole) = (tempfile::tempdir().unwrap(), Vec::new());
+        let (path, mut list) = (folder.path().join("list"), Writer::begin(&mut whole).unwrap());
+        ["a", "b", "c"].iter().for_each(|item| list.add(item).unwrap());
+        write_file(&path, &whole).unwrap();
+        let from = |start| {
+            read_from::<String>(path.clone(), start).unwrap().collect::<io::Result<Vec<_>>>()
+        };
+        let all = from(0).unwrap();
+        for start in 0..whole.len() as u64 + 2 {
+            let rest: Vec<_> = all.iter().filter(|(own, _)| *own >= start).cloned().collect();
+            assert_eq!(from(start).unwrap(), rest);
+        }
+        write_file(&path, &[whole, vec![b' '; LONGEST_LINE as usize]].concat()).unwrap();
+        assert_eq!(from(0).unwrap_err().kind(), ErrorKind::FileTooLarge);
+    }
 
     #[test]
     fn a_list_that_is_cut_anywhere_and_filled_with_zeros_keeps_its_whole_items_and_goes_on() {
@@ -112,7 +177,7 @@ mod tests {
         ["a", "b"].iter().for_each(|item| list.add(item).unwrap());
         for (cut, zeros) in (0..=whole.len()).flat_map(|cut| [(cut, 0), (cut, 64)]) {
             let path = folder.path().join("list");
-            std::fs::write(&path, [&whole[..cut], &vec![0; zeros]].concat()).unwrap();
+            write_file(&path, &[&whole[..cut], &vec![0; zeros]].concat()).unwrap();
             let mut list = Writer::extend(&path).unwrap();
             list.add(&"c").and_then(|()| list.flush()).unwrap();
             let items: io::Result<String> = read::<String>(path).unwrap().collect();

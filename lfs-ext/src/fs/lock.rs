@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, Once};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use restage_base::IgnoreError;
 use rustix::io::Errno;
@@ -240,8 +240,7 @@ fn is_abandoned(link: &Path, longest_silence: Option<Duration>) -> io::Result<bo
         Some(true) if longest_silence.is_none() => return Ok(false),
         _ => {}
     }
-    let silence = SystemTime::from(FileStat::of(link)?.mtime).elapsed();
-    Ok(silence.is_ok_and(|silence| silence > longest_silence.unwrap_or(ABANDONED_AFTER)))
+    Ok(FileStat::of(link)?.mtime.silence() > longest_silence.unwrap_or(ABANDONED_AFTER))
 }
 
 #[cfg(test)]
@@ -296,22 +295,25 @@ mod tests {
     }
 
     #[test]
-    fn another_hosts_claim_holds_until_its_heartbeat_stops() {
+    fn another_hosts_claim_holds_until_its_heartbeat_stops_even_if_that_is_dated_in_the_future() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("data");
         let link = temp_sibling(&file, "lock");
-        create(&link, &ProcessId::elsewhere()).unwrap();
-        assert!(LockFile::try_take(&file).unwrap().is_none());
-        let epoch = rustix::fs::Timespec::default();
-        let times = rustix::fs::Timestamps { last_access: epoch, last_modification: epoch };
-        rustix::fs::utimensat(
-            rustix::fs::CWD,
-            &link,
-            &times,
-            rustix::fs::AtFlags::SYMLINK_NOFOLLOW,
-        )
-        .unwrap();
-        assert!(LockFile::try_take(&file).unwrap().is_some());
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+        for (seconds, is_free) in [(0, false), (60, false), (-200, true), (86_400, true)] {
+            fs::remove_file(&link).ignore_error();
+            create(&link, &ProcessId::elsewhere()).unwrap();
+            let time = rustix::fs::Timespec { tv_sec: now + seconds, tv_nsec: 0 };
+            let times = rustix::fs::Timestamps { last_access: time, last_modification: time };
+            rustix::fs::utimensat(
+                rustix::fs::CWD,
+                &link,
+                &times,
+                rustix::fs::AtFlags::SYMLINK_NOFOLLOW,
+            )
+            .unwrap();
+            assert_eq!(LockFile::try_take(&file).unwrap().is_some(), is_free, "{seconds}");
+        }
     }
 
     #[test]

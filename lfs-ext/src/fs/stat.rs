@@ -46,6 +46,16 @@ impl Mtime {
         SystemTime::from(self).elapsed().unwrap_or_default()
     }
 
+    /// Tells how long a sign of life with this time has been the last. No host's clock is as far ahead
+    /// as ten minutes, so a later time is no sign of life, and must not count for ever.
+    #[doc(hidden)]
+    pub fn silence(self) -> Duration {
+        match SystemTime::from(self).elapsed() {
+            Err(ahead) if ahead.duration() > Duration::from_secs(600) => Duration::MAX,
+            elapsed => elapsed.unwrap_or_default(),
+        }
+    }
+
     /// Whether a file that shows this time can be the one recorded at `recorded`. File systems and
     /// archivers round times to seconds or microseconds, and that is no edit.
     pub fn matches(self, recorded: Self) -> bool {

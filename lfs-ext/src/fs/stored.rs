@@ -16,6 +16,9 @@ pub use self::with_path as at;
 pub trait Format: Serialize + DeserializeOwned {
     /// This version is written, and a higher one is refused.
     const VERSION: u32;
+    /// A larger file is neither read nor written, so that no record can exhaust the memory.
+    #[doc(hidden)]
+    const LARGEST: u64 = 32 << 20;
 }
 
 /// Whether a write must survive a crash of the host.
@@ -35,7 +38,11 @@ pub fn encode<T: Format>(value: &T) -> io::Result<Vec<u8>> {
         #[serde(flatten)]
         value: &'a T,
     }
-    Ok(serde_json::to_vec(&Versioned { version: T::VERSION, value })?)
+    let bytes = serde_json::to_vec(&Versioned { version: T::VERSION, value })?;
+    match bytes.len() as u64 + 1 {
+        size if size > T::LARGEST => Err(super::file::too_large(size, T::LARGEST)),
+        _ => Ok(bytes),
+    }
 }
 
 /// Reads what [`encode`] has made, and refuses a newer version by name.
@@ -54,7 +61,7 @@ pub fn decode<T: Format>(bytes: &[u8]) -> io::Result<T> {
 
 /// Reads a versioned file, or gives `None` if there is no such file.
 pub fn read<T: Format>(path: &Path) -> io::Result<Option<T>> {
-    match crate::read_file(path) {
+    match super::file::read_at_most(path, T::LARGEST) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         bytes => bytes.and_then(|bytes| decode(&bytes)).map(Some).map_err(|e| with_path(path, e)),
     }
@@ -89,7 +96,7 @@ fn replace_as(
 ) -> io::Result<()> {
     let temp = super::lock::unique_sibling(path);
     let written = (|| {
-        let file = super::lustre::create::create(&temp, 0o600, Default::default(), u64::MAX)?;
+        let file = super::file::create_file(&temp, 0o600, u64::MAX)?;
         mode.iter().try_for_each(|mode| file.set_permissions(Permissions::from_mode(*mode)))?;
         let mut out = BufWriter::new(&file);
         fill(&mut out)?;
@@ -108,7 +115,7 @@ fn replace_as(
 
 /// Opens a log at its end. One that has lost an OST is begun anew.
 pub fn open_to_extend(path: &Path) -> io::Result<File> {
-    let create = || super::lustre::create::create(path, 0o600, Default::default(), u64::MAX);
+    let create = || super::file::create_file(path, 0o600, u64::MAX);
     let opened = match crate::open_own(path) {
         Ok((mut file, status)) => file.seek(SeekFrom::Start(status.size)).map(|_| file),
         Err(error) if error.kind() == ErrorKind::NotFound => create(),

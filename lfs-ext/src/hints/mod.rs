@@ -12,11 +12,14 @@ use restage_base::{IgnoreError, holds_secret, os_text};
 use serde::{Deserialize, Serialize};
 use xattr::FileExt;
 
+use crate::fs::file::read_at_most;
 use crate::fs::stored::{self, Durability, Format};
 use crate::{Blocks, Digest, FileStat, Mtime, open_regular};
 
 const SOURCES: &str = "user.recov";
 const META: &str = "user.recov.meta";
+/// This is twice the size of the largest block table.
+const LARGEST_TABLE: u64 = 1 << 20;
 
 /// Where a staged file came from, and what it was like when it arrived.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -239,7 +242,8 @@ impl HintStore {
 
     /// Gives the file's block table or, if that is lost, the whole file as one block.
     pub fn read_blocks(&self, arrival: &StagedMetadata) -> Blocks {
-        let table = crate::read_file(&self.table_path(arrival.digest)).unwrap_or_default();
+        let table =
+            read_at_most(&self.table_path(arrival.digest), LARGEST_TABLE).unwrap_or_default();
         Blocks::decode(&table, arrival.size, arrival.digest)
             .unwrap_or_else(|| Blocks::undivided(arrival.size, arrival.digest))
     }
@@ -312,6 +316,7 @@ fn while_writable(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fs::file::write_file;
 
     #[test]
     fn a_record_of_version_1_opens() {
@@ -329,11 +334,11 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (store, path) =
             (HintStore::new(folder.path()).without_attributes(), folder.path().join("f"));
-        fs::write(&path, "x").unwrap();
+        write_file(&path, b"x").unwrap();
         let hints = store.protect(&path, vec!["file:///x".into()]).unwrap();
         assert_eq!(store.read(&path).unwrap(), Some(hints));
         fs::rename(&path, folder.path().join("old")).unwrap();
-        fs::write(&path, "x").unwrap();
+        write_file(&path, b"x").unwrap();
         assert_eq!(store.read(&path).unwrap(), None);
     }
 }

@@ -19,7 +19,9 @@ const RELEASED: u32 = 0x8000_0000;
 const IS_STALE: u32 = 0x1;
 const IS_WRITTEN: u32 = 0x10;
 pub(crate) const IS_EXTENSION: u32 = 0x40;
-const IS_PARITY: u32 = 0x80;
+pub(crate) const IS_PARITY: u32 = 0x80;
+const IS_PREFERRED: u32 = 0x6;
+pub(crate) const IS_NEVER_SYNCED: u32 = 0x20;
 
 pub(crate) const HEADER: usize = 32;
 pub(crate) const POOL_NAME: usize = 16;
@@ -60,8 +62,16 @@ impl Layout {
                 ..component(blob, flags)?
             })
         };
-        let components: Vec<_> =
+        let mut components: Vec<_> =
             (0..u16::from_le_bytes(field(bytes, 14)?).into()).map(entry).collect::<Decoded<_>>()?;
+        // A folder's default has no ids. Each of its mirrors starts again at 0.
+        if u16::from_le_bytes(field(bytes, 16)?) > 0 && components.iter().all(|c| c.mirror == 0) {
+            let (mut mirror, mut reach) = (1u16, 0);
+            for component in &mut components {
+                mirror = mirror.saturating_add((component.start == 0 && reach > 0).into());
+                (component.mirror, reach) = (mirror, component.end);
+            }
+        }
         let overlap =
             |pair: &[Component]| pair[0].mirror == pair[1].mirror && pair[1].start < pair[0].end;
         if components.iter().all(|component| component.is_stale)
@@ -108,7 +118,8 @@ fn component(blob: &[u8], flags: u32) -> Decoded<Component> {
     // An extension's size is stored in KiB.
     let stripe_size = if store == Store::Extension { stripe_size << 10 } else { stripe_size };
     let is_stale = flags & (IS_STALE | IS_PARITY) != 0;
-    Ok(Component { mirror: 0, is_stale, start: 0, end: u64::MAX, stripe_size, pool, store })
+    let flags = flags & (IS_PREFERRED | IS_NEVER_SYNCED | IS_PARITY);
+    Ok(Component { mirror: 0, is_stale, start: 0, end: u64::MAX, stripe_size, pool, store, flags })
 }
 
 fn field<const N: usize>(bytes: &[u8], at: usize) -> Decoded<[u8; N]> {
@@ -196,6 +207,14 @@ pub(crate) mod tests {
             let lost = layout.components[0].osts().iter().copied().collect();
             assert_eq!(layout.lost_ranges(&lost, 5).len(), usize::from(is_lost), "{name}");
         }
+    }
+
+    #[test]
+    fn a_folders_default_may_have_mirrors() {
+        let default = include_str!("../../../tests/recorded/lustre-mirrored-default.hex");
+        let layout = Layout::decode(&hex::decode(default.trim()).unwrap()).unwrap();
+        assert_eq!(layout.mirror_count(), 2);
+        assert_eq!(Layout::decode(&layout.encode()), Ok(layout));
     }
 
     #[test]

@@ -18,7 +18,7 @@ impl Layout {
             let (entry, offset, blob) =
                 (HEADER + index * ENTRY, bytes.len() as u32, component.encode());
             let flags = if component.store == Store::Extension { IS_EXTENSION } else { 0 };
-            put(&mut bytes, entry + 4, flags.to_le_bytes());
+            put(&mut bytes, entry + 4, (flags | component.flags).to_le_bytes());
             put(&mut bytes, entry + 8, component.start.to_le_bytes());
             put(&mut bytes, entry + 16, component.end.to_le_bytes());
             put(&mut bytes, entry + 24, offset.to_le_bytes());
@@ -29,6 +29,7 @@ impl Layout {
         put(&mut bytes, 0, COMPOSITE.to_le_bytes());
         put(&mut bytes, 4, size.to_le_bytes());
         put(&mut bytes, 14, (self.components.len() as u16).to_le_bytes());
+        put(&mut bytes, 16, (self.mirror_count().saturating_sub(1) as u16).to_le_bytes());
         bytes
     }
 }

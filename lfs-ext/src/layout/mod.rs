@@ -59,6 +59,8 @@ pub struct Component {
     pub pool: Option<String>,
     /// Its bytes are kept here.
     pub store: Store,
+    /// These are Lustre's flags for a mirror: preferred, left out of a resync, or parity.
+    pub(crate) flags: u32,
 }
 
 /// Where a component's bytes are kept.
@@ -132,6 +134,20 @@ impl Layout {
         self.components.iter().flat_map(Component::osts).copied().collect()
     }
 
+    /// Whether a write to `range` would have the MDS choose further OSTs.
+    pub(crate) fn grows_in(&self, range: ByteRange) -> bool {
+        self.components.iter().any(|component| {
+            !matches!(component.store, Store::Osts(_) | Store::Mdt)
+                && component.start < range.end()
+                && component.end > range.offset
+        })
+    }
+
+    /// Gives the number of its mirrors, stale ones included.
+    pub(crate) fn mirror_count(&self) -> usize {
+        self.components.chunk_by(|a, b| a.mirror == b.mirror).count()
+    }
+
     /// Gives the bytes of a file of `size` that no current mirror has any more.
     pub fn lost_ranges(&self, lost: &Osts, size: u64) -> Vec<ByteRange> {
         let kept = self.mirrors().flat_map(|mirror| {
@@ -202,6 +218,7 @@ pub(crate) mod tests {
                             stripe_size: stripe_size * unit,
                             pool: None,
                             store,
+                            flags: 0,
                         });
                         start = end;
                     }

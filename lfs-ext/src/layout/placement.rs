@@ -1,12 +1,14 @@
 //! Chooses OSTs for a new file that is to have the shape of a given layout.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 
+use super::decode::IS_PARITY;
 use super::{Component, Layout, OstIndex, Osts, Store};
 
 const DEFAULT_STRIPE_SIZE: u64 = 1 << 20;
 /// Lustre's limit.
-const MOST_STRIPES: usize = 2000;
+pub(crate) const MOST_STRIPES: usize = 2000;
 
 impl Layout {
     pub(crate) fn plain(stripe_count: u16, stripe_size: u64, pool: Option<String>) -> Self {
@@ -20,6 +22,7 @@ impl Layout {
                 stripe_size,
                 pool,
                 store,
+                flags: 0,
             }],
         }
     }
@@ -31,15 +34,31 @@ impl Layout {
         layout
     }
 
-    /// Gives the first mirror's shape, with every component that a file of `size` reaches on
-    /// `healthy` OSTs, of which there must be one. OSTs that the file does not use yet come first,
-    /// starting at `turn` so that many files spread out. With too few, a component gets narrower.
+    /// Gives the same shape, with every component that a file of `size` reaches on `healthy` OSTs, of
+    /// which there must be one. OSTs that the file does not use yet come first, starting at `turn` so
+    /// that many files spread out. With too few, a component gets narrower.
     pub fn placed_on(&self, healthy: &Osts, size: u64, turn: usize) -> Self {
-        let mut order: Vec<_> = healthy.iter().copied().collect();
-        order.rotate_left(turn % healthy.len());
+        let Ok(placed) = self.placed_by(|_| Ok::<_, Infallible>(healthy.clone()), size, turn);
+        placed
+    }
+
+    /// Does as [`placed_on`](Self::placed_on) does, on the OSTs that `usable` gives for each pool.
+    pub(crate) fn placed_by<E>(
+        &self,
+        mut usable: impl FnMut(Option<&str>) -> Result<Osts, E>,
+        size: u64,
+        turn: usize,
+    ) -> Result<Self, E> {
         let mut components = self.without_extensions_below(size);
         let mut used: Osts = components.iter().flat_map(Component::osts).copied().collect();
-        for component in components.iter_mut().filter(|component| component.start < size.max(1)) {
+        let needs_osts = |component: &&mut Component| {
+            component.start < size.max(1)
+                && !matches!(component.store, Store::Mdt | Store::Extension)
+        };
+        for component in components.iter_mut().filter(needs_osts) {
+            let healthy = usable(component.pool.as_deref())?;
+            let mut order: Vec<_> = healthy.iter().copied().collect();
+            order.rotate_left(turn % healthy.len());
             let mut taken: Osts = component.osts().iter().copied().collect();
             let mut pick = || {
                 let mut free = order.iter().copied().filter(|ost| !taken.contains(ost));
@@ -71,18 +90,20 @@ impl Layout {
                 component.store = Store::Unwritten { stripe_count: osts.len() as u16 };
             }
         }
-        Self { components }
+        Ok(Self { components })
     }
 
     /// Where a component grows, the MDS chooses the OSTs. So one that must grow gets its room now.
     fn without_extensions_below(&self, size: u64) -> Vec<Component> {
         let mut components: Vec<Component> = Vec::new();
-        for component in self.mirrors().next().unwrap_or_default() {
+        // Nothing here could compute a parity mirror.
+        for component in self.components.iter().filter(|component| component.flags & IS_PARITY == 0)
+        {
             match components.last_mut() {
                 Some(last) if component.store == Store::Extension && component.start < size => {
                     last.end = component.end
                 }
-                _ => components.push(Component { mirror: 0, ..component.clone() }),
+                _ => components.push(Component { is_stale: false, ..component.clone() }),
             }
         }
         components
@@ -116,6 +137,15 @@ mod tests {
             placed("pfl", &[0, 1, 3, 4, 5, 6, 7], 30 << 20),
             [vec![0], vec![1, 7, 3], vec![4, 5, 0, 6]]
         );
+    }
+
+    #[test]
+    fn each_mirror_is_kept_on_osts_of_its_own() {
+        for name in ["mirror-fresh", "mirror-stale"] {
+            let mirrors = placed(name, &[0, 1, 3, 4, 5, 6, 7], 9);
+            let [first, second] = &mirrors[..] else { panic!("{mirrors:?}") };
+            assert!(!second.is_empty() && first.iter().all(|ost| !second.contains(ost)), "{name}");
+        }
     }
 
     #[test]

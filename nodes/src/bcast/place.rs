@@ -1,9 +1,10 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
+use restage_lfs_ext::internal::create_file;
 use restage_lfs_ext::temp_sibling;
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, symlink};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::IgnoreError;
@@ -113,8 +114,7 @@ impl Destination {
             {
                 return Ok(());
             }
-            let mut copy =
-                OpenOptions::new().write(true).create_new(true).mode(0o600).open(temp)?;
+            let mut copy = create_file(temp, 0o600, file.size)?;
             if io::copy(&mut File::open(replica)?.take(file.size), &mut copy)? < file.size {
                 return Err(ErrorKind::UnexpectedEof.into());
             }

@@ -14,7 +14,7 @@ pub(crate) mod capacity;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, File, OpenOptions, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
@@ -24,6 +24,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use restage_base::{IgnoreError, printable};
 use restage_lfs_ext::internal::is_private_folder;
+use restage_lfs_ext::internal::{create_file, open_to_append};
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{Blocks, Digest, FileKind, FileStat, open_regular, user_name};
 use serde::{Deserialize, Serialize};
@@ -72,7 +73,7 @@ impl Cache {
         }
         capacity::reserved_by_the_living(&folder);
         let lease = tempfile::Builder::new().prefix("").tempdir_in(folder.join("leases"))?.keep();
-        let reserved = File::create(lease.join("reserved"))?;
+        let reserved = create_file(&lease.join("reserved"), 0o666, u64::MAX)?;
         reserved.lock()?;
         let (limit, eviction) = (settings.cache_size.0, settings.eviction);
         Ok(Self { folder, limit, eviction, lease, reserved, spare: 0.into(), temps: 0.into() })
@@ -120,12 +121,7 @@ impl Cache {
             return None;
         }
         let uses = self.folder.join("uses").join(digest.to_hex());
-        OpenOptions::new()
-            .create(true)
-            .append(true)
-            .open(uses)
-            .map(|mut f| f.write(b"."))
-            .ignore_error();
+        open_to_append(&uses).map(|mut f| f.write(b".")).ignore_error();
         Some(pin)
     }
 

@@ -1,16 +1,16 @@
 //! Brings replicas from a peer into temporary files, which are served to others as they grow.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
 use restage_base::{IgnoreError, blocking};
-use restage_lfs_ext::internal::check_close;
+use restage_lfs_ext::internal::{check_close, create_file};
 use restage_lfs_ext::{Digest, stored};
 use restage_transfer::Peers;
 
@@ -43,8 +43,7 @@ impl TempFile {
         let mut open = match self.open.take() {
             Some(open) => open,
             None => {
-                let mut options = OpenOptions::new();
-                let file = options.write(true).create_new(true).mode(0o600).open(&self.path)?;
+                let file = create_file(&self.path, 0o600, self.size)?;
                 Box::new((file, blake3::Hasher::new()))
             }
         };

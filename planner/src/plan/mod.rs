@@ -74,6 +74,7 @@ pub struct Plan {
 
 impl Format for Plan {
     const VERSION: u32 = 2;
+    const LARGEST: u64 = 256 << 20;
 }
 
 impl Plan {

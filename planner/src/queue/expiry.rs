@@ -21,7 +21,8 @@ impl QueueView<'_> {
     pub async fn expire(&self) -> Result<()> {
         let (kept, stamp) = (self.settings.keep_runs, self.state.join("expired"));
         if age(&self.state.join("runs")).is_none()
-            || age(&stamp).is_some_and(|age| age < LOOK_EVERY.min(kept / 10))
+            || FileStat::of(&stamp)
+                .is_ok_and(|stamp| stamp.mtime.silence() < LOOK_EVERY.min(kept / 10))
         {
             return Ok(());
         }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use restage_base::IgnoreError;
+use restage_lfs_ext::internal::{NOBODY, unique_sibling};
 use restage_lfs_ext::stored::{self, Format};
-use restage_lfs_ext::{FileStat, ProcessId};
+use restage_lfs_ext::{FileKind, FileStat, ProcessId};
 use restage_scheduler::Backend;
 use serde::{Deserialize, Serialize};
 
@@ -18,8 +19,6 @@ const LONGEST_PASS: TimeDelta = TimeDelta::minutes(3);
 /// Two checks this far apart are taken for cron's.
 const CRON_GAPS: std::ops::RangeInclusive<TimeDelta> =
     TimeDelta::seconds(30)..=TimeDelta::minutes(31);
-/// What root becomes on an NFS server that squashes it.
-const NOBODY: u32 = 65_534;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Beat {
@@ -82,6 +81,10 @@ impl QueueView<'_> {
         };
         if !is_site {
             stored::create_private_folder(&self.state)?;
+        }
+        // A rename replaces whatever a user has put there, except for a folder.
+        if is_site && FileStat::of(&path).is_ok_and(|status| status.kind == FileKind::Folder) {
+            std::fs::rename(&path, unique_sibling(&path))?;
         }
         stored::publish(&path, 0o644, &beat)
     }

@@ -42,6 +42,10 @@ pub struct Event {
     pub bytes_fetched: u64,
     /// It spared fetching this many.
     pub bytes_saved: u64,
+    /// A repair has put a new file in the place of one that the running job may have had open.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_under_job: bool,
 }
 
 impl Format for Event {
@@ -51,7 +55,14 @@ impl Format for Event {
 impl Event {
     /// Makes an event of the present time.
     pub fn new(kind: EventKind, text: impl Into<String>) -> Self {
-        Self { time: Utc::now(), kind, text: text.into(), bytes_fetched: 0, bytes_saved: 0 }
+        Self {
+            time: Utc::now(),
+            kind,
+            text: text.into(),
+            bytes_fetched: 0,
+            bytes_saved: 0,
+            is_under_job: false,
+        }
     }
 }
 

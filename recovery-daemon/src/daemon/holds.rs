@@ -94,7 +94,7 @@ impl HoldStore {
                     .is_some_and(|entry| entry.job.id().matches(job) && is_here(&entry.job))
         };
         let mtime = FileStat::of(&self.files().find(is_it)?).ok()?.mtime;
-        Some(mtime.age())
+        Some(mtime.silence())
     }
 
     /// Locks the job, or gives `None` while another pass acts on it.

@@ -201,7 +201,7 @@ impl Daemon {
             }
             _ => true,
         };
-        let Options { verify, force, dry_run } = options;
+        let Options { verify, force, dry_run, .. } = options;
         let task = Task::Observe {
             is_for_site: uid.is_some(),
             listing,

@@ -131,9 +131,13 @@ pub(super) async fn perform(
             }
             reply.is_partial = !errors.is_empty();
             targets.errors.extend(errors);
-            reply.report = Checker::new(user_runs, engine, Options { verify, force, dry_run })
-                .check_files(targets, false)
-                .await;
+            reply.report = Checker::new(
+                user_runs,
+                engine,
+                Options { verify, force, dry_run, ..Options::default() },
+            )
+            .check_files(targets, false)
+            .await;
             let mut by_job: HashMap<&str, Vec<&Finding>> = HashMap::new();
             for finding in &reply.report.findings {
                 finding.jobs.iter().for_each(|job| by_job.entry(job).or_default().push(finding));
@@ -236,6 +240,7 @@ pub(super) fn condition(finding: &Finding) -> Condition {
     match finding.problem {
         Problem::Lost => Condition::Outage,
         Problem::Missing | Problem::Damaged | Problem::Replaced => Condition::Damaged,
+        Problem::Unreadable if finding.is_lasting => Condition::Damaged,
         Problem::Unreadable => Condition::Unknown,
         Problem::Changed | Problem::Unprotected => Condition::Whole,
     }

@@ -10,14 +10,16 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use restage_base::{Error, IgnoreError, Size, blocking, printable};
+use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{FileStat, LockFile};
 use restage_planner::{Event, EventKind, InputKind, Run, UserRuns};
 use restage_transfer::{Engine, Operand, Purpose, Transfer};
+use serde::{Deserialize, Serialize};
 
 use super::finding::{Finding, Outcome, Problem, Report};
 use super::inspect::{Damage, Inspection, Verdict};
 use super::links;
-use super::repair::{Failure, Repair};
+use super::repair::{Failure, Repair, Swaps};
 use super::replacement::temp_name_for;
 use super::targets::{Target, Targets};
 
@@ -31,7 +33,7 @@ const MOST_STARTS: usize = 8;
 type Inode = (u64, u64);
 
 /// How thorough a check is, and what it may change.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Options {
     /// Read the content too.
@@ -40,6 +42,10 @@ pub struct Options {
     pub dry_run: bool,
     /// Overwrite the owner's changes.
     pub force: bool,
+    /// Swap layouts instead of renaming, so that a file that has lost an OST stays the same file. That
+    /// blocks, and cannot be interrupted, unless the MDS has deactivated the OST.
+    #[doc(hidden)]
+    pub in_place: bool,
 }
 
 /// Checks and repairs files, with their owner's ids.
@@ -47,12 +53,13 @@ pub struct Checker<'a> {
     user_runs: &'a UserRuns,
     engine: &'a Engine,
     options: Options,
+    swaps: Swaps,
 }
 
 impl<'a> Checker<'a> {
     /// Makes a checker that fetches with `engine`.
     pub fn new(user_runs: &'a UserRuns, engine: &'a Engine, options: Options) -> Self {
-        Self { user_runs, engine, options }
+        Self { user_runs, engine, options, swaps: Swaps::default() }
     }
 
     /// Gives what lies at and below `paths`, at once and without touching any job.
@@ -68,6 +75,7 @@ impl<'a> Checker<'a> {
         for watched in &watched {
             note(
                 &watched.run,
+                watched.facts.runs,
                 report
                     .findings
                     .iter()
@@ -87,18 +95,19 @@ impl<'a> Checker<'a> {
                 (true, suspects.contains(&printable(&target.path)));
         }
         let report = self.check_files(targets, true).await;
-        note(run, report.findings.iter());
+        note(run, runs, report.findings.iter());
         report
     }
 
     fn inspection(&self) -> Inspection {
-        let Options { verify, dry_run, force } = self.options;
+        let Options { verify, dry_run, force, .. } = self.options;
         Inspection {
             store: self.engine.hints().clone(),
             state: self.user_runs.state_folder().into(),
             verify,
             force,
             may_write: !dry_run,
+            is_for_repair: false,
         }
     }
 
@@ -147,6 +156,7 @@ impl<'a> Checker<'a> {
                 mended.buffered(at_once).filter_map(std::future::ready).collect::<Vec<_>>().await,
             );
         }
+        report.is_swap_blocked = self.swaps.is_blocked();
         report
     }
 
@@ -172,8 +182,14 @@ impl<'a> Checker<'a> {
                     }
                 };
             // Again, now that nobody else is at it.
-            let (inspection, again) = (self.inspection(), target.clone());
+            let (inspection, again) =
+                (Inspection { is_for_repair: true, ..self.inspection() }, target.clone());
             let verdict = blocking(move || inspection.of(&again)).await;
+            if let Err(error) = &verdict
+                && error.kind() == io::ErrorKind::ResourceBusy
+            {
+                return Some(finding.ended(Err(error.to_string())));
+            }
             finding =
                 Finding { bytes_fetched: finding.bytes_fetched, ..Finding::of(&target, &verdict)? };
             let result = match verdict {
@@ -208,22 +224,27 @@ impl<'a> Checker<'a> {
         names: &[PathBuf],
         finding: &mut Finding,
     ) -> Result<(), Failure> {
+        let is_lost = damage.remains.as_ref().is_some_and(|old| !old.lost().is_empty());
         let mut repair = Repair {
             engine: self.engine,
             path: &target.path,
             mode: target.mode,
             damage: damage.clone(),
+            force: self.options.force,
+            swaps: (self.options.in_place && is_lost).then_some(&self.swaps),
             bytes_fetched: 0,
             source: None,
+            remark: None,
         };
         let result = repair.run(lock_file).await;
         finding.bytes_fetched += repair.bytes_fetched;
         result?;
         finding.source = repair.source;
-        finding.reason = damage
-            .remains
-            .as_ref()
-            .and_then(|old| links::move_over(&target.path, old.status(), names));
+        finding.is_in_place = repair.swaps.is_some();
+        let old = damage.remains.as_ref().filter(|_| !finding.is_in_place);
+        let left = old.and_then(|old| links::move_over(&target.path, old.status(), names));
+        finding.reason =
+            left.into_iter().chain(repair.remark).reduce(|all, more| format!("{all}; {more}"));
         Ok(())
     }
 
@@ -238,6 +259,9 @@ impl<'a> Checker<'a> {
             operand.push(text, true);
             operand
         };
+        if has_writer(path).unwrap_or(false) {
+            return Err("a program has it open for writing".into());
+        }
         let first = sources.first().ok_or("its hints name no source")?;
         let mirrors: Vec<_> =
             sources[1..].iter().map(|uri| OsString::from(format!("mirror={uri}")).into()).collect();
@@ -293,7 +317,7 @@ fn recreate(target: &Target) -> io::Result<()> {
 }
 
 /// Records one event for all that was repaired, and one for all that was not.
-fn note<'a>(run: &Run, findings: impl Iterator<Item = &'a Finding> + Clone) {
+fn note<'a>(run: &Run, runs: bool, findings: impl Iterator<Item = &'a Finding> + Clone) {
     let is_failure = |f: &&Finding| {
         f.outcome == Outcome::Failed || (f.problem == Problem::Lost && !f.is_repairable)
     };
@@ -308,6 +332,9 @@ fn note<'a>(run: &Run, findings: impl Iterator<Item = &'a Finding> + Clone) {
             Event::new(kind, Finding { jobs: Vec::new(), ..(*first).clone() }.to_string());
         event.bytes_fetched = findings.iter().map(|finding| finding.bytes_fetched).sum();
         event.bytes_saved = findings.iter().map(|finding| finding.bytes_saved).sum();
+        let is_renamed =
+            |finding: &&Finding| finding.problem == Problem::Lost && !finding.is_in_place;
+        event.is_under_job = runs && kind == EventKind::Repaired && findings.iter().any(is_renamed);
         match (findings.len() - 1, kind) {
             (0, _) => {}
             (more, EventKind::Failed) => event.text += &format!(" (and {more} more)"),

@@ -1,11 +1,13 @@
 //! What a pass found and did.
 
-use std::fmt;
+use std::{fmt, io};
 
 use restage_base::{ByteRange, Size, printable};
 use restage_lfs_ext::lustre::OstIndex;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::deactivation::Deactivation;
 use super::inspect::Verdict;
 use super::targets::Target;
 
@@ -22,7 +24,6 @@ pub enum Problem {
     Damaged,
     /// It has been written to or replaced since it arrived.
     Changed,
-
     /// It has no hints that count.
     Unprotected,
     /// It cannot be read.
@@ -75,6 +76,12 @@ pub struct Finding {
     pub bytes_saved: u64,
     /// They came from this source.
     pub source: Option<String>,
+    /// The repair has kept the inode, so a program that has the file open can go on.
+    #[serde(default, rename = "in_place", skip_serializing_if = "std::ops::Not::not")]
+    pub is_in_place: bool,
+    /// It cannot be checked, and trying again will not change that.
+    #[serde(default, rename = "lasting", skip_serializing_if = "std::ops::Not::not")]
+    pub is_lasting: bool,
 }
 
 /// What a check has found.
@@ -87,6 +94,12 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// What kept the pass from looking at something.
     pub errors: Vec<String>,
+    /// After a check in place, this tells what the operator may do next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deactivation: Option<Deactivation>,
+    /// A swap of layouts has not returned, so no further one may be tried.
+    #[serde(default, rename = "swap_blocked", skip_serializing_if = "std::ops::Not::not")]
+    pub is_swap_blocked: bool,
     /// The repair was left to a job, or never began.
     #[serde(skip)]
     pub(crate) is_delegated: bool,
@@ -94,7 +107,7 @@ pub struct Report {
 
 impl Finding {
     /// Gives `None` if there is nothing to say.
-    pub(super) fn of(target: &Target, verdict: &std::io::Result<Verdict>) -> Option<Self> {
+    pub(super) fn of(target: &Target, verdict: &io::Result<Verdict>) -> Option<Self> {
         let finding = |problem, is_repairable, reason: Option<&str>| Self {
             path: printable(&target.path),
             jobs: target.jobs.clone(),
@@ -108,6 +121,8 @@ impl Finding {
             bytes_fetched: 0,
             bytes_saved: 0,
             source: None,
+            is_in_place: false,
+            is_lasting: false,
         };
         Some(match verdict {
             Ok(Verdict::Whole) => return None,
@@ -142,7 +157,10 @@ impl Finding {
                     ..finding(problem, true, None)
                 }
             }
-            Err(error) => finding(Problem::Unreadable, false, Some(&error.to_string())),
+            Err(error) => Self {
+                is_lasting: is_lasting(error),
+                ..finding(Problem::Unreadable, false, Some(&explain(error)))
+            },
         })
     }
 
@@ -157,6 +175,31 @@ impl Finding {
                 Self { outcome: Outcome::Failed, reason: Some(reason), source: None, ..self }
             }
         }
+    }
+}
+
+/// Whether the job would meet the same error. One that this process or the network may have caused
+/// is left to the next pass.
+fn is_lasting(error: &io::Error) -> bool {
+    const LASTING: [Errno; 8] = [
+        Errno::ACCESS,
+        Errno::BADMSG,
+        Errno::INVAL,
+        Errno::ISDIR,
+        Errno::LOOP,
+        Errno::NOTDIR,
+        Errno::SHUTDOWN,
+        Errno::UCLEAN,
+    ];
+    Errno::from_io_error(error).is_some_and(|number| LASTING.contains(&number))
+}
+
+fn explain(error: &io::Error) -> String {
+    match Errno::from_io_error(error) {
+        Some(Errno::INVAL) => {
+            format!("{error}, which Lustre says of a file that lay on an OST that was removed")
+        }
+        _ => error.to_string(),
     }
 }
 
@@ -175,6 +218,7 @@ impl Report {
         }
         self.findings.extend(repair.findings);
         self.errors.extend(repair.errors);
+        self.is_swap_blocked |= repair.is_swap_blocked;
     }
 
     /// Whether no damage is known to remain, and nothing went unchecked.
@@ -213,16 +257,17 @@ impl fmt::Display for Finding {
             Problem::Unprotected => write!(out, ": not checked"),
             Problem::Unreadable => write!(out, ": cannot be checked"),
         }?;
+        let how = if self.is_in_place { " in place" } else { "" };
         match (self.outcome, &self.source) {
             (Outcome::Repaired, Some(source)) => {
                 write!(
                     out,
-                    "; repaired with {} from {source}, saving {}",
+                    "; repaired{how} with {} from {source}, saving {}",
                     Size(self.bytes_fetched),
                     Size(self.bytes_saved)
                 )
             }
-            (Outcome::Repaired, None) => write!(out, "; repaired"),
+            (Outcome::Repaired, None) => write!(out, "; repaired{how}"),
             (Outcome::Left, _) if self.problem == Problem::Changed => {
                 write!(out, "; left as it is")
             }

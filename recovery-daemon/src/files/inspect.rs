@@ -42,6 +42,14 @@ pub(super) struct Damage {
     pub zeros: Vec<ByteRange>,
 }
 
+impl Damage {
+    /// Gives what is to be copied from the remains.
+    pub(super) fn surviving(&self) -> Vec<ByteRange> {
+        let skipped = ByteRange::merge(self.ranges.iter().chain(&self.zeros).copied());
+        ByteRange::complement(&skipped, self.arrival.size)
+    }
+}
+
 /// Spares later passes from reading a changed file again.
 #[derive(PartialEq, Serialize, Deserialize)]
 struct Edit {
@@ -63,6 +71,8 @@ pub(super) struct Inspection {
     pub force: bool,
     /// Record what reading a file with a new time has shown, so that it is read just once.
     pub may_write: bool,
+    /// A damaged file is to be replaced, so one that has a writer is an error of the kind `ResourceBusy`.
+    pub is_for_repair: bool,
 }
 
 impl Inspection {
@@ -171,15 +181,19 @@ impl Inspection {
         } else if !verify && arrival.describes(&status) {
             return Ok(Verdict::Whole);
         }
-        let file = DamagedFile::open(path)?;
+        let file = if self.is_for_repair {
+            DamagedFile::open_to_replace(path)
+        } else {
+            DamagedFile::open(path)
+        }?;
         if !file.status().is_unchanged_since(&status) {
-            return Err(io::Error::other("it is being written"));
+            return Err(being_written());
         }
         let is_outage = !file.lost().is_empty();
         // A repair reads back what it has copied, so the remains of an outage are read just once.
         let damage = self.damage(sources, arrival, Some(file), !is_outage)?;
         if !FileStat::of(path)?.is_unchanged_since(&status) {
-            return Err(io::Error::other("it is being written"));
+            return Err(being_written());
         }
         let is_whole = !is_outage && damage.ranges.is_empty() && status.size == arrival.size;
         if is_edited && self.may_write && is_whole {
@@ -243,4 +257,8 @@ impl Inspection {
         let key = blake3::hash(path.as_os_str().as_encoded_bytes());
         self.state.join("edits").join(format!("{}.json", &key.to_hex()[..32]))
     }
+}
+
+fn being_written() -> io::Error {
+    io::Error::new(ErrorKind::ResourceBusy, "it is being written")
 }

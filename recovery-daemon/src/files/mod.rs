@@ -1,6 +1,7 @@
 //! Checks and repairs files, with the ids of their owner.
 
 mod check;
+mod deactivation;
 mod finding;
 mod inspect;
 mod links;
@@ -9,5 +10,6 @@ mod replacement;
 mod targets;
 
 pub use self::check::{Checker, Options};
+pub use self::deactivation::Deactivation;
 pub use self::finding::{Finding, Outcome, Problem, Report};
 pub(crate) use self::targets::Targets;

@@ -2,11 +2,15 @@
 
 use std::io;
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use restage_base::{ByteRange, IgnoreError, blocking, redact};
 use restage_lfs_ext::LockFile;
+use restage_lfs_ext::internal::probe_deadline;
 use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
 use restage_transfer::{Class, Engine, Location, Source};
 
@@ -21,18 +25,66 @@ pub(super) enum Failure {
     Final(String),
 }
 
+/// Lets one swap of layouts be under way at a time, and none after one has blocked. Each that blocks
+/// takes a thread of the MDS, and stops its file's readers.
+#[derive(Default)]
+pub(super) struct Swaps {
+    turn: tokio::sync::Mutex<()>,
+    is_blocked: AtomicBool,
+}
+
+impl Swaps {
+    pub(super) fn is_blocked(&self) -> bool {
+        self.is_blocked.load(Relaxed)
+    }
+
+    fn check(&self) -> Result<(), String> {
+        if self.is_blocked() { Err("an earlier swap has blocked".into()) } else { Ok(()) }
+    }
+
+    async fn swap(&self, replacement: Arc<Replacement>, damage: Arc<Damage>) -> Result<(), String> {
+        let _turn = self.turn.lock().await;
+        self.check()?;
+        let shared = replacement.clone();
+        let mut swap =
+            pin!(blocking(move || damage.remains.iter().try_for_each(|old| shared.swap(old))));
+        // The sync before it may take any time.
+        let mut is_late = false;
+        loop {
+            match tokio::time::timeout(probe_deadline() / 2, &mut swap).await {
+                Ok(swapped) => return swapped.map_err(|error| error.to_string()),
+                Err(_) if is_late => break,
+                Err(_) => is_late = replacement.is_swapping(),
+            }
+        }
+        self.is_blocked.store(true, Relaxed);
+        Err("the swap of its layout has blocked, and ends once the MDS has deactivated the OST"
+            .into())
+    }
+}
+
 pub(super) struct Repair<'a> {
     pub engine: &'a Engine,
     pub path: &'a Path,
     pub mode: Option<u32>,
     pub damage: Arc<Damage>,
+    /// Surviving blocks that differ count as damage.
+    pub force: bool,
+    /// If this is given, the file keeps its inode.
+    pub swaps: Option<&'a Swaps>,
     pub bytes_fetched: u64,
     pub source: Option<String>,
+    /// The file is whole, but this is to be said of it.
+    pub remark: Option<String>,
 }
 
 impl Repair<'_> {
     /// A failure leaves the file as it was.
     pub(super) async fn run(&mut self, lock_file: LockFile) -> Result<(), Failure> {
+        if let Some((swaps, old)) = self.swaps.zip(self.damage.remains.as_ref()) {
+            swaps.check().map_err(Failure::Final)?;
+            old.check_swappable().map_err(|error| Failure::Final(error.to_string()))?;
+        }
         let (mut complaints, mut sources) = (Vec::new(), Vec::new());
         if !self.damage.ranges.is_empty() && self.cached().await.is_none() {
             sources = self.sources(&mut complaints).await;
@@ -42,8 +94,9 @@ impl Repair<'_> {
         }
         let (path, damage, lock_file) =
             (self.path.to_owned(), self.damage.clone(), Arc::new(lock_file));
-        let shared = lock_file.clone();
-        let replacement = blocking(move || Replacement::create(&path, &damage, shared)).await;
+        let (shared, force) = (lock_file.clone(), self.force);
+        let replacement =
+            blocking(move || Replacement::create(&path, &damage, shared, force)).await;
         let replacement = Arc::new(replacement.map_err(|error| Failure::Final(unwritable(error)))?);
         let old = self.damage.remains.as_ref();
         let guards =
@@ -69,6 +122,10 @@ impl Repair<'_> {
             },
             outage = watch => outage,
         };
+        // Its files stay with the swap, and its lock tells a later check to clear them.
+        if replacement.is_swapping() {
+            return Err(failure);
+        }
         if lock_file.confirm().is_ok() {
             std::fs::remove_file(temp_name_for(self.path)).ignore_error();
         }
@@ -88,6 +145,7 @@ impl Repair<'_> {
         let (mut sources, mut wanted) =
             (std::collections::VecDeque::from(sources), self.damage.ranges.clone());
         let mut is_asked = !sources.is_empty();
+        let mut refetched = Vec::new();
         let mut cached = if is_asked { None } else { self.cached().await };
         let cached_at = cached.as_ref().map(|source| source.location().clone());
         loop {
@@ -134,10 +192,34 @@ impl Repair<'_> {
                 complaints.pop();
                 sources.push_front(source);
             }
+            refetched.extend(&faults);
             wanted = faults;
         }
-        let (shared, damage, mode, store) =
-            (replacement.clone(), self.damage.clone(), self.mode, self.engine.hints().clone());
+        self.conclude(replacement, ByteRange::merge(refetched)).await
+    }
+
+    /// Puts the verified replacement in place, unless that could lose an edit in the ranges that were
+    /// `refetched`. While a writer has a file open, or if its host has crashed, its time shows nothing.
+    async fn conclude(
+        &mut self,
+        replacement: &Arc<Replacement>,
+        refetched: Vec<ByteRange>,
+    ) -> Result<(), String> {
+        let (shared, damage, force) = (replacement.clone(), self.damage.clone(), self.force);
+        let finish = move || {
+            if !force && shared.differs_from_remains(&damage, &refetched)? {
+                return Err(io::Error::other(
+                    "what has survived of it differs from what was staged, which may be an edit; --force brings back the staged content",
+                ));
+            }
+            shared.finish(&damage)
+        };
+        self.remark = blocking(finish).await.map_err(|error| error.to_string())?;
+        let (shared, damage) = (replacement.clone(), self.damage.clone());
+        if let Some(swaps) = self.swaps {
+            return swaps.swap(shared, damage).await;
+        }
+        let (mode, store) = (self.mode, self.engine.hints().clone());
         blocking(move || shared.publish(&damage, mode, &store))
             .await
             .map_err(|error| error.to_string())

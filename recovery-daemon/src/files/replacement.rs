@@ -1,20 +1,20 @@
-//! The file that takes a damaged one's place. Until its rename, the damaged one is untouched.
+//! The file that takes a damaged one's place. Until its rename, or the swap of their layouts, the
+//! damaged one is untouched.
 
 use std::fs::{self, File, FileTimes, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use restage_base::{ByteRange, IgnoreError};
-use restage_lfs_ext::internal::commit;
+use restage_lfs_ext::internal::{Withheld, commit, sync_mirrors};
 use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
 use restage_lfs_ext::{
     FileStat, HintStore, Hints, LockFile, StagedMetadata, set_mtime_now, start_write_back, stored,
     temp_sibling,
 };
-use xattr::FileExt as _;
 
 use super::inspect::Damage;
 
@@ -27,6 +27,10 @@ pub(super) struct Replacement {
     pub guard: Guard,
     path: PathBuf,
     lock_file: Arc<LockFile>,
+    /// It has another group than the damaged file, which must get no access.
+    has_other_group: bool,
+    /// A swap is under way, and any call on either file would wait for it.
+    is_swapping: AtomicBool,
 }
 
 pub(super) fn temp_name_for(path: &Path) -> PathBuf {
@@ -34,25 +38,40 @@ pub(super) fn temp_name_for(path: &Path) -> PathBuf {
 }
 
 impl Replacement {
-    /// Makes an empty file with the damaged one's shape, on healthy OSTs.
+    /// Makes an empty file with the damaged one's shape, group and project, on healthy OSTs. With
+    /// `force`, it does without those that it cannot have.
     pub(super) fn create(
         path: &Path,
         damage: &Damage,
         lock_file: Arc<LockFile>,
+        force: bool,
     ) -> io::Result<Self> {
         // What a killed repair has left.
         fs::remove_file(temp_name_for(path)).ignore_error();
         let (old, size) = (damage.remains.as_ref(), damage.arrival.size);
-        let shape = old.and_then(DamagedFile::layout).map(Shape::Like).unwrap_or_default();
-        let file = lustre::create(
-            &temp_name_for(path),
-            if old.is_some() { 0o600 } else { 0o666 },
-            shape,
-            size,
-        )?;
-        let mut replacement =
-            Self { file: Arc::new(file), guard: Guard::default(), path: path.into(), lock_file };
+        let mode = if old.is_some() { 0o600 } else { 0o666 };
+        let create = |shape| lustre::create(&temp_name_for(path), mode, shape, size);
+        let file = match old.and_then(DamagedFile::layout).map(Shape::Like) {
+            Some(shape) if force => create(shape).or_else(|_| create(Shape::default())),
+            shape => create(shape.unwrap_or_default()),
+        };
+        let mut replacement = Self {
+            file: Arc::new(file?),
+            guard: Guard::default(),
+            path: path.into(),
+            lock_file,
+            has_other_group: false,
+            is_swapping: AtomicBool::new(false),
+        };
+        for withheld in old.map_or(Ok(Vec::new()), |old| old.copy_ownership(&replacement.file))? {
+            if !force {
+                let reason = format!("its owner cannot give it {withheld}; --force does without");
+                return Err(io::Error::new(ErrorKind::PermissionDenied, reason));
+            }
+            replacement.has_other_group |= matches!(withheld, Withheld::Group(_));
+        }
         // This gives the later components their objects.
+        Guard::of(&replacement.file)?.check_all()?;
         replacement.file.set_len(size)?;
         replacement.guard = Guard::of(&replacement.file)?;
         Ok(replacement)
@@ -61,7 +80,6 @@ impl Replacement {
     /// What fails to read is left to the read-back to find.
     pub(super) fn copy_remains(&self, damage: &Damage) -> io::Result<()> {
         let Some(old) = &damage.remains else { return Ok(()) };
-        let skipped = ByteRange::merge(damage.ranges.iter().chain(&damage.zeros).copied());
         let copy = |offset: u64, bytes: &[u8]| {
             let piece = ByteRange { offset, length: bytes.len() as u64 };
             self.guard.check(piece)?;
@@ -69,12 +87,11 @@ impl Replacement {
             start_write_back(&self.file, piece);
             Ok(())
         };
-        let pieces =
-            ByteRange::complement(&skipped, damage.arrival.size).into_iter().flat_map(|range| {
-                (range.offset..range.end())
-                    .step_by(SHARE as usize)
-                    .map(move |start| ByteRange::between(start, range.end().min(start + SHARE)))
-            });
+        let pieces = damage.surviving().into_iter().flat_map(|range| {
+            (range.offset..range.end())
+                .step_by(SHARE as usize)
+                .map(move |start| ByteRange::between(start, range.end().min(start + SHARE)))
+        });
         in_parallel(pieces.collect(), |piece| old.read(piece, copy)).map(drop)
     }
 
@@ -89,7 +106,42 @@ impl Replacement {
         in_parallel(shares, |share| damage.blocks.find_damage(&self.file, share, &self.guard))
     }
 
-    /// A file that was gone gets `mode` and a fresh time, or the purge would take it again.
+    /// Whether, within `ranges`, what has survived of the damaged file differs from this one.
+    pub(super) fn differs_from_remains(
+        &self,
+        damage: &Damage,
+        ranges: &[ByteRange],
+    ) -> io::Result<bool> {
+        let Some(old) = &damage.remains else { return Ok(false) };
+        let (mut differs, mut own) = (false, Vec::new());
+        let lost = ByteRange::complement(&damage.surviving(), damage.arrival.size);
+        for range in ByteRange::without(ranges, &lost) {
+            old.read(range, |offset, bytes| {
+                self.guard.check(ByteRange { offset, length: bytes.len() as u64 })?;
+                own.resize(bytes.len(), 0);
+                self.file.read_exact_at(&mut own, offset)?;
+                differs |= own != bytes;
+                Ok(())
+            })?;
+        }
+        Ok(differs)
+    }
+
+    /// Syncs its mirrors and gives it its time. Gives the reason if mirrors stay stale. A file that was
+    /// gone gets a fresh time, or the purge would take it again.
+    pub(super) fn finish(&self, damage: &Damage) -> io::Result<Option<String>> {
+        self.guard.check_all()?;
+        let stale = sync_mirrors(&self.file, &temp_name_for(&self.path))?;
+        match damage.remains.as_ref().map(DamagedFile::status) {
+            Some(FileStat { atime, mtime, .. }) => self.file.set_times(
+                FileTimes::new().set_accessed((*atime).into()).set_modified((*mtime).into()),
+            )?,
+            None => _ = set_mtime_now(&self.file)?,
+        }
+        Ok(stale)
+    }
+
+    /// Gives it the damaged file's access and name. A file that was gone gets `mode`.
     pub(super) fn publish(
         &self,
         damage: &Damage,
@@ -97,36 +149,42 @@ impl Replacement {
         store: &HintStore,
     ) -> io::Result<()> {
         let (file, old) = (&*self.file, damage.remains.as_ref());
-        self.guard.check_all()?;
-        let mtime = match old {
-            Some(old) => {
-                let FileStat { atime, mtime, gid, .. } = *old.status();
-                // Its owner may have left the group since.
-                std::os::unix::fs::fchown(file, None, Some(gid)).ignore_error();
-                // A copy of Lustre's own attributes would pin the file to its old OSTs.
-                let is_kept = |name: &[u8]| {
-                    ["user.", "system.posix_acl_", "system.nfs4_acl"]
-                        .iter()
-                        .any(|p| name.starts_with(p.as_bytes()))
-                };
-                for (name, value) in
-                    old.attributes().iter().filter(|(name, _)| is_kept(name.as_encoded_bytes()))
-                {
-                    file.set_xattr(name, value).ignore_error();
-                }
-                file.set_times(
-                    FileTimes::new().set_accessed(atime.into()).set_modified(mtime.into()),
-                )?;
-                FileStat::of_open(file)?.mtime
-            }
-            None => set_mtime_now(file)?,
-        };
+        old.map_or(Ok(()), |old| old.copy_attributes(file))?;
         if let Some(mode) = old.map(|old| old.status().mode).or(mode) {
-            file.set_permissions(Permissions::from_mode(mode))?;
+            let withheld = if self.has_other_group { 0o2070 } else { 0 };
+            file.set_permissions(Permissions::from_mode(mode & !withheld))?;
         }
+        let mtime = FileStat::of_open(file)?.mtime;
         let arrival = Some(StagedMetadata { mtime, ..damage.arrival.clone() });
         store.write(file, &self.path, &Hints { sources: damage.sources.clone(), arrival })?;
         commit(file)?;
+        self.confirm(old)?;
+        fs::rename(temp_name_for(&self.path), &self.path)?;
+        stored::sync_folder(self.path.parent().unwrap_or(&self.path))
+    }
+
+    /// Gives its objects to the damaged file, which keeps all else. That blocks unless the MDS has
+    /// deactivated the lost OSTs.
+    pub(super) fn swap(&self, old: &DamagedFile) -> io::Result<()> {
+        commit(&self.file)?;
+        // A sync of its mirrors has left it open only for reading.
+        let (file, _) = restage_lfs_ext::open_own(&temp_name_for(&self.path))?;
+        self.confirm(Some(old))?;
+        self.is_swapping.store(true, Ordering::SeqCst);
+        let swapped = old.swap_layouts(&self.path, &file);
+        self.is_swapping.store(false, Ordering::SeqCst);
+        swapped.map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot swap its layout: {error}"))
+        })
+    }
+
+    pub(super) fn is_swapping(&self) -> bool {
+        self.is_swapping.load(Ordering::SeqCst)
+    }
+
+    /// Fails unless the path is as it was found, and still this process's to change.
+    fn confirm(&self, old: Option<&DamagedFile>) -> io::Result<()> {
+        old.map_or(Ok(()), DamagedFile::confirm_unwritten)?;
         let is_as_found = match old {
             Some(old) => old.is_still_at(&self.path),
             None => {
@@ -136,9 +194,7 @@ impl Replacement {
         if !is_as_found {
             return Err(io::Error::other("it was changed during the repair"));
         }
-        self.lock_file.confirm()?;
-        fs::rename(temp_name_for(&self.path), &self.path)?;
-        stored::sync_folder(self.path.parent().unwrap_or(&self.path))
+        self.lock_file.confirm()
     }
 }
 

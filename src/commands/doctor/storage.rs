@@ -142,7 +142,7 @@ fn health(mount: &std::sync::Arc<Mount>) -> Vec<Finding> {
         Ok(health) => warning(
             "Lustre",
             format!("{name} has lost {}", OstIndex::list(health.lost.keys())),
-            "`restage check` repairs staged input; on the MDS, set max_create_count=0 for a lost OST",
+            "`restage check` repairs staged input; docs/lustre.md has the steps for a lost OST, and `lustre.retired` names one that is gone for good",
         ),
         Err(failure) => error(
             "Lustre",

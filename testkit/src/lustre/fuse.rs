@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
+use super::ioctl::Call;
 use super::model::{LAYOUT, Model, Ost, whole};
 
 const NO_CACHE: &Duration = &Duration::ZERO;
@@ -14,6 +15,8 @@ const O_APPEND: i32 = rustix::fs::OFlags::APPEND.bits() as i32;
 const O_DIRECT: i32 = rustix::fs::OFlags::DIRECT.bits() as i32;
 /// From here on a client turns a read into direct I/O.
 const DIRECT_FROM: u64 = 8 << 20;
+/// The stand-in for `lfs mirror resync` sets this attribute.
+const RESYNC: &str = "user.stand-in.resync";
 
 pub(super) struct Server(pub Arc<Mutex<Model>>);
 
@@ -62,12 +65,16 @@ impl Server {
 
     fn ping(&self, ost: u32, reply: ReplyData) {
         let mut model = self.model();
-        let Ost::Silent(wait) = model.osts[ost as usize] else {
-            return if model.osts[ost as usize] == Ost::Lost {
-                reply.error(Errno::ENOTCONN)
-            } else {
-                reply.data(b"")
-            };
+        model.requests.pings += 1;
+        if model.failing_pings > 0 {
+            model.failing_pings -= 1;
+            return reply.error(Errno::EAGAIN);
+        }
+        let wait = match model.osts[ost as usize] {
+            Ost::Healthy => return reply.data(b""),
+            Ost::Lost => return reply.error(Errno::ENOTCONN),
+            Ost::Deactivated => return reply.error(Errno::ESHUTDOWN),
+            Ost::Silent(wait) => wait,
         };
         let under_way = *model.pings.entry(ost).and_modify(|count| *count += 1).or_insert(1);
         model.most_pings = model.most_pings.max(under_way);
@@ -104,14 +111,32 @@ fn count_asked_by(request: &Request) -> Option<u64> {
 
 impl Filesystem for Server {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let inode = self.model().node(parent.0).children.get(name).copied();
-        self.entry(inode.ok_or(Errno::ENOENT), reply);
+        let find = || {
+            let mut model = self.model();
+            let inode = *model.node(parent.0).children.get(name).ok_or(Errno::ENOENT)?;
+            if model.node(inode).xattrs.contains_key(OsStr::new(LAYOUT))
+                && model.node(inode).attr.kind == FileType::RegularFile
+            {
+                model.requests.files.insert(name.into());
+            }
+            let is_removed =
+                model.lost_under(inode).iter().any(|ost| model.mds.removed.contains(ost));
+            if is_removed { Err(Errno::EINVAL) } else { Ok(inode) }
+        };
+        self.entry(find(), reply);
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let mut model = self.model();
         match model.needs_all_osts(inode.0, "stat") {
-            Ok(()) => reply.attr(NO_CACHE, &model.node(inode.0).attr),
+            Ok(()) => {
+                // The OSTs know of writes that the MDT does not.
+                let node = model.node(inode.0);
+                reply.attr(
+                    NO_CACHE,
+                    &FileAttr { mtime: node.written.unwrap_or(node.attr.mtime), ..node.attr },
+                )
+            }
             Err(error) => reply.error(error),
         }
     }
@@ -137,12 +162,16 @@ impl Filesystem for Server {
     ) {
         let mut model = self.model();
         if let Err(error) = model.needs_all_osts(inode.0, "a change of mode, owner, size or time") {
+            // The MDT has made its part of the change by then.
+            let attr = &mut model.node(inode.0).attr;
+            attr.perm = mode.map_or(attr.perm, |mode| (mode & 0o7777) as u16);
             return reply.error(error);
         }
         let time = |time| {
             whole(if let TimeOrNow::SpecificTime(time) = time { time } else { SystemTime::now() })
         };
         let node = model.node(inode.0);
+        node.written = node.written.filter(|_| mtime.is_none());
         let attr = &mut node.attr;
         (attr.perm, attr.size) =
             (mode.map_or(attr.perm, |mode| (mode & 0o7777) as u16), size.unwrap_or(attr.size));
@@ -222,12 +251,15 @@ impl Filesystem for Server {
             let _ = model.hang(inode, "(wrong bytes rather than a hang) creation for appending");
         }
         let default = model.node(parent.0).xattrs.get(OsStr::new(LAYOUT)).cloned();
-        model.lay_out(inode, default.as_deref());
+        if let Err(error) = model.lay_out(inode, default.as_deref()) {
+            return reply.error(error);
+        }
+        let handle = FileHandle(model.open(inode, true));
         reply.created(
             NO_CACHE,
             &model.node(inode).attr,
             Generation(0),
-            FileHandle(0),
+            handle,
             FopenFlags::FOPEN_DIRECT_IO,
         );
     }
@@ -264,8 +296,27 @@ impl Filesystem for Server {
         self.entry(Ok(inode.0), reply);
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO);
+    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let (mut model, writes) = (self.model(), flags.acc_mode() != OpenAccMode::O_RDONLY);
+        // Even root counts as the file's owner here.
+        if writes && model.node(inode.0).attr.perm & 0o200 == 0 {
+            return reply.error(Errno::EACCES);
+        }
+        reply.opened(FileHandle(model.open(inode.0, writes)), FopenFlags::FOPEN_DIRECT_IO);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.model().close(inode.0, handle.0);
+        reply.ok();
     }
 
     fn read(
@@ -313,14 +364,14 @@ impl Filesystem for Server {
         reply: ReplyWrite,
     ) {
         let (mut model, end) = (self.model(), offset + bytes.len() as u64);
-        model.lay_out(inode.0, None);
+        model.lay_out(inode.0, None).unwrap();
         if let Err(error) =
             if model.is_full { Err(Errno::ENOSPC) } else { model.touch(inode.0, offset, end, true) }
         {
             return reply.error(error);
         }
         let node = model.node(inode.0);
-        (node.attr.size, node.attr.mtime) = (node.attr.size.max(end), whole(SystemTime::now()));
+        (node.attr.size, node.written) = (node.attr.size.max(end), Some(whole(SystemTime::now())));
         node.attr.blocks += bytes.len().div_ceil(512) as u64;
         node.data.resize(node.attr.size as usize, 0);
         node.data[offset as usize..end as usize].copy_from_slice(bytes);
@@ -365,10 +416,15 @@ impl Filesystem for Server {
         reply: ReplyEmpty,
     ) {
         let mut model = self.model();
-        if name == LAYOUT && model.node(inode.0).attr.kind == FileType::RegularFile {
-            model.lay_out(inode.0, Some(value));
+        let node = model.node(inode.0);
+        if name == LAYOUT && node.attr.kind == FileType::RegularFile {
+            return empty(model.lay_out(inode.0, Some(value)), reply);
+        } else if name == RESYNC && !node.writers.is_empty() {
+            return reply.error(Errno::EBUSY);
+        } else if name == RESYNC {
+            super::mds::set_stale(node.xattrs.get_mut(OsStr::new(LAYOUT)).unwrap(), false);
         } else {
-            model.node(inode.0).xattrs.insert(name.into(), value.into());
+            node.xattrs.insert(name.into(), value.into());
         }
         reply.ok();
     }
@@ -395,23 +451,17 @@ impl Filesystem for Server {
         );
     }
 
-    /// Tells the client's name. Any other request to a damaged file, such as to swap layouts, hangs.
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         _: IoctlFlags,
         command: u32,
-        _: &[u8],
+        input: &[u8],
         _: u32,
         reply: ReplyIoctl,
     ) {
-        match command & 0xffff {
-            0x667f => reply.ioctl(0, &[b"scratch-clilov-ffff0001".as_slice(), &[0; 105]].concat()),
-            _ => reply.error(
-                self.model().needs_all_osts(inode.0, "ioctl").err().unwrap_or(Errno::ENOTTY),
-            ),
-        }
+        Call { request, inode: inode.0, handle: handle.0, command, input }.answer(&self.0, reply);
     }
 }

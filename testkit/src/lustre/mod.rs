@@ -5,14 +5,17 @@
 //! index, [`Lustre::attach`] uses a real one.
 
 mod fuse;
+mod ioctl;
+mod mds;
 mod model;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use fuser::{BackgroundSession, Config, SessionACL};
+use fuser::{BackgroundSession, Config, MountOption, SessionACL};
 use tempfile::TempDir;
 
+pub use self::model::Requests;
 use self::model::{Model, Ost};
 use crate::Sandbox;
 
@@ -39,9 +42,13 @@ impl Lustre {
         let mut config = Config::default();
         config.acl =
             if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
+        config.mount_options.push(MountOption::FSName("stand-in@tcp:/scratch".into()));
         let session = fuser::spawn_mount(fuse::Server(model.clone()), &point, &config)
             .expect("the stand-in for Lustre needs FUSE");
         sandbox.set("RESTAGE_LUSTRE_STAND_IN", point.path().join("sys"));
+        // Each command then takes one second, and not four, to be sure that an OST is lost.
+        let config = ".config/restage/config.yaml";
+        sandbox.write(config, sandbox.text(config) + "\nrecovery: {probe_deadline: 6s}\n");
         Self {
             folder: point.path().join("scratch"),
             model: Some(model),
@@ -90,6 +97,51 @@ impl Lustre {
         self.model().set(ost, Ost::Silent(std::time::Duration::from_secs_f64(seconds)));
     }
 
+    /// The next `count` pings fail, as after an eviction. Only the stand-in can.
+    pub fn fail_pings(&self, count: u32) {
+        self.model().failing_pings = count;
+    }
+
+    /// It answers its ping, but takes no new objects. Only the stand-in can.
+    pub fn close(&self, ost: u32) {
+        self.model().mds.closed.insert(ost);
+    }
+
+    /// Only the stand-in can.
+    pub fn deactivate_on_mds(&self, ost: u32) {
+        self.model().mds.deactivated.insert(ost);
+    }
+
+    /// Only the stand-in can.
+    pub fn deactivate_on_client(&self, ost: u32) {
+        self.model().set(ost, Ost::Deactivated);
+    }
+
+    /// Takes it out of the file system, as `lctl del_ost` and a remount do. Only the stand-in can.
+    pub fn remove(&self, ost: u32) {
+        self.model().remove(ost);
+    }
+
+    /// Only the stand-in can.
+    pub fn add_pool(&self, name: &str, osts: &[u32]) {
+        self.model().mds.pools.insert(name.into(), osts.into());
+    }
+
+    /// Makes it refuse the newer request for its name, as a 2.14 client does. Only the stand-in can.
+    pub fn use_old_client(&self) {
+        self.model().is_old_client = true;
+    }
+
+    /// Gives the stand-in's `lfs`, which knows `mirror resync` and `mirror verify`.
+    pub fn lfs() -> &'static str {
+        "[ $2 = verify ] || setfattr -n user.stand-in.resync \"$3\"\n"
+    }
+
+    /// Gives what was asked since the last call. Only the stand-in can.
+    pub fn take_requests(&self) -> Requests {
+        std::mem::take(&mut self.model().requests)
+    }
+
     /// Further writes fail for lack of space, or succeed again. Only the stand-in can.
     pub fn set_full(&self, is_full: bool) {
         self.model().is_full = is_full;
@@ -122,6 +174,8 @@ impl Lustre {
 
 impl Drop for Lustre {
     fn drop(&mut self) {
+        // A swap that still waits would keep the mount busy.
+        self.model.iter().for_each(|model| model.lock().unwrap().mds.deactivated.extend(0..64));
         let hangs = if self.model.is_some() { self.take_hangs() } else { Vec::new() };
         if std::thread::panicking() {
             eprintln!("calls that would hang on Lustre: {hangs:#?}");

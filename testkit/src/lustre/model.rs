@@ -1,22 +1,23 @@
 //! Files in memory, with the layouts that an MDS would give them and the rules for what hangs.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 use restage_lfs_ext::lustre::{Layout, Store};
 
+use super::mds::Mds;
+
 pub(super) const LAYOUT: &str = "lustre.lov";
-const WITH_POOL: u32 = 0x0BD3_0BD0;
-const SPECIFIC: u32 = 0x0BD5_0BD0;
-const COMPOSITE: u32 = 0x0BD6_0BD0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Ost {
     Healthy,
     Lost,
     Silent(Duration),
+    /// It is lost, and the client has deactivated it, so that calls fail and do not hang.
+    Deactivated,
 }
 
 pub(super) struct Node {
@@ -26,9 +27,16 @@ pub(super) struct Node {
     pub xattrs: BTreeMap<OsString, Vec<u8>>,
     pub name: OsString,
     /// How far into the file each object reaches, by component and stripe.
-    reach: HashMap<(usize, usize), u64>,
+    pub reach: HashMap<(usize, usize), u64>,
     /// It is this OST's `ping`.
     pub ping: Option<u32>,
+    pub project: u32,
+    /// These handles have it open for writing.
+    pub writers: BTreeSet<u64>,
+    /// This handle has the lease, which the next writer breaks.
+    pub lease: Option<u64>,
+    /// It was last written at this time, which the MDT learns only when the writer closes it.
+    pub written: Option<SystemTime>,
 }
 
 pub(super) struct Model {
@@ -40,7 +48,22 @@ pub(super) struct Model {
     pub failing_unlinks: u32,
     pub pings: HashMap<u32, u32>,
     pub most_pings: u32,
-    next_ost: u32,
+    /// So many further pings fail, whatever the OST.
+    pub failing_pings: u32,
+    /// These many pings and lookups have arrived.
+    pub requests: Requests,
+    /// The client knows only the older request for its name.
+    pub is_old_client: bool,
+    pub handles: u64,
+    pub mds: Mds,
+}
+
+/// What has been asked of the servers.
+#[derive(Clone, Debug, Default)]
+pub struct Requests {
+    pub pings: u64,
+    /// Files of these names were looked up.
+    pub files: BTreeSet<OsString>,
 }
 
 /// Lustre's times are whole seconds.
@@ -60,7 +83,11 @@ impl Model {
             failing_unlinks: 0,
             pings,
             most_pings: 0,
-            next_ost: 0,
+            failing_pings: 0,
+            requests: Requests::default(),
+            is_old_client: false,
+            handles: 0,
+            mds: Mds::default(),
         };
         let folder = |model: &mut Self, parent, name: &str| {
             model.add(parent, name.into(), FileType::Directory, 0o1777, (0, 0)).unwrap()
@@ -81,6 +108,14 @@ impl Model {
 
     pub(super) fn set(&mut self, ost: u32, state: Ost) {
         self.osts[ost as usize] = state;
+    }
+
+    pub(super) fn remove(&mut self, ost: u32) {
+        self.set(ost, Ost::Lost);
+        self.mds.removed.insert(ost);
+        self.mds.deactivated.insert(ost);
+        let name = OsString::from(format!("scratch-OST{ost:04x}-osc-ffff0001"));
+        self.nodes.iter_mut().for_each(|node| _ = node.children.remove(&name));
     }
 
     pub(super) fn node(&mut self, inode: u64) -> &mut Node {
@@ -130,64 +165,69 @@ impl Model {
             flags: 0,
         };
         let (data, children, reach) = Default::default();
-        self.nodes.push(Node { attr, data, children, xattrs, name, reach, ping: None });
+        self.nodes.push(Node {
+            attr,
+            data,
+            children,
+            xattrs,
+            name,
+            reach,
+            ping: None,
+            project: 0,
+            writers: BTreeSet::new(),
+            lease: None,
+            written: None,
+        });
         Ok(inode)
     }
 
-    /// A request that names no OSTs gets a lost one first, as the MDS does not know better.
-    pub(super) fn lay_out(&mut self, inode: u64, request: Option<&[u8]>) {
-        if self.node(inode).xattrs.contains_key(std::ffi::OsStr::new(LAYOUT)) {
-            return;
+    /// Gives a file that has no layout the one that the MDS makes of `request`.
+    pub(super) fn lay_out(&mut self, inode: u64, request: Option<&[u8]>) -> Result<(), Errno> {
+        if !self.node(inode).xattrs.contains_key(std::ffi::OsStr::new(LAYOUT)) {
+            let layout = self.mds.grant(request.unwrap_or(&[0; 32]), &self.osts)?;
+            self.node(inode).xattrs.insert(LAYOUT.into(), layout);
         }
-        let number =
-            |bytes: &[u8], at: usize| u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap());
-        let layout = match request {
-            Some(request) if number(request, 0) == COMPOSITE => {
-                let count = usize::from(request[14]);
-                let mut layout = request[..32 + 48 * count].to_vec();
-                for entry in (0..count).map(|index| 32 + 48 * index) {
-                    let blob = self.instantiate(
-                        &request[number(request, entry + 24) as usize..]
-                            [..number(request, entry + 28) as usize],
-                    );
-                    let offset = layout.len() as u32;
-                    layout[entry + 4] |= 0x10;
-                    layout[entry + 24..entry + 32].copy_from_slice(
-                        [offset.to_le_bytes(), (blob.len() as u32).to_le_bytes()].as_flattened(),
-                    );
-                    layout.extend(blob);
-                }
-                layout
-            }
-            request => self.instantiate(request.unwrap_or(&[0; 32])),
-        };
-        self.node(inode).xattrs.insert(LAYOUT.into(), layout);
+        Ok(())
     }
 
-    fn instantiate(&mut self, request: &[u8]) -> Vec<u8> {
-        let mut blob = request.to_vec();
-        blob[..4].copy_from_slice(&WITH_POOL.to_le_bytes());
-        blob[4] |= 1;
-        if blob[24..28] == [0; 4] {
-            blob[26] = 0x10;
+    /// Gives a handle, and breaks the file's lease if the handle is for writing.
+    pub(super) fn open(&mut self, inode: u64, writes: bool) -> u64 {
+        self.handles += 1;
+        let (handle, node) = (self.handles, self.node(inode));
+        if writes {
+            node.writers.insert(handle);
+            node.lease = None;
         }
-        if request[..4] != SPECIFIC.to_le_bytes() {
-            let total = self.osts.len() as u32;
-            let count = u32::from(u16::from_le_bytes([blob[28], blob[29]])).clamp(1, total);
-            let first = self
-                .osts
-                .iter()
-                .position(|ost| *ost != Ost::Healthy)
-                .map_or(self.next_ost, |lost| lost as u32);
-            self.next_ost += 1;
-            blob[28..30].copy_from_slice(&(count as u16).to_le_bytes());
-            blob.resize(48, 0);
-            blob.extend(
-                (first..first + count)
-                    .flat_map(|ost| [0; 20].into_iter().chain((ost % total).to_le_bytes())),
-            );
+        handle
+    }
+
+    pub(super) fn close(&mut self, inode: u64, handle: u64) {
+        let node = self.node(inode);
+        if node.writers.remove(&handle) {
+            node.attr.mtime = node.written.take().unwrap_or(node.attr.mtime);
         }
-        blob
+    }
+
+    /// Exchanges two files' objects, and all that they hold.
+    pub(super) fn swap(&mut self, one: u64, other: u64) {
+        let [one, other] =
+            self.nodes.get_disjoint_mut([one as usize - 1, other as usize - 1]).unwrap();
+        let layouts =
+            [&mut *one, &mut *other].map(|node| node.xattrs.remove(std::ffi::OsStr::new(LAYOUT)));
+        for (node, layout) in [&mut *other, &mut *one].into_iter().zip(layouts) {
+            node.xattrs.extend(layout.map(|layout| (LAYOUT.into(), layout)));
+        }
+        std::mem::swap(&mut one.data, &mut other.data);
+        std::mem::swap(&mut one.reach, &mut other.reach);
+    }
+
+    /// Gives the file's OSTs that do not answer.
+    pub(super) fn lost_under(&mut self, inode: u64) -> Vec<u32> {
+        let osts = self.layout(inode).map(|layout| layout.osts()).unwrap_or_default();
+        osts.iter()
+            .map(|ost| ost.0)
+            .filter(|ost| self.osts[*ost as usize] != Ost::Healthy)
+            .collect()
     }
 
     fn layout(&mut self, inode: u64) -> Option<Layout> {
@@ -201,15 +241,17 @@ impl Model {
     }
 
     pub(super) fn hang(&mut self, inode: u64, call: &str) -> Result<(), Errno> {
+        let lost = self.lost_under(inode);
+        if !lost.is_empty() && lost.iter().all(|ost| self.osts[*ost as usize] == Ost::Deactivated) {
+            return Err(Errno::ESHUTDOWN);
+        }
         let name = self.node(inode).name.clone();
         self.hangs.push(format!("{call} of {name:?}"));
         Err(Errno::EIO)
     }
 
     pub(super) fn is_damaged(&mut self, inode: u64) -> bool {
-        self.layout(inode).is_some_and(|layout| {
-            layout.osts().iter().any(|ost| self.osts[ost.0 as usize] != Ost::Healthy)
-        })
+        !self.lost_under(inode).is_empty()
     }
 
     /// For `stat`, a change of mode, owner, size or time, and direct I/O.
@@ -225,10 +267,17 @@ impl Model {
         end: u64,
         writes: bool,
     ) -> Result<(), Errno> {
+        if writes
+            && let Some(layout) = self.node(inode).xattrs.get_mut(std::ffi::OsStr::new(LAYOUT))
+        {
+            super::mds::set_stale(layout, true);
+        }
         let (Some(layout), is_damaged) = (self.layout(inode), self.is_damaged(inode)) else {
             return Ok(());
         };
-        for (index, component) in layout.components.iter().enumerate() {
+        for (index, component) in
+            layout.components.iter().enumerate().filter(|(_, part)| !part.is_stale)
+        {
             let (mut at, end) = (start.max(component.start), end.min(component.end));
             if at < end && component.store == Store::Mdt && is_damaged && !writes {
                 return self.hang(inode, "a read of Data-on-MDT");

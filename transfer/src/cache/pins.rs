@@ -67,7 +67,7 @@ impl Cache {
         for path in self.files("pins")? {
             let is_lapsed = FileStat::of(&path).is_ok_and(|status| {
                 status.uid != rustix::process::geteuid().as_raw()
-                    && status.mtime.age() > OTHERS_LAST
+                    && status.mtime.silence() > OTHERS_LAST
             });
             if !is_lapsed && let Ok(Some(Pin { sources })) = stored::read(&path) {
                 pinned.extend(sources.iter().map(Location::as_folder));

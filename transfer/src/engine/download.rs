@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use restage_base::blocking;
+use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{
     FileKind, FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular,
 };
@@ -60,17 +61,36 @@ impl FileCopy<'_> {
             meter: self.meter.clone(),
             lock_file: lock_file.into(),
             reserved,
+            writing: Arc::default(),
+            remark: Arc::default(),
         });
-        if self.is_cached
-            && let Some(outcome) = self.via_cache(&self.engine.cache, &download).await
-        {
-            return outcome;
+        let cached = match self.is_cached {
+            true => self.via_cache(&self.engine.cache, &download).await,
+            false => None,
+        };
+        let outcome = match cached {
+            Some(outcome) => outcome,
+            None => {
+                self.download_to(&download, Some(&self.engine.hints)).await.map(Outcome::Copied)
+            }
+        };
+        if let Some(remark) = download.remark.get() {
+            let warning = Error::new(Class::Destination, Location::local(&download.path), remark);
+            (self.observer)(Event::Warning(&warning));
         }
-        self.download_to(&download, Some(&self.engine.hints)).await.map(Outcome::Copied)
+        outcome
     }
 
     /// Gives an input's hints, which are kept only if there is a `store`.
     pub(crate) async fn download_to(
+        &self,
+        download: &Arc<DownloadTarget>,
+        store: Option<&HintStore>,
+    ) -> Result<Option<Hints>> {
+        self.despite_outages(download, || self.try_sources(download, store)).await
+    }
+
+    async fn try_sources(
         &self,
         download: &Arc<DownloadTarget>,
         store: Option<&HintStore>,
@@ -119,6 +139,10 @@ impl FileCopy<'_> {
                     }
                     Ok(status) if status.kind == FileKind::Special => {
                         Err(io::Error::other("a device, socket or pipe has this name"))
+                    }
+                    // Neither its time nor its content can show whether it has been written to.
+                    Ok(status) if status.is_damaged && has_writer(&owned).unwrap_or(false) => {
+                        Err(io::Error::other("a program has it open for writing"))
                     }
                     Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
                     status => Ok(Some((lock_file, status.ok()))),
@@ -220,9 +244,7 @@ impl FileCopy<'_> {
             _ => {
                 partial.take().inspect(|partial| partial.discard());
                 let download = download.clone();
-                partial
-                    .insert(Arc::new(blocking(|| PartialFile::begin(download, origin)).await?))
-                    .clone()
+                partial.insert(blocking(|| PartialFile::begin(download, origin)).await?).clone()
             }
         };
         match partial.missing() {

@@ -10,8 +10,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
-use restage_base::IgnoreError;
+use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::BlockDigest;
+use restage_lfs_ext::internal::{WriteGuard, create_file};
 use restage_lfs_ext::stored::{self, Format};
 use serde::{Deserialize, Serialize};
 
@@ -66,15 +67,16 @@ impl Origin {
 pub(crate) struct Journal {
     file: File,
     table_start: u64,
+    guard: WriteGuard,
 }
 
 impl Journal {
     pub(crate) fn create(path: &Path, origin: &Origin) -> io::Result<Self> {
         fs::remove_file(path).ignore_error();
-        let file = restage_lfs_ext::lustre::create(path, 0o600, Default::default(), u64::MAX)?;
+        let file = create_file(path, 0o600, u64::MAX)?;
         let header = [stored::encode(origin)?, vec![b'\n']].concat();
         file.write_all_at(&header, 0)?;
-        Ok(Self { file, table_start: header.len() as u64 })
+        Ok(Self { guard: WriteGuard::of(&file, true)?, file, table_start: header.len() as u64 })
     }
 
     pub(crate) fn open(path: &Path) -> Option<(Self, Origin, Vec<BlockDigest>)> {
@@ -82,12 +84,21 @@ impl Journal {
         let mut bytes = vec![0; status.size.min(1 << 20) as usize];
         file.read_exact_at(&mut bytes, 0).ok()?;
         let (header, table) = bytes.split_once_str("\n")?;
-        let journal = Self { file, table_start: header.len() as u64 + 1 };
+        let journal = Self {
+            guard: WriteGuard::of(&file, false).ok()?,
+            file,
+            table_start: header.len() as u64 + 1,
+        };
         Some((journal, stored::decode(header).ok()?, table.as_chunks().0.to_vec()))
     }
 
     pub(crate) fn record(&self, first_block: u64, digests: &[BlockDigest]) -> io::Result<()> {
         let offset = self.table_start + first_block * size_of::<BlockDigest>() as u64;
+        let range = ByteRange { offset, length: size_of_val(digests) as u64 };
+        // A journal that has lost its OST is no reason to fetch the file again.
+        if self.guard.check(&self.file, range).is_err() {
+            return Ok(());
+        }
         self.file.write_all_at(digests.as_flattened(), offset)
     }
 }
@@ -102,7 +113,11 @@ mod tests {
     fn a_journal_of_version_1_opens() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("journal");
-        fs::write(&path, include_bytes!("../../../tests/frozen/1/journal")).unwrap();
+        restage_lfs_ext::internal::write_file(
+            &path,
+            include_bytes!("../../../tests/frozen/1/journal"),
+        )
+        .unwrap();
         let (_, origin, table) = Journal::open(&path).unwrap();
         let file = Version {
             size: Some(3 << 20),

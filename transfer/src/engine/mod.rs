@@ -7,6 +7,7 @@ pub(crate) mod host;
 pub(crate) mod journal;
 pub(crate) mod listing;
 pub(crate) mod matches;
+pub(crate) mod outage;
 pub(crate) mod partial_file;
 pub(crate) mod peers;
 pub(crate) mod read_through;

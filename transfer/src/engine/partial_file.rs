@@ -6,11 +6,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use bytes::Bytes;
 use restage_base::{ByteRange, IgnoreError, lock};
-use restage_lfs_ext::internal::{commit, try_read_range};
+use restage_lfs_ext::internal::{WriteGuard, commit, sync_mirrors, try_read_range};
 use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{
     BlockHasher, Blocks, Digest, FileStat, HintStore, Hints, LockFile, StagedMetadata, read_range,
@@ -35,6 +35,10 @@ pub(crate) struct DownloadTarget {
     pub lock_file: Arc<LockFile>,
     /// The only digest that the file may have, and the reason.
     pub reserved: Option<(Digest, String)>,
+    /// The latest try writes to this file.
+    pub writing: Arc<Mutex<Weak<PartialFile>>>,
+    /// The file has arrived, but this is to be said of it.
+    pub remark: Arc<OnceLock<String>>,
 }
 
 impl DownloadTarget {
@@ -52,6 +56,7 @@ impl DownloadTarget {
 pub(crate) struct PartialFile {
     download: Arc<DownloadTarget>,
     file: File,
+    guard: WriteGuard,
     origin: Origin,
     /// There is none if the source does not tell the size.
     hasher: Option<BlockHasher>,
@@ -61,6 +66,8 @@ pub(crate) struct PartialFile {
     is_patchwork: AtomicBool,
     /// Its files are published, or worth keeping for the next try.
     keep: AtomicBool,
+    /// It has lost an OST, and its names may belong to the next try.
+    is_abandoned: AtomicBool,
 }
 
 /// How a finished file is to look.
@@ -73,9 +80,11 @@ pub(crate) enum Finish {
 
 impl PartialFile {
     /// Goes on with what an earlier process left of the same content, or else starts afresh.
-    pub(crate) fn begin(download: Arc<DownloadTarget>, origin: Origin) -> Result<Self> {
-        let path = download.path.clone();
-        Self::try_begin(download, origin).map_err(|error| Error::writing(&path, &error))
+    pub(crate) fn begin(download: Arc<DownloadTarget>, origin: Origin) -> Result<Arc<Self>> {
+        let begun = Self::try_begin(download.clone(), origin);
+        let partial = Arc::new(begun.map_err(|error| Error::writing(&download.path, &error))?);
+        *lock(&download.writing) = Arc::downgrade(&partial);
+        Ok(partial)
     }
 
     fn try_begin(download: Arc<DownloadTarget>, origin: Origin) -> io::Result<Self> {
@@ -103,8 +112,20 @@ impl PartialFile {
         let others = download.checksums.iter().filter(|sum| sum.algorithm != Algorithm::Blake3);
         let verifier = Mutex::new(Verifier::new(others));
         let keep = AtomicBool::new(journal.is_some());
-        let partial =
-            Self { download, file, origin, hasher, journal, verifier, is_patchwork, keep };
+        let guard = WriteGuard::of(&file, !is_patchwork.load(Relaxed))?;
+        let is_abandoned = AtomicBool::new(false);
+        let partial = Self {
+            download,
+            file,
+            guard,
+            origin,
+            hasher,
+            journal,
+            verifier,
+            is_patchwork,
+            keep,
+            is_abandoned,
+        };
         let size = partial.origin.file.size.unwrap_or(0);
         partial
             .download
@@ -169,9 +190,41 @@ impl PartialFile {
         self.keep.store(false, Relaxed);
     }
 
+    /// Whether it is on a file system that can lose an OST.
+    pub(crate) fn is_on_lustre(&self) -> bool {
+        self.guard.is_needed()
+    }
+
+    /// Gives it up if it has lost an OST, and tells which.
+    pub(crate) fn check_osts(&self) -> Result<()> {
+        self.guarded(self.guard.check_all(&self.file))
+    }
+
+    /// Removes its files at once if `result` tells of a lost OST. A thread that waits for that OST may
+    /// never drop it.
+    fn guarded<T>(&self, result: io::Result<T>) -> Result<T> {
+        result.map_err(|error| {
+            if error.kind() == io::ErrorKind::HostUnreachable
+                && !self.is_abandoned.swap(true, Relaxed)
+            {
+                self.remove_files();
+            }
+            Error::writing(&self.download.path, &error)
+        })
+    }
+
+    fn remove_files(&self) {
+        if self.download.lock_file.confirm().is_ok() {
+            work_files(&self.download.path)
+                .iter()
+                .for_each(|path| fs::remove_file(path).ignore_error());
+        }
+    }
+
     /// Verifies, syncs and renames. Gives the hints of an input.
     pub(crate) fn publish(&self, source: &Location, finish: Finish) -> Result<Option<Hints>> {
         let writing = |error| Error::writing(&self.download.path, &error);
+        self.check_osts()?;
         let blocks = match self.hasher.as_ref().map(BlockHasher::finish) {
             Some(Some(blocks)) => blocks,
             Some(None) => return Err(Error::new(Class::Interrupted, source, "it ends early")),
@@ -184,7 +237,7 @@ impl PartialFile {
         })?;
         self.download.admit(blocks.digest()).inspect_err(|_| self.discard())?;
         self.download.meter.set(blocks.size(), blocks.size());
-        self.seal(&blocks, finish).map_err(writing)
+        self.guarded(self.seal(&blocks, finish)).or_else(|error| self.check_osts().and(Err(error)))
     }
 
     fn verify(&self, source: &Location, blocks: &Blocks) -> Result<()> {
@@ -202,6 +255,12 @@ impl PartialFile {
 
     fn seal(&self, blocks: &Blocks, finish: Finish) -> io::Result<Option<Hints>> {
         let Self { file, download, .. } = self;
+        let [part, journal] = work_files(&download.path);
+        let stale = if self.is_on_lustre() {
+            sync_mirrors(file, &part).inspect_err(|_| self.discard())?
+        } else {
+            None
+        };
         let hints = match finish {
             Finish::Input { store, sources, validator } => {
                 let mtime = restage_lfs_ext::set_mtime_now(file)?;
@@ -230,11 +289,17 @@ impl PartialFile {
         if download.mode.is_some_and(|mode| mode & 0o200 == 0) {
             file.set_permissions(Permissions::from_mode(FileStat::of_open(file)?.mode & !0o200))?;
         }
+        self.guard.check_all(file)?;
         commit(file)?;
         download.lock_file.confirm()?;
-        let [part, journal] = work_files(&download.path);
+        if self.is_abandoned.load(Relaxed) {
+            return Err(io::Error::other("it was given up"));
+        }
         fs::rename(part, &download.path)?;
         self.keep.store(true, Relaxed);
+        if let Some(reason) = stale {
+            download.remark.get_or_init(|| reason);
+        }
         if self.journal.is_some() {
             fs::remove_file(journal).ignore_error();
         }
@@ -245,7 +310,11 @@ impl PartialFile {
 impl Sink for PartialFile {
     fn write(&self, offset: u64, chunks: &[Bytes]) -> Result<()> {
         let writing = |error| Error::writing(&self.download.path, &error);
-        let length = write_chunks(&self.file, offset, chunks).map_err(writing)?;
+        let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+        self.guarded(self.guard.check(&self.file, ByteRange { offset, length }))?;
+        // A client that has deactivated the OST gives an error of its own.
+        write_chunks(&self.file, offset, chunks)
+            .or_else(|error| self.check_osts().and(Err(writing(error))))?;
         let (mut position, mut digests) = (offset, Vec::new());
         for chunk in chunks {
             digests.extend(self.hasher.iter().flat_map(|hasher| hasher.update(position, chunk)));
@@ -270,10 +339,8 @@ impl Sink for PartialFile {
 
 impl Drop for PartialFile {
     fn drop(&mut self) {
-        if !self.keep.load(Relaxed) && self.download.lock_file.confirm().is_ok() {
-            work_files(&self.download.path)
-                .iter()
-                .for_each(|path| fs::remove_file(path).ignore_error());
+        if !self.keep.load(Relaxed) && !self.is_abandoned.load(Relaxed) {
+            self.remove_files();
         }
     }
 }

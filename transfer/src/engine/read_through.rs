@@ -221,6 +221,8 @@ impl FileCopy<'_> {
             meter: self.meter.clone(),
             lock_file: lock_file.into(),
             reserved: None,
+            writing: Arc::default(),
+            remark: Arc::default(),
         });
         let (sources, arrival) = match self.download_to(&download, None).await {
             Ok(Some(Hints { sources, arrival: Some(arrival) })) => (sources, arrival),
@@ -301,22 +303,29 @@ impl FileCopy<'_> {
             validator: Some(object.digest.to_hex()),
             stamp: None,
         };
-        let (origin, shared) = (Origin::new(&from, &version), object.clone());
-        let begin = move || {
-            let partial = PartialFile::begin(Arc::new(download), origin)?;
-            partial.try_clone_from(&shared.file);
-            Ok(Arc::new(partial))
-        };
-        let partial: Arc<PartialFile> = blocking(begin).await?;
-        for range in partial.missing().unwrap_or_default() {
-            for start in (range.offset..range.end()).step_by(PIECE as usize) {
-                let piece = ByteRange::between(start, range.end().min(start + PIECE));
-                let (partial, object, from) = (partial.clone(), object.clone(), from.clone());
-                blocking(move || partial.copy_from(&object.file, &from, piece)).await?;
+        let download = Arc::new(download);
+        let attempt = async || {
+            let (origin, shared, download) =
+                (Origin::new(&from, &version), object.clone(), download.clone());
+            let begin = move || {
+                PartialFile::begin(download, origin)
+                    .inspect(|partial| partial.try_clone_from(&shared.file))
+            };
+            let partial = blocking(begin).await?;
+            for range in partial.missing().unwrap_or_default() {
+                for start in (range.offset..range.end()).step_by(PIECE as usize) {
+                    let piece = ByteRange::between(start, range.end().min(start + PIECE));
+                    let (partial, object, from) = (partial.clone(), object.clone(), from.clone());
+                    blocking(move || partial.copy_from(&object.file, &from, piece)).await?;
+                }
             }
-        }
-        let finish = Finish::Input { store: Some(store), sources, validator };
-        blocking(move || partial.publish(&from, finish)).await
+            let (store, sources, validator) =
+                (Some(store.clone()), sources.clone(), validator.clone());
+            let from = from.clone();
+            blocking(move || partial.publish(&from, Finish::Input { store, sources, validator }))
+                .await
+        };
+        self.despite_outages(&download, &attempt).await
     }
 }
 

@@ -204,7 +204,7 @@ impl CachedItems {
     pub(super) fn keep(&self, item: &ItemRef, job_output: JobOutput) -> io::Result<ContentId> {
         let (text, label) = job_output.manifest.encode()?;
         let mut held = Held::new(&self.store, item.clone(), label);
-        std::fs::write(job_output.folder.join(MANIFEST), text)?;
+        restage_lfs_ext::internal::write_file(&job_output.folder.join(MANIFEST), &text)?;
         let files = contents(&job_output.manifest);
         for (digest, size, path) in files.chain([(label.manifest, label.length, MANIFEST.into())]) {
             self.store.insert(&job_output.folder.join(path), digest, size)?;

@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fs::{self, OpenOptions};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -106,8 +106,7 @@ impl<'a> Batch<'a> {
     }
 
     fn spawn(&mut self, words: &[OsString]) -> Result<ProcessId, Error> {
-        let log =
-            OpenOptions::new().append(true).create(true).open(self.record.join("jobs.out"))?;
+        let log = restage_lfs_ext::internal::open_to_append(&self.record.join("jobs.out"))?;
         let mut command = Command::new(&words[0]);
         command
             .args(&words[1..])

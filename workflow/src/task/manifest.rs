@@ -1,13 +1,13 @@
 //! What an item holds. On scratch an item is a folder with `data` and `manifest.json`, and exists
 //! only if it has both.
 
-use std::fs::{self, File, OpenOptions, Permissions};
+use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::{ByteRange, IgnoreError, OsText, os_text};
-use restage_lfs_ext::internal::{check_close, try_read_range};
+use restage_lfs_ext::internal::{check_close, create_file, try_read_range};
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
     Blocks, Digest, FileKind, FileStat, Hints, Mtime, is_temp_file, open_regular, read_file,
@@ -31,6 +31,8 @@ pub(crate) struct Manifest {
 
 impl Format for Manifest {
     const VERSION: u32 = 1;
+    /// It lists a whole volume, and only its own workflow reads it.
+    const LARGEST: u64 = u64::MAX;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -82,7 +84,7 @@ pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
 /// Makes a clone where the file system has them, and else a copy.
 fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> io::Result<()> {
     let source = open_regular(from).map_err(|error| stored::with_path(from, error))?.0;
-    let mut copy: File = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
+    let mut copy = create_file(to, 0o600, size)?;
     if size < 1 << 20 || rustix::fs::ioctl_ficlone(&copy, &source).is_err() {
         let whole = ByteRange::between(0, size);
         let written =

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use restage_base::{OsText, os_text, printable};
+use restage_lfs_ext::internal::{create_file, write_file};
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{FileKind, FileStat, real_path};
 use rustix::fs::{Access, StatVfsMountFlags};
@@ -134,9 +135,12 @@ fn unshare() -> io::Result<()> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let as_user = |_| {
         try_with(UnshareFlags::NEWUSER)?;
-        fs::write("/proc/self/setgroups", "deny")?;
-        fs::write("/proc/self/uid_map", format!("{uid} {uid} 1"))?;
-        fs::write("/proc/self/gid_map", format!("{gid} {gid} 1"))
+        let set = |name: &str, text: &str| {
+            write_file(&Path::new("/proc/self").join(name), text.as_bytes())
+        };
+        set("setgroups", "deny")?;
+        set("uid_map", &format!("{uid} {uid} 1"))?;
+        set("gid_map", &format!("{gid} {gid} 1"))
     };
     let private = MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC;
     let entered = try_with(UnshareFlags::empty()).or_else(as_user);
@@ -185,7 +189,8 @@ fn shadow(folder: &Path, spare: &Path) -> io::Result<()> {
             Ok(FileKind::Link) => symlink(fs::read_link(&from)?, &to)?,
             Ok(FileKind::Folder) => fs::create_dir(&to)
                 .and_then(|()| Ok(rustix::mount::mount_bind_recursive(&from, &to)?))?,
-            Ok(_) => File::create(&to).and_then(|_| Ok(rustix::mount::mount_bind(&from, &to)?))?,
+            Ok(_) => create_file(&to, 0o666, 0)
+                .and_then(|_| Ok(rustix::mount::mount_bind(&from, &to)?))?,
             Err(_) => {}
         }
     }

@@ -253,11 +253,7 @@ const TERM: i32 = rustix::process::Signal::TERM.as_raw();
 
 fn open_log(path: &Path) -> io::Result<fs::File> {
     fs::remove_file(path).ignore_error();
-    fs::OpenOptions::new()
-        .append(true)
-        .create(true)
-        .open(path)
-        .map_err(|error| stored::with_path(path, error))
+    restage_lfs_ext::internal::open_to_append(path).map_err(|error| stored::with_path(path, error))
 }
 
 /// Removes it if it is empty. Otherwise gives its last line and its place, to follow a reason.

@@ -59,6 +59,7 @@ pub(crate) struct Spec {
 
 impl Format for Spec {
     const VERSION: u32 = 1;
+    const LARGEST: u64 = 256 << 20;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,20 +1,31 @@
 //! Creates a file with the stripes that it should have, and none on a lost OST.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
+use restage_base::{ByteRange, IgnoreError, lock, printable};
 use rustix::fs::{CWD, FileType, Mode};
 use serde::{Deserialize, Serialize};
 
 use super::mount::Mount;
-use crate::layout::{Layout, Osts, Store};
+use super::probe::Health;
+use crate::fs::lock::unique_sibling;
+use crate::layout::placement::MOST_STRIPES;
+use crate::layout::{LAYOUT, Layout, Osts, Store};
 
 /// A stage-in creates thousands of files a second, and a file system may have as many OSTs.
-const HEALTH_AGE: Duration = Duration::from_secs(2);
+pub(crate) const HEALTH_AGE: Duration = Duration::from_secs(2);
+/// The MDS asks its OSTs for their state this often.
+const SURVEY_AGE: Duration = Duration::from_secs(5);
+/// With this pool the MDS takes all OSTs, whatever pool the folder has. Newer releases know the word,
+/// and older ones do the same for any pool that does not exist.
+const NO_POOL: &str = "ignore";
 
 /// What is not given comes from the folder's layout.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,73 +51,142 @@ impl Default for Shape<'_> {
     }
 }
 
+/// For each pool, these OSTs took new objects when the MDS was last asked.
+#[derive(Debug, Default)]
+pub(crate) struct Surveys(Mutex<BTreeMap<String, (Instant, Osts)>>);
+
 /// Opens the new file for reading and writing. `size` is the most that will be written. Off Lustre
 /// the shape means nothing.
 pub fn create(path: &Path, mode: u32, shape: Shape<'_>, size: u64) -> io::Result<File> {
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut options = OpenOptions::new();
-    // Never for appending: Lustre then ignores the layout.
-    options.read(true).write(true).mode(mode);
-    let Some(mount) = Mount::of(folder)? else { return options.create_new(true).open(path) };
+    let Some(mount) = Mount::of(folder)? else { return create_plainly(path, mode) };
     let health =
         mount.probe(if matches!(shape, Shape::Like(_)) { Duration::ZERO } else { HEALTH_AGE })?;
-    let wanted = match shape {
-        Shape::Like(layout) => layout.clone(),
-        Shape::Asked(Striping { count: None, size: None }) if health.lost.is_empty() => {
-            return options.create_new(true).open(path);
-        }
-        Shape::Asked(striping) => default_layout(folder, striping),
-    };
     if health.healthy.is_empty() {
         return Err(io::Error::other(format!("all OSTs of {} are lost", mount.name())));
     }
-    let turn = RandomState::new().hash_one(path) as usize;
-    let mut requests = Vec::new();
-    if health.lost.is_empty() && matches!(shape, Shape::Asked(_)) {
-        // The MDS knows best which OSTs have room.
-        requests.push(wanted.clone());
-    }
-    let pools = wanted
-        .components
-        .iter()
-        .filter_map(|component| mount.pool_members(component.pool.as_ref()?));
-    let in_pool: Osts = pools.flatten().filter(|ost| health.healthy.contains(ost)).collect();
-    requests.extend((!in_pool.is_empty()).then(|| wanted.placed_on(&in_pool, size, turn)));
-    // A server may refuse a pool whose members have changed, or a feature that it has switched off.
-    let mut anywhere = wanted.clone();
-    anywhere.components.iter_mut().for_each(|component| component.pool = None);
-    let widest =
-        wanted.components.iter().map(|component| component.osts().len()).max().unwrap_or(1);
-    requests.extend(
-        [wanted, anywhere, Layout::plain(widest as u16, 0, None)]
-            .map(|layout| layout.placed_on(&health.healthy, size, turn)),
-    );
-    let mut refusal = io::Error::from(ErrorKind::InvalidInput);
-    for request in requests {
-        // Without a layout yet, which an ordinary open would give it.
-        rustix::fs::mknodat(CWD, path, FileType::RegularFile, Mode::from_raw_mode(mode), 0)?;
-        match lay_out(path, &request, &health.healthy) {
-            Ok(()) => {
-                return options.custom_flags(rustix::fs::OFlags::NOFOLLOW.bits() as i32).open(path);
-            }
-            Err(error) => refusal = error,
-        }
-        fs::remove_file(path)?;
-    }
-    Err(io::Error::new(
-        refusal.kind(),
-        format!("Lustre does not put it on healthy OSTs: {refusal}"),
-    ))
+    let new = NewFile { path, mode, size, mount, health };
+    let striping = match shape {
+        Shape::Like(layout) => return new.on_listed_osts(layout),
+        Shape::Asked(striping) => striping,
+    };
+    // The MDS knows best which OSTs have room, so it chooses first.
+    let created = match striping == Striping::default() {
+        true => create_plainly(path, mode),
+        false => new.with_layout(&default_layout(folder, striping)),
+    };
+    let chosen = match created {
+        Ok(file) if new.health.lost.is_empty() && new.health.retired.is_empty() => return Ok(file),
+        Ok(file) => match layout_of(path) {
+            Some(layout) if new.is_safe(&layout) => return Ok(file),
+            layout => layout,
+        },
+        Err(error) if is_about_the_name(&error) => return Err(error),
+        // The folder's layout may name an OST that takes no new objects.
+        Err(_) => None,
+    };
+    fs::remove_file(path).ignore_error();
+    new.on_listed_osts(&chosen.unwrap_or_else(|| default_layout(folder, striping)))
 }
 
-/// The result is read back: on a file that has a layout, the request succeeds and does nothing.
-fn lay_out(path: &Path, request: &Layout, healthy: &Osts) -> io::Result<()> {
-    xattr::set(path, crate::layout::LAYOUT, &request.encode())?;
-    match Mount::layout(path)? {
-        Some(Ok(layout)) if layout.osts().is_subset(healthy) => Ok(()),
-        _ => Err(io::Error::other("it has chosen another layout")),
+struct NewFile<'a> {
+    path: &'a Path,
+    mode: u32,
+    size: u64,
+    mount: Arc<Mount>,
+    health: Health,
+}
+
+impl NewFile<'_> {
+    /// Whether no write to a file with this layout can reach an OST that is lost now.
+    fn is_safe(&self, layout: &Layout) -> bool {
+        layout.osts().is_subset(&self.health.healthy)
+            && (self.health.lost.is_empty() || !layout.grows_in(ByteRange::between(0, self.size)))
     }
+
+    /// Creates it in the shape of `wanted`, and names each OST.
+    fn on_listed_osts(&self, wanted: &Layout) -> io::Result<File> {
+        let turn = RandomState::new().hash_one(self.path) as usize;
+        let attempt = |age| {
+            let request = wanted.placed_by(|pool| self.usable(pool, age), self.size, turn)?;
+            let file = self.with_layout(&request)?;
+            // On a file that has a layout, the request succeeds and does nothing.
+            if layout_of(self.path).is_some_and(|got| got.osts().is_subset(&self.health.healthy)) {
+                return Ok(file);
+            }
+            fs::remove_file(self.path)?;
+            Err(io::Error::other("it has chosen another layout"))
+        };
+        attempt(SURVEY_AGE).or_else(|_| attempt(Duration::ZERO)).map_err(|error| {
+            if is_about_the_name(&error) {
+                return error;
+            }
+            io::Error::new(error.kind(), format!("Lustre does not put it on healthy OSTs: {error}"))
+        })
+    }
+
+    /// Gives the healthy OSTs of `pool` that take new objects. A client cannot see which are full,
+    /// read-only or being emptied, but the MDS leaves them out of an empty file that asks for all.
+    fn usable(&self, pool: Option<&str>, age: Duration) -> io::Result<Osts> {
+        let name = pool.unwrap_or(NO_POOL);
+        let mut surveys = lock(&self.mount.surveys.0);
+        if surveys.get(name).is_none_or(|(when, _)| when.elapsed() > age) {
+            let Health { healthy, lost, retired } = &self.health;
+            let count = (healthy.len() + lost.len() + retired.len()).min(MOST_STRIPES);
+            let path = unique_sibling(self.path);
+            make_with_layout(&path, 0o600, &Layout::plain(count as u16, 0, Some(name.into())))?;
+            let osts = layout_of(&path).map(|layout| layout.osts()).unwrap_or_default();
+            fs::remove_file(path).ignore_error();
+            surveys.insert(name.into(), (Instant::now(), osts));
+        }
+        let usable = &surveys[name].1 & &self.health.healthy;
+        if usable.is_empty() {
+            let of_pool = pool.map(|pool| format!(" of the pool {}", printable(pool)));
+            let reason = format!("no OST{} takes new files", of_pool.unwrap_or_default());
+            return Err(io::Error::new(ErrorKind::StorageFull, reason));
+        }
+        Ok(usable)
+    }
+
+    fn with_layout(&self, request: &Layout) -> io::Result<File> {
+        make_with_layout(self.path, self.mode, request)?;
+        let no_link = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
+        OpenOptions::new().read(true).write(true).custom_flags(no_link).open(self.path)
+    }
+}
+
+/// It is never opened for appending, as Lustre then ignores the layout.
+#[allow(clippy::disallowed_methods)]
+fn create_plainly(path: &Path, mode: u32) -> io::Result<File> {
+    OpenOptions::new().read(true).write(true).mode(mode).create_new(true).open(path)
+}
+
+fn make_with_layout(path: &Path, mode: u32, request: &Layout) -> io::Result<()> {
+    // It has no layout yet, which an ordinary open would give it.
+    rustix::fs::mknodat(CWD, path, FileType::RegularFile, Mode::from_raw_mode(mode), 0)?;
+    xattr::set(path, LAYOUT, &request.encode())
+        .inspect_err(|_| fs::remove_file(path).ignore_error())
+}
+
+fn layout_of(path: &Path) -> Option<Layout> {
+    Mount::layout(path).ok()??.ok()
+}
+
+/// Whether other OSTs would not help.
+fn is_about_the_name(error: &io::Error) -> bool {
+    use ErrorKind::{
+        AlreadyExists, InvalidFilename, NotADirectory, NotFound, PermissionDenied, QuotaExceeded,
+    };
+    matches!(
+        error.kind(),
+        AlreadyExists
+            | InvalidFilename
+            | NotADirectory
+            | NotFound
+            | PermissionDenied
+            | QuotaExceeded
+    )
 }
 
 /// Gives the folder's, else that of the file system's root, with `striping` on top.
@@ -114,8 +194,8 @@ fn default_layout(folder: &Path, striping: Striping) -> Layout {
     let real = crate::real_path(folder).unwrap_or_else(|_| folder.into());
     let root =
         real.ancestors().take_while(|folder| matches!(Mount::of(folder), Ok(Some(_)))).last();
-    let of = |folder: &Path| Mount::layout(folder).ok()??.ok();
-    let default = of(folder).or_else(|| of(root?)).unwrap_or_else(|| Layout::plain(0, 0, None));
+    let default =
+        layout_of(folder).or_else(|| layout_of(root?)).unwrap_or_else(|| Layout::plain(0, 0, None));
     let last = default.components.iter().rev().find_map(|component| match component.store {
         Store::Unwritten { stripe_count } => {
             Some((stripe_count, component.stripe_size, component.pool.clone()))

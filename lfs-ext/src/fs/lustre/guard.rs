@@ -8,11 +8,14 @@ use std::time::Duration;
 use restage_base::ByteRange;
 use xattr::FileExt;
 
+use super::create::HEALTH_AGE;
 use super::mount::{FileSystem, Mount};
 use crate::layout::{Layout, OstIndex, Osts};
 
 /// How long an OST's answer vouches for a `stat`.
 pub(crate) const STAT_AGE: Duration = Duration::from_secs(1);
+/// An answer vouches for a write for this long. A client caches more than can be written in that time.
+const WRITE_AGE: Duration = Duration::from_millis(20);
 
 /// Stands between an open file and OSTs that may be lost at any time. Off Lustre it allows all.
 #[derive(Clone, Debug, Default)]
@@ -46,6 +49,11 @@ impl Guard {
         self.0.as_ref()?.1.as_ref()
     }
 
+    /// Gives its mount, if it is on Lustre.
+    pub(crate) fn mount(&self) -> Option<&Arc<Mount>> {
+        self.0.as_ref().map(|(mount, _)| mount)
+    }
+
     pub(crate) fn allows_stat(&self) -> io::Result<bool> {
         Ok(self.lost(STAT_AGE)?.is_empty())
     }
@@ -57,6 +65,10 @@ impl Guard {
 
     /// Fails unless the OSTs that hold `range` answer now.
     pub fn check(&self, range: ByteRange) -> io::Result<()> {
+        self.check_within(range, Duration::ZERO)
+    }
+
+    fn check_within(&self, range: ByteRange, age: Duration) -> io::Result<()> {
         let Some((mount, Some(layout))) = &self.0 else { return self.check_all() };
         let mut osts = Osts::new();
         for component in layout.current().filter(|component| !component.osts().is_empty()) {
@@ -68,11 +80,48 @@ impl Guard {
                 .map(|chunk| chunk as usize % component.osts().len());
             osts.extend(stripes.map(|stripe| component.osts()[stripe]));
         }
-        refuse(&mount.lost_among(&osts, Duration::ZERO))
+        refuse(&mount.lost_among(&osts, age))
     }
 }
 
-fn refuse(lost: &Osts) -> io::Result<()> {
+/// Guards the writes to a new file, whose layout grows as it is written. Off Lustre it allows all.
+#[derive(Debug, Default)]
+pub struct WriteGuard(Option<(Arc<Mount>, Osts)>);
+
+impl WriteGuard {
+    /// Guards `file`. If it `is_new`, it was made to avoid the OSTs that are lost now.
+    pub fn of(file: &File, is_new: bool) -> io::Result<Self> {
+        let FileSystem::Lustre(mount) = crate::fs::stat::file_system_of_open(file)? else {
+            return Ok(Self(None));
+        };
+        let avoided = if is_new { mount.probe(HEALTH_AGE)?.lost } else { Default::default() };
+        Ok(Self(Some((mount, avoided.into_keys().collect()))))
+    }
+
+    /// Fails unless the OSTs answer to which a write of `range` may go.
+    pub fn check(&self, file: &File, range: ByteRange) -> io::Result<()> {
+        let Some((mount, avoided)) = &self.0 else { return Ok(()) };
+        let guard = Guard::new(mount.clone(), file.get_xattr(crate::layout::LAYOUT)?);
+        if guard.layout().is_some_and(|layout| layout.grows_in(range)) {
+            let lost: Osts = mount.probe(STAT_AGE)?.lost.into_keys().collect();
+            refuse(&(&lost - avoided))?;
+        }
+        guard.check_within(range, WRITE_AGE)
+    }
+
+    /// Fails unless all of the file's OSTs answer.
+    pub fn check_all(&self, file: &File) -> io::Result<()> {
+        let Some((mount, _)) = &self.0 else { return Ok(()) };
+        refuse(&Guard::new(mount.clone(), file.get_xattr(crate::layout::LAYOUT)?).lost(WRITE_AGE)?)
+    }
+
+    /// Whether the file is on Lustre, so that there is anything to guard.
+    pub fn is_needed(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+pub(crate) fn refuse(lost: &Osts) -> io::Result<()> {
     if lost.is_empty() { Ok(()) } else { Err(outage(lost)) }
 }
 

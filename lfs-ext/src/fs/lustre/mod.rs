@@ -2,5 +2,7 @@
 
 pub(crate) mod create;
 pub(crate) mod guard;
+pub(crate) mod ioctl;
+pub(crate) mod mirrors;
 pub(crate) mod mount;
 pub(crate) mod probe;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::os::fd::OwnedFd;
+
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Mutex};
@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use rustix::fs::{Mode, OFlags};
-use rustix::ioctl::{Getter, Opcode, opcode};
 
+use super::create::Surveys;
+use super::ioctl;
 use super::probe::Pings;
 use crate::fs::stat::device_of;
 use crate::layout::{Layout, OstIndex, Osts};
@@ -23,8 +24,7 @@ const LUSTRE: u32 = 0x0BD0_0BD0;
 const FUSE: u32 = 0x6573_5546;
 /// ext4, XFS, Btrfs and tmpfs, which have no cached attributes that could be out of date.
 const LOCAL: [u32; 4] = [0xEF53, 0x5846_5342, 0x9123_683E, 0x0102_1994];
-/// `OBD_IOC_GETDTNAME`, which answers `FSNAME-clilov-INSTANCE`.
-const GET_NAME: Opcode = opcode::read::<[u8; 128]>(b'f', 127);
+
 /// A device number is used again after an unmount.
 const REMEMBERED: Duration = Duration::from_secs(5);
 
@@ -59,8 +59,8 @@ impl FileSystem {
             return Ok(Self::Other);
         }
         let found = match rustix::fs::statfs(&folder)?.f_type as u32 {
-            LUSTRE => Self::lustre(&folder)?,
-            FUSE if STAND_IN.is_some() => Self::lustre(&folder)?,
+            LUSTRE => Self::lustre(&folder, device)?,
+            FUSE if STAND_IN.is_some() => Self::lustre(&folder, device)?,
             magic if LOCAL.contains(&magic) => Self::Local,
             _ => Self::Other,
         };
@@ -68,11 +68,11 @@ impl FileSystem {
         Ok(found)
     }
 
-    fn lustre(folder: &Path) -> io::Result<Self> {
-        let name = client_name(folder)?;
-        let unknown =
-            || io::Error::other(format!("cannot make sense of the Lustre client's name {name:?}"));
-        let (file_system, instance) = name.split_once("-clilov-").ok_or_else(unknown)?;
+    fn lustre(folder: &Path, device: u64) -> io::Result<Self> {
+        let unknown = || io::Error::other("cannot tell which Lustre client serves it");
+        let (file_system, instance) =
+            own_client(folder, device).or_else(|| any_client(device)).ok_or_else(unknown)?;
+        let (file_system, instance) = (&*file_system, &*instance);
         static MOUNTS: Mutex<Vec<Arc<Mount>>> = Mutex::new(Vec::new());
         let mut mounts = restage_base::lock(&MOUNTS);
         let known = mounts
@@ -84,6 +84,7 @@ impl FileSystem {
                 name: file_system.into(),
                 instance: instance.into(),
                 pings: Pings::default(),
+                surveys: Surveys::default(),
             });
             mounts.push(mount.clone());
             mount
@@ -91,23 +92,39 @@ impl FileSystem {
     }
 }
 
-/// Any folder of the mount will do, and the nearest may not be readable.
-fn client_name(folder: &Path) -> io::Result<String> {
-    let open = |folder: &Path| {
-        rustix::fs::open(
-            folder,
-            OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC,
-            Mode::empty(),
-        )
+/// Asks for the names of the file system and of this mount of it. Any folder of the mount will do,
+/// and the nearest may not be readable.
+fn own_client(folder: &Path, device: u64) -> Option<(String, String)> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let real = crate::real_path(folder).ok()?;
+    let folder = real
+        .ancestors()
+        .take_while(|folder| device_of(folder).is_ok_and(|own| own == device))
+        .find_map(|folder| rustix::fs::open(folder, flags, Mode::empty()).ok())?;
+    let name = ioctl::client_name(&folder.into()).ok()?;
+    name.split_once("-clilov-").map(|(name, instance)| (name.into(), instance.into()))
+}
+
+/// Where no folder can be read, the mount table names the file system. If it is mounted twice, the
+/// other mount's pings are as good.
+fn any_client(device: u64) -> Option<(String, String)> {
+    let number = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+    let table = crate::read_kernel_file("/proc/self/mountinfo").ok()?;
+    let table = String::from_utf8_lossy(&table);
+    let line = table.lines().find(|line| line.split(' ').nth(2) == Some(&number))?;
+    let source = line.split_once(" - ")?.1.split(' ').nth(1)?;
+    let name = source.split_once(":/")?.1.split('/').next()?;
+    let instance = |connection: String| {
+        let instance = connection.strip_prefix(name)?.strip_prefix("-OST")?.split_once("-osc-")?.1;
+        (!instance.starts_with("MDT")).then(|| instance.to_owned())
     };
-    let real = crate::real_path(folder)?;
-    let folder: OwnedFd =
-        real.ancestors().find_map(|folder| open(folder).ok()).map_or_else(|| open(folder), Ok)?;
-    // SAFETY: the opcode states the size of the buffer, which is all that the kernel writes.
-    #[allow(unsafe_code)]
-    let name = unsafe { rustix::ioctl::ioctl(&folder, Getter::<GET_NAME, [u8; 128]>::new()) }?;
-    Ok(String::from_utf8_lossy(name.split(|byte| *byte == 0).next().unwrap_or_default())
-        .into_owned())
+    Some((name.into(), connections().filter_map(instance).min()?))
+}
+
+/// Lists this host's connections to OSTs, each as `FSNAME-OSTxxxx-osc-INSTANCE`.
+fn connections() -> impl Iterator<Item = String> {
+    let entries = parameter_folders().flat_map(|folder| fs::read_dir(folder.join("osc")));
+    entries.flatten().filter_map(|entry| entry.ok()?.file_name().into_string().ok())
 }
 
 /// A mount of a Lustre file system has its own connection to each OST.
@@ -116,6 +133,7 @@ pub struct Mount {
     name: String,
     instance: String,
     pub(crate) pings: Pings,
+    pub(crate) surveys: Surveys,
 }
 
 impl Mount {
@@ -166,16 +184,12 @@ impl Mount {
 
     pub(crate) fn osts(&self) -> io::Result<Osts> {
         let (prefix, suffix) = (format!("{}-OST", self.name), format!("-osc-{}", self.instance));
-        let index = |entry: io::Result<fs::DirEntry>| {
-            let name = entry.ok()?.file_name();
-            u32::from_str_radix(name.to_str()?.strip_prefix(&prefix)?.strip_suffix(&suffix)?, 16)
+        let index = |name: String| {
+            u32::from_str_radix(name.strip_prefix(&prefix)?.strip_suffix(&suffix)?, 16)
                 .ok()
                 .map(OstIndex)
         };
-        let osts: Osts = parameter_folders()
-            .flat_map(|folder| fs::read_dir(folder.join("osc")).into_iter().flatten())
-            .filter_map(index)
-            .collect();
+        let osts: Osts = connections().filter_map(index).collect();
         if osts.is_empty() {
             return Err(io::Error::other(format!(
                 "/sys/fs/lustre/osc shows no OST of {}",
@@ -192,19 +206,6 @@ impl Mount {
                 folder.join(format!("osc/{}-{ost}-osc-{}/ping", self.name, self.instance))
             })
             .collect()
-    }
-
-    /// Gives the OSTs of `pool`, or `None` if the client does not show them.
-    pub(crate) fn pool_members(&self, pool: &str) -> Option<Osts> {
-        let file = format!("lov/{}-clilov-{}/pools/{pool}", self.name, self.instance);
-        let list = parameter_folders()
-            .find_map(|folder| crate::read_kernel_file(folder.join(&file)).ok())?;
-        let index = |line: &str| {
-            u32::from_str_radix(line.rsplit_once("-OST")?.1.strip_suffix("_UUID")?, 16)
-                .ok()
-                .map(OstIndex)
-        };
-        Some(String::from_utf8_lossy(&list).lines().filter_map(index).collect())
     }
 }
 

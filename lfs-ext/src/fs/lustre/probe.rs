@@ -14,6 +14,12 @@ use super::mount::Mount;
 use crate::layout::{OstIndex, Osts};
 
 static DEADLINE_MILLISECONDS: AtomicU64 = AtomicU64::new(25_000);
+static RETIRED: Mutex<BTreeMap<String, Osts>> = Mutex::new(BTreeMap::new());
+/// After an eviction, a healthy OST has failed a ping and answered three seconds later. So an OST
+/// that fails is asked again for this long, or for a sixth of the deadline if that is shorter.
+static DOUBT_MILLISECONDS: AtomicU64 = AtomicU64::new(4_000);
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(250);
+const DEACTIVATED: &str = "deactivated";
 /// An OST that was lost stays lost unless it answers within this time.
 const SECOND_CHANCE: Duration = Duration::from_millis(500);
 /// How long "lost" is believed without asking again.
@@ -24,6 +30,21 @@ pub fn set_probe_deadline(deadline: Duration) {
     DEADLINE_MILLISECONDS.store(deadline.as_millis().min(u32::MAX.into()) as u64, Relaxed);
 }
 
+/// Gives the time for which an OST may be silent.
+pub fn probe_deadline() -> Duration {
+    Duration::from_millis(DEADLINE_MILLISECONDS.load(Relaxed))
+}
+
+/// Has this process call an OST lost once its pings have failed for `doubt`.
+pub fn shorten_doubt(doubt: Duration) {
+    DOUBT_MILLISECONDS.fetch_min(doubt.as_millis() as u64, Relaxed);
+}
+
+/// Names the OSTs that are gone for good, by file system, for the whole process. They are never asked.
+pub fn set_retired(osts: BTreeMap<String, Osts>) {
+    *restage_base::lock(&RETIRED) = osts;
+}
+
 /// Which of a file system's OSTs answer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -32,6 +53,8 @@ pub struct Health {
     pub healthy: Osts,
     /// Each lost OST comes with the answer to its ping.
     pub lost: BTreeMap<OstIndex, String>,
+    /// The site has retired these. They are no outage, but files on them are damaged.
+    pub retired: Osts,
 }
 
 #[derive(Debug, Default)]
@@ -78,12 +101,20 @@ impl Mount {
     }
 
     pub(crate) fn lost_among(self: &Arc<Self>, osts: &Osts, age: Duration) -> Osts {
-        self.ask(osts, age).lost.into_keys().collect()
+        let Health { lost, retired, .. } = self.ask(osts, age);
+        lost.into_keys().chain(retired).collect()
+    }
+
+    /// Whether this client has deactivated all of `osts`, so that no call here waits for them.
+    pub(crate) fn has_deactivated(&self, osts: &Osts) -> bool {
+        osts.iter().all(|ost| self.ping(*ost).is_err_and(|reason| reason == DEACTIVATED))
     }
 
     fn ask(self: &Arc<Self>, osts: &Osts, age: Duration) -> Health {
-        let (now, deadline) =
-            (Instant::now(), Duration::from_millis(DEADLINE_MILLISECONDS.load(Relaxed)));
+        let (now, deadline) = (Instant::now(), probe_deadline());
+        let retired = restage_base::lock(&RETIRED).get(self.name()).map(|all| all & osts);
+        let mut health = Health { retired: retired.unwrap_or_default(), ..Health::default() };
+        let osts = &(osts - &health.retired);
         let mut records = self.pings.records();
         let mut awaited = Vec::new();
         for &ost in osts {
@@ -103,7 +134,7 @@ impl Mount {
             }
             if record.sent.is_none() {
                 record.sent = Some(now);
-                if let Err(error) = self.send(ost) {
+                if let Err(error) = self.send(ost, record.was_lost()) {
                     (record.sent, record.verdict) =
                         (None, Some((now, Err(format!("it cannot be asked: {error}")))));
                 }
@@ -130,7 +161,7 @@ impl Mount {
                 ));
             }
         }
-        let mut health = Health::default();
+
         for &ost in osts {
             match records.get(&ost).and_then(|record| record.verdict.as_ref()) {
                 Some((_, Err(reason))) => _ = health.lost.insert(ost, reason.clone()),
@@ -140,22 +171,38 @@ impl Mount {
         health
     }
 
-    fn send(self: &Arc<Self>, ost: OstIndex) -> io::Result<()> {
+    fn ping(&self, ost: OstIndex) -> Result<(), String> {
+        let is_absent = |answer: &io::Result<_>| {
+            answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        };
+        match self
+            .ping_files(ost)
+            .into_iter()
+            .map(crate::read_kernel_file)
+            .find(|answer| !is_absent(answer))
+        {
+            Some(Ok(_)) => Ok(()),
+            Some(Err(error)) if error.raw_os_error() == Some(nix::libc::ESHUTDOWN) => {
+                Err(DEACTIVATED.into())
+            }
+            Some(Err(error)) => Err(error.to_string()),
+            None => Err("this client does not know it".into()),
+        }
+    }
+
+    fn send(self: &Arc<Self>, ost: OstIndex, was_lost: bool) -> io::Result<()> {
         let mount = self.clone();
+        let doubt =
+            Duration::from_millis(DOUBT_MILLISECONDS.load(Relaxed)).min(probe_deadline() / 6);
         let ping = move || {
-            let mut answers = mount.ping_files(ost).into_iter().map(crate::read_kernel_file);
-            let verdict = match answers.find(|answer| {
-                !answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
-            }) {
-                Some(Ok(_)) => Ok(()),
-                Some(Err(error))
-                    if error.raw_os_error() == Some(rustix::io::Errno::SHUTDOWN.raw_os_error()) =>
-                {
-                    Err("deactivated".into())
-                }
-                Some(Err(error)) => Err(error.to_string()),
-                None => Err("this client does not know it".into()),
-            };
+            let (mut verdict, failed) = (mount.ping(ost), Instant::now());
+            while !was_lost
+                && verdict.as_ref().is_err_and(|reason| reason != DEACTIVATED)
+                && failed.elapsed() < doubt
+            {
+                std::thread::sleep(ASK_AGAIN_AFTER.min(doubt));
+                verdict = mount.ping(ost);
+            }
             if let Some(record) = mount.pings.records().get_mut(&ost) {
                 (record.sent, record.verdict) = (None, Some((Instant::now(), verdict)));
             }

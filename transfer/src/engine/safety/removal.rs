@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use restage_base::{ByteRange, IgnoreError, blocking, lock, printable};
 use restage_lfs_ext::internal::has_writer;
-use restage_lfs_ext::{FileKind, FileStat, LockFile, StagedMetadata, open_regular, temp_sibling};
+use restage_lfs_ext::{FileKind, FileStat, LockFile, StagedMetadata, temp_sibling};
 use tokio::sync::OnceCell;
 
 use crate::error::{Class, Error, Result};
@@ -167,7 +167,7 @@ fn lock_file(path: &Path) -> io::Result<(LockFile, FileStat)> {
     let being_written = || io::Error::other("another process is writing it");
     let lock_file = LockFile::try_take(path)?.ok_or_else(being_written)?;
     let status = FileStat::of(path)?;
-    if status.kind == FileKind::File && has_writer(&open_regular(path)?.0) {
+    if status.kind == FileKind::File && has_writer(path)? {
         return Err(being_written());
     }
     Ok((lock_file, status))

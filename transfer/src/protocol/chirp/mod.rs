@@ -89,8 +89,9 @@ async fn log_in(
             let path = Path::new(&OsString::from_vec(line(input).await?)).to_owned();
             let is_challenge =
                 path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"challenge."));
-            challenge =
-                Some(path).filter(|path| is_challenge && std::fs::File::create_new(path).is_ok());
+            challenge = Some(path).filter(|path| {
+                is_challenge && restage_lfs_ext::internal::create_file(path, 0o666, 0).is_ok()
+            });
             output.write_all(if challenge.is_some() { b"yes\n" } else { b"no\n" }).await?;
             if challenge.is_none() {
                 continue;
