@@ -15,6 +15,8 @@ use yaml_serde::Value;
 
 const SITE_FILE: &str = "/etc/restage/config.yaml";
 const LARGEST_FILE: u64 = 1 << 20;
+/// A worker of the site's daemon waits this long for a user's home folder.
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -79,23 +81,32 @@ impl TryFrom<Value> for OstName {
 
 impl Config {
     pub(crate) fn load() -> Result<Self, Error> {
-        let mut layers = Vec::new();
-        for (path, is_required) in files() {
-            let layer = match read_at_most(&path, LARGEST_FILE) {
-                Err(error)
-                    if !is_required
-                        && matches!(
-                            error.kind(),
-                            ErrorKind::NotFound | ErrorKind::NotADirectory
-                        ) =>
-                {
-                    continue;
+        Self::from_layers(layers(files())?)
+    }
+
+    /// Loads it for a worker of the site's daemon, which takes nothing from the user's file that would
+    /// reach beyond that user. If that file is broken or does not answer, the worker goes on without
+    /// it, and the reason comes with the result.
+    pub(crate) fn load_for_site() -> Result<(Self, Option<String>), Error> {
+        let (own, sites): (Vec<_>, Vec<_>) =
+            files().partition(|(path, is_required)| !is_required && path != Path::new(SITE_FILE));
+        let mut all = layers(sites.into_iter())?;
+        let site = Self::from_layers(all.clone())?;
+        let (sender, answer) = std::sync::mpsc::channel();
+        std::thread::spawn(move || sender.send(layers(own.into_iter())));
+        let silence = || Error::Failed("the user's configuration cannot be read in time".into());
+        let merged =
+            answer.recv_timeout(PATIENCE).map_err(|_| silence()).flatten().and_then(|own| {
+                for (mut layer, path) in own {
+                    drop_site_keys(&mut layer, site.recovery.user_programs);
+                    all.insert(
+                        all.iter().take_while(|(_, path)| path == Path::new(SITE_FILE)).count(),
+                        (layer, path),
+                    );
                 }
-                bytes => bytes.map_err(|error| error.to_string()).and_then(|bytes| parse(&bytes)),
-            };
-            layers.push((layer.map_err(|reason| invalid(&path, &reason))?, path));
-        }
-        Self::from_layers(layers)
+                Self::from_layers(all)
+            });
+        Ok(merged.map_or_else(|error| (site, Some(error.to_string())), |config| (config, None)))
     }
 
     /// What the site has restricted, no later file can widen.
@@ -142,6 +153,38 @@ impl Config {
             )));
         }
         Ok(config)
+    }
+}
+
+/// Reads those of `files` that exist.
+fn layers(files: impl Iterator<Item = (PathBuf, bool)>) -> Result<Vec<(Value, PathBuf)>, Error> {
+    let mut layers = Vec::new();
+    for (path, is_required) in files {
+        let layer = match read_at_most(&path, LARGEST_FILE) {
+            Err(error)
+                if !is_required
+                    && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                continue;
+            }
+            bytes => bytes.map_err(|error| error.to_string()).and_then(|bytes| parse(&bytes)),
+        };
+        layers.push((layer.map_err(|reason| invalid(&path, &reason))?, path));
+    }
+    Ok(layers)
+}
+
+/// Takes out of a user's file what only the site may say on the daemon's host.
+fn drop_site_keys(layer: &mut Value, allows_programs: bool) {
+    let Some(sections) = layer.as_mapping_mut() else { return };
+    for section in
+        ["lustre", "recovery", "spool"].into_iter().chain((!allows_programs).then_some("scheduler"))
+    {
+        sections.remove(section);
+    }
+    // Those would be the credentials of the daemon's host.
+    if let Some(transfer) = sections.get_mut("transfer").and_then(Value::as_mapping_mut) {
+        transfer.remove("s3_instance_credentials");
     }
 }
 
@@ -231,7 +274,11 @@ pub(crate) fn state_folder(spool: Option<&Path>) -> Result<PathBuf, Error> {
 
 /// Gives the user's state folders besides `state`, at a site with a spool. Runs that were submitted
 /// before the spool was set stay in the home folder. A link in the spool leads the site's daemon there.
-pub(crate) fn other_state_folders(state: &Path, spool: Option<&Path>) -> Vec<PathBuf> {
+pub(crate) fn other_state_folders(
+    state: &Path,
+    spool: Option<&Path>,
+    has_home: bool,
+) -> Vec<PathBuf> {
     let uid = rustix::process::geteuid().as_raw();
     let Some(own) = spool.and_then(|spool| restage_recovery::spool_folder(spool, uid).ok()) else {
         return Vec::new();
@@ -241,7 +288,8 @@ pub(crate) fn other_state_folders(state: &Path, spool: Option<&Path>) -> Vec<Pat
         std::fs::read_dir(folder.join("runs")).is_ok_and(|mut runs| runs.next().is_some())
     };
     let former = std::fs::read_link(&link).ok().or_else(|| {
-        let home = xdg_folder("XDG_STATE_HOME", ".local/state").filter(has_runs)?;
+        let home = xdg_folder("XDG_STATE_HOME", ".local/state")
+            .filter(|home| has_home && has_runs(home))?;
         create_private_folder(&own)
             .and_then(|()| std::os::unix::fs::symlink(&home, &link))
             .ignore_error();

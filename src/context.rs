@@ -29,17 +29,28 @@ impl Context {
     pub(crate) fn limited(bandwidth: Option<Size>) -> Result<Self, Error> {
         let mut config = Config::load()?;
         config.transfer.bandwidth = bandwidth.or(config.transfer.bandwidth);
-        Self::new(&config::state_folder(config.spool.as_deref())?, config)
+        Self::new(&config::state_folder(config.spool.as_deref())?, config, true)
     }
 
     pub(crate) fn with_state(state: &Path) -> Result<Self, Error> {
-        Self::new(state, Config::load()?)
+        Self::new(state, Config::load()?, true)
     }
 
-    fn new(state: &Path, config: Config) -> Result<Self, Error> {
+    /// Loads it for a worker of the site's daemon. It comes with what is wrong with the user's own
+    /// configuration.
+    pub(crate) fn for_site_worker() -> Result<(Self, Option<String>), Error> {
+        let (config, trouble) = Config::load_for_site()?;
+        if !config.recovery.user_programs {
+            restage_transfer::internal::forbid_user_programs();
+        }
+        let state = config::state_folder(config.spool.as_deref())?;
+        Ok((Self::new(&state, config, trouble.is_none())?, trouble))
+    }
+
+    fn new(state: &Path, config: Config, has_home: bool) -> Result<Self, Error> {
         let Config { data_jobs, scheduler, transfer, hints, recovery, spool, cache, nodes, .. } =
             config;
-        let others = config::other_state_folders(state, spool.as_deref());
+        let others = config::other_state_folders(state, spool.as_deref(), has_home);
         let mut settings = restage_planner::Settings::default();
         (settings.data_jobs, settings.scheduler, settings.spool) = (data_jobs, scheduler, spool);
         (settings.admission, settings.just_in_time) = (config.admission, config.just_in_time);

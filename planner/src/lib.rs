@@ -62,6 +62,7 @@ pub mod internal {
     pub use crate::plan::variables::UsedVariable;
     pub use crate::queue::look::Listing;
     pub use crate::queue::timing::FURTHEST_START;
+    pub use crate::run::placement::Placement;
     pub use crate::submit::adoption::Adoption;
     pub use crate::submit::cancel_retry::Retry;
 }

@@ -26,6 +26,8 @@ mod policy;
 mod released;
 mod settings;
 
+#[doc(hidden)]
+pub use daemon::serve_despite;
 pub use daemon::{AllRuns, Daemon, Scope, become_user, serve, spool_folder};
 pub use files::{Checker, Deactivation, Finding, Options, Outcome, Problem, Report};
 pub use policy::{Action, Condition, JobRecoveryState, Observation, Policy, decide};

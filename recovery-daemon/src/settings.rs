@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// The `recovery` section of the configuration.
 #[derive(Clone, Debug, Deserialize)]
@@ -28,13 +28,20 @@ pub struct Settings {
     pub(crate) repair_in: RepairIn,
     /// How many runs are repaired at once.
     pub parallel: NonZeroUsize,
+    /// The daemon looks at this many waiting files a second, to find those that were purged.
+    pub sweep_rate: u64,
+    /// Whether a running job's input is replaced when it has lost an OST. Otherwise it is left to a
+    /// check in place.
+    pub repair_running: bool,
+    /// Whether the site's daemon runs tools and ssh configurations of its users' choosing on its host.
+    pub user_programs: bool,
     /// A text file for Prometheus's node exporter.
     pub metrics: Option<PathBuf>,
     /// The site's daemon remembers its holds in this folder of root's.
     pub site_folder: PathBuf,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum RepairIn {
     /// Repairs run on this host, with the owner's ids.
@@ -53,6 +60,9 @@ impl Default for Settings {
             requeue: false,
             repair_in: RepairIn::Process,
             parallel: const { NonZeroUsize::new(4).unwrap() },
+            sweep_rate: 200,
+            repair_running: true,
+            user_programs: false,
             metrics: None,
             site_folder: "/var/lib/restage".into(),
         }

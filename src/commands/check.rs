@@ -23,6 +23,10 @@ pub(crate) struct Arguments {
     /// Bring back the staged content of files that their owner has changed
     #[arg(long, conflicts_with = "site")]
     force: bool,
+    /// Keep the inode of a file that has lost an OST, so that a running job goes on. Only after the MDS
+    /// has deactivated the OST
+    #[arg(long, conflicts_with = "dry_run")]
+    in_place: bool,
     /// As root, check the runs of all users in the site's spool
     #[arg(long, conflicts_with = "paths")]
     site: bool,
@@ -35,6 +39,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let mut options = Options::default();
     (options.verify, options.dry_run, options.force) =
         (arguments.verify, arguments.dry_run, arguments.force);
+    options.in_place = arguments.in_place;
     let bar = Bar::new(true);
     let log = bar.clone();
     let daemon = Context::load()?.daemon(arguments.site, move |line| log.note(line))?;
@@ -52,6 +57,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
             .errors
             .iter()
             .for_each(|error| terminal::note(format_args!("error: {}", printable(error))));
+        report.deactivation.iter().try_for_each(terminal::print)?;
     }
     exit_code(report.is_well())
 }

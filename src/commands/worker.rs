@@ -19,8 +19,12 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     let serve = async {
         let mut request = Vec::new();
         std::io::stdin().read_to_end(&mut request)?;
-        let context = Context::load()?;
-        let served = signals::unless_stopped(restage_recovery::serve(
+        let (context, trouble) = match arguments.uid {
+            Some(_) => Context::for_site_worker()?,
+            None => (Context::load()?, None),
+        };
+        let served = signals::unless_stopped(restage_recovery::serve_despite(
+            trouble,
             &context.user_runs,
             &context.engine,
             &request,

@@ -45,7 +45,7 @@ pub(crate) fn as_user(cluster: &Cluster, user: &str, line: &str) -> Ran {
 }
 
 /// Stages the user's `source` to `target`, for a job that then waits.
-fn waiting_job(cluster: &Cluster, user: &str, target: &str) -> String {
+pub(crate) fn waiting_job(cluster: &Cluster, user: &str, target: &str) -> String {
     let submit = format!(
         "echo {user} > source; printf '#!/bin/sh\\n#STAGEIN source -> %s\\n' {target} | sbatch-staged --begin=2099-01-01"
     );
@@ -56,7 +56,7 @@ fn waiting_job(cluster: &Cluster, user: &str, target: &str) -> String {
     job
 }
 
-fn reason(cluster: &Cluster, job: &str) -> String {
+pub(crate) fn reason(cluster: &Cluster, job: &str) -> String {
     cluster.sh(&format!("squeue -h -j {job} -o %r")).word()
 }
 
@@ -144,8 +144,22 @@ fn a_hint_or_a_link_reaches_nothing_that_its_owner_cannot() {
 }
 
 #[test]
-fn a_spool_folder_that_someone_else_made_is_refused() {
-    let (cluster, _lustre) = site_on_lustre();
-    as_user(&cluster, MALLORY, &format!("mkdir -m 777 ../spool/{ALICE}")).succeeds();
-    as_user(&cluster, ALICE, "restage status").exits(2).says("must be a folder that user");
+fn names_that_someone_else_has_taken_in_the_spool_stop_nobody() {
+    let cluster = site();
+    as_user(
+        &cluster,
+        MALLORY,
+        &format!("cd ../spool; mkdir -m 777 {ALICE} .keeper.json; touch {ALICE}+1"),
+    )
+    .succeeds();
+    waiting_job(&cluster, ALICE, "f");
+    assert!(
+        cluster.names(&format!("spool/{ALICE}")).is_empty()
+            && cluster.has(format!("spool/{ALICE}+2/runs"))
+    );
+    as_user(&cluster, MALLORY, &format!("rm -r ../spool/{ALICE} ../spool/{ALICE}+1")).succeeds();
+    let _daemon = cluster.spawn("restage daemon --site", "daemon.log");
+    as_user(&cluster, ALICE, "rm f").succeeds();
+    wait_until("it is repaired", || cluster.has(format!("{ALICE}/f")));
+    cluster.sh("test -f spool/.keeper.json").succeeds();
 }

@@ -67,4 +67,5 @@ pub mod internal {
         ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
     };
     pub use crate::protocol::login::Login;
+    pub use crate::protocol::programs::forbid_user_programs;
 }

@@ -28,33 +28,38 @@ pub fn user_name(uid: u32) -> String {
 pub fn user_folder(parent: &Path, uid: u32) -> io::Result<PathBuf> {
     let name = user_name(uid);
     let folder = parent.join(&name);
-    let is_taken = match FileStat::of(&folder) {
-        Ok(status) if is_private_folder(&status, uid) => return Ok(folder),
-        // It may hold their runs, so they have to mend it.
-        Ok(status)
-            if status.kind == FileKind::Folder
-                && (status.uid == uid || (uid, status.uid) == (0, NOBODY)) =>
-        {
-            return Err(io::Error::other(format!(
-                "{} must be a folder that user {uid} owns and nobody else can write",
-                printable(folder)
-            )));
-        }
-        found => found.is_ok(),
+    // A folder of the user's that others can write may hold their runs, so they have to mend it.
+    let is_own = |folder: &PathBuf| {
+        let is_owner = |owner| owner == uid || (uid, owner) == (0, NOBODY);
+        FileStat::of(folder)
+            .is_ok_and(|status| status.kind == FileKind::Folder && is_owner(status.uid))
     };
+    let checked = |folder: PathBuf| match is_private_folder(&FileStat::of(&folder)?, uid) {
+        true => Ok(folder),
+        false => Err(io::Error::other(format!(
+            "{} must be a folder that user {uid} owns and nobody else can write",
+            printable(folder)
+        ))),
+    };
+    if is_own(&folder) {
+        return checked(folder);
+    }
     let number = |entry: fs::DirEntry| {
         entry.file_name().to_str()?.strip_prefix(&name)?.strip_prefix('+')?.parse::<u64>().ok()
     };
     let taken: BTreeSet<_> =
         fs::read_dir(parent).into_iter().flatten().flatten().filter_map(number).collect();
     let numbered = |number: u64| parent.join(format!("{name}+{number}"));
-    let is_own =
-        |folder: &PathBuf| FileStat::of(folder).is_ok_and(|status| is_private_folder(&status, uid));
-    let own = taken.iter().copied().map(numbered).find(is_own);
+    if let Some(own) = taken.iter().copied().map(numbered).find(is_own) {
+        return checked(own);
+    }
     // A parent that cannot be listed shows its names one by one.
-    let is_free = |folder: &PathBuf| FileStat::of(folder).is_err() || is_own(folder);
-    let free = || (1..).filter(|number| !taken.contains(number)).map(numbered).find(is_free);
-    Ok(own.or_else(|| if is_taken { free() } else { None }).unwrap_or(folder))
+    let mut candidates =
+        [folder].into_iter().chain((1..).filter(|number| !taken.contains(number)).map(numbered));
+    let found = candidates
+        .find(|folder| FileStat::of(folder).is_err() || is_own(folder))
+        .unwrap_or_default();
+    if is_own(&found) { checked(found) } else { Ok(found) }
 }
 
 /// Gives this user's folder in `parent`, and makes it if it can, so that nobody else does before it is

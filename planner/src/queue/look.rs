@@ -1,6 +1,7 @@
 //! Asks the schedulers about runs' jobs. Nothing is changed here.
 
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use chrono::Utc;
@@ -33,6 +34,24 @@ impl Listing {
     /// Gives the jobs.
     pub fn jobs(&self) -> &Queue {
         &self.queue
+    }
+
+    /// Gives a number that changes with anything that bears on a run. Priorities and expected starts do
+    /// not, and they change all the time.
+    pub fn fingerprint(&self) -> u64 {
+        let of_job = |(id, job): (&JobId, &JobInfo)| {
+            let JobInfo { state, tasks, facts, details, .. } = job;
+            let hold = (facts.hold, facts.is_held_by_owner, facts.awaits_job, details.is_parked);
+            let history = (
+                details.is_restarted,
+                details.started.filter(|_| facts.runs),
+                &details.admin_comment,
+            );
+            let mut hasher = DefaultHasher::new();
+            format!("{id}{state:?}{tasks:?}{hold:?}{history:?}").hash(&mut hasher);
+            hasher.finish()
+        };
+        self.queue.iter().map(of_job).fold(0, u64::wrapping_add)
     }
     /// Gives what the listing shows of each of `runs`, or `None` for one of another scheduler.
     pub(super) fn sight(&self, runs: &[Run]) -> Vec<Option<Sighting>> {

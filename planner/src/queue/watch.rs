@@ -1,7 +1,7 @@
 //! What the recovery daemon needs of runs and schedulers: which compute jobs depend on staged input
 //! now, and the means to hold them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
 use chrono::Utc;
@@ -84,6 +84,9 @@ pub struct WaitingRuns {
     /// These runs need a new stage-out, as their compute job was requeued.
     #[doc(hidden)]
     pub requeued: Vec<Run>,
+    /// Something may fall due for these runs though the scheduler shows no change.
+    #[doc(hidden)]
+    pub is_restless: bool,
 }
 
 /// A run that has a job in the queue.
@@ -114,7 +117,7 @@ impl QueueView<'_> {
     pub async fn waiting_runs(&self, snapshot: Option<&Snapshot>) -> Result<WaitingRuns> {
         let mut waiting = self.find_waiting(None, snapshot.is_some()).await?;
         if let Some(snapshot) = snapshot {
-            waiting.watched.retain_mut(|watched| watched.take_from(snapshot));
+            waiting.keep_listed(snapshot);
         }
         Ok(waiting)
     }
@@ -125,7 +128,7 @@ impl QueueView<'_> {
     pub async fn waiting_runs_in(&self, listing: Option<&Listing>) -> Result<WaitingRuns> {
         let mut waiting = self.find_waiting(listing, true).await?;
         let snapshot = listing.map(Listing::snapshot).unwrap_or_default();
-        waiting.watched.retain_mut(|watched| watched.take_from(&snapshot));
+        waiting.keep_listed(&snapshot);
         Ok(waiting)
     }
 
@@ -176,6 +179,10 @@ impl QueueView<'_> {
             let report = report.filter(|report| jobs.has(Phase::In, &report.job));
             let is_staged =
                 run.record.is_prestaged || report.as_ref().is_some_and(Report::is_success);
+            // Its report may show late on this host, and a submitter may die without a word.
+            waiting.is_restless |= stage_in.is_some()
+                || (compute.is_some() && jobs.stage_in.is_some() && !is_staged)
+                || run.record.submitter.is_some() && run.record.refusal.is_none();
             if stage_in.is_some_and(|facts| facts.waits) && self.is_due_for_review(&run) {
                 waiting.to_review.push(run.id());
             }
@@ -191,6 +198,7 @@ impl QueueView<'_> {
                 waiting.watched.push(Watched { run, job, facts });
             }
         }
+        waiting.is_restless |= !unsettled.is_empty();
         match self.settle(&unsettled).await {
             Ok(settled) => {
                 let is_requeued = |(_, assessment): (_, Option<Assessment>)| {
@@ -248,13 +256,19 @@ impl QueueView<'_> {
     }
 }
 
-impl Watched {
-    /// Takes the job's name from `snapshot`, and tells whether that has the job.
-    fn take_from(&mut self, snapshot: &Snapshot) -> bool {
-        let is_it =
-            |job: &&JobRef| job.scheduler == self.job.scheduler && job.id.matches(&self.job.id);
-        let found = snapshot.iter().map(|(job, _)| job).find(is_it).cloned();
-        found.map(|job| self.job = job).is_some()
+impl WaitingRuns {
+    /// Keeps the runs whose job `snapshot` has, and takes the job's name from there.
+    fn keep_listed(&mut self, snapshot: &Snapshot) {
+        let mut by_number: HashMap<&str, Vec<&JobRef>> = HashMap::new();
+        for (job, _) in snapshot {
+            by_number.entry(job.id.number()).or_default().push(job);
+        }
+        self.watched.retain_mut(|Watched { job: own, .. }| {
+            let mut listed = by_number.get(own.id.number()).into_iter().flatten();
+            let found =
+                listed.find(|job| job.scheduler == own.scheduler && job.id.matches(&own.id));
+            found.map(|job| *own = (*job).clone()).is_some()
+        });
     }
 }
 

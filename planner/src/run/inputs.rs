@@ -16,6 +16,7 @@ use restage_transfer::Location;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
+use super::placement::Placement;
 
 /// A file, folder or link that a run has staged in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,6 +129,22 @@ impl Run {
         jsonl::read(self.inputs_path())
     }
 
+    /// Lists the inputs from a position on, each with its own position.
+    #[doc(hidden)]
+    pub fn inputs_from(
+        &self,
+        position: u64,
+    ) -> io::Result<impl Iterator<Item = io::Result<(u64, Input)>> + use<>> {
+        jsonl::read_from(self.inputs_path(), position)
+    }
+
+    /// Gives a number of inputs that the run does not exceed by much, without reading their list.
+    #[doc(hidden)]
+    pub fn guess_inputs(&self) -> u64 {
+        const SHORT_LINE: u64 = 200;
+        FileStat::of(&self.inputs_path()).map_or(0, |list| list.size / SHORT_LINE) + 1
+    }
+
     pub(crate) fn inputs_path(&self) -> PathBuf {
         self.folder.join("inputs.jsonl")
     }
@@ -144,6 +161,7 @@ impl Run {
     pub(crate) fn settle_inputs(&self, store: &HintStore) -> io::Result<()> {
         let kept = self.kept()?;
         let mut seen = HashSet::new();
+        let (mut placement, mut is_known) = (Placement::default(), true);
         stored::replace(&self.inputs_path(), Durability::Synced, |out| {
             let mut lines = Writer::begin(&mut *out)?;
             for input in self.inputs()? {
@@ -158,10 +176,15 @@ impl Run {
                         mode: FileStat::of(&input.path).ok().map(|status| status.mode),
                         ..input
                     };
+                    placement.inputs += 1;
+                    is_known &= !matches!(input.kind, InputKind::File(_))
+                        || placement.add_file(&input.path).is_ok();
                     lines.add(&input)?;
                 }
             }
             out.write_all(b"\n")
-        })
+        })?;
+        self.set_placement(is_known.then_some(&placement));
+        Ok(())
     }
 }

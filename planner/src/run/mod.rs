@@ -8,6 +8,7 @@ pub(crate) mod identity;
 mod inputs;
 mod log;
 pub(crate) mod outcome;
+pub(crate) mod placement;
 mod report;
 pub(crate) mod request;
 pub(crate) mod state;

@@ -214,11 +214,8 @@ impl Submitter<'_> {
                     && other.record.earlier_jobs.iter().any(|earlier| earlier.matches(&job))
             };
             match self.find(job.as_str()).ok().filter(is_retried) {
-                Some(other)
-                    if other.outcome().is_some_and(|end| end.status.state == RunState::Done) =>
-                {
-                    None
-                }
+                // The scheduler may have forgotten a job that has succeeded. The stage-in waits for its results.
+                Some(other) if has_succeeded(&other) => None,
                 other => other.and_then(|other| other.record.jobs.compute).or(Some(job)),
             }
         };

@@ -1,25 +1,22 @@
 //! Turns the jobs that the site's plugin has held into runs. Each job's owner does the work, and root
 //! changes the job's tag and lifts the hold, each in a way that the next pass can finish.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use chrono::{TimeDelta, Utc};
-use futures::StreamExt;
+
 use restage_base::{Error, blocking, printable};
 use restage_lfs_ext::stored::{self, Format};
 use restage_planner::internal::{Adoption, Listing};
 use restage_scheduler::{Dialect, JobId, JobInfo, JobState, Launch, Plugin, Tag};
 use serde::{Deserialize, Serialize};
 
-use super::Daemon;
-use super::pass::{LOOKING, USERS_AT_ONCE};
 use super::user_task::Task;
-use super::worker::uid_of;
+use super::{Daemon, LOOKING, User};
 
-/// One user's flood of jobs must not keep a pass from its other work.
+/// A user's flood of jobs must not keep their waiting ones from being looked after.
 const MOST_IN_A_PASS: usize = 32;
 /// A job that has run for less than this may only be at the gate.
 const AT_THE_GATE: TimeDelta = TimeDelta::seconds(30);
@@ -57,40 +54,35 @@ impl Daemon {
         stored::publish(&self.promise_path(), 0o644, &promise)
     }
 
-    /// Adopts the tagged jobs in `listings`, and gives what went wrong.
-    pub(super) async fn adopt(&self, listings: &BTreeMap<String, Listing>) -> Vec<String> {
-        if self.user_runs.cluster_dialect().ok() != Some(Dialect::Slurm) {
-            return Vec::new();
+    /// Promises the plugin another pass, and gives the folder in which the controller keeps its jobs. There
+    /// is none if this daemon adopts no jobs.
+    pub(super) async fn prepare_adoptions(&self) -> io::Result<Option<PathBuf>> {
+        if !self.is_for_site() || self.user_runs.cluster_dialect().ok() != Some(Dialect::Slurm) {
+            return Ok(None);
         }
         let plugin = Plugin::new(&self.user_runs.settings().scheduler);
-        let Ok(Some(state)) = plugin.state_folder().await else { return Vec::new() };
+        let Ok(Some(state)) = plugin.state_folder().await else { return Ok(None) };
         let folder = state.clone();
         // A site may run a Lua plugin of its own only. Where it has ours, that explains its refusals.
         if let Err(error) = blocking(move || std::fs::read_dir(folder)).await {
             tracing::info!("no job is adopted, as {} cannot be read: {error}", printable(&state));
-            return Vec::new();
+            return Ok(None);
         }
-        let until = self.user_runs.queue().next_site_pass().map_or(0, |time| time.timestamp());
-        let mut errors = Vec::from_iter(self.promise(until).err().map(|error| error.to_string()));
-        let of_user = async |(owner, listing): (&String, &Listing)| {
-            let mut jobs: Vec<_> = listing.jobs().iter().filter(|(_, job)| is_due(job)).collect();
-            jobs.sort_by_key(|(id, _)| id.number().parse::<u64>().ok());
-            let mut errors = Vec::new();
-            for (id, job) in jobs.into_iter().take(MOST_IN_A_PASS) {
-                if let Err(error) = self.adopt_job(&plugin, &state, uid_of(owner), (id, job)).await
-                {
-                    errors.push(format!("job {id}: cannot adopt it: {error}"));
-                }
+        self.promise(self.user_runs.queue().next_site_pass().map_or(0, |time| time.timestamp()))?;
+        Ok(Some(state))
+    }
+
+    /// Adopts the tagged jobs in a user's `listing`, and gives what went wrong.
+    pub(super) async fn adopt(&self, user: User, listing: &Listing, state: &Path) -> Vec<String> {
+        let plugin = Plugin::new(&self.user_runs.settings().scheduler);
+        let mut jobs: Vec<_> = listing.jobs().iter().filter(|(_, job)| is_due(job)).collect();
+        jobs.sort_by_key(|(id, _)| id.number().parse::<u64>().ok());
+        let mut errors = Vec::new();
+        for (id, job) in jobs.into_iter().take(MOST_IN_A_PASS) {
+            if let Err(error) = self.adopt_job(&plugin, state, user, (id, job)).await {
+                errors.push(format!("job {id}: cannot adopt it: {error}"));
             }
-            errors
-        };
-        errors.extend(
-            futures::stream::iter(listings)
-                .map(of_user)
-                .buffer_unordered(USERS_AT_ONCE)
-                .concat()
-                .await,
-        );
+        }
         errors
     }
 
@@ -98,7 +90,7 @@ impl Daemon {
         &self,
         plugin: &Plugin,
         state: &Path,
-        uid: Option<u32>,
+        user: User,
         (id, job): (&JobId, &JobInfo),
     ) -> Result<(), Error> {
         // Passes from cron may overlap, and the listing may be older than another's adoption.
@@ -107,15 +99,13 @@ impl Daemon {
         else {
             return Ok(());
         };
-        let adoption = match (Tag::of(&job), uid) {
-            (Some(Tag::Held(run)), _) => Adoption::Accepted { run: Some(run), is_held: false },
-            (_, None) => return Err(Error::Failed("its owner has no account on this host".into())),
-            (_, Some(uid)) => {
+        let adoption = match Tag::of(&job) {
+            Some(Tag::Held(run)) => Adoption::Accepted { run: Some(run), is_held: false },
+            _ => {
                 let (folder, number) = (state.to_owned(), id.clone());
                 let submission = blocking(move || Plugin::submission(&folder, &number)).await?;
                 let task = Task::Adopt { job: id.clone(), info: job.clone().into(), submission };
-                let reply =
-                    self.ask(Some(uid), task, Some(LOOKING)).await.map_err(Error::Failed)?;
+                let reply = self.ask(user, task, Some(LOOKING)).await.map_err(Error::Failed)?;
                 reply.adoption.ok_or_else(|| Error::Failed("its worker gave no answer".into()))?
             }
         };

@@ -7,9 +7,8 @@ use restage_base::Error;
 use restage_lfs_ext::{FileStat, user_folder, user_name};
 use restage_planner::RunStatus;
 
-use super::pass::{LOOKING, USERS_AT_ONCE};
 use super::user_task::Task;
-use super::{Daemon, Scope};
+use super::{Daemon, LOOKING, Scope, USERS_AT_ONCE};
 
 /// The runs of one user or of a whole site.
 #[derive(Debug, Default)]
@@ -30,7 +29,7 @@ impl Daemon {
         };
         let ask = async |uid| (uid, self.ask(uid, Task::Statuses, Some(LOOKING)).await);
         let mut all_runs = AllRuns::default();
-        let mut replies = futures::stream::iter(users).map(ask).buffered(USERS_AT_ONCE);
+        let mut replies = futures::stream::iter(users).map(ask).buffer_unordered(USERS_AT_ONCE);
         while let Some((uid, reply)) = replies.next().await {
             let name = user_name(uid.unwrap_or(rustix::process::geteuid().as_raw()));
             match reply {

@@ -4,14 +4,28 @@ use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Instant;
 
-use futures::stream::{FusedStream, FuturesUnordered};
 use futures::{Stream, StreamExt};
 use restage_base::{IgnoreError, printable};
 use restage_lfs_ext::FileKind;
+use restage_lfs_ext::lustre::OstIndex;
 
 use super::Daemon;
-use super::pass::{Pass, RepairOrder};
+use super::passes::{News, Passes};
+use super::visit::Depth;
 use crate::{Options, Outcome, Problem};
+
+/// The log gets at most this many new lines from one pass or visit.
+const MOST_LINES: usize = 100;
+const MOST_REMEMBERED: usize = 10_000;
+
+/// What has been said, so that it is not said again every few seconds.
+#[derive(Default)]
+struct Said {
+    /// These held in the last pass.
+    states: HashSet<String>,
+    /// The sweep comes upon these again and again.
+    findings: HashSet<String>,
+}
 
 /// When the daemon stops, submissions no longer count on it.
 struct Beating(Rc<Daemon>);
@@ -31,94 +45,90 @@ impl Daemon {
     /// input whole.
     pub async fn run(mut self, successors: impl Stream<Item = Self>) -> std::convert::Infallible {
         self.always_delegates = true;
-        let (mut daemon, mut successors) = (Rc::new(self), std::pin::pin!(successors.fuse()));
-        let (mut passes, mut repairs) = (FuturesUnordered::new(), FuturesUnordered::new());
-        let mut queue: Vec<RepairOrder> = Vec::new();
-        let _beating = Beating(daemon.clone());
-        let (mut said, mut due) = (HashSet::new(), Instant::now());
+        let (mut passes, mut successors) =
+            (Passes::new(Rc::new(self)), std::pin::pin!(successors.fuse()));
+        let _beating = Beating(passes.daemon.clone());
+        let (mut said, mut errors, mut due) = (Said::default(), Vec::new(), Instant::now());
         loop {
-            while repairs.len() < daemon.settings.parallel.get() && !queue.is_empty() {
-                let (order, daemon) = (queue.remove(0), daemon.clone());
-                if daemon.repairing.borrow_mut().insert(order.job.clone()) {
-                    repairs.push(async move { daemon.repair(order).await });
+            let (daemon, started) = (passes.daemon.clone(), Instant::now());
+            let is_due = started >= due;
+            if is_due {
+                due = started + daemon.settings.interval;
+                let beat = daemon
+                    .user_runs
+                    .queue()
+                    .beat(daemon.is_for_site(), Some(daemon.settings.interval));
+                errors.extend(beat.err().map(|error| error.to_string()));
+                let result =
+                    passes.pass(Depth::Sweep(0), Options::default(), daemon.policy()).await;
+                errors.extend(result.err().map(|error| error.to_string()));
+            }
+            for news in passes.news.drain(..) {
+                if daemon.tell(news, &mut said, &mut errors) {
+                    due = started;
                 }
             }
+            if is_due {
+                errors.extend(passes.complaints().cloned());
+                daemon.conclude(std::mem::take(&mut errors), started, &mut said);
+            }
             tokio::select! {
-                () = tokio::time::sleep_until(due.into()), if passes.is_empty() => {
-                    let (daemon, started) = (daemon.clone(), Instant::now());
-                    due = started + daemon.settings.interval;
-                    passes.push(async move { (daemon.beat_and_pass().await, started) });
+                biased;
+                Some(mut successor) = successors.next() => {
+                    (successor.always_delegates, successor.metrics) = (true, daemon.metrics.clone());
+                    passes.change_daemon(Rc::new(successor));
+                    due = started;
                 }
-                Some((pass, started)) = passes.next() => {
-                    daemon.conclude(&pass, started, &mut said);
-                    queue = pass.orders;
-                }
-                Some((job, report)) = repairs.next() => {
-                    daemon.repairing.borrow_mut().remove(&job);
-                    queue.retain(|order| order.job != job);
-                    let lines = report.findings.iter().map(ToString::to_string).chain(report.errors.iter().cloned());
-                    lines.for_each(|line| (daemon.log)(&printable(line)));
-                    if report.findings.iter().any(|finding| finding.outcome == Outcome::Repaired) {
-                        due = Instant::now();
-                    }
-                }
-                Some(mut successor) = successors.next(), if !successors.is_terminated() => {
-                    successor.always_delegates = true;
-                    (successor.repairing, successor.metrics) = (daemon.repairing.clone(), daemon.metrics.clone());
-                    (daemon, due) = (Rc::new(successor), Instant::now());
-                }
+                () = passes.step() => {}
+                () = tokio::time::sleep_until(due.into()) => {}
             }
         }
     }
 
-    async fn beat_and_pass(&self) -> Pass {
-        let beat = self.user_runs.queue().beat(self.is_for_site(), Some(self.settings.interval));
-        let mut pass =
-            self.pass(Options::default(), &self.policy()).await.unwrap_or_else(|error| {
-                let mut failed = Pass::default();
-                failed.report.errors.push(error.to_string());
-                failed
-            });
-        pass.report.errors.extend(beat.err().map(|error| error.to_string()));
-        pass
+    /// Logs `news`, and tells whether a job may now be released.
+    fn tell(&self, news: News, said: &mut Said, errors: &mut Vec<String>) -> bool {
+        let log = |line: String| (self.log)(&printable(line));
+        match news {
+            News::Errors(more) => errors.extend(more),
+            News::Visit { report, .. } => {
+                if said.findings.len() > MOST_REMEMBERED {
+                    said.findings.clear();
+                }
+                let odd = report.findings.iter().filter(|finding| {
+                    matches!(finding.problem, Problem::Changed | Problem::Unreadable)
+                });
+                odd.map(ToString::to_string)
+                    .filter(|line| said.findings.insert(line.clone()))
+                    .take(MOST_LINES)
+                    .for_each(log);
+            }
+            News::Repair(_, report) => {
+                report.findings.iter().map(ToString::to_string).chain(report.errors).for_each(log);
+                return report.findings.iter().any(|finding| finding.outcome == Outcome::Repaired);
+            }
+        }
+        false
     }
 
-    /// Says what is wrong when it first is, and not again every few seconds.
-    fn conclude(&self, pass: &Pass, started: Instant, said: &mut HashSet<String>) {
+    /// Writes the metrics, and says what is wrong when it first is.
+    fn conclude(&self, mut errors: Vec<String>, started: Instant, said: &mut Said) {
         let mut metrics = self.metrics.borrow_mut();
-        metrics.end_pass(
-            started.elapsed(),
-            self.holds.entries().values().filter(|e| e.memory.is_held).count(),
-            pass.report.errors.len(),
+        let held = self.holds.entries().values().filter(|entry| entry.memory.is_held).count();
+        metrics.end_pass(started.elapsed(), held, errors.len());
+        errors.extend(
+            self.settings
+                .metrics
+                .iter()
+                .filter_map(|path| Some(metrics.write(path).err()?.to_string())),
         );
-        let unwritten = self
-            .settings
-            .metrics
-            .as_ref()
-            .and_then(|path| metrics.write(path).err())
-            .map(|error| error.to_string());
         let outages = metrics.lost.iter().filter(|(_, osts)| !osts.is_empty());
-        let outages = outages.map(|(mount, osts)| {
-            format!("{mount} has lost {}", restage_lfs_ext::lustre::OstIndex::list(osts))
-        });
-        let findings =
-            pass.report.findings.iter().filter(|finding| {
-                matches!(finding.problem, Problem::Changed | Problem::Unreadable)
-            });
-        let errors = pass
-            .report
-            .errors
-            .iter()
-            .cloned()
-            .chain(unwritten)
-            .map(|error| format!("error: {error}"));
+        let outages =
+            outages.map(|(mount, osts)| format!("{mount} has lost {}", OstIndex::list(osts)));
         let lines: Vec<_> =
-            outages.chain(findings.map(ToString::to_string)).chain(errors).collect();
-        lines
-            .iter()
-            .filter(|line| !said.contains(*line))
-            .take(100)
-            .for_each(|line| (self.log)(&printable(line)));
-        *said = lines.into_iter().collect();
+            outages.chain(errors.iter().map(|error| format!("error: {error}"))).collect();
+        for line in lines.iter().filter(|line| !said.states.contains(*line)).take(MOST_LINES) {
+            (self.log)(&printable(line));
+        }
+        said.states = lines.into_iter().collect();
     }
 }

@@ -7,7 +7,7 @@ use restage_lfs_ext::FileKind;
 use restage_scheduler::{JobId, Plugin, Tag};
 
 use super::holds::HoldStore;
-use super::user_task::{Task, condition};
+use super::user_task::Task;
 use super::worker::uid_of;
 use super::{Daemon, Scope};
 use crate::Condition;
@@ -36,8 +36,11 @@ impl Daemon {
                     Some(LOOKING),
                 )
                 .await
-            && let Some(finding) =
-                reply.report.findings.iter().find(|finding| condition(finding) > Condition::Unknown)
+            && let Some(finding) = reply
+                .report
+                .findings
+                .iter()
+                .find(|finding| finding.condition() > Condition::Unknown)
         {
             return Some(printable(finding.to_string()));
         }

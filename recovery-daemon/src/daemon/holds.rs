@@ -14,6 +14,7 @@ use restage_planner::{JobRef, UserRuns};
 use restage_scheduler::JobId;
 use serde::{Deserialize, Serialize};
 
+use super::usage::UsageStore;
 use crate::JobRecoveryState;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,6 +58,10 @@ impl HoldStore {
 
     pub(super) fn public(site_folder: &Path) -> Self {
         Self { folder: site_folder.join("holds"), is_public: true }
+    }
+
+    pub(super) fn usage(&self) -> UsageStore {
+        UsageStore(self.folder.join("usage"))
     }
 
     fn path(&self, job: &JobRef) -> PathBuf {

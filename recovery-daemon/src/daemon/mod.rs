@@ -1,29 +1,43 @@
 //! Passes over all waiting runs: observe, decide, and act on the scheduler.
 
+mod actions;
 mod admission;
 mod adoption;
 pub(crate) mod all_runs;
+mod check;
 mod continuous;
 mod gate;
 pub(crate) mod holds;
 mod metrics;
-mod pass;
+mod passes;
+mod pool;
+mod sweep;
+mod usage;
 mod user_task;
+mod visit;
+mod watchlist;
 mod worker;
 
 use std::cell::RefCell;
-use std::collections::HashSet;
 use std::rc::Rc;
+use std::time::Duration;
 
-use restage_planner::{JobRef, UserRuns};
+use restage_planner::UserRuns;
 use restage_transfer::Engine;
 
 pub use self::all_runs::AllRuns;
 use self::holds::HoldStore;
 use self::metrics::Metrics;
-pub use self::user_task::serve;
+pub use self::user_task::{serve, serve_despite};
 pub use self::worker::{become_user, spool_folder};
 use crate::Settings;
+
+const USERS_AT_ONCE: usize = 16;
+/// A worker that repairs nothing gets this long, on top of the probe's deadline if it looks at files.
+const LOOKING: Duration = Duration::from_secs(120);
+
+/// The site's daemon knows a user by their id. There is none for this process's own user.
+type User = Option<u32>;
 
 /// This tells whose runs a daemon looks after.
 #[derive(Clone, Debug)]
@@ -45,10 +59,8 @@ pub struct Daemon {
     log: Box<dyn Fn(&str)>,
     /// Even this user's files are opened by a worker, which may be left behind if it gets stuck.
     always_delegates: bool,
-    repairing: Rc<RefCell<HashSet<JobRef>>>,
+
     metrics: Rc<RefCell<Metrics>>,
-    /// These users had jobs in the last pass.
-    visited: RefCell<HashSet<u32>>,
 }
 
 impl Daemon {
@@ -64,7 +76,7 @@ impl Daemon {
             Scope::Own => HoldStore::of_user(&user_runs),
             Scope::Site(_) => HoldStore::public(&settings.site_folder),
         };
-        let (repairing, metrics) = Default::default();
+
         Self {
             user_runs,
             engine,
@@ -73,9 +85,7 @@ impl Daemon {
             holds,
             log: Box::new(log),
             always_delegates: false,
-            repairing,
-            metrics,
-            visited: RefCell::default(),
+            metrics: Rc::default(),
         }
     }
 

@@ -66,8 +66,9 @@ impl Daemon {
         task: Task,
         limit: Option<Duration>,
     ) -> Result<Reply, String> {
-        if uid.is_none() && !self.always_delegates {
-            return perform(&self.user_runs, &self.engine, task)
+        // A swap that blocks keeps its process from ending.
+        if uid.is_none() && !self.always_delegates && !task.swaps() {
+            return perform(&self.user_runs, &self.engine, task, None)
                 .await
                 .map_err(|error| error.to_string());
         }

@@ -328,8 +328,7 @@ fn note<'a>(run: &Run, runs: bool, findings: impl Iterator<Item = &'a Finding> +
         (EventKind::Failed, findings.filter(is_failure).collect()),
     ] {
         let Some(first) = findings.first() else { continue };
-        let mut event =
-            Event::new(kind, Finding { jobs: Vec::new(), ..(*first).clone() }.to_string());
+        let mut event = Event::new(kind, first.to_reason());
         event.bytes_fetched = findings.iter().map(|finding| finding.bytes_fetched).sum();
         event.bytes_saved = findings.iter().map(|finding| finding.bytes_saved).sum();
         let is_renamed =
@@ -345,6 +344,9 @@ fn note<'a>(run: &Run, runs: bool, findings: impl Iterator<Item = &'a Finding> +
                     Size(event.bytes_saved)
                 )
             }
+        }
+        if kind == EventKind::Repaired {
+            run.set_placement(None);
         }
         // The repair stands, whether or not it can be recorded.
         run.note(&event).ignore_error();

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::deactivation::Deactivation;
 use super::inspect::Verdict;
 use super::targets::Target;
+use crate::Condition;
 
 /// What is wrong with a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,6 +165,22 @@ impl Finding {
         })
     }
 
+    /// Tells what it means for a job. An owner's edit is no reason to hold their job.
+    pub(crate) fn condition(&self) -> Condition {
+        match self.problem {
+            Problem::Lost => Condition::Outage,
+            Problem::Missing | Problem::Damaged | Problem::Replaced => Condition::Damaged,
+            Problem::Unreadable if self.is_lasting => Condition::Damaged,
+            Problem::Unreadable => Condition::Unknown,
+            Problem::Changed | Problem::Unprotected => Condition::Whole,
+        }
+    }
+
+    /// Says it without the jobs, for one job's own record.
+    pub(crate) fn to_reason(&self) -> String {
+        Self { jobs: Vec::new(), ..self.clone() }.to_string()
+    }
+
     pub(super) fn ended(self, result: Result<(), String>) -> Self {
         match result {
             Ok(()) => Self {
@@ -204,6 +221,14 @@ fn explain(error: &io::Error) -> String {
 }
 
 impl Report {
+    /// Adds what `other` has found.
+    pub(crate) fn absorb(&mut self, other: Self) {
+        self.files_checked = self.files_checked.saturating_add(other.files_checked);
+        self.findings.extend(other.findings);
+        self.errors.extend(other.errors);
+        self.is_swap_blocked |= other.is_swap_blocked;
+    }
+
     /// Puts what the repair of `job`'s input found in the place of what the pass had found.
     pub(crate) fn supersede(&mut self, job: &str, repair: Self) {
         if !repair.is_delegated {
@@ -216,9 +241,7 @@ impl Report {
             };
             self.findings.retain(|finding| !is_old(finding));
         }
-        self.findings.extend(repair.findings);
-        self.errors.extend(repair.errors);
-        self.is_swap_blocked |= repair.is_swap_blocked;
+        self.absorb(Self { files_checked: 0, ..repair });
     }
 
     /// Whether no damage is known to remain, and nothing went unchecked.

@@ -48,6 +48,20 @@ impl Targets {
         self.add_inputs(run, |_| true, Some((job, has_started)))
     }
 
+    /// Adds one input of a run.
+    pub(super) fn add_input(
+        &mut self,
+        input: Input,
+        job: Option<&str>,
+        is_in_use: bool,
+    ) -> &mut Target {
+        let target = self.add(input.path, Some(input.kind));
+        target.mode = target.mode.or(input.mode);
+        target.jobs.extend(job.map(Into::into));
+        target.is_in_use |= is_in_use;
+        target
+    }
+
     pub(super) fn of_paths(
         paths: &[PathBuf],
         watched: &[Watched],
@@ -112,13 +126,10 @@ impl Targets {
     ) -> bool {
         let is_in_use = job.map(|(_, has_started)| run.input_in_use(has_started));
         let mut add = |input: std::io::Result<Input>| {
-            let Input { path, mode, kind, .. } = input?;
-            if is_wanted(&path) {
-                let target = self.add(path, Some(kind));
-                target.mode = target.mode.or(mode);
-                target.jobs.extend(job.map(|(id, _)| id.to_owned()));
-                target.is_in_use |=
-                    is_in_use.as_ref().is_some_and(|is_in_use| is_in_use(&target.path));
+            let input = input?;
+            if is_wanted(&input.path) {
+                let is_in_use = is_in_use.as_ref().is_some_and(|is_in_use| is_in_use(&input.path));
+                self.add_input(input, job.map(|(id, _)| id), is_in_use);
             }
             Ok(())
         };

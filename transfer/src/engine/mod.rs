@@ -88,6 +88,12 @@ impl Engine {
         &self.hints
     }
 
+    /// Whether reaching `location` may take a program that this process must not run.
+    #[doc(hidden)]
+    pub fn is_out_of_reach(&self, location: &Location) -> bool {
+        protocol::programs::is_out_of_reach(location, &self.settings)
+    }
+
     pub(crate) fn host(&self, location: &Location) -> Result<Arc<Host>> {
         let (scheme, authority) = location.host();
         let key = (scheme.to_owned(), authority.to_owned());

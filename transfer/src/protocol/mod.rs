@@ -7,6 +7,7 @@ mod local;
 mod logged;
 pub(crate) mod login;
 mod netrc;
+pub(crate) mod programs;
 mod s3;
 pub(crate) mod schemes;
 mod session;
@@ -56,9 +57,14 @@ const PROTOCOLS: &[(&[&str], Constructor)] = &[
 /// Makes no connection yet. A site's tool may take over any scheme but `file`.
 pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<dyn Endpoint>> {
     let scheme = location.scheme();
-    let tool =
-        settings.tools.get(scheme).or(tool::SHIPPED.get(scheme)).filter(|_| scheme != "file");
-    let endpoint = match (tool, PROTOCOLS.iter().find(|(schemes, _)| schemes.contains(&scheme))) {
+    if programs::is_out_of_reach(location, settings) {
+        let reason = "it takes a tool or the user's ssh configuration, which the site's daemon does not use (recovery.user_programs); its owner can run `restage check`";
+        return Err(Error::new(Class::Unusable, location, reason));
+    }
+    let endpoint = match (
+        tool_for(location, settings),
+        PROTOCOLS.iter().find(|(schemes, _)| schemes.contains(&scheme)),
+    ) {
         (Some(tool), _) => Box::new(tool.clone()),
         (None, Some((_, construct))) => construct(location, settings),
         (None, None) => return Err(unsupported(location, &format!("{scheme}://"))),
@@ -68,6 +74,11 @@ pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<d
     } else {
         endpoint
     })
+}
+
+fn tool_for<'a>(location: &Location, settings: &'a Settings) -> Option<&'a Tool> {
+    let scheme = location.scheme();
+    settings.tools.get(scheme).or(tool::SHIPPED.get(scheme)).filter(|_| scheme != "file")
 }
 
 pub(crate) type Body = BoxStream<'static, Result<Bytes>>;

@@ -11,7 +11,7 @@ mod space;
 use chrono::Utc;
 use restage_base::{Result, Size};
 use restage_lfs_ext::stored::{self, Durability, Format};
-use restage_scheduler::{Backend, Hold};
+use restage_scheduler::{Backend, Hold, JobId};
 use serde::{Deserialize, Serialize};
 
 use self::demand::Disks;
@@ -23,7 +23,7 @@ use super::watch::Live;
 use crate::run::Run;
 
 /// One user's runs that have or want room, and the limits that this user's process can see.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ScratchUsage {
     /// These runs take room or ask for it.
@@ -33,7 +33,7 @@ pub struct ScratchUsage {
 }
 
 /// What one run takes on scratch, or asks for.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RunUsage {
     /// This is the run's id.
@@ -42,6 +42,10 @@ pub struct RunUsage {
     pub applicant: AdmissionRequest,
     /// What its record says now.
     pub verdict: Option<Verdict>,
+    /// It takes its room for as long as one of these jobs is in the queue.
+    #[serde(default)]
+    #[doc(hidden)]
+    pub jobs: Vec<JobId>,
 }
 
 /// `admission.json`
@@ -102,7 +106,8 @@ impl QueueView<'_> {
             };
             let staged = report.as_ref().map_or(0, |report| report.progress.bytes_total);
             let applicant = AdmissionRequest { needs: demand.needs(staged, &mut disks), standing };
-            scratch_usage.tenants.push(RunUsage { run: run.id(), applicant, verdict });
+            let jobs = run.jobs().all().cloned().collect();
+            scratch_usage.tenants.push(RunUsage { run: run.id(), applicant, verdict, jobs });
         }
         if scratch_usage
             .tenants

@@ -14,8 +14,10 @@ use tokio::process::Command;
 use super::Carried;
 use crate::Location;
 use crate::error::Class;
+use crate::protocol::programs::are_user_programs_forbidden;
 use crate::protocol::session::Refusal;
 
+const SYSTEM_CONFIG: &str = "/etc/ssh/ssh_config";
 /// On current processors these are several times faster than OpenSSH's first choice.
 const FAST_CIPHERS: [&str; 2] = ["aes128-gcm@openssh.com", "aes256-gcm@openssh.com"];
 
@@ -27,6 +29,12 @@ pub(super) fn is_installed() -> bool {
 pub(super) fn ssh(host: &Location, options: &[String]) -> Command {
     let (user, name, port) = host.address();
     let mut command = Command::new("ssh");
+    if are_user_programs_forbidden() {
+        command.args([
+            "-F",
+            FileKind::of(SYSTEM_CONFIG.as_ref()).map_or("/dev/null", |_| SYSTEM_CONFIG),
+        ]);
+    }
     // As sftp does: none of what a login session's configuration may ask for.
     command.args([
         "-T",
