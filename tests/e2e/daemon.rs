@@ -6,15 +6,15 @@ use rustix::process::Signal;
 use crate::lustre::osts;
 
 /// A job that waits for its begin time, with `scratch/f` staged.
-struct Waiting {
-    job: String,
+pub(crate) struct Waiting {
+    pub job: String,
     nginx: Nginx,
-    cluster: Cluster,
-    lustre: Lustre,
+    pub cluster: Cluster,
+    pub lustre: Lustre,
 }
 
 impl Waiting {
-    fn on(kind: Kind, settings: &str) -> Self {
+    pub(crate) fn on(kind: Kind, settings: &str) -> Self {
         Self::with(Cluster::start(kind), |cluster| Lustre::stand_in(cluster, 8), settings, "")
     }
 
@@ -42,17 +42,17 @@ impl Waiting {
         Self { job, nginx, cluster, lustre }
     }
 
-    fn lose(&self) -> u32 {
+    pub(crate) fn lose(&self) -> u32 {
         let ost = osts(&self.cluster, "scratch/f")[0];
         self.lustre.lose(ost);
         ost
     }
 
-    fn is_held(&self) -> bool {
+    pub(crate) fn is_held(&self) -> bool {
         self.cluster.status(&self.job)["jobs"][1]["state"] == "held"
     }
 
-    fn events(&self) -> Vec<String> {
+    pub(crate) fn events(&self) -> Vec<String> {
         let status = self.cluster.status(&self.job);
         status["recovery"]
             .as_array()
