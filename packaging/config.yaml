@@ -98,6 +98,10 @@
 ##  false keeps hints in the state folder only.
 #   attributes: true
 
+# lustre:
+##  OSTs that are gone for good, by file system.
+#   retired: {scratch: [OST0002]}
+
 # recovery:
 ##  Between the daemon's passes.
 #   interval: 10s
@@ -105,9 +109,15 @@
 #   grace: 60s
 #   probe_deadline: 25s
 #   retry_after: 5m
+##  Waiting files looked at each second, to find purged ones.
+#   sweep_rate: 200
 ##  Runs repaired at once, and where: process, or job for the data queue.
 #   parallel: 4
 #   repair_in: process
+##  Whether users' own tools and ssh configurations may run on the daemon's host.
+#   user_programs: false
+##  false leaves a running job's lost input to `restage check --in-place`.
+#   repair_running: true
 ##  Whether a job that was running starts again after the repair.
 #   requeue: false
 ##  For Prometheus's node exporter.

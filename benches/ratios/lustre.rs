@@ -62,7 +62,7 @@ pub(crate) fn pass() {
         })
     };
     cluster
-        .sh(&format!("seq {} | xargs -P4 -I. sbatch -Q --hold --wrap true", RUNS - 1))
+        .sh(&format!("seq {} | xargs -P4 -I. sbatch -Q -J job.sh --hold --wrap true", RUNS - 1))
         .succeeds();
     let first = format!("state/runs/{}", cluster.names("state/runs")[0]);
     let time = std::fs::metadata(cluster.path("scratch/in")).unwrap().modified().unwrap();
@@ -70,6 +70,7 @@ pub(crate) fn pass() {
         for file in ["run.json", "stage-in.json", "inputs.jsonl"] {
             let text = cluster
                 .text(format!("{first}/{file}"))
+                .replace(",\"is_marked\":true", "")
                 .replace("\"compute\":\"2\"", &format!("\"compute\":\"{id}\""));
             cluster.write(
                 format!("{first}-{id}/{file}"),

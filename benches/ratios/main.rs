@@ -6,6 +6,7 @@
 
 mod bcast;
 mod center;
+mod daemon;
 mod lustre;
 mod measure;
 mod memory;
@@ -25,6 +26,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("lustre-repair", lustre::repair),
     ("lustre-probe", lustre::probe),
     ("pass", lustre::pass),
+    ("daemon", daemon::million_files),
     ("cache-shared", center::shared_input),
     ("cache-warm", center::warm_stage_in),
     ("admission", center::budget),

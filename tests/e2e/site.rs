@@ -19,7 +19,7 @@ pub(crate) fn site() -> Cluster {
 pub(crate) fn prepare(mut cluster: Cluster) -> Cluster {
     assert!(
         rustix::process::geteuid().is_root(),
-        "this test needs root; `scripts/test --skip site:: --skip plugin::` leaves it out"
+        "this test needs root; docs/contributing.md names those that do"
     );
     let top = cluster.path("").display().to_string();
     cluster.configure(&format!(

@@ -419,7 +419,7 @@ impl Filesystem for Server {
         let node = model.node(inode.0);
         if name == LAYOUT && node.attr.kind == FileType::RegularFile {
             return empty(model.lay_out(inode.0, Some(value)), reply);
-        } else if name == RESYNC && !node.writers.is_empty() {
+        } else if name == RESYNC && node.openers > 0 {
             return reply.error(Errno::EBUSY);
         } else if name == RESYNC {
             super::mds::set_stale(node.xattrs.get_mut(OsStr::new(LAYOUT)).unwrap(), false);

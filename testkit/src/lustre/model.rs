@@ -31,7 +31,9 @@ pub(super) struct Node {
     /// It is this OST's `ping`.
     pub ping: Option<u32>,
     pub project: u32,
-    /// These handles have it open for writing.
+    /// This many handles have it open.
+pub openers: u32,
+/// These handles have it open for writing.
     pub writers: BTreeSet<u64>,
     /// This handle has the lease, which the next writer breaks.
     pub lease: Option<u64>,
@@ -173,8 +175,7 @@ impl Model {
             name,
             reach,
             ping: None,
-            project: 0,
-            writers: BTreeSet::new(),
+            project: 0, openers: 0, writers: BTreeSet::new(),
             lease: None,
             written: None,
         });
@@ -194,7 +195,8 @@ impl Model {
     pub(super) fn open(&mut self, inode: u64, writes: bool) -> u64 {
         self.handles += 1;
         let (handle, node) = (self.handles, self.node(inode));
-        if writes {
+        node.openers += 1;
+if writes {
             node.writers.insert(handle);
             node.lease = None;
         }
@@ -203,7 +205,8 @@ impl Model {
 
     pub(super) fn close(&mut self, inode: u64, handle: u64) {
         let node = self.node(inode);
-        if node.writers.remove(&handle) {
+        node.openers -= 1;
+if node.writers.remove(&handle) {
             node.attr.mtime = node.written.take().unwrap_or(node.attr.mtime);
         }
     }
