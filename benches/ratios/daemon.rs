@@ -21,8 +21,10 @@ fn populate(cluster: &Cluster) -> usize {
     let job = cluster
         .submit("--begin=2099-01-01", "#STAGEIN tree -> in/2\n#STAGEIN tree/1 -> $SCRATCH/2");
     cluster.wait_for(&job, "waiting");
-    let submit =
-        format!("seq {} | xargs -P4 -I. sbatch -Q -J job.sh --begin=2099-01-01 --wrap true", RUNS - 1);
+    let submit = format!(
+        "seq {} | xargs -P4 -I. sbatch -Q -J job.sh --begin=2099-01-01 --wrap true",
+        RUNS - 1
+    );
     cluster.sh(&submit).succeeds();
     let first = format!("spool/root/runs/{}", cluster.names("spool/root/runs")[0]);
     let time = fs::metadata(cluster.path("scratch/2")).unwrap().modified().unwrap();

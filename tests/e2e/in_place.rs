@@ -112,11 +112,17 @@ fn a_running_job_goes_on_after_the_operators_check() {
 
 #[test]
 fn a_job_whose_input_was_renamed_under_it_is_named() {
-    let mut cluster = prepare(Cluster::start(Kind::Slurm));
-    let lustre = Lustre::stand_in(&mut cluster, 4);
-    let job = running_job(&cluster);
-    lustre.lose(osts(&cluster, "scratch/f")[0]);
-    cluster
-        .sh("restage check --site && restage check --site --in-place")
-        .says(&format!("job {job}: input was replaced under it"));
+    for is_by_owner in [false, true] {
+        let mut cluster = prepare(Cluster::start(Kind::Slurm));
+        let lustre = Lustre::stand_in(&mut cluster, 4);
+        let job = running_job(&cluster);
+        lustre.lose(osts(&cluster, "scratch/f")[0]);
+        match is_by_owner {
+            true => as_user(&cluster, ALICE, "restage check $SCRATCH/f").succeeds(),
+            false => cluster.sh("restage check --site").succeeds(),
+        };
+        cluster
+            .sh("restage check --site --in-place")
+            .says(&format!("job {job}: input was replaced under it"));
+    }
 }

@@ -133,6 +133,18 @@ fn surviving_bytes_that_differ_may_be_an_edit() {
 }
 
 #[test]
+fn a_file_that_has_grown_is_edited_whatever_its_time() {
+    let (Scratch { sandbox, lustre, nginx: _nginx }, ost) = Scratch::staged();
+    sandbox
+        .sh("touch -r scratch/f time; printf RESULT >> scratch/f; touch -r time scratch/f")
+        .succeeds();
+    lustre.lose(ost);
+    sandbox.sh("restage check scratch/f").exits(1).says("changed or touched since it was staged");
+    lustre.bring_back(ost);
+    assert!(sandbox.read("scratch/f").ends_with(b"RESULT"));
+}
+
+#[test]
 fn a_replacement_has_the_old_files_acl_and_not_its_folders() {
     let sandbox = Sandbox::new();
     let damage = "touch -r $f time; printf X | dd of=$f conv=notrunc; touch -r time $f";

@@ -116,3 +116,16 @@ fn a_repair_by_hsi_has_the_login_of_the_stage_in() {
     cluster.script("#STAGEIN scp -i key lab:f .\n#STAGEIN AWS_PROFILE=lab aws s3 cp s3://b/k .");
     cluster.sh("restage plan job.sh").says("without -i").says("without AWS_PROFILE");
 }
+
+#[test]
+fn a_repair_job_knows_where_the_submitter_keeps_a_login() {
+    let mut cluster = Cluster::start(Kind::Slurm);
+    let hsi = cluster.write_program("tools/hsi", r#"[ "$HPSS_KEYTAB_PATH" = /key ] || exit 1
+        case "$*" in *"get f"*) echo tape > f ;; *) read -r _ _ _ file _; eval "echo tape > $file" ;; esac"#);
+    cluster.add_to_path(hsi.parent().unwrap());
+    cluster.script("#STAGEIN hsi 'get f : archived'");
+    let job = cluster.sh("HPSS_KEYTAB_PATH=/key sbatch-staged --hold job.sh").succeeds().word();
+    cluster.wait_for(&job, "waiting");
+    cluster.sh("rm f; restage check");
+    wait_until("it is back", || cluster.text("f") == "tape\n");
+}

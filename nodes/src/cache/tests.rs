@@ -1,4 +1,5 @@
 use restage_base::Size;
+use restage_lfs_ext::internal::write_file;
 
 use super::*;
 
@@ -16,7 +17,7 @@ fn digest(byte: u8) -> Digest {
 fn add(cache: &Cache, byte: u8) -> bool {
     let (temp, has_room) = (cache.temp(), cache.reserve(&[10])[0]);
     if has_room {
-        fs::write(&temp, [byte; 10]).unwrap();
+        write_file(&temp, &[byte; 10]).unwrap();
         let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(byte.into());
         File::open(&temp).unwrap().set_modified(time).unwrap();
         cache.publish(&temp, digest(byte), 10, Some(&byte.to_string())).unwrap();
@@ -60,7 +61,7 @@ fn a_damaged_object_is_removed_and_a_dead_process_holds_nothing() {
     let dead = open(folder.path(), Eviction::Lru);
     assert!(add(&dead, 1));
     fs::set_permissions(dead.pin_path(digest(1)), Permissions::from_mode(0o600)).unwrap();
-    fs::write(dead.pin_path(digest(1)), [2; 10]).unwrap();
+    write_file(&dead.pin_path(digest(1)), &[2; 10]).unwrap();
     dead.reserved.unlock().unwrap();
     let cache = open(folder.path(), Eviction::Lru);
     assert_eq!((cache.pin(digest(1), 10), FileKind::of(&dead.lease)), (None, None));

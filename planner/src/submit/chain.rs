@@ -99,11 +99,30 @@ impl Submitter<'_> {
     }
 }
 
+/// These variables say where a login is kept, and hold no secret. A repair job needs them too.
+const LOGIN_NAMES: [&str; 15] = [
+    "AWS_CONFIG_FILE",
+    "AWS_DEFAULT_REGION",
+    "AWS_PROFILE",
+    "AWS_REGION",
+    "AWS_SHARED_CREDENTIALS_FILE",
+    "HPSS_AUTH_METHOD",
+    "HPSS_KEYTAB_PATH",
+    "HPSS_PRINCIPAL",
+    "KRB5CCNAME",
+    "NETRC",
+    "SSL_CERT_FILE",
+    "X509_CERT_DIR",
+    "X509_USER_CERT",
+    "X509_USER_KEY",
+    "X509_USER_PROXY",
+];
+
 pub(super) fn record(request: &Request, scheduler: Backend) -> Record {
     let is_setting = |name: &OsString| {
         let own =
             ["HOME", "PATH", "XDG_CONFIG_HOME", "RESTAGE_CONFIG", "RESTAGE_LOG", LUSTRE_STAND_IN];
-        own.iter().chain(&CONFIGURATION_NAMES).any(|kept| name == kept)
+        own.iter().chain(&CONFIGURATION_NAMES).chain(&LOGIN_NAMES).any(|kept| name == kept)
     };
     Record {
         submitted: chrono::Utc::now(),

@@ -12,7 +12,7 @@ use futures::StreamExt;
 use restage_base::{Error, IgnoreError, Size, blocking, printable};
 use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{FileStat, LockFile};
-use restage_planner::{Event, EventKind, InputKind, Run, UserRuns};
+use restage_planner::{Event, EventKind, InputKind, Run, UserRuns, Watched};
 use restage_transfer::{Engine, Operand, Purpose, Transfer};
 use serde::{Deserialize, Serialize};
 
@@ -82,6 +82,7 @@ impl<'a> Checker<'a> {
                     .filter(|finding| finding.jobs.contains(&watched.job.to_string())),
             );
         }
+        note_replacements(&watched, &report);
         Ok(report)
     }
 
@@ -96,6 +97,12 @@ impl<'a> Checker<'a> {
         }
         let report = self.check_files(targets, true).await;
         note(run, runs, report.findings.iter());
+        if report.findings.iter().any(is_renamed) {
+            let mut others =
+                self.user_runs.queue().waiting_runs(None).await.unwrap_or_default().watched;
+            others.retain(|other| other.run.id() != run.id());
+            note_replacements(&others, &report);
+        }
         report
     }
 
@@ -316,6 +323,23 @@ fn recreate(target: &Target) -> io::Result<()> {
     )
 }
 
+/// Whether a file that had lost an OST has made way for a new one.
+fn is_renamed(finding: &Finding) -> bool {
+    (finding.problem, finding.outcome) == (Problem::Lost, Outcome::Repaired) && !finding.is_in_place
+}
+
+/// Tells the running jobs among `watched` of their input that somebody else's repair has replaced.
+fn note_replacements(watched: &[Watched], report: &Report) {
+    let renamed = report.findings.iter().filter(|finding| is_renamed(finding));
+    let renamed: HashMap<_, _> = renamed.map(|finding| (&finding.path, finding)).collect();
+    for Watched { run, .. } in watched.iter().filter(|job| job.facts.runs && !renamed.is_empty()) {
+        let inputs = run.inputs().into_iter().flatten().flatten();
+        let own: Vec<_> =
+            inputs.filter_map(|input| renamed.get(&printable(input.path)).copied()).collect();
+        note(run, true, own.into_iter());
+    }
+}
+
 /// Records one event for all that was repaired, and one for all that was not.
 fn note<'a>(run: &Run, runs: bool, findings: impl Iterator<Item = &'a Finding> + Clone) {
     let is_failure = |f: &&Finding| {
@@ -331,9 +355,7 @@ fn note<'a>(run: &Run, runs: bool, findings: impl Iterator<Item = &'a Finding> +
         let mut event = Event::new(kind, first.to_reason());
         event.bytes_fetched = findings.iter().map(|finding| finding.bytes_fetched).sum();
         event.bytes_saved = findings.iter().map(|finding| finding.bytes_saved).sum();
-        let is_renamed =
-            |finding: &&Finding| finding.problem == Problem::Lost && !finding.is_in_place;
-        event.is_under_job = runs && kind == EventKind::Repaired && findings.iter().any(is_renamed);
+        event.is_under_job = runs && findings.iter().copied().any(is_renamed);
         match (findings.len() - 1, kind) {
             (0, _) => {}
             (more, EventKind::Failed) => event.text += &format!(" (and {more} more)"),

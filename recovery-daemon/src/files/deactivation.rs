@@ -58,7 +58,7 @@ impl fmt::Display for Deactivation {
         match &self.reason {
             None => write!(
                 out,
-                "the clients may now deactivate {osts}: no input that was checked needs it"
+                "the clients may now deactivate {osts}: no staged input needs it. A job that reads any other file there gets EIO"
             ),
             Some(reason) => write!(out, "the clients must not deactivate {osts} yet: {reason}"),
         }

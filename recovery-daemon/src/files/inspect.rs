@@ -166,7 +166,9 @@ impl Inspection {
                 false => helpless("its hints have no digest; set them with lfs-setrecov"),
             };
         };
-        let is_edited = !status.mtime.matches(arrival.mtime);
+        // The MDT's size may lag, but only a write makes it larger.
+        let has_grown = status.is_damaged && status.size > arrival.size;
+        let is_edited = has_grown || !status.mtime.matches(arrival.mtime);
         let edit = Edit { inode: status.inode, mtime: status.mtime };
         if is_edited && !self.force {
             if status.is_damaged {

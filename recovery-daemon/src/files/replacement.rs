@@ -174,7 +174,11 @@ impl Replacement {
         let swapped = old.swap_layouts(&self.path, &file);
         self.is_swapping.store(false, Ordering::SeqCst);
         swapped.map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot swap its layout: {error}"))
+            let advice = match error.kind() {
+ ErrorKind::Unsupported => "; Lustre swaps no file that has data on the MDT, and a check without --in-place repairs it",
+ _ => "",
+ };
+ io::Error::new(error.kind(), format!("cannot swap its layout: {error}{advice}"))
         })
     }
 

@@ -32,8 +32,8 @@ pub(super) struct Node {
     pub ping: Option<u32>,
     pub project: u32,
     /// This many handles have it open.
-pub openers: u32,
-/// These handles have it open for writing.
+    pub openers: u32,
+    /// These handles have it open for writing.
     pub writers: BTreeSet<u64>,
     /// This handle has the lease, which the next writer breaks.
     pub lease: Option<u64>,
@@ -175,7 +175,9 @@ impl Model {
             name,
             reach,
             ping: None,
-            project: 0, openers: 0, writers: BTreeSet::new(),
+            project: 0,
+            openers: 0,
+            writers: BTreeSet::new(),
             lease: None,
             written: None,
         });
@@ -196,7 +198,7 @@ impl Model {
         self.handles += 1;
         let (handle, node) = (self.handles, self.node(inode));
         node.openers += 1;
-if writes {
+        if writes {
             node.writers.insert(handle);
             node.lease = None;
         }
@@ -206,7 +208,7 @@ if writes {
     pub(super) fn close(&mut self, inode: u64, handle: u64) {
         let node = self.node(inode);
         node.openers -= 1;
-if node.writers.remove(&handle) {
+        if node.writers.remove(&handle) {
             node.attr.mtime = node.written.take().unwrap_or(node.attr.mtime);
         }
     }

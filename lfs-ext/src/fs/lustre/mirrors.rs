@@ -82,7 +82,7 @@ fn resync(path: &Path, written: Option<u16>, stale: &BTreeSet<u16>) -> io::Resul
 /// Closes what `file` has open, and gives it what `other` has.
 fn redirect(file: &File, other: &File) -> io::Result<()> {
     // SAFETY: both descriptors are open, and stay so.
-#[allow(unsafe_code)]
+    #[allow(unsafe_code)]
     let result = unsafe { libc::dup3(other.as_raw_fd(), file.as_raw_fd(), libc::O_CLOEXEC) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
