@@ -54,6 +54,7 @@ pub mod internal {
     pub use crate::fs::lustre::mount::LUSTRE_STAND_IN;
     pub use crate::fs::lustre::probe::{probe_deadline, set_retired, shorten_doubt};
     pub use crate::fs::owner::{NOBODY, is_private_folder, own_folder};
+    pub use crate::fs::publish::{FileSystemSync, commit_before_folder, rename_new};
     pub use crate::fs::space::Space;
     pub use crate::fs::writers::has_writer;
     pub use crate::hints::blocks::try_read_range;

@@ -12,7 +12,8 @@ use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, Timespec, Timestamps, UTIME
 
 use super::lustre::create::{Shape, Striping, create};
 use super::lustre::guard::{Guard, STAT_AGE, outage};
-use super::lustre::mount::Mount;
+use super::lustre::mount::{FileSystem, Mount};
+use super::stat::file_system_of_open;
 use crate::{FileKind, FileStat, Mtime};
 
 /// Opens a regular file for reading. Anything else is refused, as is a file on a lost OST, and
@@ -138,15 +139,24 @@ pub(crate) fn path_of_open(file: &impl AsRawFd) -> io::Result<PathBuf> {
 
 /// Gives an input the present time, so that a scratch purge spares it, and tells what was stored.
 pub fn set_mtime_now(file: &File) -> io::Result<Mtime> {
-    // Set by hand, as a network file system would change it when it writes back.
-    let set = |time| {
-        file.set_times(FileTimes::new().set_modified(time).set_accessed(time))?;
-        FileStat::of_open(file).map(|status| status.mtime)
+    // It is set by hand, as a network file system would change it when it writes back.
+    let set = |time| file.set_times(FileTimes::new().set_modified(time).set_accessed(time));
+    let now = SystemTime::now();
+    let stored = match file_system_of_open(file)? {
+        // Trying it out would cost several requests.
+        FileSystem::Lustre(_) => Mtime(
+            now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs() as i64,
+            0,
+        ),
+        _ => set(now).and_then(|()| FileStat::of_open(file))?.mtime,
     };
-    match set(SystemTime::now())? {
-        // Where times are whole seconds, an edit within this second would not show.
-        Mtime(seconds, 0) => set(Mtime(seconds - 1, 0).into()),
-        exact => Ok(exact),
+    let Mtime(seconds, 0) = stored else { return Ok(stored) };
+    // Where times are whole seconds, an edit within this second would not show.
+    let earlier = Mtime(seconds - 1, 0);
+    set(earlier.into())?;
+    match file_system_of_open(file)? {
+        FileSystem::Lustre(_) => Ok(earlier),
+        _ => FileStat::of_open(file).map(|status| status.mtime),
     }
 }
 

@@ -7,6 +7,7 @@ pub(crate) mod lock;
 pub(crate) mod lustre;
 pub(crate) mod owner;
 pub(crate) mod process;
+pub(crate) mod publish;
 pub(crate) mod space;
 pub(crate) mod stat;
 pub mod stored;

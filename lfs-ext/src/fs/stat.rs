@@ -120,6 +120,16 @@ impl FileStat {
         Self::at(CWD, path, AtFlags::SYMLINK_NOFOLLOW, || folder_near(path, false), layout)
     }
 
+    /// Does as [`of`](Self::of) does for `name` in the open `folder`, which is at `path`.
+    #[doc(hidden)]
+    pub fn of_entry(folder: &File, path: &Path, name: &Path) -> io::Result<Self> {
+        let cached = Self::ask(folder, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC)?;
+        match FileSystem::of(cached.device, || Ok(path.into()))? {
+            FileSystem::Local => Ok(cached),
+            _ => Self::of(&path.join(name)),
+        }
+    }
+
     /// Describes what `path` leads to.
     pub fn of_target(path: &Path) -> io::Result<Self> {
         let layout = || xattr::get_deref(path, LAYOUT);

@@ -12,7 +12,7 @@ use restage_base::{IgnoreError, holds_secret, os_text};
 use serde::{Deserialize, Serialize};
 use xattr::FileExt;
 
-use crate::fs::file::read_at_most;
+use crate::fs::file::{read_at_most, real_prefix};
 use crate::fs::stored::{self, Durability, Format};
 use crate::{Blocks, Digest, FileStat, Mtime, open_regular};
 
@@ -150,9 +150,12 @@ impl HintStore {
 
     /// Sets the hints of `file`, which has the name `path` or is about to be renamed to it.
     pub fn write(&self, file: &File, path: &Path, hints: &Hints) -> io::Result<()> {
-        let status = FileStat::of_open(file)?;
         // Anyone who can read a file can read its attributes.
         let is_public = self.attributes && !hints.sources.iter().any(|uri| holds_secret(uri));
+        if is_public && set_attributes(file, hints).is_ok() {
+            return Ok(());
+        }
+        let status = FileStat::of_open(file)?;
         if is_public && while_writable(file, &status, || set_attributes(file, hints)).is_ok() {
             return Ok(());
         }
@@ -253,7 +256,8 @@ impl HintStore {
     }
 
     fn record_path(&self, path: &Path) -> PathBuf {
-        let folder = path.parent().and_then(|folder| crate::real_path(folder).ok());
+        // A new folder gets its name only after its files have got their hints.
+        let folder = path.parent().filter(|folder| *folder != Path::new("")).map(real_prefix);
         let real = folder.zip(path.file_name()).map(|(folder, name)| folder.join(name));
         let key = blake3::hash(real.as_deref().unwrap_or(path).as_os_str().as_bytes());
         self.existing(self.state.join("hints").join(format!("{}.json", &key.to_hex()[..32])))
@@ -272,6 +276,13 @@ fn may_have_holes(file: &File, status: &FileStat) -> bool {
 }
 
 fn attribute(path: &Path, name: &str) -> io::Result<Option<Vec<u8>>> {
+    // The kernel clears as much memory as it is offered, and most hints are short.
+    let mut short = [0; 512];
+    match rustix::fs::lgetxattr(path, name, &mut short) {
+        Ok(length) => return Ok(Some(short[..length].into())),
+        Err(rustix::io::Errno::NODATA) => return Ok(None),
+        Err(_) => {}
+    }
     match xattr::get(path, name) {
         Err(error) if error.kind() == ErrorKind::Unsupported => Ok(None),
         result => result,

@@ -115,6 +115,13 @@ impl WriteGuard {
         refuse(&Guard::new(mount.clone(), file.get_xattr(crate::layout::LAYOUT)?).lost(WRITE_AGE)?)
     }
 
+    /// Gives the name of the file's Lustre, if it is on one, and the OSTs that it has there now.
+    pub fn osts(&self, file: &File) -> io::Result<Option<(String, Osts)>> {
+        let Some((mount, _)) = &self.0 else { return Ok(None) };
+        let layout = file.get_xattr(crate::layout::LAYOUT)?.unwrap_or_default();
+        Ok(Some((mount.name().into(), Layout::decode(&layout).map_err(io::Error::other)?.osts())))
+    }
+
     /// Whether the file is on Lustre, so that there is anything to guard.
     pub fn is_needed(&self) -> bool {
         self.0.is_some()
