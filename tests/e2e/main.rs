@@ -34,6 +34,7 @@ macro_rules! with_and_without_history {
 
 mod admission;
 mod arrays;
+mod batches;
 mod bcast;
 mod by_hand;
 mod cache;

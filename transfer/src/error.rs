@@ -39,8 +39,8 @@ pub enum Class {
 pub struct Error {
     class: Class,
     message: String,
-    /// The destination has lost an OST, so a new file would do.
-    is_outage: bool,
+    /// A write to this host's disk has failed in this way.
+    cause: Option<ErrorKind>,
 }
 
 impl Error {
@@ -49,7 +49,7 @@ impl Error {
         Self {
             class,
             message: format!("{subject}: {}", printable(reason.to_string())),
-            is_outage: false,
+            cause: None,
         }
     }
 
@@ -65,8 +65,10 @@ impl Error {
 
     pub(crate) fn writing(path: &Path, error: &io::Error) -> Self {
         let subject = format!("cannot write {}", printable(path));
-        let is_outage = error.kind() == ErrorKind::HostUnreachable;
-        Self { is_outage, ..Self::new(Class::Destination, subject, without_number(error)) }
+        Self {
+            cause: Some(error.kind()),
+            ..Self::new(Class::Destination, subject, without_number(error))
+        }
     }
 
     pub(crate) fn changed(subject: impl Display) -> Self {
@@ -88,7 +90,7 @@ impl Error {
         errors.into_iter().reduce(|first, next| Self {
             class: if first.class == Class::Missing { next.class } else { first.class },
             message: format!("{first}; {next}"),
-            is_outage: false,
+            cause: None,
         })
     }
 
@@ -101,8 +103,14 @@ impl Error {
         self.class
     }
 
+    /// Whether the destination has lost an OST, so that a new file would do.
     pub(crate) fn is_outage(&self) -> bool {
-        self.is_outage
+        self.cause == Some(ErrorKind::HostUnreachable)
+    }
+
+    /// Whether somebody else has taken the destination's name meanwhile.
+    pub(crate) fn is_overtaken(&self) -> bool {
+        self.cause == Some(ErrorKind::AlreadyExists)
     }
 
     pub(crate) fn is_temporary(&self) -> bool {

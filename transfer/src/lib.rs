@@ -66,6 +66,7 @@ pub mod internal {
     pub use crate::engine::safety::safeguard::{
         ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
     };
+    pub use crate::progress::event::Storage;
     pub use crate::protocol::login::Login;
     pub use crate::protocol::programs::forbid_user_programs;
 }

@@ -1,5 +1,6 @@
 //! Local paths and URIs as one type.
 
+use std::borrow::Cow;
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -119,8 +120,8 @@ impl Location {
     /// Gives the whole URI, with any secret that it holds.
     pub fn uri(&self) -> String {
         let Self { scheme, authority, path, query } = self;
-        let query = query.as_ref().map(|query| format!("?{query}")).unwrap_or_default();
-        format!("{scheme}://{authority}{path}{query}")
+        let (mark, query) = query.as_deref().map_or(("", ""), |query| ("?", query));
+        [scheme, "://", authority, path, mark, query].concat()
     }
 
     /// Gives the path, or `None` for a location on another host.
@@ -144,8 +145,13 @@ impl Location {
         if relative.as_os_str().is_empty() {
             return self.clone();
         }
-        let relative = percent_encode(relative.as_os_str().as_bytes(), IN_NAME);
-        Self { path: format!("{}/{relative}", self.path.trim_end_matches('/')), ..self.clone() }
+        let relative = Cow::from(percent_encode(relative.as_os_str().as_bytes(), IN_NAME));
+        Self {
+            scheme: self.scheme.clone(),
+            authority: self.authority.clone(),
+            path: [self.path.trim_end_matches('/'), "/", &relative].concat(),
+            query: self.query.clone(),
+        }
     }
 
     /// Gives the folder that holds it, unless it is the top.
@@ -223,7 +229,7 @@ impl Location {
     }
 
     pub(crate) fn path_bytes(&self) -> Vec<u8> {
-        percent_decode_str(&self.path).collect()
+        Cow::from(percent_decode_str(&self.path)).into_owned()
     }
 
     fn segments(&self) -> Vec<Vec<u8>> {

@@ -123,6 +123,19 @@ pub(crate) fn is_some_input(path: &Path, status: &FileStat, store: &HintStore) -
     status.kind == FileKind::File && arrival().is_some_and(|arrival| arrival.identifies(status))
 }
 
+/// The inputs that a stage-in's last transfers have described as they wrote them. No later step can have
+/// changed them, so they are not looked up again.
+pub(crate) struct Fresh {
+    /// They are the lines from this position on that have a mode.
+    pub from: u64,
+    pub placement: Placement,
+}
+
+/// A million paths fit in little memory this way.
+fn short_hash(path: &Path) -> Option<[u8; 16]> {
+    blake3::hash(path.as_os_str().as_encoded_bytes()).as_bytes().first_chunk().copied()
+}
+
 impl Run {
     /// Folders come before what is in them.
     pub fn inputs(&self) -> io::Result<impl Iterator<Item = io::Result<Input>> + use<>> {
@@ -145,6 +158,12 @@ impl Run {
         FileStat::of(&self.inputs_path()).map_or(0, |list| list.size / SHORT_LINE) + 1
     }
 
+    /// Gives the means to note the inputs that are listed from now on.
+    pub(crate) fn fresh_inputs(&self) -> Option<Fresh> {
+        let from = FileStat::of(&self.inputs_path()).ok()?.size;
+        Some(Fresh { from, placement: Placement::default() })
+    }
+
     pub(crate) fn inputs_path(&self) -> PathBuf {
         self.folder.join("inputs.jsonl")
     }
@@ -158,27 +177,29 @@ impl Run {
 
     /// Leaves what the compute job will find. A file that a later step has changed loses its hints.
     /// One that a retry has kept stays listed, as it still takes the input's place.
-    pub(crate) fn settle_inputs(&self, store: &HintStore) -> io::Result<()> {
+    pub(crate) fn settle_inputs(&self, store: &HintStore, fresh: Option<Fresh>) -> io::Result<()> {
         let kept = self.kept()?;
         let mut seen = HashSet::new();
-        let (mut placement, mut is_known) = (Placement::default(), true);
+        let Fresh { from, mut placement } =
+            fresh.unwrap_or(Fresh { from: u64::MAX, placement: Placement::default() });
+        let mut is_known = true;
         stored::replace(&self.inputs_path(), Durability::Synced, |out| {
             let mut lines = Writer::begin(&mut *out)?;
-            for input in self.inputs()? {
-                let input = input?;
-                if !input.is_intact() && !kept.contains(&input.path) {
+            for input in self.inputs_from(0)? {
+                let (position, mut input) = input?;
+                let is_fresh = position >= from && input.mode.is_some();
+                if !is_fresh && !input.is_intact() && !kept.contains(&input.path) {
                     if matches!(&input.kind, InputKind::File(hints) if store.read(&input.path).ok().flatten().as_ref() == Some(hints))
                     {
                         store.remove(&input.path).ignore_error();
                     }
-                } else if seen.insert(blake3::hash(input.path.as_os_str().as_encoded_bytes())) {
-                    let input = Input {
-                        mode: FileStat::of(&input.path).ok().map(|status| status.mode),
-                        ..input
-                    };
+                } else if seen.insert(short_hash(&input.path)) {
                     placement.inputs += 1;
-                    is_known &= !matches!(input.kind, InputKind::File(_))
-                        || placement.add_file(&input.path).is_ok();
+                    if !is_fresh {
+                        input.mode = FileStat::of(&input.path).ok().map(|status| status.mode);
+                        is_known &= !matches!(input.kind, InputKind::File(_))
+                            || placement.add_file(&input.path).is_ok();
+                    }
                     lines.add(&input)?;
                 }
             }

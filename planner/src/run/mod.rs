@@ -35,7 +35,7 @@ use serde::{Deserialize, Serialize};
 use self::demand::Demand;
 pub(crate) use self::edits::{Edits, Returned};
 pub use self::events::{Event, EventKind};
-pub(crate) use self::inputs::is_some_input;
+pub(crate) use self::inputs::{Fresh, is_some_input};
 pub use self::inputs::{Input, InputKind};
 pub(crate) use self::log::{Echo, Log};
 pub(crate) use self::report::Report;

@@ -1,22 +1,24 @@
-//! Runs one transfer: decides where each file goes, makes the folders, and sums up.
+//! Runs one transfer: decides where each file goes, and sums up.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use futures::{FutureExt, StreamExt};
+use futures::StreamExt;
 use restage_base::lock;
 use restage_lfs_ext::Hints;
 use restage_lfs_ext::lustre::Striping;
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
+use super::batch::Batches;
+use super::folders::Folder;
 use super::host::Host;
 use super::safety::link::Stranded;
 use super::safety::overlap::{Overlap, inside, lands_on_source};
 use super::safety::safeguard::{Safeguard, Unguarded};
-use super::walk::{Found, Item, Visit};
+use super::walk::{Contents, Found, Item};
 use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
 use crate::progress::event::{Arrived, Departed, Event, Observer, Summary};
@@ -29,6 +31,8 @@ use crate::{Engine, Location, ThroughputEstimate, Transfer};
 /// being synced.
 const FILES_AT_ONCE: usize = 32;
 const FAILURES_KEPT: usize = 100;
+/// The walk waits while the folders under way hold this many files.
+const FILES_IN_MEMORY: usize = 16_384;
 
 /// Whether files are copied for a job or from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,16 +81,6 @@ impl FileCopy<'_> {
     }
 }
 
-/// A folder at the destination, made when it is first needed.
-struct Folder {
-    location: Location,
-    parent: Option<Arc<Folder>>,
-    /// This describes the folder that it is a copy of.
-    entry: Option<Entry>,
-    /// The result tells whether the folder is new.
-    made: OnceCell<Result<bool>>,
-}
-
 pub(crate) struct Copy<'a> {
     pub engine: &'a Engine,
     pub transfer: &'a Transfer,
@@ -94,14 +88,26 @@ pub(crate) struct Copy<'a> {
     pub observer: Observer<'a>,
     pub safeguard: &'a dyn Safeguard,
     pub target: Arc<Host>,
+    /// So many files may be under way.
+    at_once: usize,
     pub stranded: Mutex<Stranded>,
     /// Whether two folders on two hosts are one.
     pub aliases: Mutex<HashMap<(Location, Location), SharedAnswer>>,
-    folders: Mutex<Vec<Arc<Folder>>>,
-    summary: &'a Mutex<Summary>,
+    pub folders: Mutex<Vec<Arc<Folder>>>,
+    pub batches: Batches,
+    pub summary: &'a Mutex<Summary>,
 }
 
 type SharedAnswer = Arc<OnceCell<bool>>;
+
+/// A piece of the work on a tree.
+enum Visit<'a> {
+    /// This is the folder itself, or something in it.
+    One(Arc<Folder>, Item),
+    /// The folder's small files go together.
+    Small(Arc<Folder>, Option<SemaphorePermit<'a>>),
+    Failure(Error),
+}
 
 impl Engine {
     /// One file's failure does not stop the others. All that the summary counts is durable.
@@ -140,16 +146,21 @@ impl Engine {
                 }
                 found => found?,
             };
+            let target = self.host(&transfer.destination)?;
+            let at_once =
+                target.capacity().max(self.host(found.first_source())?.capacity()) + FILES_AT_ONCE;
             let copy = Copy {
                 engine: self,
                 transfer,
                 purpose,
                 observer,
                 safeguard,
-                target: self.host(&transfer.destination)?,
+                target,
                 stranded: Mutex::default(),
                 aliases: Mutex::default(),
                 folders: Mutex::default(),
+                batches: Batches::new(at_once),
+                at_once,
                 summary: &summary,
             };
             match found {
@@ -250,10 +261,10 @@ impl Copy<'_> {
             _ => {}
         }
         let is_opaque = self.engine.host(&item.sources[0])?.endpoint.capabilities().is_opaque;
-        let folder = Folder::top(to.parent().unwrap_or_else(|| to.clone()), None);
+        let folder = Folder::new(to.parent().unwrap_or_else(|| to.clone()), None, None);
         self.count(&item);
-        let is_new = self.make(&folder).await?;
-        match self.file(item, &to, is_new).await {
+        self.make(&folder).await?;
+        match self.file(item, &to, &folder).await {
             // A site's tool cannot tell before it tries.
             Err(error)
                 if error.class() == Class::Missing && self.transfer.optional && is_opaque =>
@@ -276,30 +287,33 @@ impl Copy<'_> {
         if self.is_in_place(top.is_some(), &items, &filter).await? {
             return Ok(());
         }
-        let top = Folder::top(destination.clone(), top);
-        self.make(&top).await?;
-        let enter = |parent: &Arc<Folder>, item: &Item| {
-            if item.path.as_os_str().is_empty() {
-                return parent.clone();
+        let top = Folder::new(destination.clone(), None, top);
+        let enter = |parent: &Arc<Folder>, item: &Item| match item.path.as_os_str().is_empty() {
+            true => parent.clone(),
+            false => {
+                Folder::new(destination.join(&item.path), Some(parent), Some(item.entry.clone()))
             }
-            let (location, entry) = (destination.join(&item.path), Some(item.entry.clone()));
-            Arc::new(Folder {
-                location,
-                parent: Some(parent.clone()),
-                entry,
-                made: OnceCell::new(),
-            })
         };
-        let (sender, visits) = futures::channel::mpsc::channel(4 * FILES_AT_ONCE);
-        let at_once =
-            self.target.capacity().max(self.engine.host(&items[0].sources[0])?.capacity())
-                + FILES_AT_ONCE;
-        let visits = visits.for_each_concurrent(at_once, async |visit| {
-            if let Err(error) = async { self.visit(visit?, &filter).await }.await {
-                fail(self.summary, self.observer, error);
-            }
-        });
-        tokio::join!(self.engine.walk(items, top, &filter, enter, sender), visits);
+        let (sender, found) = futures::channel::mpsc::channel(0);
+        let room = Semaphore::new(FILES_IN_MEMORY);
+        let visits = found
+            .then(async |contents: Contents<Folder>| {
+                let room =
+                    room.acquire_many(contents.items.len().min(FILES_IN_MEMORY) as u32).await;
+                futures::stream::iter(self.visits(contents, room.ok()))
+            })
+            .flatten()
+            .take_while(|_| std::future::ready(!top.has_failed()))
+            .for_each_concurrent(self.at_once, async |visit| {
+                // A destination that cannot be made is reported once.
+                if self.make(&top).await.is_ok()
+                    && let Err(error) = self.visit(visit, &filter).await
+                {
+                    self.fail(error);
+                }
+            });
+        tokio::join!(self.engine.walk(items, top.clone(), &filter, enter, sender), visits);
+        self.make(&top).await?;
         for reason in filter.unmatched() {
             (self.observer)(Event::Warning(&Error::new(Class::Missing, source, reason)));
         }
@@ -360,19 +374,48 @@ impl Copy<'_> {
         (self.observer)(Event::Warning(reason));
     }
 
-    async fn visit(&self, Visit { item, folder }: Visit<Folder>, filter: &Filter) -> Result<()> {
+    /// Divides the work in one folder. Its small files take up `room` until they are done.
+    fn visits<'r>(
+        &self,
+        Contents { folder, own, items, error }: Contents<Folder>,
+        room: Option<SemaphorePermit<'r>>,
+    ) -> impl Iterator<Item = Visit<'r>> + use<'r> {
+        items
+            .iter()
+            .filter(|item| item.entry.kind == EntryKind::File)
+            .for_each(|item| self.count(item));
+        let (small, others): (Vec<_>, Vec<_>) =
+            items.into_iter().partition(|item| self.suits_batch(item));
+        let batch = (!small.is_empty()).then(|| Visit::Small(folder.clone(), room));
+        lock(&folder.small).extend(small.into_iter().map(Arc::new));
+        let one = move |item| Visit::One(folder.clone(), item);
+        batch
+            .into_iter()
+            .chain(own.into_iter().chain(others).map(one))
+            .chain(error.map(Visit::Failure))
+    }
+
+    async fn visit(&self, visit: Visit<'_>, filter: &Filter) -> Result<()> {
+        let (folder, item) = match visit {
+            Visit::One(folder, item) => (folder, item),
+            Visit::Small(folder, _room) => {
+                self.small_files(&folder).await;
+                return Ok(());
+            }
+            Visit::Failure(error) => return Err(error),
+        };
         let to = self.transfer.destination.join(&item.path);
-        if item.entry.kind == EntryKind::File {
-            self.count(&item);
-        }
         let is_new = self.make(&folder).await?;
         match &item.entry.kind {
-            EntryKind::File => return self.file(item, &to, is_new).await,
+            // Most visits need none of its large state.
+            EntryKind::File => return Box::pin(self.file(item, &to, &folder)).await,
             EntryKind::Folder if self.purpose == Purpose::Output => {
                 self.written(&item.sources[0], &to, Some(Departed::Folder))
             }
             EntryKind::Folder => {}
-            EntryKind::Link(target) => self.link(&item, target, &to, is_new, filter).await?,
+            EntryKind::Link(target) => {
+                Box::pin(self.link(&item, target, &to, is_new, filter)).await?
+            }
             EntryKind::Unclear => {
                 let reason =
                     "left out, as its index page links to it only with a query or further down";
@@ -402,10 +445,11 @@ impl Copy<'_> {
         });
     }
 
-    async fn file(&self, item: Item, to: &Location, is_folder_new: bool) -> Result<()> {
-        let kibibytes =
-            item.entry.version.size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
-        let _memory = self.engine.memory.acquire_many(kibibytes as u32).await;
+    /// Copies one file on its own.
+    pub(crate) async fn file(&self, item: Item, to: &Location, folder: &Arc<Folder>) -> Result<()> {
+        let is_folder_new = self.make(folder).await?;
+        let _memory = self.engine.buffers_for(item.entry.version.size).await;
+
         let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
         let settled = if is_folder_new { None } else { self.settle(&item, to).await? };
         let file = FileCopy {
@@ -429,57 +473,72 @@ impl Copy<'_> {
             }
             None => file.run(to, is_folder_new).await,
         };
-        let mut summary = lock(self.summary);
-        summary.bytes += file.meter.moved();
+        lock(self.summary).bytes += file.meter.moved();
         let outcome = outcome?;
-        let is_hit = matches!(outcome, Outcome::Cached(_));
-        summary.cached += u64::from(is_hit);
         self.engine.meter.change(|progress| progress.files_done += 1);
-        if is_hit {
+        if matches!(outcome, Outcome::Cached(_)) {
+            lock(self.summary).cached += 1;
             let size = file.meter.done();
             self.engine.meter.change(|all| {
                 (all.files_cached, all.bytes_cached) =
                     (all.files_cached + 1, all.bytes_cached + size)
             });
         }
-        let hints = match outcome {
-            Outcome::Copied(hints) | Outcome::Cached(hints) => {
-                summary.copied += 1;
-                let Version { size, mtime, .. } = file.entry.version;
-                self.written(
-                    &file.sources[0],
-                    to,
-                    size.zip(mtime).map(|(size, mtime)| Departed::File { size, mtime }),
-                );
-                hints
-            }
-            Outcome::Unchanged(hints) => {
-                summary.unchanged += 1;
-                hints
-            }
-            Outcome::Kept(reason) => {
-                drop(summary);
-                self.keep(&reason);
-                None
-            }
-        };
-        hints.iter().for_each(|hints| self.announce(to, Arrived::File(hints)));
+        let item = Item { sources: file.sources, path: item.path, entry: file.entry };
+        let (path, is_salvaged) = (self.input_path(to), folder.is_salvaged.load(Relaxed));
+        self.report(&item, path.as_deref(), || to.clone(), outcome, is_salvaged);
         Ok(())
     }
 
-    pub(crate) fn written(&self, from: &Location, to: &Location, what: Option<Departed>) {
-        let path =
-            |at: &Location| at.local_path().map(|path| path.components().collect::<PathBuf>());
-        match (self.purpose, path(from).zip(what), path(to)) {
-            (Purpose::Input, _, Some(path)) => (self.observer)(Event::Made(&path)),
-            (Purpose::Output, Some((path, what)), _) => {
-                (self.observer)(Event::Departed(&path, to, what))
+    /// Counts a file and tells the observer. It has gone `to` a place that has `path` on this host.
+    pub(crate) fn report(
+        &self,
+        item: &Item,
+        path: Option<&Path>,
+        to: impl FnOnce() -> Location,
+        outcome: Outcome,
+        is_salvaged: bool,
+    ) {
+        let (hints, is_written) = match outcome {
+            Outcome::Copied(hints) | Outcome::Cached(hints) => {
+                lock(self.summary).copied += 1;
+                (hints, true)
             }
-            _ => {}
+            Outcome::Unchanged(hints) => {
+                lock(self.summary).unchanged += 1;
+                (hints, is_salvaged)
+            }
+            Outcome::Kept(reason) => return self.keep(&reason),
+        };
+        match path.filter(|_| self.purpose == Purpose::Input) {
+            Some(path) => {
+                if is_written {
+                    (self.observer)(Event::Made(path));
+                }
+                if let Some(hints) = &hints {
+                    (self.observer)(Event::Arrived(path, Arrived::File(hints)));
+                }
+            }
+            None if is_written => {
+                let Version { size, mtime, .. } = item.entry.version;
+                let file = size.zip(mtime).map(|(size, mtime)| Departed::File { size, mtime });
+                self.written(&item.sources[0], &to(), file);
+            }
+            None => {}
         }
     }
 
-    fn announce(&self, at: &Location, what: Arrived<'_>) {
+    pub(crate) fn written(&self, from: &Location, to: &Location, what: Option<Departed>) {
+        if let Some(path) = self.input_path(to) {
+            (self.observer)(Event::Made(&path));
+        } else if let (Purpose::Output, Some(path), Some(what)) =
+            (self.purpose, from.local_path(), what)
+        {
+            (self.observer)(Event::Departed(&path.components().collect::<PathBuf>(), to, what));
+        }
+    }
+
+    pub(crate) fn announce(&self, at: &Location, what: Arrived<'_>) {
         if let Some(path) = self.input_path(at) {
             (self.observer)(Event::Arrived(&path, what));
         }
@@ -491,65 +550,8 @@ impl Copy<'_> {
         Some(path.components().collect())
     }
 
-    fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> futures::future::BoxFuture<'a, Result<bool>> {
-        let make = async || {
-            let (host, at) = (&self.target, &folder.location);
-            let mode = folder.entry.as_ref().and_then(|entry| entry.mode);
-            let create = || host.with_retries(|| host.endpoint.create_folder(at, mode));
-            let is_new = match &folder.parent {
-                Some(parent) => {
-                    self.make(parent).await?;
-                    create().await?
-                }
-                // The destination is the user's own choice, so it may be a link.
-                None => match (create().await, at.parent()) {
-                    (Err(error), Some(parent)) if error.class() == Class::Missing => {
-                        self.make(&Folder::top(parent, None)).await?;
-                        create().await?
-                    }
-                    (Err(error), _) if error.class() == Class::Destination => host
-                        .stat(at)
-                        .await
-                        .ok()
-                        .filter(|e| e.kind == EntryKind::Folder)
-                        .map(|_| false)
-                        .ok_or(error)?,
-                    (created, _) => created?,
-                },
-            };
-            lock(&self.folders).push(folder.clone());
-            if is_new {
-                self.written(at, at, None);
-            }
-            if folder.entry.is_some() {
-                self.announce(at, Arrived::Folder);
-            }
-            Ok(is_new)
-        };
-        async move { folder.made.get_or_init(make).await.clone() }.boxed()
-    }
-
-    async fn finish_folders(&self) {
-        let mut folders = std::mem::take(&mut *lock(&self.folders));
-        // The name of the highest folder that was made is in its parent.
-        let above = folders.first().and_then(|highest| highest.location.parent());
-        folders.extend(above.map(|above| Folder::top(above, None)));
-        let finish = async |folder: Arc<Folder>| {
-            let mtime = folder.entry.as_ref().and_then(|entry| entry.version.mtime);
-            let mtime =
-                mtime.filter(|_| self.purpose == Purpose::Output && folder.parent.is_some());
-            let finish = || self.target.endpoint.finish_folder(&folder.location, mtime);
-            if let Err(error) = self.target.with_retries(finish).await {
-                fail(self.summary, self.observer, error);
-            }
-        };
-        futures::stream::iter(folders).for_each_concurrent(FILES_AT_ONCE, finish).await;
-    }
-}
-
-impl Folder {
-    fn top(location: Location, entry: Option<Entry>) -> Arc<Self> {
-        Arc::new(Self { location, parent: None, entry, made: OnceCell::new() })
+    pub(crate) fn fail(&self, error: Error) {
+        fail(self.summary, self.observer, error);
     }
 }
 

@@ -13,10 +13,12 @@ use restage_lfs_ext::{
 
 use super::copy::{FileCopy, Outcome, Purpose};
 use super::fetch::{RangeMode, fetch, fetch_to_end};
+use super::finish::Finish;
 use super::journal::Origin;
-use super::partial_file::{DownloadTarget, Finish, PartialFile};
+use super::partial_file::{DownloadTarget, PartialFile};
 use super::reader::Reader;
 use super::retry::{Attempt, Failover};
+use super::safety::evidence::{Likeness, compare};
 use super::safety::safeguard::{Content, Protection};
 use crate::Location;
 use crate::checksum::{Checksum, verify_file};
@@ -31,6 +33,16 @@ const FRESH: Duration = Duration::from_secs(3600);
 
 impl FileCopy<'_> {
     pub(crate) async fn download(&self, path: PathBuf) -> Result<Outcome> {
+        let mut is_repeated = false;
+        loop {
+            match self.try_download(path.clone()).await {
+                Err(error) if error.is_overtaken() && !is_repeated => is_repeated = true,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn try_download(&self, path: PathBuf) -> Result<Outcome> {
         let (lock_file, present) = self.lock(&path).await?;
         if let Some(present) =
             present.filter(|file| file.kind == FileKind::File && !file.is_damaged)
@@ -60,6 +72,7 @@ impl FileCopy<'_> {
             checksums,
             meter: self.meter.clone(),
             lock_file: lock_file.into(),
+            is_absent: present.is_none(),
             reserved,
             writing: Arc::default(),
             remark: Arc::default(),
@@ -181,16 +194,16 @@ impl FileCopy<'_> {
     async fn current_hints(&self, path: &Path, present: &FileStat) -> Option<[Hints; 2]> {
         let (store, owned) = (self.engine.hints.clone(), path.to_owned());
         let hints = blocking(move || store.read(&owned)).await.ok()??;
-        let arrival = hints.arrival.as_ref().filter(|arrival| arrival.describes(present))?;
-        let first = self.sources.iter().position(|at| hints.sources.first() == Some(&at.uri()))?;
+        let first = served_by(&hints, &self.sources)?;
         let source = &self.sources[first];
+        hints.arrival.as_ref().filter(|arrival| arrival.describes(present))?;
         let now = self.version_of(source).await?;
-        let is_alike = now.has_validator_of(arrival.validator.as_deref()?)
-            && now.size.is_none_or(|size| size == arrival.size);
-        let is_identical = arrival.identifies(present)
-            && self.engine.host(source).ok()?.identity(&now) == arrival.validator;
-        if !is_alike || !(is_identical || self.has_content_of(source, path, arrival.size).await) {
-            return None;
+        let identity = self.engine.host(source).ok()?.identity(&now);
+        let arrival = hints.arrival.as_ref()?;
+        match compare(arrival, present, &now, identity.as_deref()) {
+            Likeness::Identical => {}
+            Likeness::Alike if self.has_content_of(source, path, arrival.size).await => {}
+            _ => return None,
         }
         let arrival = Some(StagedMetadata { validator: now.label(), ..arrival.clone() });
         let current = Hints { sources: self.uris_from(first), arrival };
@@ -268,21 +281,35 @@ impl FileCopy<'_> {
                 sources: self.uris_from(attempt.index),
                 validator: reader.version().label(),
             },
-            Purpose::Output => Finish::Output,
+            Purpose::Output => Finish::Output(reader.version().mtime),
         };
         Ok((partial, finish))
     }
 
-    /// The source that served comes first, as the validator is its own.
     pub(crate) fn uris_from(&self, first: usize) -> Vec<String> {
-        let mut uris: Vec<_> = self.sources.iter().map(Location::uri).collect();
-        uris[..=first].rotate_right(1);
-        uris
+        uris_from(&self.sources, first)
     }
 }
 
+/// Lists `sources` for a file's hints. The one that served comes `first`, as the validator is its own.
+pub(crate) fn uris_from(sources: &[Location], first: usize) -> Vec<String> {
+    let mut uris: Vec<_> = sources.iter().map(Location::uri).collect();
+    uris[..=first].rotate_right(1);
+    uris
+}
+
+fn served_by(hints: &Hints, sources: &[Location]) -> Option<usize> {
+    sources.iter().position(|at| hints.sources.first() == Some(&at.uri()))
+}
+
+/// Whether an input that is staged again needs a fresh time. Other jobs go by the time of a file that
+/// they have links to.
+pub(crate) fn is_stale(status: &FileStat) -> bool {
+    status.links == 1 && status.mtime.age() > FRESH
+}
+
 /// Checks a file that is to stay, and brings an input's time and hints up to date.
-fn keep(
+pub(crate) fn keep(
     store: &HintStore,
     path: &Path,
     checksums: &[Checksum],
@@ -291,10 +318,8 @@ fn keep(
     let (file, status) = open_regular(path)?;
     verify_file(&file, status.size, checksums)?;
     let Some([earlier, mut hints]) = hints else { return Ok(None) };
-    // Other jobs go by the time of a file that they have links to.
     if let Some(arrival) = &mut hints.arrival
-        && status.links == 1
-        && status.mtime.age() > FRESH
+        && is_stale(&status)
     {
         arrival.mtime = restage_lfs_ext::set_mtime_now(&file)?;
     }

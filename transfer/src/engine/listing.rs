@@ -45,11 +45,11 @@ impl Engine {
         };
         let filter = transfer.filter()?;
         let (walk, visits) = self.walk_plainly(items, &filter);
-        let entries = visits.map_ok(async |visit| {
-            let path = visit.item.path.clone();
-            let listed = match visit.item.entry.kind {
-                EntryKind::File => Listed::File(self.described(visit.item).await?),
-                EntryKind::Folder => Listed::Folder(visit.item.entry.mode),
+        let entries = visits.map_ok(async |item| {
+            let path = item.path.clone();
+            let listed = match item.entry.kind {
+                EntryKind::File => Listed::File(self.described(item).await?),
+                EntryKind::Folder => Listed::Folder(item.entry.mode),
                 EntryKind::Link(target) => Listed::Link(target),
                 EntryKind::Special | EntryKind::Unclear => Listed::Special,
             };

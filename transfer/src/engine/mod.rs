@@ -1,8 +1,11 @@
 //! What all transfers of one process share: settings, hosts and counters.
 
+pub(crate) mod batch;
 pub(crate) mod copy;
 pub(crate) mod download;
 pub(crate) mod fetch;
+pub(crate) mod finish;
+pub(crate) mod folders;
 pub(crate) mod host;
 pub(crate) mod journal;
 pub(crate) mod listing;
@@ -25,6 +28,7 @@ use std::sync::{Arc, Mutex};
 
 use restage_base::lock;
 use restage_lfs_ext::HintStore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::host::Host;
 use crate::error::Result;
@@ -33,6 +37,8 @@ use crate::{Cache, CacheSettings, Location, Meter, Settings, protocol};
 
 /// What the files under way may hold in buffers, in KiB.
 const MEMORY: usize = 64 << 10;
+/// So many threads keep a network file system busy, and leave enough for other work.
+const WRITERS: usize = 16;
 
 /// Runs transfers. All of them share its connections, its limits and its meter.
 pub struct Engine {
@@ -40,7 +46,9 @@ pub struct Engine {
     pub(crate) hints: HintStore,
     pub(crate) meter: Arc<Meter>,
     pub(crate) cache: Arc<Cache>,
-    pub(crate) memory: tokio::sync::Semaphore,
+    memory: Semaphore,
+    /// Each permit is a thread for batches of small files.
+    pub(crate) writers: Semaphore,
     throttle: Arc<Throttle>,
     hosts: Mutex<HashMap<(String, String), Arc<Host>>>,
 }
@@ -50,7 +58,7 @@ impl Engine {
     pub fn new(settings: Settings, hints: HintStore) -> Self {
         crate::Schemes::note_engine(&settings);
         let (memory, throttle) =
-            (tokio::sync::Semaphore::new(MEMORY), Arc::new(Throttle::new(settings.bandwidth)));
+            (Semaphore::new(MEMORY), Arc::new(Throttle::new(settings.bandwidth)));
         let cache = Arc::new(Cache::new(CacheSettings::default(), hints.state_folder()));
         Self {
             settings,
@@ -58,6 +66,7 @@ impl Engine {
             cache,
             meter: Arc::default(),
             memory,
+            writers: Semaphore::new(WRITERS),
             throttle,
             hosts: Mutex::default(),
         }
@@ -92,6 +101,17 @@ impl Engine {
     #[doc(hidden)]
     pub fn is_out_of_reach(&self, location: &Location) -> bool {
         protocol::programs::is_out_of_reach(location, &self.settings)
+    }
+
+    /// Whether any thread is at work on a batch.
+    pub(crate) fn is_writing(&self) -> bool {
+        self.writers.available_permits() < WRITERS
+    }
+
+    /// Waits until a file of `size` bytes may be under way.
+    pub(crate) async fn buffers_for(&self, size: Option<u64>) -> Option<SemaphorePermit<'_>> {
+        let kibibytes = size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
+        self.memory.acquire_many(kibibytes as u32).await.ok()
     }
 
     pub(crate) fn host(&self, location: &Location) -> Result<Arc<Host>> {

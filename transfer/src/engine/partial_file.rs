@@ -1,8 +1,8 @@
 //! A file on its way onto this host's disk. Nothing partial ever has the final name.
 
-use std::fs::{self, File, FileTimes, Permissions};
+use std::fs::{self, File};
 use std::io::{self, IoSlice};
-use std::os::unix::fs::PermissionsExt;
+
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,14 +10,12 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use bytes::Bytes;
 use restage_base::{ByteRange, IgnoreError, lock};
-use restage_lfs_ext::internal::{WriteGuard, commit, sync_mirrors, try_read_range};
+use restage_lfs_ext::internal::{WriteGuard, commit, rename_new, sync_mirrors, try_read_range};
 use restage_lfs_ext::lustre::{self, Shape, Striping};
-use restage_lfs_ext::{
-    BlockHasher, Blocks, Digest, FileStat, HintStore, Hints, LockFile, StagedMetadata, read_range,
-    temp_sibling,
-};
+use restage_lfs_ext::{BlockHasher, Blocks, Digest, Hints, LockFile, read_range, temp_sibling};
 
 use super::fetch::Sink;
+use super::finish::{Finish, final_mode, writable};
 use super::journal::{Journal, Origin};
 use crate::Location;
 use crate::checksum::{Algorithm, Checksum, Verifier, has_checksum};
@@ -33,6 +31,8 @@ pub(crate) struct DownloadTarget {
     pub checksums: Vec<Checksum>,
     pub meter: Arc<FileMeter>,
     pub lock_file: Arc<LockFile>,
+    /// Nothing had the path when it was locked. A batch of small files may still take it.
+    pub is_absent: bool,
     /// The only digest that the file may have, and the reason.
     pub reserved: Option<(Digest, String)>,
     /// The latest try writes to this file.
@@ -42,6 +42,11 @@ pub(crate) struct DownloadTarget {
 }
 
 impl DownloadTarget {
+    /// Gives `temp` the path, and replaces only a file that was there from the start.
+    pub(crate) fn rename_from(&self, temp: &Path) -> io::Result<()> {
+        if self.is_absent { rename_new(temp, &self.path) } else { fs::rename(temp, &self.path) }
+    }
+
     /// Fails if the path is reserved for other content than this.
     pub(crate) fn admit(&self, digest: Digest) -> Result<()> {
         match &self.reserved {
@@ -68,14 +73,6 @@ pub(crate) struct PartialFile {
     keep: AtomicBool,
     /// It has lost an OST, and its names may belong to the next try.
     is_abandoned: AtomicBool,
-}
-
-/// How a finished file is to look.
-pub(crate) enum Finish {
-    /// A fresh time, so that the scratch purge spares it, and hints.
-    Input { store: Option<HintStore>, sources: Vec<String>, validator: Option<String> },
-    /// The source's time.
-    Output,
 }
 
 impl PartialFile {
@@ -261,41 +258,14 @@ impl PartialFile {
         } else {
             None
         };
-        let hints = match finish {
-            Finish::Input { store, sources, validator } => {
-                let mtime = restage_lfs_ext::set_mtime_now(file)?;
-                let arrival = StagedMetadata {
-                    size: blocks.size(),
-                    mtime,
-                    validator,
-                    digest: blocks.digest(),
-                    is_sparse: false,
-                };
-                let hints = Hints { sources, arrival: Some(arrival) };
-                if let Some(store) = store {
-                    store.write(file, &download.path, &hints)?;
-                    // Without the table a repair fetches the whole file, which is no reason to fail.
-                    store.write_blocks(blocks).ignore_error();
-                }
-                Some(hints)
-            }
-            Finish::Output => {
-                if let Some(mtime) = self.origin.file.mtime {
-                    file.set_times(FileTimes::new().set_modified(mtime.into()))?;
-                }
-                None
-            }
-        };
-        if download.mode.is_some_and(|mode| mode & 0o200 == 0) {
-            file.set_permissions(Permissions::from_mode(FileStat::of_open(file)?.mode & !0o200))?;
-        }
+        let hints = finish.apply(file, &download.path, blocks, final_mode(file, download.mode)?)?;
         self.guard.check_all(file)?;
         commit(file)?;
         download.lock_file.confirm()?;
         if self.is_abandoned.load(Relaxed) {
             return Err(io::Error::other("it was given up"));
         }
-        fs::rename(part, &download.path)?;
+        download.rename_from(&part)?;
         self.keep.store(true, Relaxed);
         if let Some(reason) = stale {
             download.remark.get_or_init(|| reason);
@@ -378,9 +348,8 @@ fn work_files(path: &Path) -> [PathBuf; 2] {
     [temp_sibling(path, "part"), temp_sibling(path, "journal")]
 }
 
-/// The mode passes through the umask, as with `cp`.
 fn create(part: &Path, download: &DownloadTarget, size: u64) -> io::Result<File> {
-    let mode = download.mode.unwrap_or(0o666) & 0o777 | 0o600;
+    let mode = writable(download.mode);
     let create = || lustre::create(part, mode, Shape::Asked(download.striping), size);
     match create() {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {

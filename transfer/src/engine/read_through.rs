@@ -12,8 +12,9 @@ use restage_lfs_ext::{
 };
 
 use super::copy::{FileCopy, Outcome};
+use super::finish::Finish;
 use super::journal::Origin;
-use super::partial_file::{DownloadTarget, Finish, PartialFile};
+use super::partial_file::{DownloadTarget, PartialFile};
 use super::safety::evidence::SMALL;
 use crate::Location;
 use crate::cache::capacity::SILENCE;
@@ -220,6 +221,7 @@ impl FileCopy<'_> {
             checksums: self.checksums.to_vec(),
             meter: self.meter.clone(),
             lock_file: lock_file.into(),
+            is_absent: false,
             reserved: None,
             writing: Arc::default(),
             remark: Arc::default(),
@@ -361,7 +363,7 @@ fn link(
         }
         store.without_attributes().write(&object.file, &download.path, &hints)?;
         download.lock_file.confirm()?;
-        fs::rename(&temp, &download.path)
+        download.rename_from(&temp)
     };
     let published = publish();
     // A rename onto another name of the same file leaves both.

@@ -66,9 +66,9 @@ impl Engine {
             let (walk, visits) = self.walk_plainly(items, &filter);
             let failure = std::sync::Mutex::new(None);
             let visits = visits.for_each_concurrent(16, async |visit| match visit {
-                Ok(visit) if visit.item.entry.kind == EntryKind::File => {
-                    let to = transfer.destination.join(&visit.item.path);
-                    add(visit.item, to).await;
+                Ok(item) if item.entry.kind == EntryKind::File => {
+                    let to = transfer.destination.join(&item.path);
+                    add(item, to).await;
                 }
                 Ok(_) => {}
                 Err(error) => drop(lock(&failure).get_or_insert(error)),

@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures::channel::mpsc::{Receiver, Sender};
+use futures::channel::mpsc::Sender;
 use futures::stream::FuturesUnordered;
-use futures::{SinkExt, StreamExt};
-use restage_base::printable;
+use futures::{SinkExt, Stream, StreamExt};
+use restage_base::{IgnoreError, printable};
 use restage_lfs_ext::is_temp_file;
 
 use super::retry::Failover;
@@ -43,10 +43,25 @@ pub(crate) enum Found {
     },
 }
 
-/// An item of a tree, and what the walk's caller made of the folder that holds it.
-pub(crate) struct Visit<F> {
-    pub item: Item,
+impl Found {
+    pub(crate) fn first_source(&self) -> &Location {
+        match self {
+            Self::File(item) => &item.sources[0],
+            Self::Many { items, .. } => &items[0].sources[0],
+        }
+    }
+}
+
+/// What the filter lets through of one folder.
+pub(crate) struct Contents<F> {
+    /// The walk's caller has made this of the folder.
     pub folder: Arc<F>,
+    /// The folder itself is wanted, even if it is empty.
+    pub own: Option<Item>,
+    /// These are in it, and are no folders.
+    pub items: Vec<Item>,
+    /// Its listing has failed, or the walk cannot go on below it.
+    pub error: Option<Error>,
 }
 
 impl Engine {
@@ -87,14 +102,20 @@ impl Engine {
         }
     }
 
-    /// Gives a walk through `items`, and the visits that it makes while it is polled.
+    /// Gives a walk through `items`, and what it finds while it is polled.
     pub(crate) fn walk_plainly<'a>(
         &'a self,
         items: Vec<Item>,
         filter: &'a Filter,
-    ) -> (impl Future<Output = ()> + 'a, Receiver<Result<Visit<()>>>) {
-        let (sender, visits) = futures::channel::mpsc::channel(64);
-        (self.walk(items, Arc::new(()), filter, |top, _| top.clone(), sender), visits)
+    ) -> (impl Future<Output = ()> + 'a, impl Stream<Item = Result<Item>>) {
+        let (sender, found) = futures::channel::mpsc::channel(0);
+        let flatten = |Contents { own, items, error, .. }| {
+            futures::stream::iter(own.into_iter().chain(items).map(Ok).chain(error.map(Err)))
+        };
+        (
+            self.walk(items, Arc::new(()), filter, |top, _| top.clone(), sender),
+            found.flat_map(flatten),
+        )
     }
 
     /// Moves the source that answers to the front.
@@ -140,52 +161,52 @@ impl Engine {
     }
 
     /// Sends all that `filter` lets through of `items` and what lies below them, while further
-    /// folders are being listed. `enter` is called for each folder, and its visit carries the result.
+    /// folders are being listed. A folder comes before those in it, and `enter` is called for each.
     pub(crate) async fn walk<F>(
         &self,
         items: Vec<Item>,
         top: Arc<F>,
         filter: &Filter,
         enter: impl Fn(&Arc<F>, &Item) -> Arc<F>,
-        mut visits: Sender<Result<Visit<F>>>,
+        mut found: Sender<Contents<F>>,
     ) {
-        let mut waiting: Vec<Visit<F>> = Vec::new();
+        let mut waiting = Vec::new();
         let mut listings = FuturesUnordered::new();
-        let mut listed = vec![(top, Ok(items))];
-        while let Some((folder, items)) = listed.pop() {
-            let mut found = Vec::new();
-            for item in items.unwrap_or_else(|error| {
-                found.push(Err(error));
-                Vec::new()
-            }) {
+        let mut listed = vec![(top, None, Ok(items))];
+        while let Some((folder, own, listing)) = listed.pop() {
+            let error = listing.as_ref().err().cloned();
+            let mut contents = Contents { folder, own, items: Vec::new(), error };
+            for item in listing.unwrap_or_default() {
                 let is_folder = item.entry.kind == EntryKind::Folder;
                 if filter.excludes(&item.path, is_folder) {
                     continue;
                 }
                 let is_wanted = filter.includes(&item.path, is_folder);
-                let mut visit = Visit { item, folder: folder.clone() };
-                if is_folder {
-                    if let Err(error) = self.check_depth(&visit.item) {
-                        drop(listings);
-                        let _ = visits.send(Err(error)).await;
-                        return;
-                    }
-                    visit.folder = enter(&folder, &visit.item);
-                    waiting.push(Visit { item: visit.item.clone(), folder: visit.folder.clone() });
+                if !is_folder {
+                    contents.items.extend(is_wanted.then_some(item));
+                } else if let Err(error) = self.check_depth(&item) {
+                    drop(listings);
+                    return found
+                        .send(Contents { error: Some(error), ..contents })
+                        .await
+                        .ignore_error();
+                } else {
+                    waiting.push((enter(&contents.folder, &item), item, is_wanted));
                 }
-                found.extend(is_wanted.then_some(Ok(visit)));
             }
             while listings.len() + listed.len() < LISTINGS_AT_ONCE
-                && let Some(Visit { item, folder }) = waiting.pop()
+                && let Some((folder, item, is_wanted)) = waiting.pop()
             {
-                listings.push(async move { (folder, self.children(&item).await) });
+                listings.push(async move {
+                    let listing = self.children(&item).await;
+                    (folder, is_wanted.then_some(item), listing)
+                });
             }
-            let mut found = futures::stream::iter(found).map(Ok);
-            let mut sending = visits.send_all(&mut found);
+            let mut sending = found.send(contents);
             // A listing that was left unpolled could hold the connection that the files wait for.
             loop {
                 tokio::select! {
-                    _ = &mut sending => break,
+                    sent = &mut sending => if sent.is_ok() { break } else { return },
                     Some(listing) = listings.next() => listed.push(listing),
                 }
             }

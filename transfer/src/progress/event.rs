@@ -5,6 +5,7 @@ use std::fmt;
 use std::path::Path;
 
 use restage_base::{Size, counted, printable};
+use restage_lfs_ext::lustre::Osts;
 use restage_lfs_ext::{Hints, Mtime};
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +22,9 @@ pub enum Event<'a> {
     /// A link of an input is in place. It comes from this location, and has this target.
     #[doc(hidden)]
     Linked(&'a Path, &'a Location, &'a OsString),
+    /// The input that arrives next is stored like this.
+    #[doc(hidden)]
+    Stored(&'a Path, &'a Storage),
     /// An output that is on this host has been written to its destination.
     Departed(&'a Path, &'a Location, Departed),
     /// This has gone wrong, and is being tried again.
@@ -37,6 +41,15 @@ pub enum Event<'a> {
     Warning(&'a Error),
     /// This has failed for good. The other files go on.
     Failed(&'a Error),
+}
+
+/// What was seen of a new file while it was open. Looking it up later would cost a request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Storage {
+    /// It has these permission bits.
+    pub mode: u32,
+    /// It lies on the Lustre with this name, and on these OSTs.
+    pub lustre: Option<(String, Osts)>,
 }
 
 /// What kind of input has arrived.
@@ -92,7 +105,14 @@ pub(crate) type Observer<'a> = &'a (dyn Fn(Event<'_>) + Sync);
 impl Event<'_> {
     /// Whether it only says that a file went as planned.
     pub fn is_routine(&self) -> bool {
-        matches!(self, Self::Arrived(..) | Self::Made(_) | Self::Linked(..) | Self::Departed(..))
+        matches!(
+            self,
+            Self::Arrived(..)
+                | Self::Made(_)
+                | Self::Linked(..)
+                | Self::Stored(..)
+                | Self::Departed(..)
+        )
     }
 }
 
@@ -104,7 +124,10 @@ impl fmt::Display for Event<'_> {
                 write!(out, "waiting for another process that fetches {source}")
             }
             Self::Uncached(error) => write!(out, "not cached: {error}"),
-            Self::Arrived(path, _) | Self::Made(path) | Self::Linked(path, ..) => {
+            Self::Arrived(path, _)
+            | Self::Made(path)
+            | Self::Linked(path, ..)
+            | Self::Stored(path, _) => {
                 write!(out, "{} is in place", printable(path))
             }
             Self::Retrying(error) => write!(out, "warning: {error}; trying on"),

@@ -1,4 +1,4 @@
-//! Files on this host. They are written by a `PartialFile`, not through this module.
+//! Files on this host. The engine writes them itself, not through this module.
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, FileTimes};
@@ -26,20 +26,21 @@ pub(super) struct Local;
 #[async_trait]
 impl Endpoint for Local {
     async fn stat(&self, at: &Location) -> Result<Entry> {
-        reading(at, |path| entry(path, FileStat::of_target(path)?)).await
+        reading(at, |path| entry(|| path.into(), FileStat::of_target(path)?)).await
     }
 
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
         reading(folder, |folder| {
-            let mut entries = Vec::new();
-            for child in fs::read_dir(folder)? {
-                let child = child?;
-                let path = child.path();
-                match FileStat::of(&path).and_then(|status| entry(&path, status)) {
-                    Ok(entry) => entries.push((child.file_name(), entry)),
+            let (mut entries, names, open) =
+                (Vec::new(), fs::read_dir(folder)?, File::open(folder)?);
+            for child in names {
+                let name = child?.file_name();
+                let status = FileStat::of_entry(&open, folder, name.as_ref());
+                match status.and_then(|status| entry(|| folder.join(&name), status)) {
+                    Ok(entry) => entries.push((name, entry)),
                     Err(error) if error.kind() == ErrorKind::NotFound => {}
                     // Reading it will give the reason, and the other files still go.
-                    Err(_) => entries.push((child.file_name(), Entry::bare(EntryKind::File))),
+                    Err(_) => entries.push((name, Entry::bare(EntryKind::File))),
                 }
             }
             Ok(entries)
@@ -78,9 +79,7 @@ impl Endpoint for Local {
     async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<bool> {
         let path: PathBuf = path_of(folder).components().collect();
         blocking(move || {
-            // Its owner must be able to fill it, and later to repair what is in it.
-            let mode = mode.unwrap_or(0o777) & 0o777 | 0o700;
-            let Err(error) = DirBuilder::new().mode(mode).create(&path) else { return Ok(true) };
+            let Err(error) = make_folder(&path, mode) else { return Ok(true) };
             let obstacle = match FileStat::of(&path).map(|status| status.kind) {
                 Ok(FileKind::Folder) => return Ok(false),
                 Ok(FileKind::Link) => io::Error::other("a link is in the way, and is not followed"),
@@ -131,6 +130,24 @@ impl Endpoint for Local {
     }
 }
 
+/// Makes the copy of a folder that has `mode`. Its owner must be able to fill it, and later to repair
+/// what is in it.
+pub(crate) fn make_folder(path: &Path, mode: Option<u32>) -> io::Result<()> {
+    DirBuilder::new().mode(mode.unwrap_or(0o777) & 0o777 | 0o700).create(path)
+}
+
+/// Reads all of a file into `content`, and gives its version. Fails unless it has `size` bytes and stays
+/// as it is meanwhile.
+pub(crate) fn read_whole(path: &Path, size: u64, content: &mut Vec<u8>) -> io::Result<Version> {
+    let (file, before) = restage_lfs_ext::open_regular(path)?;
+    content.resize(size as usize, 0);
+    file.read_exact_at(content, 0)?;
+    match before.size == size && FileStat::of_open(&file)?.is_unchanged_since(&before) {
+        true => Ok(version(&before)),
+        false => Err(io::Error::other("it changed while being read")),
+    }
+}
+
 fn path_of(location: &Location) -> PathBuf {
     location.local_path().unwrap_or_default()
 }
@@ -169,11 +186,11 @@ fn stamp(status: &FileStat) -> Option<String> {
     is_settled.then(|| format!("{}-{seconds}.{nanos:09}", status.inode))
 }
 
-fn entry(path: &Path, status: FileStat) -> io::Result<Entry> {
+fn entry(path: impl FnOnce() -> PathBuf, status: FileStat) -> io::Result<Entry> {
     let kind = match status.kind {
         FileKind::File => EntryKind::File,
         FileKind::Folder => EntryKind::Folder,
-        FileKind::Link => EntryKind::Link(fs::read_link(path)?.into()),
+        FileKind::Link => EntryKind::Link(fs::read_link(path())?.into()),
         FileKind::Special => EntryKind::Special,
     };
     Ok(Entry { kind, version: version(&status), mode: Some(status.mode) })

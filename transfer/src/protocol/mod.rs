@@ -3,7 +3,7 @@
 mod chirp;
 mod ftp;
 mod http;
-mod local;
+pub(crate) mod local;
 mod logged;
 pub(crate) mod login;
 mod netrc;
@@ -119,7 +119,7 @@ impl Version {
     pub(crate) fn label(&self) -> Option<String> {
         let validator = self.validator.as_ref()?;
         Some(match &self.stamp {
-            Some(stamp) => format!("{validator}{STAMP_MARK}{stamp}"),
+            Some(stamp) => [validator, STAMP_MARK, stamp].concat(),
             None => validator.clone(),
         })
     }

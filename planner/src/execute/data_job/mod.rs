@@ -24,7 +24,7 @@ use super::standing::{Halt, Observer, Standing, out_of_time};
 use crate::plan::request::Request;
 use crate::plan::{Plan, Stage, follow_script};
 use crate::queue::look::Depth;
-use crate::run::{Echo, Log, Report, Role, Run};
+use crate::run::{Echo, Fresh, Log, Report, Role, Run};
 use crate::script::phase::Phase;
 use crate::user_runs::{NO_COMMANDS, UserRuns};
 
@@ -53,6 +53,8 @@ pub struct DataJob<'a> {
     has_delivered: AtomicBool,
     /// The first failure to write to them stays here.
     lists: Mutex<io::Result<Lists>>,
+    /// This follows the inputs of the steps that run now.
+    fresh: Mutex<Option<Fresh>>,
 }
 
 impl<'a> DataJob<'a> {
@@ -105,6 +107,7 @@ impl<'a> DataJob<'a> {
             has_delivered: AtomicBool::new(false),
             report: report.into(),
             lists: Mutex::new(Ok(lists)),
+            fresh: Mutex::default(),
         })
     }
 
@@ -434,7 +437,10 @@ _ => Err(Halt::Failed(
             }
         }
         match self.phase {
-            Phase::In => Ok(self.run.settle_inputs(self.engine.hints()).map_err(unrecorded)?),
+            Phase::In => {
+                let fresh = lock(&self.fresh).take();
+                Ok(self.run.settle_inputs(self.engine.hints(), fresh).map_err(unrecorded)?)
+            }
             Phase::Out => Ok(()),
         }
     }

@@ -12,7 +12,7 @@ use futures::StreamExt;
 use restage_base::{IgnoreError, OsText, lock, printable};
 use restage_lfs_ext::internal::jsonl::Writer;
 use restage_scheduler::{When, task_variables};
-use restage_transfer::internal::Safeguard;
+use restage_transfer::internal::{Safeguard, Storage};
 use restage_transfer::{Arrived, Event, Purpose, Transfer};
 
 use super::DataJob;
@@ -53,6 +53,8 @@ impl DataJob<'_> {
                 .filter(is_due)
                 .filter(|at| !lock(&self.report).steps_done.contains(at))
                 .collect();
+            self.flush()?;
+            *lock(&self.fresh) = self.run.fresh_inputs();
             let step = async |at: usize| {
                 let step = &stage.steps[at];
                 match &step.work {
@@ -84,10 +86,18 @@ impl DataJob<'_> {
         transfer: &Transfer,
         safeguard: &dyn Safeguard,
     ) -> Result<(), String> {
-        let notices = AtomicUsize::new(0);
+        let (notices, mode) = (AtomicUsize::new(0), std::sync::Mutex::new(None));
         let observe = |event: Event<'_>| match event {
+            Event::Stored(_, Storage { mode: own, lustre }) => {
+                *lock(&mode) = Some(*own);
+                if let (Some(fresh), Some((name, osts))) = (&mut *lock(&self.fresh), lustre) {
+                    fresh.placement.osts.entry(name.clone()).or_default().extend(osts);
+                }
+            }
             Event::Arrived(path, Arrived::File(hints)) => {
-                self.arrived(path, InputKind::File(hints.clone()))
+                let input =
+                    Input::new(path.into(), lock(&mode).take(), InputKind::File(hints.clone()));
+                self.list(|lists| &mut lists.inputs, &input)
             }
             Event::Arrived(path, Arrived::Folder) => self.arrived(path, InputKind::Folder),
             // `Linked` follows, with the source.

@@ -11,16 +11,46 @@ use std::{fs, io};
 
 use restage_base::{IgnoreError, blocking};
 use restage_lfs_ext::internal::real_prefix;
-use restage_lfs_ext::{Blocks, Digest, FileStat, open_regular};
+use restage_lfs_ext::{Blocks, Digest, FileStat, StagedMetadata, open_regular};
 
 use crate::checksum::has_checksum;
 use crate::engine::reader::Reader;
 use crate::error::{Class, Error, Result};
-use crate::protocol::{WHOLE, temp_name_for};
+use crate::protocol::{Version, WHOLE, temp_name_for};
 use crate::{Engine, Location};
 
 /// Up to this size, reading a file back is quicker than having its server hash it.
 pub(crate) const SMALL: u64 = 1 << 20;
+
+/// What a staged file's hints say of it and its source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Likeness {
+    /// Neither can have changed since the file arrived.
+    Identical,
+    /// Sizes and times agree, so only their content can tell.
+    Alike,
+    Different,
+}
+
+/// Compares the `present` file, which came as `arrival` says, with the version that its source has
+/// `now`. That has an `identity` if each change is sure to show.
+pub(crate) fn compare(
+    arrival: &StagedMetadata,
+    present: &FileStat,
+    now: &Version,
+    identity: Option<&str>,
+) -> Likeness {
+    let is_alike = arrival.describes(present)
+        && arrival.validator.as_deref().is_some_and(|label| now.has_validator_of(label))
+        && now.size.is_none_or(|size| size == arrival.size);
+    match is_alike {
+        true if arrival.identifies(present) && identity == arrival.validator.as_deref() => {
+            Likeness::Identical
+        }
+        true => Likeness::Alike,
+        false => Likeness::Different,
+    }
+}
 
 impl Engine {
     /// Reads all of `file`, and gives its size and digest.
