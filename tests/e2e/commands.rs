@@ -111,7 +111,9 @@ fn the_papers_hsi_and_scp_lines_work_as_printed() {
         "<-q><-A><keytab><-k><my_keytab_file><-l><user><get ~/destination_file : input_file>"
     );
     assert_eq!(arguments("scp-arguments"), "<-r><~/output/><user@destination_host:/home/user/>");
-    assert_eq!(sources(&sandbox, "destination_file"), "hsi://user@/~/input_file");
+    let keytab = format!("{scratch}my_keytab_file").replace('/', "%2F");
+    let source = format!("hsi://user;auth=keytab;keytab={keytab}@/~/input_file");
+    assert_eq!(sources(&sandbox, "destination_file"), source);
 }
 
 #[test]

@@ -10,7 +10,7 @@ const FULL: &str = r#"#!/bin/bash
 #STAGEIN     md5=0123456789abcdef0123456789abcdef mirror=http://mirror.example/ref.fa?token=hidden
   #STAGEIN "my reads"/*.fq -> ${WORK:-~/work}/ exclude='*.tmp' optional=yes  # a comment
 #STAGEIN $SCRATCH/ref.fa -> $SCRATCH/copy.fa
-#STAGEIN hsi -q -A keytab -k my_keytab_file -l user "get /scratch/user/destination_file : input_file"
+#STAGEIN hsi -q -A keytab -k /keys/mine -l user "get /scratch/user/destination_file : input_file"
 #STAGEIN cd $SCRATCH && wget -q https://data.example/a.tgz; tar xf a.tgz
 #STAGEIN curl -s https://data.example/b.gz | gunzip > b
 cat <<END

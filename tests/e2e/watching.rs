@@ -123,9 +123,10 @@ fn a_repair_job_knows_where_the_submitter_keeps_a_login() {
     let hsi = cluster.write_program("tools/hsi", r#"[ "$HPSS_KEYTAB_PATH" = /key ] || exit 1
         case "$*" in *"get f"*) echo tape > f ;; *) read -r _ _ _ file _; eval "echo tape > $file" ;; esac"#);
     cluster.add_to_path(hsi.parent().unwrap());
+    cluster.configure("recovery: {repair_in: job}");
     cluster.script("#STAGEIN hsi 'get f : archived'");
     let job = cluster.sh("HPSS_KEYTAB_PATH=/key sbatch-staged --hold job.sh").succeeds().word();
     cluster.wait_for(&job, "waiting");
     cluster.sh("rm f; restage check");
-    wait_until("it is back", || cluster.text("f") == "tape\n");
+    wait_until("it is back", || cluster.has("f") && cluster.text("f") == "tape\n");
 }
