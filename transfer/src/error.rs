@@ -6,11 +6,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use restage_base::printable;
+use serde::{Deserialize, Serialize};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What kind of failure an error is, which tells what to do next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Class {
     /// No such file. Another source may have it.
@@ -34,13 +35,19 @@ pub enum Class {
 }
 
 /// A failure, with the location at which it happened.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct Error {
     class: Class,
     message: String,
-    /// A write to this host's disk has failed in this way.
-    cause: Option<ErrorKind>,
+    cause: Option<Cause>,
+}
+
+/// A failure of a write on this host after which a new start would help.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Cause {
+    Outage,
+    Overtaken,
 }
 
 impl Error {
@@ -65,10 +72,12 @@ impl Error {
 
     pub(crate) fn writing(path: &Path, error: &io::Error) -> Self {
         let subject = format!("cannot write {}", printable(path));
-        Self {
-            cause: Some(error.kind()),
-            ..Self::new(Class::Destination, subject, without_number(error))
-        }
+        let cause = match error.kind() {
+            ErrorKind::HostUnreachable => Some(Cause::Outage),
+            ErrorKind::AlreadyExists => Some(Cause::Overtaken),
+            _ => None,
+        };
+        Self { cause, ..Self::new(Class::Destination, subject, without_number(error)) }
     }
 
     pub(crate) fn changed(subject: impl Display) -> Self {
@@ -105,12 +114,17 @@ impl Error {
 
     /// Whether the destination has lost an OST, so that a new file would do.
     pub(crate) fn is_outage(&self) -> bool {
-        self.cause == Some(ErrorKind::HostUnreachable)
+        self.cause == Some(Cause::Outage)
     }
 
     /// Whether somebody else has taken the destination's name meanwhile.
     pub(crate) fn is_overtaken(&self) -> bool {
-        self.cause == Some(ErrorKind::AlreadyExists)
+        self.cause == Some(Cause::Overtaken)
+    }
+
+    /// Whether the same request may work at some later time, if not at once.
+    pub(crate) fn may_pass(&self) -> bool {
+        self.is_temporary() || self.class == Class::Login
     }
 
     pub(crate) fn is_temporary(&self) -> bool {

@@ -66,6 +66,8 @@ pub mod internal {
     pub use crate::engine::safety::safeguard::{
         ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
     };
+    pub use crate::engine::workers::Workers;
+    pub use crate::engine::workers::message::{Answer, Order};
     pub use crate::progress::event::Storage;
     pub use crate::protocol::login::Login;
     pub use crate::protocol::programs::forbid_user_programs;

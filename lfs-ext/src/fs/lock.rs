@@ -62,6 +62,13 @@ impl LockFile {
         }
     }
 
+    /// Whether `process` has the lock of `file`. If that runs on another host, this also shows that both
+    /// hosts see the same folder.
+    #[doc(hidden)]
+    pub fn is_held_by(file: &Path, process: &ProcessId) -> bool {
+        holder(&temp_sibling(file, "lock")).is_ok_and(|holder| holder.as_ref() == Some(process))
+    }
+
     /// Locks `file`, or gives `None` while a living process holds its lock.
     pub fn try_take(file: &Path) -> io::Result<Option<Self>> {
         Self::take(file, None)

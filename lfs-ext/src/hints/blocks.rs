@@ -150,6 +150,14 @@ impl BlockHasher {
         }
     }
 
+    /// Counts the block at `index` as arrived, with the digest that its writer has found.
+    #[doc(hidden)]
+    pub fn accept(&self, index: u64, digest: BlockDigest) {
+        if let Some(block) = self.blocks().get_mut(index as usize) {
+            *block = Progress::Finished(digest);
+        }
+    }
+
     /// Gives the bytes that have yet to arrive.
     pub fn missing(&self) -> Vec<ByteRange> {
         ByteRange::merge((0..).zip(self.blocks().iter()).filter_map(|(index, progress)| {

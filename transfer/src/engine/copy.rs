@@ -12,12 +12,14 @@ use restage_lfs_ext::Hints;
 use restage_lfs_ext::lustre::Striping;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
+use super::LARGEST_BUFFER;
 use super::batch::Batches;
 use super::folders::Folder;
 use super::host::Host;
 use super::safety::link::Stranded;
 use super::safety::overlap::{Overlap, inside, lands_on_source};
 use super::safety::safeguard::{Safeguard, Unguarded};
+use super::upload::litter::{Drafting, Litter};
 use super::walk::{Contents, Found, Item};
 use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
@@ -64,10 +66,34 @@ pub(crate) struct FileCopy<'a> {
     pub striping: Striping,
     pub is_cached: bool,
     pub meter: Arc<FileMeter>,
-    tried: AtomicBool,
+    pub drafting: Drafting,
+    pub tried: AtomicBool,
 }
 
-impl FileCopy<'_> {
+impl<'a> FileCopy<'a> {
+    /// Copies as an output does, without any option, and counts it nowhere.
+    pub(crate) fn plain(
+        engine: &'a Engine,
+        observer: Observer<'a>,
+        sources: Vec<Location>,
+        entry: Entry,
+    ) -> Self {
+        Self {
+            engine,
+            observer,
+            safeguard: &Unguarded,
+            purpose: Purpose::Output,
+            sources,
+            entry,
+            checksums: &[],
+            striping: Striping::default(),
+            is_cached: false,
+            meter: Arc::new(FileMeter::new(Arc::default(), 0)),
+            drafting: Drafting::default(),
+            tried: AtomicBool::new(false),
+        }
+    }
+
     async fn run(&self, to: &Location, is_folder_new: bool) -> Result<Outcome> {
         match to.local_path() {
             Some(path) => self.download(path).await,
@@ -89,12 +115,13 @@ pub(crate) struct Copy<'a> {
     pub safeguard: &'a dyn Safeguard,
     pub target: Arc<Host>,
     /// So many files may be under way.
-    at_once: usize,
+    pub at_once: usize,
     pub stranded: Mutex<Stranded>,
     /// Whether two folders on two hosts are one.
     pub aliases: Mutex<HashMap<(Location, Location), SharedAnswer>>,
     pub folders: Mutex<Vec<Arc<Folder>>>,
     pub batches: Batches,
+    pub litter: &'a Litter,
     pub summary: &'a Mutex<Summary>,
 }
 
@@ -149,6 +176,17 @@ impl Engine {
             let target = self.host(&transfer.destination)?;
             let at_once =
                 target.capacity().max(self.host(found.first_source())?.capacity()) + FILES_AT_ONCE;
+            let at_once = at_once * self.node_count();
+            let (litter, losses) = (
+                Litter::begin(self.hints.state_folder(), &transfer.destination, &target).await,
+                self.report_workers(observer),
+            );
+            let observer: Observer<'_> = &|event| {
+                if matches!(event, Event::Retrying(_)) {
+                    litter.suspect();
+                }
+                observer(event)
+            };
             let copy = Copy {
                 engine: self,
                 transfer,
@@ -160,21 +198,17 @@ impl Engine {
                 aliases: Mutex::default(),
                 folders: Mutex::default(),
                 batches: Batches::new(at_once),
+                litter: &litter,
                 at_once,
                 summary: &summary,
             };
-            match found {
-                Found::File(item) => copy.one(item).await?,
-                Found::Many { top, items, unmatched } => {
-                    for (error, is_name) in unmatched {
-                        match is_name && !transfer.optional {
-                            true => fail(&summary, observer, error),
-                            false => observer(Event::Warning(&error)),
-                        }
-                    }
-                    copy.many(top, items).await?
-                }
+            let copied = copy.all(found).await;
+            let has_failed = copied.is_err() || lock(&summary).failed > 0;
+            if has_failed || self.report_workers(observer) > losses {
+                litter.suspect();
             }
+            litter.clear(&copy.target, has_failed).await;
+            copied?;
             copy.finish_folders().await;
             Ok(())
         };
@@ -203,20 +237,7 @@ impl Engine {
         to: &Location,
         observer: Observer<'_>,
     ) -> Result<()> {
-        let file = FileCopy {
-            engine: self,
-            observer,
-            safeguard: &Unguarded,
-            purpose: Purpose::Output,
-            sources: vec![from.clone()],
-            entry,
-            checksums: &[],
-            striping: Striping::default(),
-            is_cached: false,
-            meter: Arc::new(FileMeter::new(Arc::default(), 0)),
-            tried: AtomicBool::new(false),
-        };
-        file.run(to, false).await.map(drop)
+        FileCopy::plain(self, observer, vec![from.clone()], entry).run(to, false).await.map(drop)
     }
 
     /// Tells where a transfer's single file goes.
@@ -241,6 +262,20 @@ impl Engine {
 }
 
 impl Copy<'_> {
+    async fn all(&self, found: Found) -> Result<()> {
+        let (top, items, unmatched) = match found {
+            Found::File(item) => return self.one(item).await,
+            Found::Many { top, items, unmatched } => (top, items, unmatched),
+        };
+        for (error, is_name) in unmatched {
+            match is_name && !self.transfer.optional {
+                true => self.fail(error),
+                false => (self.observer)(Event::Warning(&error)),
+            }
+        }
+        self.many(top, items).await
+    }
+
     async fn one(&self, item: Item) -> Result<()> {
         let Transfer { source, destination, .. } = self.transfer;
         let may_be_listing = source.scheme().starts_with("http")
@@ -448,7 +483,13 @@ impl Copy<'_> {
     /// Copies one file on its own.
     pub(crate) async fn file(&self, item: Item, to: &Location, folder: &Arc<Folder>) -> Result<()> {
         let is_folder_new = self.make(folder).await?;
-        let _memory = self.engine.buffers_for(item.entry.version.size).await;
+        // Workers have their own buffers.
+        let share = item
+            .entry
+            .version
+            .size
+            .map(|size| size.min(LARGEST_BUFFER) / self.engine.node_count() as u64);
+        let _memory = self.engine.buffers_for(share).await;
 
         let meter = FileMeter::new(self.engine.meter.clone(), item.entry.version.size.unwrap_or(0));
         let settled = if is_folder_new { None } else { self.settle(&item, to).await? };
@@ -463,6 +504,7 @@ impl Copy<'_> {
             striping: self.transfer.striping,
             is_cached: self.purpose == Purpose::Input && self.engine.cache.serves(self.transfer),
             meter: Arc::new(meter),
+            drafting: self.litter.drafting(to),
             tried: AtomicBool::new(false),
         };
         let outcome = match settled {

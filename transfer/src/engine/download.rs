@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use restage_base::blocking;
+use restage_base::{ByteRange, blocking};
 use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{
     FileKind, FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular,
 };
 
 use super::copy::{FileCopy, Outcome, Purpose};
-use super::fetch::{RangeMode, fetch, fetch_to_end};
+use super::fetch::{RangeMode, Sink, fetch, fetch_to_end};
 use super::finish::Finish;
 use super::journal::Origin;
 use super::partial_file::{DownloadTarget, PartialFile};
@@ -20,6 +20,7 @@ use super::reader::Reader;
 use super::retry::{Attempt, Failover};
 use super::safety::evidence::{Likeness, compare};
 use super::safety::safeguard::{Content, Protection};
+use super::workers::message::Ranges;
 use crate::Location;
 use crate::checksum::{Checksum, verify_file};
 use crate::error::{Class, Error, Result};
@@ -114,8 +115,15 @@ impl FileCopy<'_> {
         loop {
             let attempt = failover.attempt().await?;
             // The connection serves another file while this one is being synced.
-            let fetched =
-                attempt.host.once(self.try_source(&attempt, download, store, &mut partial)).await;
+            let fetched = match Box::pin(self.share_out(&attempt, download, &mut partial)).await {
+                Ok(version) => {
+                    attempt
+                        .host
+                        .once(self.try_source(&attempt, version, download, store, &mut partial))
+                        .await
+                }
+                Err(error) => Err(error),
+            };
             let source = attempt.location.clone();
             let error = match blocking(move || {
                 fetched.and_then(|(partial, finish)| partial.publish(&source, finish))
@@ -228,9 +236,54 @@ impl FileCopy<'_> {
         host.once(host.endpoint.stat(source)).await.ok().map(|entry| entry.version)
     }
 
+    /// Has the job's workers fetch what they can, and gives the version that they have read.
+    async fn share_out(
+        &self,
+        Attempt { host, location, index }: &Attempt<'_>,
+        download: &Arc<DownloadTarget>,
+        partial: &mut Option<Arc<PartialFile>>,
+    ) -> Result<Option<Version>> {
+        if self.engine.workers().is_none() || host.endpoint.capabilities().is_opaque {
+            return Ok(None);
+        }
+        let version = match &self.entry.version {
+            listed if self.is_first_try() && *index == 0 && listed.validator.is_some() => {
+                listed.clone()
+            }
+            // A server may refuse this and still send the file.
+            _ => host
+                .once(host.endpoint.stat(location))
+                .await
+                .map(|entry| entry.version)
+                .unwrap_or_default(),
+        };
+        let Some(workers) = self.engine.workers_for(host, &version) else { return Ok(None) };
+        let partial = partial_for(Origin::new(location, &version), download, partial).await?;
+        let shared = partial.clone();
+        let (file, unit) = blocking(move || shared.share()).await?;
+        let block = partial.alignment();
+        let whole_blocks =
+            |range: ByteRange| ByteRange::between(range.offset / block * block, range.end());
+        let ranges =
+            ByteRange::merge(partial.missing().unwrap_or_default().into_iter().map(whole_blocks));
+        let all = Ranges {
+            source: (*location).clone(),
+            version: version.clone(),
+            ranges,
+            file,
+            is_hashed: true,
+        };
+        let fetched =
+            workers.fetch(all, unit, self.observer, |fetched| partial.accept(fetched)).await;
+        // A worker that meets a lost OST may not be able to say so.
+        blocking(move || partial.check_osts()).await.and(fetched).map(|()| Some(version))
+    }
+
+    /// Fetches what is missing. If workers have read a version, the rest must be of that one.
     async fn try_source(
         &self,
         attempt: &Attempt<'_>,
+        shared: Option<Version>,
         download: &Arc<DownloadTarget>,
         store: Option<&HintStore>,
         partial: &mut Option<Arc<PartialFile>>,
@@ -238,6 +291,7 @@ impl FileCopy<'_> {
         let (host, source) = (attempt.host.clone(), attempt.location.clone());
         // To go on with a partial file, its version is needed before any of its bytes.
         let known = match &self.entry.version {
+            _ if shared.is_some() => shared,
             _ if partial.is_some() => Some(host.endpoint.stat(&source).await?.version),
             version if self.is_first_try() && attempt.index == 0 && version.validator.is_some() => {
                 Some(version.clone())
@@ -251,15 +305,8 @@ impl FileCopy<'_> {
                 }
                 _ => Reader::open(host, source.clone(), self.entry.version.size).await?,
             };
-        let origin = Origin::new(&source, reader.version());
-        let partial = match partial {
-            Some(partial) if partial.takes(&origin) => partial.clone(),
-            _ => {
-                partial.take().inspect(|partial| partial.discard());
-                let download = download.clone();
-                partial.insert(blocking(|| PartialFile::begin(download, origin)).await?).clone()
-            }
-        };
+        let partial =
+            partial_for(Origin::new(&source, reader.version()), download, partial).await?;
         match partial.missing() {
             Some(ranges) => fetch(&mut reader, &ranges, &partial, RangeMode::Generous).await?,
             None => fetch_to_end(&mut reader, &partial).await?,
@@ -289,6 +336,20 @@ impl FileCopy<'_> {
     pub(crate) fn uris_from(&self, first: usize) -> Vec<String> {
         uris_from(&self.sources, first)
     }
+}
+
+/// Gives the `partial` file if it can take bytes of `origin`, and else puts a new one in its place.
+async fn partial_for(
+    origin: Origin,
+    download: &Arc<DownloadTarget>,
+    partial: &mut Option<Arc<PartialFile>>,
+) -> Result<Arc<PartialFile>> {
+    if let Some(partial) = partial.as_ref().filter(|partial| partial.takes(&origin)) {
+        return Ok(partial.clone());
+    }
+    partial.take().inspect(|partial| partial.discard());
+    let download = download.clone();
+    Ok(partial.insert(blocking(|| PartialFile::begin(download, origin)).await?).clone())
 }
 
 /// Lists `sources` for a file's hints. The one that served comes `first`, as the validator is its own.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
-use futures::future::BoxFuture;
+use futures::future::LocalBoxFuture;
 use futures::{FutureExt, StreamExt};
 use restage_base::lock;
 use tokio::sync::OnceCell;
@@ -56,7 +56,7 @@ impl Folder {
 
 impl Copy<'_> {
     /// Makes `folder` unless that has been done, and tells whether it is new.
-    pub(crate) fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> BoxFuture<'a, Result<bool>> {
+    pub(crate) fn make<'a>(&'a self, folder: &'a Arc<Folder>) -> LocalBoxFuture<'a, Result<bool>> {
         let make = async || {
             let at = &folder.location;
             let (is_new, landed) = match &folder.parent {
@@ -78,6 +78,7 @@ impl Copy<'_> {
                     (created, _) => created?,
                 },
             };
+            self.litter.add_folder(at);
             lock(&self.folders).push(folder.clone());
             if is_new || folder.is_salvaged.load(std::sync::atomic::Ordering::Relaxed) {
                 self.written(at, at, None);
@@ -88,7 +89,7 @@ impl Copy<'_> {
             self.report_landed(&folder.path(), landed);
             Ok(is_new)
         };
-        async move { folder.made.get_or_init(make).await.clone() }.boxed()
+        async move { folder.made.get_or_init(make).await.clone() }.boxed_local()
     }
 
     /// Tells whether the folder is new, and gives the files that came with it.

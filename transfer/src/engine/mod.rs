@@ -20,8 +20,8 @@ pub(crate) mod safety;
 pub(crate) mod source;
 pub(crate) mod survey;
 pub(crate) mod upload;
-pub(crate) mod upload_record;
 pub(crate) mod walk;
+pub(crate) mod workers;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -31,12 +31,15 @@ use restage_lfs_ext::HintStore;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::host::Host;
+use self::workers::Workers;
 use crate::error::Result;
 use crate::progress::throttle::Throttle;
 use crate::{Cache, CacheSettings, Location, Meter, Settings, protocol};
 
 /// What the files under way may hold in buffers, in KiB.
 const MEMORY: usize = 64 << 10;
+/// One file holds this many bytes of them at most.
+const LARGEST_BUFFER: u64 = 8 << 20;
 /// So many threads keep a network file system busy, and leave enough for other work.
 const WRITERS: usize = 16;
 
@@ -50,6 +53,7 @@ pub struct Engine {
     /// Each permit is a thread for batches of small files.
     pub(crate) writers: Semaphore,
     throttle: Arc<Throttle>,
+    workers: Mutex<Option<Arc<Workers>>>,
     hosts: Mutex<HashMap<(String, String), Arc<Host>>>,
 }
 
@@ -68,6 +72,7 @@ impl Engine {
             memory,
             writers: Semaphore::new(WRITERS),
             throttle,
+            workers: Mutex::default(),
             hosts: Mutex::default(),
         }
     }
@@ -110,7 +115,7 @@ impl Engine {
 
     /// Waits until a file of `size` bytes may be under way.
     pub(crate) async fn buffers_for(&self, size: Option<u64>) -> Option<SemaphorePermit<'_>> {
-        let kibibytes = size.map_or(512, |size| (size >> 10).clamp(128, 8 << 10));
+        let kibibytes = size.map_or(512, |size| size.clamp(128 << 10, LARGEST_BUFFER) >> 10);
         self.memory.acquire_many(kibibytes as u32).await.ok()
     }
 

@@ -12,11 +12,15 @@ use bytes::Bytes;
 use restage_base::{ByteRange, IgnoreError, lock};
 use restage_lfs_ext::internal::{WriteGuard, commit, rename_new, sync_mirrors, try_read_range};
 use restage_lfs_ext::lustre::{self, Shape, Striping};
-use restage_lfs_ext::{BlockHasher, Blocks, Digest, Hints, LockFile, read_range, temp_sibling};
+use restage_lfs_ext::{
+    BlockHasher, Blocks, Digest, FileStat, Hints, LockFile, ProcessId, read_range, temp_sibling,
+};
 
 use super::fetch::Sink;
 use super::finish::{Finish, final_mode, writable};
 use super::journal::{Journal, Origin};
+use super::workers::message::{Fetched, WorkFile};
+use super::workers::ranges::unit_of;
 use crate::Location;
 use crate::checksum::{Algorithm, Checksum, Verifier, has_checksum};
 use crate::error::{Class, Error, Result};
@@ -180,6 +184,39 @@ impl PartialFile {
             Ok(false) => Err(Error::changed(source)),
             Err(error) => Err(Error::writing(&self.download.path, &error)),
         }
+    }
+
+    /// Lets other nodes write to it. Gives the file as they know it, and where their shares may begin.
+    pub(crate) fn share(&self) -> Result<(WorkFile, u64)> {
+        let prepare = || {
+            let (size, name) = (self.origin.file.size.unwrap_or(0), self.download.path.clone());
+            self.guard.check(&self.file, ByteRange::between(0, size))?;
+            // Otherwise this host may not learn of the end that another has written.
+            self.file.set_len(size)?;
+            let [path, _] = work_files(&name);
+            let file = WorkFile {
+                path,
+                inode: FileStat::of_open(&self.file)?.inode,
+                name,
+                holder: ProcessId::current().clone(),
+            };
+            Ok((file, unit_of(self.alignment(), self.guard.stripe_size(&self.file))))
+        };
+        self.guarded(prepare())
+    }
+
+    /// Counts the blocks that another node has made durable.
+    pub(crate) fn accept(&self, fetched: &Fetched) -> Result<()> {
+        let Some(hasher) = &self.hasher else { return Ok(()) };
+        self.download.meter.advance(ByteRange::total(&fetched.written));
+        for run in fetched.digests.chunk_by(|a, b| a.0 + 1 == b.0) {
+            run.iter().for_each(|(index, digest)| hasher.accept(*index, *digest));
+            let digests: Vec<_> = run.iter().map(|block| block.1).collect();
+            let recorded =
+                self.journal.iter().try_for_each(|journal| journal.record(run[0].0, &digests));
+            recorded.map_err(|error| Error::writing(&self.download.path, &error))?;
+        }
+        Ok(())
     }
 
     /// Makes it remove its files when it is dropped.

@@ -161,6 +161,17 @@ impl Reader {
         }
     }
 
+    /// Gives all of `range`, unless a file of unknown size ends in it.
+    pub(crate) async fn read_all(&mut self, mut range: ByteRange) -> Result<Vec<Bytes>> {
+        let mut chunks = Vec::new();
+        while range.length > 0 && chunks.last().is_none_or(|last: &Bytes| !last.is_empty()) {
+            let bytes = self.next(range).await?;
+            range = ByteRange::between(range.offset + bytes.len() as u64, range.end());
+            chunks.push(bytes);
+        }
+        Ok(chunks)
+    }
+
     /// Hashes the first `length` bytes, or all there are if its size is unknown and `length` is larger.
     pub(crate) async fn hash(&mut self, length: u64) -> Result<blake3::Hasher> {
         let mut hasher = blake3::Hasher::new();

@@ -1,14 +1,15 @@
 //! One version of one file: ranges of it for a repair, or all of it as a stream.
 
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use restage_base::{ByteRange, IgnoreError, blocking, lock};
-use restage_lfs_ext::internal::try_read_range;
+use restage_lfs_ext::internal::{WriteGuard, try_read_range};
 use restage_lfs_ext::lustre::{self, Guard};
-use restage_lfs_ext::{Mtime, open_regular, temp_sibling};
+use restage_lfs_ext::{FileStat, Mtime, ProcessId, open_regular, temp_sibling};
 
 use super::download::CONFIRM_FROM;
 use super::fetch::{RangeMode, Sink, fetch};
@@ -16,6 +17,9 @@ use super::host::{Host, Slot};
 use super::partial_file::write_chunks;
 use super::reader::Reader;
 use super::retry::Backoff;
+use super::workers::Workers;
+use super::workers::message::{Fetched, Ranges, WorkFile};
+use super::workers::ranges::unit_of;
 use crate::error::{Class, Error, Result};
 use crate::progress::meter::FileMeter;
 use crate::protocol::{Entry, EntryKind, Version};
@@ -33,6 +37,7 @@ pub struct Source {
     mode: Option<u32>,
     meter: Arc<Meter>,
     fetched: u64,
+    workers: Option<Arc<Workers>>,
 }
 
 impl Engine {
@@ -47,7 +52,8 @@ impl Engine {
         if entry.kind != EntryKind::File {
             return Err(Error::new(Class::Unusable, location, "not a regular file"));
         }
-        Ok(Source::new(host, location.clone(), entry, self.meter.clone()))
+        let workers = self.workers_for(&host, &entry.version);
+        Ok(Source { workers, ..Source::new(host, location.clone(), entry, self.meter.clone()) })
     }
 }
 
@@ -58,7 +64,15 @@ impl Source {
         entry: Entry,
         meter: Arc<Meter>,
     ) -> Self {
-        Self { host, location, version: entry.version, mode: entry.mode, meter, fetched: 0 }
+        Self {
+            host,
+            location,
+            version: entry.version,
+            mode: entry.mode,
+            meter,
+            fetched: 0,
+            workers: None,
+        }
     }
 
     /// Gives where the file is.
@@ -142,6 +156,20 @@ impl Source {
         .await
     }
 
+    /// Has the job's workers bring what they can. Whatever they leave, for any reason, is fetched here.
+    async fn share_out(&self, patch: &Arc<Patch>) {
+        let Some(workers) = &self.workers else { return };
+        let shared = patch.clone();
+        let Ok((file, unit)) = blocking(move || shared.share()).await else { return };
+        let (source, version) = (self.location.clone(), self.version.clone());
+        let all = Ranges { source, version, ranges: patch.absent(), file, is_hashed: false };
+        let take = |fetched: &Fetched| {
+            patch.add(&fetched.written);
+            Ok(())
+        };
+        workers.fetch(all, unit, &|_| (), take).await.ignore_error();
+    }
+
     /// Writes the merged `ranges` to the same offsets in `file`, which errors call `name`. Asks the
     /// source for nothing else.
     pub async fn fetch(
@@ -156,6 +184,8 @@ impl Source {
         let guard = Guard::of(file).map_err(|error| Error::writing(name, &error))?;
         let absent = Mutex::new(ranges.to_vec());
         let patch = Arc::new(Patch { file: file.clone(), name: name.into(), guard, absent, meter });
+        self.share_out(&patch).await;
+        self.fetched += patch.meter.moved();
         let mut reader =
             Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
         let mut backoff = Backoff::default();
@@ -242,6 +272,23 @@ struct Patch {
 }
 
 impl Patch {
+    /// Gives the file as other nodes know it, and where their shares may begin.
+    fn share(&self) -> std::io::Result<(WorkFile, u64)> {
+        let path = restage_lfs_ext::real_path(
+            format!("/proc/self/fd/{}", self.file.as_raw_fd()).as_ref(),
+        )?;
+        let (inode, name) = (FileStat::of_open(&self.file)?.inode, self.name.clone());
+        let unit =
+            unit_of(self.alignment(), WriteGuard::of(&self.file, false)?.stripe_size(&self.file));
+        Ok((WorkFile { path, inode, name, holder: ProcessId::current().clone() }, unit))
+    }
+
+    fn add(&self, written: &[ByteRange]) {
+        self.meter.advance(ByteRange::total(written));
+        let mut absent = lock(&self.absent);
+        *absent = ByteRange::without(&absent, written);
+    }
+
     fn absent(&self) -> Vec<ByteRange> {
         lock(&self.absent).clone()
     }
@@ -255,9 +302,7 @@ impl Sink for Patch {
             .check(ByteRange { offset, length })
             .and_then(|()| write_chunks(&self.file, offset, chunks));
         written.map_err(|error| Error::writing(&self.name, &error))?;
-        self.meter.advance(length);
-        let mut absent = lock(&self.absent);
-        *absent = ByteRange::without(&absent, &[ByteRange { offset, length }]);
+        self.add(&[ByteRange { offset, length }]);
         Ok(())
     }
 

@@ -9,6 +9,7 @@ use futures::stream::FuturesUnordered;
 use futures::{SinkExt, Stream, StreamExt};
 use restage_base::{IgnoreError, printable};
 use restage_lfs_ext::is_temp_file;
+use serde::{Deserialize, Serialize};
 
 use super::retry::Failover;
 use crate::error::{Class, Error, Result};
@@ -22,11 +23,12 @@ pub(crate) const LISTINGS_AT_ONCE: usize = 16;
 const DEEPEST: usize = 32;
 
 /// Something that a source holds.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Item {
     /// The same thing on each source, the one that listed it first.
     pub sources: Vec<Location>,
     /// Where it goes, below the destination.
+    #[serde(with = "restage_base::os_text")]
     pub path: PathBuf,
     pub entry: Entry,
 }

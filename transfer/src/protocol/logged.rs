@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use restage_base::ByteRange;
 use restage_lfs_ext::Mtime;
 
-use super::{Body, Capabilities, Endpoint, Entry, Reading, Version};
+use super::{Body, Capabilities, Endpoint, Entry, Multipart, Reading, Version};
 use crate::Location;
 use crate::checksum::Checksum;
 use crate::error::Result;
@@ -50,8 +50,30 @@ impl Endpoint for Logged {
         logged("read into", at, self.0.read_into(at, ranges, scratch).await)
     }
 
-    async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        logged("write", at, self.0.write(at, entry, body).await)
+    async fn write(&self, at: &Location, entry: &Entry, body: Body, tag: &str) -> Result<Version> {
+        logged("write", at, self.0.write(at, entry, body, tag).await)
+    }
+
+    async fn write_from(
+        &self,
+        at: &Location,
+        offset: u64,
+        entry: &Entry,
+        body: Body,
+    ) -> Result<Version> {
+        logged("write", at, self.0.write_from(at, offset, entry, body).await)
+    }
+
+    async fn publish(&self, draft: &Location, at: &Location) -> Result<()> {
+        logged("publish", at, self.0.publish(draft, at).await)
+    }
+
+    async fn remove(&self, at: &Location) -> Result<()> {
+        logged("remove", at, self.0.remove(at).await)
+    }
+
+    fn multipart(&self) -> Option<&dyn Multipart> {
+        self.0.multipart()
     }
 
     async fn push(&self, at: &Location, temp: &Location) -> Option<String> {

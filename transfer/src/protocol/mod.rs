@@ -17,7 +17,7 @@ pub(crate) mod tls;
 mod tool;
 mod wire;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use async_trait::async_trait;
@@ -138,7 +138,7 @@ impl Version {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum EntryKind {
     File,
     Folder,
@@ -149,7 +149,7 @@ pub(crate) enum EntryKind {
     Unclear,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub kind: EntryKind,
     pub version: Version,
@@ -205,9 +205,42 @@ pub(crate) trait Endpoint: Send + Sync {
     }
 
     /// Replaces `file` once all of `body` is there, checked and as durable as the protocol can make
-    /// it. `entry` has the size, and perhaps the mode and time to keep. Tells what was stored.
-    async fn write(&self, file: &Location, _entry: &Entry, _body: Body) -> Result<Version> {
+    /// it. `entry` has the size, and perhaps the mode and time to keep. Tells what was stored. A draft
+    /// gets the name that [`draft_name_for`] makes of `tag`.
+    async fn write(
+        &self,
+        file: &Location,
+        _entry: &Entry,
+        _body: Body,
+        _tag: &str,
+    ) -> Result<Version> {
         Err(unsupported(file, "uploading"))
+    }
+
+    /// Does as [`write`](Self::write) does for a `draft` that has the first `offset` bytes already, or is
+    /// new if there are none. Whatever happens, it is neither renamed nor removed.
+    async fn write_from(
+        &self,
+        draft: &Location,
+        _offset: u64,
+        _entry: &Entry,
+        _body: Body,
+    ) -> Result<Version> {
+        Err(unsupported(draft, "resuming an upload"))
+    }
+
+    /// Replaces `file` with its finished `draft`.
+    async fn publish(&self, _draft: &Location, file: &Location) -> Result<()> {
+        Err(unsupported(file, "renaming"))
+    }
+
+    async fn remove(&self, draft: &Location) -> Result<()> {
+        Err(unsupported(draft, "removing"))
+    }
+
+    /// Gives the means to send a large file in parts, if the protocol has them.
+    fn multipart(&self) -> Option<&dyn Multipart> {
+        None
     }
 
     /// Asks the server to send `file` to `temp` on another server. Gives its MD5 if that has
@@ -243,6 +276,32 @@ pub(crate) trait Endpoint: Send + Sync {
     fn capabilities(&self) -> Capabilities;
 }
 
+/// An upload in parts, which may come in any order and from any host. It is known by an id.
+#[async_trait]
+pub(crate) trait Multipart: Send + Sync {
+    async fn begin(&self, file: &Location) -> Result<String>;
+
+    /// Gives the server's receipt for the part. The first has the index 0.
+    async fn put(
+        &self,
+        file: &Location,
+        id: &str,
+        index: usize,
+        part: Vec<Bytes>,
+    ) -> Result<String>;
+
+    /// Makes `file` of the parts with these receipts, and checks that it has `size` bytes.
+    async fn complete(
+        &self,
+        file: &Location,
+        id: &str,
+        receipts: Vec<String>,
+        size: u64,
+    ) -> Result<Version>;
+
+    async fn abort(&self, file: &Location, id: &str) -> Result<()>;
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Capabilities {
     /// How many files may be under way, where that is not the number of connections.
@@ -267,6 +326,10 @@ pub(crate) struct Capabilities {
     pub gains_from_streams: bool,
     /// One of its servers can send a file straight to another, with [`Endpoint::push`].
     pub pushes: bool,
+    /// An upload has a hidden name at first, which a kill leaves behind.
+    pub has_drafts: bool,
+    /// It can go on with a draft, by [`Endpoint::write_from`].
+    pub resumes: bool,
 }
 
 /// Gives the validator with which a version's label begins.
@@ -287,6 +350,20 @@ pub(crate) fn temp_name_for(file: &Location) -> Result<Location> {
     temp.ok_or_else(|| {
         Error::new(Class::Destination, file, "it has no name that a file could take")
     })
+}
+
+/// Does as [`temp_name_for`] does, and the name shows that it belongs to the transfer with `tag`.
+pub(crate) fn draft_name_for(file: &Location, tag: &str) -> Result<Location> {
+    let temp = temp_name_for(file)?;
+    let mut name = temp.name().unwrap_or_default();
+    name.push(format!("-{tag}"));
+    Ok(temp.parent().unwrap_or(temp).join(name.as_ref()))
+}
+
+/// Whether [`draft_name_for`] has made `name` of `tag`.
+pub(crate) fn is_draft_of(name: &OsStr, tag: &str) -> bool {
+    restage_lfs_ext::is_temp_file(name)
+        && name.as_encoded_bytes().ends_with(format!("-{tag}").as_bytes())
 }
 
 fn check_size(file: &Location, stored: Version, sent: u64) -> Result<Version> {

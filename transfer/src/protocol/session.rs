@@ -15,7 +15,9 @@ use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::Mtime;
 use tokio::sync::Mutex;
 
-use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, temp_name_for};
+use super::{
+    Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_name_for, temp_name_for,
+};
 use crate::Location;
 use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result};
@@ -62,6 +64,15 @@ pub(super) trait Session: Send + Sync + 'static {
         false
     }
 
+    /// Opens a file that is there for writing.
+    fn reopen(&self, _file: &Location) -> Answer<Handle> {
+        unsupported()
+    }
+
+    fn set_mode(&self, _at: &Location, _mode: u32) -> Answer<()> {
+        unsupported()
+    }
+
     /// Gives the server's own reckoning, if it has one.
     fn md5(&self, _file: &Location) -> Option<Answer<String>> {
         None
@@ -78,6 +89,8 @@ pub(super) trait Connector: Send + Sync {
     type Session: Session;
     /// Whether its sessions implement [`Session::push`].
     const PUSHES: bool = false;
+    /// Whether its sessions implement [`Session::reopen`] and [`Session::set_mode`].
+    const RESUMES: bool = false;
 
     async fn connect(&self) -> Result<Self::Session, Refusal>;
 
@@ -289,10 +302,40 @@ impl<C: Connector> Endpoint for Pipelined<C> {
         }
     }
 
-    async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        let temp = TempFile::new(self.session(at).await?, temp_name_for(at)?);
-        let written = send(&temp, at, entry, body).await;
+    async fn write(&self, at: &Location, entry: &Entry, body: Body, tag: &str) -> Result<Version> {
+        let temp = TempFile::new(self.session(at).await?, draft_name_for(at, tag)?);
+        let opened = temp.session.create(&temp.name, entry.mode.unwrap_or(0o666) & 0o777);
+        let written = send(&temp.session, &temp.name, (opened, 0), entry, body).await;
+        let written = written.map_err(|error| error.renamed(&temp.name, at));
         temp.conclude(written, at).await
+    }
+
+    async fn write_from(
+        &self,
+        draft: &Location,
+        offset: u64,
+        entry: &Entry,
+        body: Body,
+    ) -> Result<Version> {
+        let (session, mode) = (self.session(draft).await?, entry.mode.unwrap_or(0o666) & 0o777);
+        // Until it is whole, its owner must be able to open it again.
+        let opened =
+            if offset == 0 { session.create(draft, mode | 0o600) } else { session.reopen(draft) };
+        let stored = send(&session, draft, (opened, offset), entry, body).await?;
+        if mode & 0o600 != 0o600
+            && let Some(now) = session.stat(draft, false).await.about(draft)?.mode
+        {
+            tolerant(session.set_mode(draft, now & mode)).await.about(draft)?;
+        }
+        Ok(stored)
+    }
+
+    async fn publish(&self, draft: &Location, at: &Location) -> Result<()> {
+        self.session(at).await?.rename(draft, at).await.about(at)
+    }
+
+    async fn remove(&self, draft: &Location) -> Result<()> {
+        self.session(draft).await?.remove(draft).await.about(draft)
     }
 
     async fn create_folder(&self, folder: &Location, mode: Option<u32>) -> Result<bool> {
@@ -365,9 +408,15 @@ impl<C: Connector> Endpoint for Pipelined<C> {
             notices_changes: true,
             requests: Some(400),
             pushes: C::PUSHES,
+            has_drafts: true,
+            resumes: C::RESUMES,
             ..Capabilities::default()
         }
     }
+}
+
+fn unsupported<T: Send + 'static>() -> Answer<T> {
+    std::future::ready(Err(Refusal(Class::Unusable, "the protocol cannot do that".into()))).boxed()
 }
 
 /// Turns a refusal into a success, for a request that is only nice to have. A broken connection
@@ -408,17 +457,17 @@ fn check<S: Session>(
     .boxed()
 }
 
+/// Writes `body` from `offset` on to the draft `at`, which is being `opened`.
 async fn send<S: Session>(
-    temp: &TempFile<S>,
+    session: &Arc<S>,
     at: &Location,
+    (opened, offset): (Answer<Handle>, u64),
     entry: &Entry,
     mut body: Body,
 ) -> Result<Version> {
-    let TempFile { session, name, .. } = temp;
-    let handle = session.create(name, entry.mode.unwrap_or(0o666) & 0o777).await.about(at)?;
-    let mut file = OpenFile { handle, session: session.clone() };
-    let (mut size, mut md5, mut writes) =
-        (0, session.has_md5().then(|| Hasher::new(Algorithm::Md5)), VecDeque::new());
+    let mut file = OpenFile { handle: opened.await.about(at)?, session: session.clone() };
+    let (mut size, mut writes) = (offset, VecDeque::new());
+    let mut md5 = (session.has_md5() && offset == 0).then(|| Hasher::new(Algorithm::Md5));
     while let Some(mut bytes) = body.next().await.transpose()? {
         md5.iter_mut().for_each(|md5| md5.update(&bytes));
         while !bytes.is_empty() {
@@ -433,9 +482,9 @@ async fn send<S: Session>(
             }
         }
     }
-    writes.extend(entry.version.mtime.map(|mtime| tolerant(session.set_time(name, mtime))));
+    writes.extend(entry.version.mtime.map(|mtime| tolerant(session.set_time(at, mtime))));
     writes.extend([session.sync(&file.handle), session.close(&std::mem::take(&mut file.handle))]);
-    let landed = check(session, name, size, md5.map(|md5| md5.hex()));
+    let landed = check(session, at, size, md5.map(|md5| md5.hex()));
     for answer in writes {
         answer.await.about(at)?;
     }

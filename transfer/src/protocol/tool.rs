@@ -301,7 +301,13 @@ impl Endpoint for Tool {
         })
     }
 
-    async fn write(&self, file: &Location, _entry: &Entry, body: Body) -> Result<Version> {
+    async fn write(
+        &self,
+        file: &Location,
+        _entry: &Entry,
+        body: Body,
+        _tag: &str,
+    ) -> Result<Version> {
         self.feed(
             self.put.as_ref().ok_or_else(|| unsupported(file, "uploading"))?,
             &Values::of(file),

@@ -115,6 +115,13 @@ impl WriteGuard {
         refuse(&Guard::new(mount.clone(), file.get_xattr(crate::layout::LAYOUT)?).lost(WRITE_AGE)?)
     }
 
+    /// Gives the largest of the file's stripe sizes, if it is on Lustre.
+    pub fn stripe_size(&self, file: &File) -> Option<u64> {
+        self.0.as_ref()?;
+        let layout = Layout::decode(&file.get_xattr(crate::layout::LAYOUT).ok()??).ok()?;
+        layout.components.iter().map(|component| component.stripe_size).max()
+    }
+
     /// Gives the name of the file's Lustre, if it is on one, and the OSTs that it has there now.
     pub fn osts(&self, file: &File) -> io::Result<Option<(String, Osts)>> {
         let Some((mount, _)) = &self.0 else { return Ok(None) };

@@ -9,6 +9,8 @@ use restage_lfs_ext::internal::{WriteGuard, commit_before_folder, sync_mirrors};
 use restage_lfs_ext::lustre::{self, Shape, Striping};
 use restage_lfs_ext::{Blocks, HintStore, Hints, temp_sibling};
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::download::uris_from;
 use crate::engine::finish::{Finish, final_mode, writable};
 use crate::engine::walk::Item;
@@ -34,7 +36,8 @@ pub(super) struct Content<'a> {
 }
 
 /// What is known of a finished draft.
-pub(super) struct Written {
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Written {
     pub hints: Option<Hints>,
     pub storage: Option<Storage>,
 }

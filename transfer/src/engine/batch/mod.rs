@@ -11,10 +11,12 @@
 //! the code for single files, which asks the safeguards and names the cause.
 
 mod bring;
-mod draft;
+pub(crate) mod draft;
 mod hidden;
 mod present;
-mod syncer;
+pub(crate) mod row;
+pub(crate) mod syncer;
+mod workplace;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -26,14 +28,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use restage_base::{IgnoreError, blocking, lock};
-use restage_lfs_ext::LockFile;
+use restage_base::{IgnoreError, OsText, blocking, lock};
+use restage_lfs_ext::{LockFile, ProcessId};
 use tokio::sync::Semaphore;
 
-use self::bring::{Brought, Workplace};
 use self::draft::Written;
 use self::hidden::HiddenFolder;
+use self::row::{Spot, Writer};
 use self::syncer::Syncers;
+use self::workplace::Workplace;
 use super::copy::{Copy, Outcome, Purpose};
 use super::folders::Folder;
 use super::safety::evidence::SMALL;
@@ -71,6 +74,14 @@ impl Batches {
 pub(crate) struct Landed {
     item: Arc<Item>,
     written: Written,
+}
+
+/// What has become of a batch.
+#[derive(Default)]
+struct Brought {
+    landed: Vec<Landed>,
+    /// These must be copied on their own.
+    left: Files,
 }
 
 impl Item {
@@ -227,8 +238,19 @@ impl Copy<'_> {
     ) -> Arc<Workplace> {
         let count = self.batches.count.fetch_add(files, Relaxed) + files;
         let syncers = (count >= syncer::FEWEST_FILES).then(|| self.batches.syncers.clone());
-        let (folder, style) = (folder.to_owned(), self.style());
-        Arc::new(blocking(move || Workplace::new(folder, lock_file, hidden, style, syncers)).await)
+        let spot = Spot {
+            folder: folder.into(),
+            hidden: hidden.as_ref().map(|hidden| OsText(hidden.path.clone().into())),
+            is_input: self.purpose == Purpose::Input,
+            striping: self.transfer.striping,
+            holder: ProcessId::current().clone(),
+        };
+        let store = self.engine.hints.clone();
+        Arc::new(Workplace::new(
+            blocking(move || Writer::new(spot, store, syncers)).await,
+            hidden,
+            lock_file,
+        ))
     }
 
     pub(crate) fn report_landed(&self, folder: &Path, files: Vec<Landed>) {

@@ -13,7 +13,7 @@ use restage_base::blocking;
 use restage_lfs_ext::{FileKind, FileStat, HintStore, Hints, LockFile, is_temp_file, temp_sibling};
 
 use super::{Files, draft};
-use crate::engine::copy::{Copy, Outcome};
+use crate::engine::copy::{Copy, Outcome, Purpose};
 use crate::engine::download::{is_stale, keep, uris_from};
 use crate::engine::folders::Folder;
 use crate::engine::host::Host;
@@ -51,7 +51,8 @@ impl Copy<'_> {
         rest.extend(begun);
         let look = async |row: Files| {
             let _thread = self.engine.writers.acquire().await;
-            let (path, store) = (path.clone(), self.style().store);
+            let (path, store) =
+                (path.clone(), (self.purpose == Purpose::Input).then(|| self.engine.hints.clone()));
             let host = self.engine.host(&row[0].sources[0]).ok();
             let look = move |item: Arc<Item>| {
                 let path = path.join(item.name());

@@ -16,7 +16,7 @@ const DISTANCE: Duration = Duration::from_millis(100);
 
 /// One transfer's syncers, by device. There is none where each file needs its own sync.
 #[derive(Clone, Default)]
-pub(super) struct Syncers(Arc<Mutex<HashMap<u64, Option<Arc<Syncer>>>>>);
+pub(crate) struct Syncers(Arc<Mutex<HashMap<u64, Option<Arc<Syncer>>>>>);
 
 impl Syncers {
     /// This must be called before the drafts are written, or their errors could go unseen.

@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use self::control::{Control, Reply, Stream, within};
 use self::pool::{Pool, refusal};
-use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, temp_name_for};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_name_for};
 use crate::checksum::{Algorithm, Checksum, Hasher};
 use crate::error::{Class, Error, Result, without_number};
 use crate::{Location, Settings};
@@ -115,16 +115,41 @@ impl PooledConnection {
         self.listing(&passive, "LIST".into()).await?
     }
 
-    async fn send(&mut self, temp: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
+    fn has_md5(&self) -> bool {
+        self.control.features.iter().any(|line| line.starts_with("CKSM") && line.contains("MD5"))
+    }
+
+    async fn md5(&mut self, file: &Location) -> Result<String> {
+        let command = self.command("CKSM MD5 0 -1", file);
+        self.control.send(&[command]).await.map_err(|error| self.broken(error))?;
+        let reply = self.control.reply_within(SLOW).await.map_err(|error| self.broken(error))?;
+        self.accept(&reply).map(|()| reply.text.to_str_lossy().to_lowercase())
+    }
+
+    /// Gives `temp` this connection's location.
+    async fn rename(&mut self, temp: &Location) -> Result<()> {
+        let [_, renamed] = self.ask([self.command("RNFR", temp), self.on_it("RNTO")]).await?;
+        self.accept(&renamed)
+    }
+
+    /// Writes `body` to `temp`, from `offset` on.
+    async fn send(
+        &mut self,
+        temp: &Location,
+        offset: u64,
+        entry: &Entry,
+        mut body: Body,
+    ) -> Result<Version> {
         let [passive] = self.ask([self.control.passive()]).await?;
+        if offset > 0
+            && let [reply] = self.ask([format!("REST {offset}").into()]).await?
+            && reply.code != 350
+        {
+            return Err(refusal(&self.at, &reply));
+        }
         let mut data = self.open_data(&passive, self.command("STOR", temp)).await?;
-        let has_md5 = self
-            .control
-            .features
-            .iter()
-            .any(|line| line.starts_with("CKSM") && line.contains("MD5"));
-        let (mut size, mut md5, timeout) =
-            (0, has_md5.then(|| Hasher::new(Algorithm::Md5)), self.pool.settings.stall_timeout);
+        let mut md5 = (self.has_md5() && offset == 0).then(|| Hasher::new(Algorithm::Md5));
+        let (mut size, timeout) = (offset, self.pool.settings.stall_timeout);
         let mut sent = Ok(());
         while sent.is_ok()
             && let Some(bytes) = body.next().await.transpose()?
@@ -159,19 +184,11 @@ impl PooledConnection {
         }
         let version = super::check_size(&self.at, version(&stored, &time), size)?;
         if let Some(md5) = md5 {
-            self.control
-                .send(&[self.command("CKSM MD5 0 -1", temp)])
-                .await
-                .map_err(|error| self.broken(error))?;
-            let theirs =
-                self.control.reply_within(SLOW).await.map_err(|error| self.broken(error))?;
-            self.accept(&theirs)?;
             let ours = Checksum { algorithm: Algorithm::Md5, hex: md5.hex() };
-            ours.compare(&theirs.text.to_str_lossy().to_lowercase(), &self.at)
+            ours.compare(&self.md5(temp).await?, &self.at)
                 .map_err(|error| error.with_class(Class::Interrupted))?;
         }
-        let [_, renamed] = self.ask([self.command("RNFR", temp), self.on_it("RNTO")]).await?;
-        self.accept(&renamed).map(|()| version)
+        Ok(version)
     }
 }
 
@@ -338,19 +355,51 @@ impl Endpoint for Ftp {
         })
     }
 
-    async fn write(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        let (mut connection, temp) = (self.connection(at).await?, temp_name_for(at)?);
-        let error = match connection.send(&temp, entry, body).await {
-            Ok(version) => return connection.finish(Ok(version)),
-            Err(error) => error,
+    async fn checksum(&self, file: &Location) -> Option<Checksum> {
+        let mut connection = self.connection(file).await.ok()?;
+        let md5 = if connection.has_md5() { Some(connection.md5(file).await.ok()?) } else { None };
+        Checksum::parse(Algorithm::Md5, &connection.finish(Ok(md5)).ok()??).ok()
+    }
+
+    async fn write(&self, at: &Location, entry: &Entry, body: Body, tag: &str) -> Result<Version> {
+        let (mut connection, temp) = (self.connection(at).await?, draft_name_for(at, tag)?);
+        let written = async {
+            let version = connection.send(&temp, 0, entry, body).await?;
+            connection.rename(&temp).await.map(|()| version)
         };
-        drop(connection);
-        if let Ok(mut connection) = self.connection(&temp).await
-            && connection.ask([connection.on_it("DELE")]).await.is_ok()
-        {
-            return connection.finish(Err(error));
+        match written.await {
+            Ok(version) => connection.finish(Ok(version)),
+            Err(error) => {
+                drop(connection);
+                self.remove(&temp).await.ignore_error();
+                Err(error)
+            }
         }
-        Err(error)
+    }
+
+    async fn write_from(
+        &self,
+        draft: &Location,
+        offset: u64,
+        entry: &Entry,
+        body: Body,
+    ) -> Result<Version> {
+        let mut connection = self.connection(draft).await?;
+        let version = connection.send(draft, offset, entry, body).await?;
+        connection.finish(Ok(version))
+    }
+
+    async fn publish(&self, draft: &Location, at: &Location) -> Result<()> {
+        let mut connection = self.connection(at).await?;
+        connection.rename(draft).await?;
+        connection.finish(Ok(()))
+    }
+
+    async fn remove(&self, draft: &Location) -> Result<()> {
+        let mut connection = self.connection(draft).await?;
+        let [reply] = connection.ask([connection.on_it("DELE")]).await?;
+        let removed = connection.accept(&reply);
+        connection.finish(removed)
     }
 
     async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
@@ -370,6 +419,8 @@ impl Endpoint for Ftp {
             has_rough_versions: true,
             has_vague_refusals: true,
             connections: Some(16),
+            has_drafts: true,
+            resumes: true,
             ..Capabilities::default()
         }
     }

@@ -134,6 +134,8 @@ pub(super) fn refusal(at: &Location, reply: &Reply) -> Error {
         _ if has(&["no space", "quota", "writing to local file"]) => {
             (Class::Destination, " (no space or quota may be left there)")
         }
+        // ProFTPD says this as if it would pass.
+        _ if has(&["restart not permitted"]) => (Class::Unusable, ""),
         421 => (Class::Busy(None), ""),
         530 | 532 => (Class::Login, " (logins are read from ~/.netrc; ftps:// uses TLS)"),
         ..500 => (Class::Interrupted, ""),

@@ -239,8 +239,18 @@ impl Endpoint for Http {
         Ok(Reading { version, range, body: body.boxed() })
     }
 
-    async fn write(&self, file: &Location, entry: &Entry, body: Body) -> Result<Version> {
-        self.upload(file, entry.version.size, body).await
+    async fn write(
+        &self,
+        file: &Location,
+        entry: &Entry,
+        body: Body,
+        tag: &str,
+    ) -> Result<Version> {
+        self.upload(file, entry.version.size, body, tag).await
+    }
+
+    async fn remove(&self, draft: &Location) -> Result<()> {
+        accept(draft, self.client.send(Method::DELETE, draft, |request| request).await?).map(drop)
     }
 
     async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
@@ -258,7 +268,7 @@ impl Endpoint for Http {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities { gains_from_streams: true, ..Capabilities::default() }
+        Capabilities { gains_from_streams: true, has_drafts: true, ..Capabilities::default() }
     }
 }
 

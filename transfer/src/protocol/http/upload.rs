@@ -13,7 +13,9 @@ use super::response::{accept, check_xrootd_name, xrootd_version};
 use super::{Http, client, dav};
 use crate::Location;
 use crate::error::{Class, Error, Result};
-use crate::protocol::{Body, Endpoint, EntryKind, Version, check_size, temp_name_for};
+use crate::protocol::{
+    Body, Endpoint, EntryKind, Version, check_size, draft_name_for, temp_name_for,
+};
 
 /// This tells to which names a server can move a file.
 #[derive(Clone, Copy)]
@@ -31,9 +33,10 @@ impl Http {
         file: &Location,
         size: Option<u64>,
         body: Body,
+        tag: &str,
     ) -> Result<Version> {
         // A signed URL is good for one name.
-        let Some(mut temp) = temp_name_for(file).ok().filter(|_| !file.has_query()) else {
+        let Some(mut temp) = draft_name_for(file, tag).ok().filter(|_| !file.has_query()) else {
             return self.put(file, size, body).await;
         };
         let has_escapes = client::url(file)?.path().contains('%');
@@ -50,12 +53,12 @@ impl Http {
         }
         let published = async {
             let stored = self.put(&temp, size, body).await?;
-            if !*self.moves_rightly.get_or_try_init(|| self.try_rename(&mut temp)).await? {
+            if !*self.moves_rightly.get_or_try_init(|| self.try_rename(&mut temp, tag)).await? {
                 let reason =
                     "the server does not rename as asked, so it is sent under its own name";
                 return Err(Error::new(Class::Interrupted, file, reason));
             }
-            self.publish(&temp, file).await?;
+            self.move_into_place(&temp, file).await?;
             // A server that reads no escapes has given it another name.
             match stored.size.filter(|_| has_escapes) {
                 Some(size) => self.confirm(file, size).await,
@@ -65,7 +68,7 @@ impl Http {
         let published = published.await.map_err(|error| error.renamed(&temp, file));
         if published.is_err() {
             // A temporary file that stays does no harm, and the first error is the one to report.
-            self.client.send(Method::DELETE, &temp, |request| request).await.ignore_error();
+            self.remove(&temp).await.ignore_error();
         }
         published
     }
@@ -102,8 +105,8 @@ impl Http {
 
     /// Gives `temp` another hidden name, and tells whether it has arrived there. A proxy may
     /// rewrite the path of a request, and not that of its destination.
-    async fn try_rename(&self, temp: &mut Location) -> Result<bool> {
-        let other = temp_name_for(temp)?;
+    async fn try_rename(&self, temp: &mut Location, tag: &str) -> Result<bool> {
+        let other = draft_name_for(temp, tag)?;
         let response = self.rename(temp, &other, "F").await?;
         if matches!(response.status().as_u16(), 429 | 503 | 504) {
             return accept(temp, response).map(|_| false);
@@ -119,7 +122,7 @@ impl Http {
 
     /// With `Overwrite: T`, WebDAV deletes whatever has the name, a whole folder included. So that
     /// is asked for only when the name is known to be a file's.
-    async fn publish(&self, temp: &Location, file: &Location) -> Result<()> {
+    async fn move_into_place(&self, temp: &Location, file: &Location) -> Result<()> {
         let mut response = self.rename(temp, file, "F").await?;
         if response.status() == StatusCode::PRECONDITION_FAILED
             || response.status() == StatusCode::CONFLICT

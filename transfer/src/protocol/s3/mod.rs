@@ -6,24 +6,22 @@ use std::ffi::OsString;
 use std::sync::OnceLock;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder, Checksum};
 use object_store::client::{HttpClient, HttpConnector};
+use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
 use object_store::{
-    ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart,
+    ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig,
 };
-use restage_base::{ByteRange, IgnoreError};
+use restage_base::ByteRange;
 use restage_lfs_ext::Mtime;
 
 use self::profile::Profile;
-use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
+use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Multipart, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
 use crate::{Location, Settings};
-
-const SMALLEST_PART: u64 = 8 << 20;
-const MOST_PARTS: u64 = 10_000;
-const PARTS_AT_ONCE: usize = 4;
 
 pub(super) struct S3 {
     settings: Settings,
@@ -80,7 +78,7 @@ impl S3 {
             .with_allow_http(true)
             // The server then checks each part against our digest.
             .with_checksum_algorithm(Checksum::SHA256)
-            // A part is worth a few tries of its own, as the engine could only repeat the whole upload.
+            // A part is worth a few tries of its own, as a failure stops those beside it too.
             .with_retry(RetryConfig {
                 max_retries: self.settings.retries.min(2) as usize,
                 ..RetryConfig::default()
@@ -109,6 +107,17 @@ impl S3 {
             .await
             .map_err(|_| Error::stalled(at, timeout))?
             .map_err(|error| failure(at, &error))
+    }
+
+    /// Tells what was stored, and fails unless that has `size` bytes.
+    async fn confirm(&self, at: &Location, size: u64) -> Result<Version> {
+        let (store, key) = self.open(at)?;
+        let stored = match self.with_retries(at, store.head(&key)).await {
+            // Some users may write what they may not read.
+            Err(error) if error.class() == Class::Denied => Version::default(),
+            object => version(&object?),
+        };
+        super::check_size(at, stored, size)
     }
 
     /// A part shows no progress while it is being sent, so it gets ten times as long.
@@ -218,38 +227,21 @@ impl Endpoint for S3 {
     }
 
     /// An object appears whole or not at all, so it needs no temporary file.
-    async fn write(&self, at: &Location, entry: &Entry, mut body: Body) -> Result<Version> {
-        let ((store, key), mut size) = (self.open(at)?, 0);
-        if entry.version.size.is_some_and(|size| size <= SMALLEST_PART) {
-            let chunks: Vec<_> =
-                body.inspect_ok(|bytes| size += bytes.len() as u64).try_collect().await?;
-            self.sending(at, store.put(&key, chunks.into_iter().collect())).await?;
-        } else {
-            let part = entry.version.size.unwrap_or(0).div_ceil(MOST_PARTS).max(SMALLEST_PART);
-            let mut upload = WriteMultipart::new_with_chunk_size(
-                self.with_retries(at, store.put_multipart(&key)).await?,
-                part as usize,
-            );
-            let sent = async {
-                while let Some(bytes) = body.try_next().await? {
-                    self.sending(at, upload.wait_for_capacity(PARTS_AT_ONCE)).await?;
-                    size += bytes.len() as u64;
-                    upload.put(bytes);
-                }
-                Ok(())
-            };
-            if let Err(error) = sent.await {
-                self.with_retries(at, upload.abort()).await.ignore_error();
-                return Err(error);
-            }
-            self.sending(at, upload.finish()).await?;
-        }
-        let stored = match self.with_retries(at, store.head(&key)).await {
-            // Some users may write what they may not read.
-            Err(error) if error.class() == Class::Denied => Version::default(),
-            object => version(&object?),
-        };
-        super::check_size(at, stored, size)
+    async fn write(
+        &self,
+        at: &Location,
+        _entry: &Entry,
+        body: Body,
+        _tag: &str,
+    ) -> Result<Version> {
+        let ((store, key), chunks) = (self.open(at)?, body.try_collect::<Vec<_>>().await?);
+        let size = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+        self.sending(at, store.put(&key, chunks.into_iter().collect())).await?;
+        self.confirm(at, size).await
+    }
+
+    fn multipart(&self) -> Option<&dyn Multipart> {
+        Some(self)
     }
 
     async fn create_folder(&self, _folder: &Location, _mode: Option<u32>) -> Result<bool> {
@@ -263,5 +255,36 @@ impl Endpoint for S3 {
             gains_from_streams: true,
             ..Capabilities::default()
         }
+    }
+}
+
+#[async_trait]
+impl Multipart for S3 {
+    async fn begin(&self, at: &Location) -> Result<String> {
+        let (store, key) = self.open(at)?;
+        self.with_retries(at, store.create_multipart(&key)).await
+    }
+
+    async fn put(&self, at: &Location, id: &str, index: usize, part: Vec<Bytes>) -> Result<String> {
+        let ((store, key), part) = (self.open(at)?, part.into_iter().collect());
+        Ok(self.sending(at, store.put_part(&key, &id.into(), index, part)).await?.content_id)
+    }
+
+    async fn complete(
+        &self,
+        at: &Location,
+        id: &str,
+        receipts: Vec<String>,
+        size: u64,
+    ) -> Result<Version> {
+        let (store, key) = self.open(at)?;
+        let parts = receipts.into_iter().map(|content_id| PartId { content_id }).collect();
+        self.sending(at, store.complete_multipart(&key, &id.into(), parts)).await?;
+        self.confirm(at, size).await
+    }
+
+    async fn abort(&self, at: &Location, id: &str) -> Result<()> {
+        let (store, key) = self.open(at)?;
+        self.with_retries(at, store.abort_multipart(&key, &id.into())).await
     }
 }

@@ -35,7 +35,8 @@ const SMALL_CHUNK: u64 = 32 << 10;
 const LARGEST_CHUNK: u64 = 255 << 10;
 const LARGEST_PACKET: usize = 4 << 20;
 const READ: u32 = 0x1;
-const CREATE_NEW: u32 = 0x2 | 0x8 | 0x20;
+const WRITE: u32 = 0x2;
+const CREATE_NEW: u32 = WRITE | 0x8 | 0x20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -76,6 +77,7 @@ impl Dialer {
 #[async_trait]
 impl Connector for Dialer {
     type Session = Sftp;
+    const RESUMES: bool = true;
 
     async fn checksum(&self, file: &Location) -> Option<Checksum> {
         self.uses_system_ssh().then_some(())?;
@@ -273,6 +275,14 @@ impl Session for Sftp {
             Kind::Open,
             &[Text(&file.server_path()), Word(CREATE_NEW), Word(HAS_MODE), Word(mode)],
         )
+    }
+
+    fn reopen(&self, file: &Location) -> Answer<Handle> {
+        self.bytes(Kind::Open, &[Text(&file.server_path()), Word(WRITE), Word(0)])
+    }
+
+    fn set_mode(&self, at: &Location, mode: u32) -> Answer<()> {
+        self.done(Kind::Setstat, &[Text(&at.server_path()), Word(HAS_MODE), Word(mode)])
     }
 
     fn stat_open(&self, file: &Handle) -> Answer<Entry> {

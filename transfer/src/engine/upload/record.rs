@@ -7,8 +7,8 @@ use restage_base::IgnoreError;
 use restage_lfs_ext::stored::{self, Durability, Format};
 use serde::{Deserialize, Serialize};
 
-use super::journal::Origin;
 use crate::Location;
+use crate::engine::journal::Origin;
 use crate::protocol::Version;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ mod tests {
     #[test]
     fn a_receipt_of_version_1_opens() {
         let record: UploadRecord =
-            stored::decode(include_bytes!("../../../tests/frozen/1/receipt.json")).unwrap();
+            stored::decode(include_bytes!("../../../../tests/frozen/1/receipt.json")).unwrap();
         assert_eq!(
             (record.sent.file.size, record.stored.validator.as_deref()),
             (Some(2), Some("\"e\""))
