@@ -39,6 +39,7 @@ struct Shared {
     bytes: AtomicU64,
     connections: AtomicU64,
     fault: Mutex<Option<(u64, Fault)>>,
+    is_stalled: AtomicBool,
     is_stopped: AtomicBool,
 }
 
@@ -54,10 +55,11 @@ impl Relay {
     }
 
     /// Leads from the first port of each pair on `host` to the second on 127.0.0.1.
-    pub(crate) fn between(host: Ipv4Addr, ports: &[(u16, u16)], link: Link) -> Self {
-        let ((bytes, connections, fault, is_stopped), clocks) =
+    pub fn between(host: Ipv4Addr, ports: &[(u16, u16)], link: Link) -> Self {
+        let ((bytes, connections, fault, is_stalled, is_stopped), clocks) =
             (Default::default(), [(); 2].map(|()| Clock::new(Instant::now())));
-        let shared = Arc::new(Shared { link, clocks, bytes, connections, fault, is_stopped });
+        let shared =
+            Arc::new(Shared { link, clocks, bytes, connections, fault, is_stalled, is_stopped });
         let addresses: Vec<_> =
             ports.iter().map(|(port, _)| SocketAddr::from((host, *port))).collect();
         for (address, &(_, port)) in addresses.iter().zip(ports) {
@@ -86,7 +88,13 @@ impl Relay {
     /// Counts bytes from here on.
     pub fn fail_after(&self, bytes: u64, fault: Fault) {
         self.take_bytes();
+        self.shared.is_stalled.store(true, SeqCst);
         *self.shared.fault.lock().unwrap() = Some((bytes, fault));
+    }
+
+    /// Cuts the connections that have stalled, as a server's timeout would.
+    pub fn end_stall(&self) {
+        self.shared.is_stalled.store(false, SeqCst);
     }
 
     pub fn has_failed(&self) -> bool {
@@ -96,6 +104,7 @@ impl Relay {
 
 impl Drop for Relay {
     fn drop(&mut self) {
+        self.end_stall();
         self.shared.is_stopped.store(true, SeqCst);
         self.addresses.iter().for_each(|address| drop(TcpStream::connect(address)));
     }
@@ -144,7 +153,7 @@ impl Shared {
                     .unwrap()
                     .take_if(|(after, _)| count >= *after && length > 1000);
                 if let Some((_, fault)) = fault {
-                    while fault == Fault::Stall && !self.is_stopped.load(SeqCst) {
+                    while fault == Fault::Stall && self.is_stalled.load(SeqCst) {
                         std::thread::sleep(Duration::from_millis(100));
                     }
                     let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));

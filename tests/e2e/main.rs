@@ -72,6 +72,7 @@ mod site;
 mod slurm;
 mod successions;
 mod timing;
+mod uploads;
 mod variables;
 mod watching;
 mod workflow;
