@@ -4,6 +4,7 @@
 //!   [`agent`] on each node through the scheduler, and tells the agents whom to ask for what.
 //! - A [`Store`] is one process's share of its node's cache, served to its peers. The cache holds
 //!   immutable replicas by their digest, and makes room by an [`Eviction`] policy.
+//! - A `Crew` is a worker on each node of a data job, which shares its transfers out among them.
 //! - A [`JoinToken`] holds a coordinator's address and secret. With it, a process connects a
 //!   [`ControlClient`] to that coordinator's [`ControlServer`], and is answered by its peers.
 //!
@@ -21,7 +22,9 @@
 
 mod bcast;
 mod cache;
+mod crew;
 mod eviction;
+mod launch;
 mod net;
 mod released;
 mod settings;
@@ -29,6 +32,8 @@ mod store;
 
 pub use bcast::{Broadcast, NodeReport, Report, agent};
 pub use cache::remove_tree;
+#[doc(hidden)]
+pub use crew::{Crew, work};
 pub use eviction::{Eviction, Usage};
 pub use net::address::host_name;
 pub use net::control::{ControlClient, ControlEvent, ControlServer};

@@ -1,5 +1,6 @@
 //! The planner's sections of the configuration.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -65,6 +66,12 @@ pub struct DataJobSettings {
     pub program: Option<PathBuf>,
     /// Whether directives may be commands.
     pub commands: bool,
+    /// A job of known size gets a node for each so many bytes.
+    #[doc(hidden)]
+    pub bytes_per_node: Size,
+    /// Its size gives a job this many nodes at most.
+    #[doc(hidden)]
+    pub max_nodes: NonZeroU32,
 }
 
 impl DataJobSettings {
@@ -97,6 +104,8 @@ impl Default for DataJobSettings {
             assumed_rate: Size(10 << 20),
             program: None,
             commands: true,
+            bytes_per_node: Size(1 << 40),
+            max_nodes: NonZeroU32::MIN,
         }
     }
 }

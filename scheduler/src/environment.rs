@@ -80,6 +80,20 @@ pub fn own_processors() -> Option<usize> {
         .find_map(|name| variable(name)?.parse().ok())
 }
 
+/// Whether this process's job has more than one node. It does not ask the scheduler.
+pub fn has_several_nodes() -> bool {
+    let listed = || {
+        let text = restage_lfs_ext::read_file(variable("PBS_NODEFILE")?.as_ref()).ok()?;
+        let mut nodes = text.split(u8::is_ascii_whitespace).filter(|node| !node.is_empty());
+        let first = nodes.next();
+        Some(nodes.any(|node| Some(node) != first))
+    };
+    match is_in_job("SLURM_JOB_ID") {
+        true => variable("SLURM_JOB_NUM_NODES").is_some_and(|count| count != "1"),
+        false => is_in_job("PBS_JOBID") && listed() == Some(true),
+    }
+}
+
 /// Gives the scheduler's name for this node, where it may differ from the host's.
 pub fn own_node() -> Option<String> {
     variable("SLURMD_NODENAME")

@@ -66,6 +66,8 @@ pub struct DataJobSpec<'a> {
     pub server: Option<&'a str>,
     /// It may run for this long.
     pub walltime: Duration,
+    /// It gets this many nodes, unless its options say otherwise.
+    pub nodes: u32,
     /// It does not start before this time.
     pub begin: Option<DateTime<Utc>>,
     /// Inherited, configured and the script's own, in rising order of authority.

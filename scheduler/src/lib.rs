@@ -42,8 +42,8 @@ pub use call::may_have_queued;
 pub use dependency::DependencyList;
 pub use environment::{
     CONFIGURATION_NAMES, Environment, INDEX_NAMES, JOB_ID_NAMES, SavedEnvironment, belongs_to_host,
-    is_set_by_scheduler, job_variables, own_cluster, own_job, own_node, own_processors,
-    restart_with, task_variables,
+    has_several_nodes, is_set_by_scheduler, job_variables, own_cluster, own_job, own_node,
+    own_processors, restart_with, task_variables,
 };
 pub use interface::{
     Allocation, ClusterFacts, ComputeJob, DataJobSpec, Dependencies, DryRun, Names, QueueFacts,

@@ -13,11 +13,11 @@ use tokio::time::Instant;
 
 use super::failures::FailureTracker;
 use super::gateway::Gateway;
-use super::launch::Allocation;
 use super::manifest::Manifest;
 use super::message::{Down, Up};
 use super::plan::{Holder, ReplicaMap, Row, Standing, Stock, plan};
 use super::{NodeReport, Report};
+use crate::launch::Allocation;
 use crate::net::server::Server;
 use crate::{ControlEvent, ControlServer};
 
@@ -104,7 +104,7 @@ impl<'a> Coordinator<'a> {
     pub(super) async fn run(mut self, mut allocation: Allocation<'_>) -> Result<Report, Error> {
         let patience = self.control.join_token().settings.start_timeout;
         let deadline = Instant::now() + patience;
-        allocation.launch(self.control.join_token(), self.in_phase(Phase::Awaited))?;
+        self.launch(&mut allocation, self.in_phase(Phase::Awaited))?;
         while self.nodes.iter().any(|node| !matches!(node.phase, Phase::Finished | Phase::Failed)) {
             let gathered =
                 self.first_ready.map(|time| time + GATHERING).filter(|time| *time > Instant::now());
@@ -136,6 +136,10 @@ impl<'a> Coordinator<'a> {
         })
     }
 
+    fn launch(&self, allocation: &mut Allocation<'_>, nodes: Vec<usize>) -> Result<(), Error> {
+        allocation.launch(self.control.join_token(), &["agent".as_ref()], nodes)
+    }
+
     /// One node that is down can keep srun from starting any, so each gets a try of its own.
     fn relaunch(
         &mut self,
@@ -150,7 +154,7 @@ impl<'a> Coordinator<'a> {
                         &format!("{} has ended without a call from there", allocation.launcher()),
                     );
                 }
-                (Phase::Awaited, _) => allocation.launch(self.control.join_token(), vec![node])?,
+                (Phase::Awaited, _) => self.launch(allocation, vec![node])?,
                 _ => {}
             }
         }

@@ -4,7 +4,7 @@ mod agent;
 mod coordinator;
 pub(crate) mod failures;
 mod gateway;
-mod launch;
+
 mod manifest;
 mod message;
 mod place;
@@ -22,9 +22,9 @@ use serde::Serialize;
 pub use self::agent::agent;
 use self::coordinator::Coordinator;
 use self::gateway::Gateway;
-use self::launch::Allocation;
 use self::manifest::Manifest;
 use crate::cache::Cache;
+use crate::launch::Allocation;
 use crate::{ControlServer, Settings};
 
 /// Puts files on every node of the job in which this process runs.

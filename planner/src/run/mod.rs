@@ -390,6 +390,12 @@ impl Run {
         vec![program.into(), "data-job".into(), self.folder.clone().into(), task.into()]
     }
 
+    /// Gives this process the submitter's umask.
+    #[doc(hidden)]
+    pub fn adopt_umask(&self) {
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(self.record.umask));
+    }
+
     /// Gives the few of them that find programs and settings, and hold no secret.
     pub fn lasting_environment(&self) -> Vec<(OsString, OsString)> {
         self.record.settings.iter().map(|(name, value)| (name.0.clone(), value.0.clone())).collect()

@@ -103,6 +103,7 @@ impl<'a> DataQueue<'a> {
             queue: &self.settings.queue,
             server: self.compute.cluster.as_deref(),
             walltime: walltime(load, self.settings).min(self.limit.unwrap_or(Duration::MAX)),
+            nodes: nodes(load, self.settings),
             begin: None,
             options: self.options(),
         }
@@ -123,6 +124,11 @@ pub(crate) fn refused(job: &str, error: Error) -> Error {
         Error::Failed(reason) => Error::Failed(format!("cannot submit the {job} job: {reason}")),
         other => other,
     }
+}
+
+fn nodes(load: Load, settings: &DataJobSettings) -> u32 {
+    let wanted = load.bytes.div_ceil(settings.bytes_per_node.0.max(1));
+    wanted.clamp(1, settings.max_nodes.get().into()) as u32
 }
 
 /// Gives whole minutes, with room for a rate of half the assumed one.

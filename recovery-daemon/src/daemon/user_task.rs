@@ -188,7 +188,12 @@ pub(super) async fn perform(
             let run = user_runs.run(&run)?;
             if place.is_some_and(|place| place == RepairIn::Job || needs_own_program(&run, engine))
             {
-                reply.repair_job = user_runs.submitter().submit_repair(&run).await?;
+                // The size can only change the number of nodes.
+                let bytes = match user_runs.settings().data_jobs.max_nodes.get() {
+                    1 => 0,
+                    _ => Checker::new(user_runs, engine, options).bytes_lost(&run, runs).await,
+                };
+                reply.repair_job = user_runs.submitter().submit_repair_of(&run, bytes).await?;
             }
             if reply.repair_job.is_none() {
                 reply.report = Checker::new(user_runs, engine, options)

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::StreamExt;
-use restage_base::{Error, IgnoreError, Size, blocking, printable};
+use restage_base::{ByteRange, Error, IgnoreError, Size, blocking, printable};
 use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{FileStat, LockFile};
 use restage_planner::{Event, EventKind, InputKind, Run, UserRuns, Watched};
@@ -104,6 +104,14 @@ impl<'a> Checker<'a> {
             note_replacements(&others, &report);
         }
         report
+    }
+
+    /// Tells how much a repair of the run's input would fetch, as far as sizes and layouts show.
+    pub(crate) async fn bytes_lost(&self, run: &Run, runs: bool) -> u64 {
+        let mut targets = Targets::default();
+        targets.add_run(run, &run.label(), runs);
+        let findings = self.check_files(targets, false).await.findings;
+        findings.iter().map(|finding| ByteRange::total(&finding.ranges)).sum()
     }
 
     fn inspection(&self) -> Inspection {

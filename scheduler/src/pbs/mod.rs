@@ -202,12 +202,21 @@ impl Scheduler for Pbs {
             command.args(["-l", &format!("walltime={}", format_clock(job.walltime))]);
         }
         // `select` cannot be combined with the resources of a single chunk.
-        match self.is_torque().await? {
-            true if !asks(&["nodes", "procs"]) => drop(command.args(["-l", "nodes=1:ppn=1"])),
-            false if !asks(&["select", "nodes", "ncpus", "mem", "vmem", "host", "arch"]) => {
-                command.args(["-l", "select=1:ncpus=1"]);
-            }
-            _ => {}
+        let is_torque = self.is_torque().await?;
+        let is_shaped = match is_torque {
+            true => asks(&["nodes", "procs"]),
+            false => asks(&["select", "nodes", "ncpus", "mem", "vmem", "host", "arch"]),
+        };
+        match job.nodes {
+            _ if is_shaped => {}
+            nodes if is_torque => drop(command.args(["-l", &format!("nodes={nodes}:ppn=1")])),
+            nodes => drop(command.args(["-l", &format!("select={nodes}:ncpus=1")])),
+        }
+        // Otherwise PBS may put all chunks on one node.
+        let has_chunks =
+            if is_shaped { options::has_several_chunks(&given) } else { job.nodes > 1 };
+        if has_chunks && !is_torque && !asks(&["place"]) {
+            command.args(["-l", "place=scatter"]);
         }
         command.args(
             given

@@ -100,6 +100,19 @@ pub(super) fn resources(options: &[Opt]) -> Vec<String> {
     lists.flat_map(assignments).map(|(name, _)| name.to_string_lossy().into_owned()).collect()
 }
 
+/// Whether `-l select` asks for more than one chunk.
+pub(super) fn has_several_chunks(options: &[Opt]) -> bool {
+    let lists = options
+        .iter()
+        .filter(|option| option.name == "l")
+        .filter_map(|option| option.value.as_deref());
+    lists.flat_map(assignments).any(|(name, chunks)| {
+        let chunks = chunks.to_string_lossy();
+        let count = chunks.split(':').next().and_then(|count| count.parse::<u32>().ok());
+        name == "select" && (chunks.contains('+') || count > Some(1))
+    })
+}
+
 pub(crate) fn in_script(text: &[u8], given: &[Opt], environment: &Environment) -> Vec<Opt> {
     let prefix =
         last(&given.iter().collect::<Vec<_>>(), "C").and_then(|option| option.value.as_deref());

@@ -62,7 +62,7 @@ pub(super) fn srun(
         command.env_remove(name);
     }
     command
-        .args(["--job-name=restage-bcast", "--overlap", "--whole", "--ntasks-per-node=1"])
+        .args(["--job-name=restage", "--overlap", "--whole", "--ntasks-per-node=1"])
         .args(["--kill-on-bad-exit=0", "--no-kill", "--wait=0", "--mpi=none"])
         .args(["--input=all", "--export=ALL", "--chdir=/", "--quiet"])
         .args(["--nodes", "--ntasks"].map(|option| format!("{option}={}", nodes.len())))

@@ -210,11 +210,19 @@ impl Scheduler for Slurm {
     ) -> Result<Submitted> {
         let given = options::split(&job.options).options;
         let own = options::job_options(&[], &given, &Default::default()).dependency;
+        // With several nodes, Slurm gives each one task, and the job outlives the failure of a worker's.
+        let shape = match given.iter().any(|option| option.name == "nodes") {
+            true => vec!["--no-kill".into()],
+            false if job.nodes > 1 => vec![format!("--nodes={}", job.nodes), "--no-kill".into()],
+            false => vec!["--nodes=1".into(), "--ntasks=1".into()],
+        };
         let mut folder = OsString::from("--chdir=");
         folder.push(job.folder);
         let mut call = self.call("sbatch")?;
         call.command
-            .args(["--parsable", "--ignore-pbs", "--nodes=1", "--ntasks=1", "--open-mode=append"])
+            .args(["--parsable", "--ignore-pbs"])
+            .args(shape)
+            .arg("--open-mode=append")
             // `--export=NONE` would have the node log in as the user to get an environment.
             .arg("--export-file=/dev/null")
             .arg(folder)

@@ -83,7 +83,7 @@ impl<'a> DataJob<'a> {
         let phase = role.phase();
         let job = run.jobs().clone().slot(role).take();
         let job = job.ok_or_else(|| Error::Failed(format!("this run has no {phase} job")))?;
-        rustix::process::umask(rustix::fs::Mode::from_raw_mode(run.record.umask));
+        run.adopt_umask();
         let earlier = run.report(phase)?;
         let steps_done =
             earlier.as_ref().map(|earlier| earlier.steps_done.clone()).unwrap_or_default();
@@ -128,10 +128,12 @@ impl<'a> DataJob<'a> {
             self.log.say(format_args!("{phase} {job} was started again, and is done already"));
             return true;
         }
-        self.log.say(format_args!(
-            "{phase} {job} starts on {}",
-            rustix::system::uname().nodename().to_string_lossy()
-        ));
+        let workers = match self.engine.node_count() {
+            1 => String::new(),
+            nodes => format!(", with workers on {nodes} nodes"),
+        };
+        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        self.log.say(format_args!("{phase} {job} starts on {host}{workers}"));
         let reporting = async {
             loop {
                 self.flush().ignore_error();

@@ -1,5 +1,6 @@
-//! The job's nodes, and how to start an agent on each.
+//! The job's nodes, and how to start an agent or a worker on each.
 
+use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use crate::{JoinToken, host_name};
 /// The agents get this long to clean up, and the scheduler to see them end.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
-pub(super) struct Allocation<'a> {
+pub(crate) struct Allocation<'a> {
     user_runs: &'a UserRuns,
     /// The job's scheduler, and what it says of the job. Outside a job there is none.
     job: Option<(Box<dyn Scheduler>, restage_scheduler::Allocation)>,
@@ -31,7 +32,7 @@ pub(super) struct Allocation<'a> {
 }
 
 impl<'a> Allocation<'a> {
-    pub(super) async fn find(user_runs: &'a UserRuns) -> Result<Self, Error> {
+    pub(crate) async fn find(user_runs: &'a UserRuns) -> Result<Self, Error> {
         let mut job = None;
         for dialect in Dialect::ALL {
             let scheduler = Backend::of(dialect, None)
@@ -51,12 +52,12 @@ impl<'a> Allocation<'a> {
         Ok(Self { user_runs, job, nodes, here, launchers: JoinSet::new(), token_folder: None })
     }
 
-    pub(super) fn is_job(&self) -> bool {
+    pub(crate) fn is_job(&self) -> bool {
         self.job.is_some()
     }
 
     /// Gives the program that starts agents, for messages.
-    pub(super) fn launcher(&self) -> &'static str {
+    pub(crate) fn launcher(&self) -> &'static str {
         self.job.as_ref().map_or("the agent", |(_, allocation)| allocation.launcher)
     }
 
@@ -70,9 +71,11 @@ impl<'a> Allocation<'a> {
         Ok(path)
     }
 
-    pub(super) fn launch(
+    /// Starts `restage WORDS... TOKEN [NODE]` on each of `nodes`.
+    pub(crate) fn launch(
         &mut self,
         join_token: &JoinToken,
+        words: &[&OsStr],
         nodes: Vec<usize>,
     ) -> Result<(), Error> {
         let program = self.user_runs.settings().data_jobs.program()?;
@@ -88,13 +91,13 @@ impl<'a> Allocation<'a> {
         };
         if self.job.as_ref().is_none_or(|(_, allocation)| allocation.is_collective) {
             let mut command = launcher(self, &nodes)?;
-            command.args(["agent", "-"]).args(self.nodes.first().filter(|_| !self.is_job()));
+            command.args(words).arg("-").args(self.nodes.first().filter(|_| !self.is_job()));
             return self.spawn(&mut command, input, nodes);
         }
         let file = self.token_file(join_token)?;
         for node in nodes {
             let mut command = launcher(self, &[node])?;
-            command.arg("agent").arg(&file).arg(&self.nodes[node]);
+            command.args(words).arg(&file).arg(&self.nodes[node]);
             self.spawn(&mut command, Vec::new(), vec![node])?;
         }
         Ok(())
@@ -128,7 +131,7 @@ impl<'a> Allocation<'a> {
     }
 
     /// Gives the nodes of the next launcher that ends.
-    pub(super) async fn ended(&mut self) -> Vec<usize> {
+    pub(crate) async fn ended(&mut self) -> Vec<usize> {
         match self.launchers.join_next().await {
             Some(nodes) => nodes.unwrap_or_default(),
             None => std::future::pending().await,
@@ -136,7 +139,7 @@ impl<'a> Allocation<'a> {
     }
 
     /// With `is_clean`, all agents are known to be leaving.
-    pub(super) async fn finish(mut self, is_clean: bool) {
+    pub(crate) async fn finish(mut self, is_clean: bool) {
         let all = async { while self.launchers.join_next().await.is_some() {} };
         tokio::time::timeout(if is_clean { SHUTDOWN_GRACE } else { SHUTDOWN_GRACE / 10 }, all)
             .await
