@@ -142,7 +142,7 @@ def qsub(arguments):
     options, resources = dict(scripted + given), dict(pairs(scripted + given, "-l"))
     if options.get("-q", "batch") not in ("batch", "dataxfer", "route"):
         replay("submit-error-queue")
-    if not set(resources) <= {"walltime", "nodes", "mem", "ncpus", "procs" if TORQUE else "select"}:
+    if not set(resources) <= {"walltime", "nodes", "mem", "ncpus", *(["procs"] if TORQUE else ["select", "place"])}:
         replay("submit-error-resource")
     lists = [[v for k, v in pairs(source, "-W") if k == "depend"] for source in (given, scripted)]
     waits = dependencies((lists[0] or lists[1])[-1 if TORQUE else 0 :])

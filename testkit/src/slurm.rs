@@ -35,7 +35,7 @@ pub(crate) fn start(sandbox: &mut Sandbox, nodes: usize, extra: &str) -> Vec<Dae
          SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0,bf_interval=1\n\
          {descriptions}\
          PartitionName=batch Nodes=ALL Default=YES MaxTime=INFINITE State=UP\n\
-         PartitionName=dataxfer Nodes=node1 MaxTime=4:00:00 State=UP\n{extra}\n"
+         PartitionName=dataxfer Nodes=ALL MaxTime=4:00:00 State=UP\n{extra}\n"
     );
     sandbox.set("SLURM_CONF", sandbox.write("slurm/slurm.conf", configuration));
     sandbox.write("slurm/plugstack.conf", "");

@@ -67,6 +67,7 @@ mod packaging;
 mod plugin;
 mod protocols;
 mod scripts;
+mod several_nodes;
 mod simulator;
 mod site;
 mod slurm;
