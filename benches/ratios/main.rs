@@ -11,6 +11,7 @@ mod lustre;
 mod measure;
 mod memory;
 mod repair;
+mod several_nodes;
 mod simulator;
 mod speed;
 mod submit;
@@ -37,6 +38,9 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("workflow-hits", workflow::hits),
     ("workflow-dispatch", workflow::dispatch),
     ("simulator", simulator::scale),
+    ("several-nodes", several_nodes::capped),
+    ("speed-local-small", speed::local_small),
+    ("speed-local-large", speed::local_large),
     ("speed-http-large", speed::http_large),
     ("speed-ssh-large", speed::ssh_large),
     ("speed-http-far", speed::http_far),
@@ -44,6 +48,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("speed-ftp-far", speed::ftp_far),
     ("speed-chirp-far", speed::chirp_far),
     ("many-files", speed::many_files),
+    ("million-files", speed::million_files),
     ("memory-large-file", memory::large_file),
 ];
 

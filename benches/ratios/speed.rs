@@ -40,6 +40,29 @@ fn race<const N: usize>(
     medians(rounds, rivals.each_mut().map(|rival| rival as &mut dyn FnMut() -> f64))
 }
 
+pub(crate) fn local_small() {
+    let sandbox = Sandbox::new();
+    write_tree(&sandbox, 20_000);
+    let commands = ["restage cp www/tree/ out", "cp -r www/tree out", "rsync -a www/tree/ out"];
+    let [ours, cp, rsync] = race(&sandbox, 7, "www/tree", commands);
+    at_most("20,000 files / cp -r", ours, cp, "s", 1.5);
+    at_most("20,000 files / rsync", ours, rsync, "s", 1.0);
+    let mut rivals = ["restage cp www/tree/ ours", commands[2]].map(|command| {
+        sandbox.sh(&format!("{command} && sync")).succeeds();
+        let sandbox = &sandbox;
+        move || seconds(|| drop(sandbox.sh(&format!("{command} && sync -f out")).succeeds()))
+    });
+    let [ours, rsync] = medians(7, rivals.each_mut().map(|rival| rival as &mut dyn FnMut() -> f64));
+    at_most("again with nothing changed / rsync", ours, rsync, "s", 1.2);
+}
+
+pub(crate) fn local_large() {
+    let sandbox = Sandbox::new();
+    sandbox.write("f", noise(1, 1 << 30));
+    let [ours, cp] = race(&sandbox, 5, "f", ["restage cp f out", "cp f out"]);
+    at_most("1 GiB / cp", ours, cp, "s", 1.2);
+}
+
 pub(crate) fn http_large() {
     let (sandbox, server) = sandbox_with(Protocol::Http);
     sandbox.write("www/f", noise(1, 1 << 30));
@@ -91,9 +114,9 @@ pub(crate) fn http_far() {
 pub(crate) fn ssh_far() {
     let (sandbox, _server) = sandbox_with(Protocol::Ssh);
     write_tree(&sandbox, 2000);
-    for (what, paths) in [
-        ("tree down / rsync", "lab:$HOME/www/tree/ out"),
-        ("tree up / rsync", "www/tree/ lab:$HOME/out"),
+    for (what, paths, target) in [
+        ("tree down / rsync", "lab:$HOME/www/tree/ out", 1.0),
+        ("tree up / rsync", "www/tree/ lab:$HOME/out", 1.1),
     ] {
         let [ours, rsync] = race(
             &sandbox,
@@ -101,7 +124,7 @@ pub(crate) fn ssh_far() {
             "www/tree",
             [&format!("restage cp {paths}"), &format!("rsync -a {paths}")],
         );
-        at_most(what, ours, rsync, "s", 1.1);
+        at_most(what, ours, rsync, "s", target);
     }
 }
 
@@ -122,7 +145,7 @@ pub(crate) fn chirp_far() {
         &format!("chirp_get -a unix {} /tree out", server.address),
     ];
     let [ours, chirp] = race(&sandbox, 1, "www/tree", commands);
-    at_most("200 files / chirp_get", ours, chirp, "s", 0.1);
+    at_most("200 files / chirp_get", ours, chirp, "s", 0.07);
 }
 
 pub(crate) fn many_files() {
@@ -134,5 +157,19 @@ pub(crate) fn many_files() {
         (seconds(|| memory = peak_memory(&sandbox, "restage cp direct:$HOME/www/ out")), memory)
     });
     at_most("200,000 files over SSH / ten times 20,000", many.0, 10.0 * few.0, "s", 1.2);
+    at_most("their memory", many.1, 200.0, "MiB", 1.0);
+}
+
+pub(crate) fn million_files() {
+    let [few, many] = [100_000, 1_000_000].map(|files| {
+        let sandbox = Sandbox::new();
+        (0..files).for_each(|n| drop(sandbox.write(format!("www/{}/{n}", n / 1000), "content")));
+        sandbox.sh("sync").succeeds();
+        let mut memory = 0.0;
+        let time = seconds(|| memory = peak_memory(&sandbox, "restage cp www/ out"));
+        assert_eq!(sandbox.sh("find out -type f -size 7c | wc -l").word(), files.to_string());
+        (time, memory)
+    });
+    at_most("a million local files / ten times 100,000", many.0, 10.0 * few.0, "s", 1.2);
     at_most("their memory", many.1, 200.0, "MiB", 1.0);
 }
