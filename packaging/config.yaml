@@ -20,6 +20,9 @@
 #   assumed_rate: 10M
 #   default_walltime: 6h
 #   max_walltime: 7d
+##  A job of known size gets a node for each so many bytes, up to a number that the queue must allow.
+#   bytes_per_node: 1T
+#   max_nodes: 1
 ##  Where restage is on the data queue's nodes, if not where it is on the login nodes.
 #   program: /usr/bin/restage
 

@@ -24,6 +24,9 @@ pub struct QueueFacts {
     pub is_open: bool,
     /// A job there cannot take more than one node.
     pub is_narrow: bool,
+    /// The queue sets this limit on a job's nodes.
+    #[doc(hidden)]
+    pub node_limit: Option<u32>,
     /// It takes no longer job than this.
     pub walltime_limit: Option<Duration>,
 }

@@ -252,3 +252,14 @@ fn on_pbs_the_chunks_are_scattered() {
         assert!(described.contains("place = scatter"), "{described}");
     }
 }
+
+#[test]
+fn the_doctor_compares_the_sites_limit_with_the_queues() {
+    let cluster = cluster_with("max_nodes: 3", "");
+    cluster.sh("restage doctor").says("may take many nodes").says("MaxNodes=3");
+    let limited = |nodes| {
+        cluster.sh(&format!("scontrol update partition=dataxfer maxnodes={nodes}; restage doctor"))
+    };
+    limited(2).exits(1).says("a job on dataxfer can have only 2");
+    assert!(!limited(4).stdout.contains("MaxNodes"));
+}

@@ -474,6 +474,10 @@ impl Scheduler for Pbs {
             is_open: [field("enabled"), field("started")] == [Some("True"); 2],
             is_narrow: [field("resources_max.nodect"), field("resources_max.ncpus")]
                 .contains(&Some("1")),
+            node_limit: ["resources_max.nodect", "resources_max.ncpus"]
+                .into_iter()
+                .filter_map(|name| field(name)?.parse().ok())
+                .min(),
             walltime_limit: field("resources_max.walltime").and_then(parse_clock),
         }))
     }

@@ -462,6 +462,9 @@ impl Scheduler for Slurm {
             is_narrow: rows
                 .iter()
                 .all(|[_, _, size, nodes]| matches!(*size, "1" | "0-1") || *nodes == "1"),
+            node_limit: rows.iter().try_fold(0, |most, [_, _, size, _]| {
+                Some(size.rsplit('-').next()?.parse::<u32>().ok()?.max(most))
+            }),
             walltime_limit: rows.iter().filter_map(|[_, limit, ..]| parse_clock(limit)).min(),
         }))
     }

@@ -2,6 +2,7 @@
 
 use restage_base::printable;
 use restage_lfs_ext::FileStat;
+use restage_planner::DataJobSettings;
 use restage_planner::UserRuns;
 use restage_scheduler::{Dialect, QueueFacts};
 
@@ -27,7 +28,7 @@ pub(super) async fn examine(user_runs: &UserRuns) -> Vec<Finding> {
                 let nodes = user_runs.queue().usable_data_nodes().await;
                 [answers]
                     .into_iter()
-                    .chain(data_queue(&user_runs.settings().data_jobs.queue, dialect, queue, nodes))
+                    .chain(data_queue(&user_runs.settings().data_jobs, dialect, queue, nodes))
                     .collect()
             }
             (Err(_), _) => vec![error(
@@ -60,12 +61,13 @@ pub(super) async fn examine(user_runs: &UserRuns) -> Vec<Finding> {
 }
 
 fn data_queue(
-    queue: &str,
+    settings: &DataJobSettings,
     dialect: Dialect,
     facts: Option<QueueFacts>,
     usable_nodes: Option<usize>,
 ) -> Vec<Finding> {
     const CHECK: &str = "data queue";
+    let (queue, max_nodes) = (&settings.queue, settings.max_nodes.get());
     let either = |slurm: &str, pbs: &str| match dialect {
         Dialect::Slurm => format!("in slurm.conf, PartitionName={queue} {slurm}"),
         _ => format!("qmgr -c '{pbs}'"),
@@ -81,7 +83,7 @@ fn data_queue(
             format!("name another in data_jobs.queue, or make it: {create}"),
         )];
     };
-    let set = |slurm, pbs| either(slurm, &format!("set queue {queue} {pbs}"));
+    let set = |slurm: &str, pbs: &str| either(slurm, &format!("set queue {queue} {pbs}"));
     let mut findings = vec![match facts.is_open {
         true if usable_nodes == Some(0) => error(
             CHECK,
@@ -100,13 +102,22 @@ fn data_queue(
             set("State=UP", "enabled=true,started=true"),
         ),
     }];
-    if !facts.is_narrow {
-        let text = format!("a job on {queue} may take many nodes, and compute there for free");
-        findings.push(warning(
-            CHECK,
-            text,
-            set("MaxNodes=1", "resources_max.nodect=1,resources_max.ncpus=1"),
-        ));
+    let allow = set(
+        &format!("MaxNodes={max_nodes}"),
+        &format!("resources_max.nodect={max_nodes},resources_max.ncpus={max_nodes}"),
+    );
+    match facts.node_limit.or(facts.is_narrow.then_some(1)) {
+        None => {
+            let text = format!("a job on {queue} may take many nodes, and compute there for free");
+            findings.push(warning(CHECK, text, allow));
+        }
+        Some(limit) if limit < max_nodes => {
+            let text = format!(
+                "data_jobs.max_nodes is {max_nodes}, but a job on {queue} can have only {limit}"
+            );
+            findings.push(error(CHECK, text, format!("lower it, or allow as many: {allow}")));
+        }
+        Some(_) => {}
     }
     if facts.walltime_limit.is_none() {
         let text = format!("a job on {queue} may run for ever");

@@ -212,7 +212,8 @@ impl Engine {
             copy.finish_folders().await;
             Ok(())
         };
-        if let Err(error) = copied.await {
+        // The box keeps this deep future out of the layout of its callers, which the compiler limits.
+        if let Err(error) = Box::pin(copied).await {
             fail(&summary, observer, error);
         }
         let summary: Summary = std::mem::take(&mut lock(&summary));

@@ -167,7 +167,7 @@ impl Source {
             patch.add(&fetched.written);
             Ok(())
         };
-        workers.fetch(all, unit, &|_| (), take).await.ignore_error();
+        Box::pin(workers.fetch(all, unit, &|_| (), take)).await.ignore_error();
     }
 
     /// Writes the merged `ranges` to the same offsets in `file`, which errors call `name`. Asks the
