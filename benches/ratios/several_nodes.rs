@@ -2,10 +2,11 @@
 //! server through a narrow link of its own, of which restage knows nothing.
 
 use std::net::Ipv4Addr;
+use std::time::SystemTime;
 
 use restage_testkit::{Cluster, Link, Protocol, Relay, Server, age, free_port, noise};
 
-use crate::measure::{at_most, seconds};
+use crate::measure::at_most;
 
 const NODES: usize = 4;
 const LINK: Link = Link { total_rate: 8e6, ..Link::NEAR };
@@ -37,9 +38,14 @@ pub(crate) fn capped() {
         let size: f64 = cluster.sh(&size).word().parse().unwrap();
         let [(one, _), (four, traffic)] = [1, NODES].map(|nodes| {
             cluster.sh("rm -rf out; sync").succeeds();
+            let source = format!("direct:$HOME/www/{name}/");
             cluster
-                .script(&format!("#STAGEIN -N {nodes}\n#STAGEIN direct:$HOME/www/{name}/ -> out/"));
-            let time = seconds(|| drop(cluster.wrapper("--wait job.sh").succeeds()));
+                .script(&format!("#STAGEIN -N {nodes}\n#STAGEIN {source} -> out/\ntouch started"));
+            // `--wait` looks only every half minute, so the compute job's start ends the time.
+            let submitted = SystemTime::now();
+            cluster.wrapper("--wait job.sh").succeeds();
+            let started = cluster.path("started").metadata().unwrap().modified().unwrap();
+            let time = started.duration_since(submitted).unwrap().as_secs_f64();
             cluster.sh(&format!("diff -r www/{name} out")).succeeds();
             (time, links.iter().map(Relay::take_bytes).sum::<u64>() as f64)
         });

@@ -13,7 +13,7 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use restage_base::{ByteRange, IgnoreError};
 use restage_lfs_ext::Mtime;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
 use super::{
     Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_name_for, temp_name_for,
@@ -24,6 +24,9 @@ use crate::error::{Class, Error, Result};
 
 /// Bytes under way for one file. More than SSH's own window.
 const WINDOW: u64 = 4 << 20;
+
+/// So many files share a connection.
+const FILES_AT_ONCE: usize = 400;
 
 /// Why a request failed, for its caller to name the file.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -104,6 +107,9 @@ pub(super) trait Connector: Send + Sync {
 pub(super) struct Pipelined<C: Connector> {
     connector: C,
     state: Mutex<State<C::Session>>,
+    /// An upload opens, writes and renames, and only a third of the files may be writing. Otherwise all
+    /// would take each step together, and the link would be idle during two of them.
+    writers: Semaphore,
 }
 
 enum State<S> {
@@ -125,7 +131,11 @@ impl<T> About<T> for Result<T, Refusal> {
 
 impl<C: Connector> Pipelined<C> {
     pub(super) fn new(connector: C) -> Self {
-        Self { connector, state: Mutex::new(State::Fresh) }
+        Self {
+            connector,
+            state: Mutex::new(State::Fresh),
+            writers: Semaphore::new(FILES_AT_ONCE / 3),
+        }
     }
 
     async fn session(&self, at: &Location) -> Result<Arc<C::Session>> {
@@ -305,7 +315,8 @@ impl<C: Connector> Endpoint for Pipelined<C> {
     async fn write(&self, at: &Location, entry: &Entry, body: Body, tag: &str) -> Result<Version> {
         let temp = TempFile::new(self.session(at).await?, draft_name_for(at, tag)?);
         let opened = temp.session.create(&temp.name, entry.mode.unwrap_or(0o666) & 0o777);
-        let written = send(&temp.session, &temp.name, (opened, 0), entry, body).await;
+        let written =
+            send(&temp.session, &temp.name, (opened, 0), entry, body, &self.writers).await;
         let written = written.map_err(|error| error.renamed(&temp.name, at));
         temp.conclude(written, at).await
     }
@@ -321,7 +332,7 @@ impl<C: Connector> Endpoint for Pipelined<C> {
         // Until it is whole, its owner must be able to open it again.
         let opened =
             if offset == 0 { session.create(draft, mode | 0o600) } else { session.reopen(draft) };
-        let stored = send(&session, draft, (opened, offset), entry, body).await?;
+        let stored = send(&session, draft, (opened, offset), entry, body, &self.writers).await?;
         if mode & 0o600 != 0o600
             && let Some(now) = session.stat(draft, false).await.about(draft)?.mode
         {
@@ -406,7 +417,7 @@ impl<C: Connector> Endpoint for Pipelined<C> {
             has_rough_versions: true,
             keeps_times: true,
             notices_changes: true,
-            requests: Some(400),
+            requests: Some(FILES_AT_ONCE),
             pushes: C::PUSHES,
             has_drafts: true,
             resumes: C::RESUMES,
@@ -464,8 +475,10 @@ async fn send<S: Session>(
     (opened, offset): (Answer<Handle>, u64),
     entry: &Entry,
     mut body: Body,
+    writers: &Semaphore,
 ) -> Result<Version> {
     let mut file = OpenFile { handle: opened.await.about(at)?, session: session.clone() };
+    let _turn = writers.acquire().await;
     let (mut size, mut writes) = (offset, VecDeque::new());
     let mut md5 = (session.has_md5() && offset == 0).then(|| Hasher::new(Algorithm::Md5));
     while let Some(mut bytes) = body.next().await.transpose()? {
