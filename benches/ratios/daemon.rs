@@ -22,7 +22,7 @@ fn populate(cluster: &Cluster) -> usize {
         .submit("--begin=2099-01-01", "#STAGEIN tree -> in/2\n#STAGEIN tree/1 -> $SCRATCH/2");
     cluster.wait_for(&job, "waiting");
     let submit = format!(
-        "seq {} | xargs -P4 -I. sbatch -Q -J job.sh --begin=2099-01-01 --wrap true",
+        "seq {} | xargs -P4 -I@ sbatch -Q -J job.sh --begin=2099-01-01 --wrap true",
         RUNS - 1
     );
     cluster.sh(&submit).succeeds();

@@ -18,7 +18,9 @@ pub(crate) fn repair() {
         )
     });
     nginx.take_requests();
+    // An OST that only fails its pings is asked again for some seconds, whatever the file's size.
     lustre.lose(5);
+    lustre.deactivate_on_client(5);
     let repair =
         seconds(|| drop(sandbox.sh("restage check scratch/f").succeeds().says("repaired")));
     at_most(
@@ -62,7 +64,7 @@ pub(crate) fn pass() {
         })
     };
     cluster
-        .sh(&format!("seq {} | xargs -P4 -I. sbatch -Q -J job.sh --hold --wrap true", RUNS - 1))
+        .sh(&format!("seq {} | xargs -P4 -I@ sbatch -Q -J job.sh --hold --wrap true", RUNS - 1))
         .succeeds();
     let first = format!("state/runs/{}", cluster.names("state/runs")[0]);
     let time = std::fs::metadata(cluster.path("scratch/in")).unwrap().modified().unwrap();

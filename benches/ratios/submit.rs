@@ -22,6 +22,7 @@ pub(crate) fn chain() {
     let (wrapper, data_job) =
         (restage_testkit::Sandbox::programs().join("sbatch-staged"), "-p dataxfer -t 16 empty.sh");
     let bare = || {
+        call("/usr/bin/scontrol show config");
         call("/usr/bin/sinfo -h -o %l -p dataxfer");
         let stage_in = call(&format!("/usr/bin/sbatch --parsable --hold {data_job}"));
         let compute = call(&format!("/usr/bin/sbatch --parsable -d afterok:{stage_in} job.sh"));
@@ -30,7 +31,7 @@ pub(crate) fn chain() {
     };
     let staged = || drop(call(&format!("{} job.sh", wrapper.display())));
     let [ours, peer] = medians(101, [&mut || seconds(staged), &mut || seconds(bare)]);
-    at_most("sbatch-staged / its five Slurm calls", ours * 1e3, peer * 1e3, "ms", 1.5);
+    at_most("sbatch-staged / its six Slurm calls", ours * 1e3, peer * 1e3, "ms", 1.5);
 }
 
 /// Compares what the plugin adds to a script of 100 kB without directives with a millisecond.
