@@ -45,7 +45,7 @@ fn all_have_worked(cluster: &Cluster, bytes: u64) {
 /// Fills `folder` with small and larger files, and gives their size.
 fn fill(sandbox: &Sandbox, folder: &str) -> u64 {
     let write = |at: u64| {
-        let size = if at % 100 == 0 { 3 << 20 } else { 20_000 + at };
+        let size = if at.is_multiple_of(100) { 3 << 20 } else { 20_000 + at };
         age(&sandbox.write(format!("{folder}/{}/f {at}", at % 7), noise(at, size as usize)), 1);
         size
     };

@@ -198,7 +198,7 @@ impl Aside {
 impl Drop for Aside {
     fn drop(&mut self) {
         // If this fails, the next clean-up of the file tries again.
-        undo_removal(&self.path).ignore_error();
+        put_back(&self.path).ignore_error();
     }
 }
 
@@ -206,8 +206,17 @@ fn aside(path: &Path) -> PathBuf {
     temp_sibling(path, "removing")
 }
 
-/// Gives `path` its name back, if a removal was killed before it had confirmed the copy.
+/// Gives `path` its name back, if a removal was killed before it had confirmed the copy. One that was
+/// killed later has left only its lock, which goes.
 pub fn undo_removal(path: &Path) -> io::Result<()> {
+    put_back(path)?;
+    if FileStat::of(path).is_err() && LockFile::is_marked(path) {
+        LockFile::try_take(path).ignore_error();
+    }
+    Ok(())
+}
+
+fn put_back(path: &Path) -> io::Result<()> {
     match (FileStat::of(&aside(path)), FileStat::of(path)) {
         (Err(_), _) => Ok(()),
         (Ok(_), Err(error)) if error.kind() == io::ErrorKind::NotFound => {
@@ -216,5 +225,24 @@ pub fn undo_removal(path: &Path) -> io::Result<()> {
         (Ok(_), _) => {
             Err(io::Error::other(format!("an older one is at {}", printable(aside(path)))))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_of_a_killed_removal_goes_and_that_of_a_live_one_stays() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("gone");
+        let (name, live) = (temp_sibling(&path, "lock"), LockFile::try_take(&path).unwrap());
+        undo_removal(&path).unwrap();
+        let holder = fs::read_link(&name).unwrap().display().to_string();
+        drop(live);
+        let dead = holder.replace(&format!(":{}", std::process::id()), ":99999999");
+        std::os::unix::fs::symlink(dead, &name).unwrap();
+        undo_removal(&path).unwrap();
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
     }
 }
