@@ -161,7 +161,7 @@ impl Safeguard for StageOut<'_> {
         let Mtime(seconds, nanos) = blocking(move || FileStat::of_target(&path)).await.ok()?.ctime;
         // Where times are whole seconds, it may have been written up to a second later.
         let latest = SystemTime::from(Mtime(seconds + i64::from(nanos == 0), nanos));
-        (latest < self.run.record.submitted.into()).then(|| {
+        (latest < std::time::SystemTime::from(self.run.record.submitted)).then(|| {
             "kept, as the file that would replace it is older than this run, whose job may never have \
              started; `restage retry --stage-out` sends it"
                 .into()

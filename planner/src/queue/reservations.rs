@@ -118,7 +118,8 @@ impl<'a> Reservations<'a> {
         // Whoever has put the file there was at work by then, and shows in a later snapshot.
         let is_good = |snapshot: &Snapshot| match status {
             Some(status) => {
-                snapshot.good_until > Instant::now() && snapshot.taken > status.ctime.into()
+                snapshot.good_until > Instant::now()
+                    && snapshot.taken > SystemTime::from(status.ctime)
             }
             None => snapshot.runs.is_empty() || snapshot.good_until > Instant::now(),
         };
@@ -248,7 +249,8 @@ impl Other {
         let is_staging =
             self.live.data_job(Phase::In).is_none_or(|state| state == JobState::Running);
         if !is_some_input(real, status, store) {
-            let is_new = SystemTime::from(status.ctime) >= self.live.run.first_submitted().into();
+            let is_new =
+                SystemTime::from(status.ctime) >= SystemTime::from(self.live.run.first_submitted());
             let has_begun = self.live.may_have_results() || self.live.run.record.attempt > 1;
             let is_theirs = is_new && has_begun && self.is_result(real);
             let reserve = || self.reserve(Content::Unknown, "a result that has not left");

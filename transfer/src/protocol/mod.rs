@@ -16,6 +16,7 @@ mod sftp;
 pub(crate) mod tls;
 mod tool;
 mod wire;
+mod xml;
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;

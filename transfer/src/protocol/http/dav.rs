@@ -6,11 +6,11 @@ use std::os::unix::ffi::OsStringExt;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use restage_base::printable;
 use restage_lfs_ext::Mtime;
-use roxmltree::{Document, Node};
+
 use url::Url;
 
 use crate::location::is_name;
-use crate::protocol::{Entry, EntryKind, Version};
+use crate::protocol::{Entry, EntryKind, Version, xml};
 
 /// Gives what lies directly below `folder`, and the folder itself as `.`. An error is the reason
 /// why the answer cannot be taken for complete. With `is_unescaped`, a `%` in an address stands for
@@ -25,13 +25,18 @@ pub(super) fn entries(
         text += &chunk.valid().replace('%', if is_unescaped { "%25" } else { "%" });
         text.extend(percent_encode(chunk.invalid(), NON_ALPHANUMERIC));
     }
-    let document = Document::parse(&text).map_err(|error| error.to_string())?;
-    let root = document.root_element();
-    if !root.has_tag_name(("DAV:", "multistatus")) {
-        return Err("it is no multistatus".into());
-    }
-    let responses = root.children().filter(|node| node.has_tag_name(("DAV:", "response")));
-    let responses: Vec<_> = responses.map(|node| read(node, folder)).collect::<Result<_, _>>()?;
+    let (mut responses, mut current) = (Vec::new(), Description::default());
+    xml::walk(&text, Some("DAV:"), |path, text| {
+        match path {
+            ["multistatus", "response"] => {
+                responses.push(std::mem::take(&mut current).read(folder)?)
+            }
+            ["multistatus", "response", inner @ ..] => current.add(inner, text.trim()),
+            ["multistatus", ..] => {}
+            _ => return Err("it is no multistatus".into()),
+        }
+        Ok(())
+    })?;
     let asked = segments(folder);
     // Behind a proxy, the server names the folder by another path. Its own entry is then the shortest.
     let shortest = responses.iter().min_by_key(|(path, _)| path.len());
@@ -58,33 +63,48 @@ fn segments(url: &Url) -> Vec<OsString> {
     parts.map(|part| OsString::from_vec(percent_decode_str(part).collect())).collect()
 }
 
-/// Reads one `response` element, and gives the path that it describes and what is there.
-fn read(response: Node<'_, '_>, folder: &Url) -> Result<(Vec<OsString>, Entry), String> {
-    let find = |name| response.descendants().find(|node| node.has_tag_name(("DAV:", name)));
-    let value = |name| find(name)?.text().map(str::trim).filter(|text| !text.is_empty());
-    let address = value("href").ok_or("one of its entries has no address")?;
-    // Some servers leave these characters of a name as they are.
+/// What one `response` element says.
+#[derive(Default)]
+struct Description {
+    address: Option<String>,
+    /// A status outside `propstat` is about the entry as a whole. 507 marks a listing that was cut.
+    status: Option<String>,
+    /// Its entity tag need not be spelled as that of a GET, so it is not taken.
+    version: Version,
+    is_folder: bool,
+}
 
-    let escaped = ['#', '?', '\\', '\t', '\n']
-        .iter()
-        .fold(address.to_owned(), |text, &c| text.replace(c, &format!("%{:02X}", c as u8)));
-    let url = folder.join(&escaped);
-    let path = segments(&url.map_err(|error| error.to_string())?);
-    // A status outside `propstat` is about the entry as a whole. 507 marks a listing that was cut.
-    let own_status = response.children().find(|node| node.has_tag_name(("DAV:", "status")));
-    let own_status = own_status.and_then(|node| node.text()).map(str::trim);
-    if let Some(status) = own_status.filter(|status| !status.contains(" 2")) {
-        return Err(format!("it has {status} for {}", printable(address)));
+impl Description {
+    /// Takes the element at `path` below the `response`.
+    fn add(&mut self, path: &[&str], text: &str) {
+        match path {
+            [.., "collection"] => self.is_folder = true,
+            _ if text.is_empty() => {}
+            ["href"] => drop(self.address.get_or_insert(text.into())),
+            ["status"] => self.status = Some(text.into()),
+            [.., "getcontentlength"] => self.version.size = text.parse().ok(),
+            [.., "getlastmodified"] => {
+                self.version.mtime =
+                    super::response::date(text).map(|time| Mtime(time.timestamp(), 0));
+            }
+            _ => {}
+        }
     }
-    let mtime = value("getlastmodified").and_then(super::response::date);
-    // Its entity tag need not be spelled as that of a GET, so it is not taken.
-    let version = Version {
-        size: value("getcontentlength").and_then(|size| size.parse().ok()),
-        mtime: mtime.map(|time| Mtime(time.timestamp(), 0)),
-        ..Version::default()
-    };
-    let kind = if find("collection").is_some() { EntryKind::Folder } else { EntryKind::File };
-    Ok((path, Entry { kind, version, mode: None }))
+
+    /// Gives the path that it describes, and what is there.
+    fn read(self, folder: &Url) -> Result<(Vec<OsString>, Entry), String> {
+        let address = self.address.ok_or("one of its entries has no address")?;
+        if let Some(status) = self.status.filter(|status| !status.contains(" 2")) {
+            return Err(format!("it has {status} for {}", printable(address)));
+        }
+        // Some servers leave these characters of a name as they are.
+        let escaped = ['#', '?', '\\', '\t', '\n']
+            .iter()
+            .fold(address, |text, &c| text.replace(c, &format!("%{:02X}", c as u8)));
+        let path = segments(&folder.join(&escaped).map_err(|error| error.to_string())?);
+        let kind = if self.is_folder { EntryKind::Folder } else { EntryKind::File };
+        Ok((path, Entry { kind, version: self.version, mode: None }))
+    }
 }
 
 #[cfg(test)]

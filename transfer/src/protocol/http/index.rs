@@ -5,6 +5,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use bstr::ByteSlice;
+use html5gum::emitters::callback::{CallbackEmitter, CallbackEvent};
+use html5gum::{Span, Tokenizer};
 use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 use url::Url;
 
@@ -16,6 +18,9 @@ const TITLES: [&str; 4] = ["index of", "directory listing", "to parent directory
 /// A link to the same folder with one of these parameters, or with a small number, leads to more of it.
 const PAGING: [&str; 8] =
     ["page", "offset", "start", "marker", "cursor", "after", "skip", "continuation-token"];
+
+/// Web servers take no longer one.
+const LONGEST_ADDRESS: usize = 16 << 10;
 
 /// Whether a web server has made `page` of a folder. Other pages follow no rules.
 pub(super) fn is_automatic(page: &[u8]) -> bool {
@@ -30,9 +35,18 @@ pub(super) fn is_automatic(page: &[u8]) -> bool {
 pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)>, &'static str> {
     let parent: Vec<u8> = percent_decode_str(folder.path()).collect();
     let mut found = BTreeMap::new();
-    for link in links(page) {
-        let link = percent_encode(link, &AsciiSet::EMPTY).to_string();
-        let Ok(url) = folder.join(&html_escape::decode_html_entities(&link)) else { continue };
+    let mut base = None;
+    for reference in references(page) {
+        let (Reference::Link(address) | Reference::Base(address)) = &reference;
+        let address = percent_encode(address, &AsciiSet::EMPTY).to_string();
+        let joined = base.as_ref().unwrap_or(folder).join(&address).ok();
+        let Some(url) = joined.filter(|url| url.as_str().len() <= LONGEST_ADDRESS) else {
+            continue;
+        };
+        if let Reference::Base(_) = reference {
+            base.get_or_insert(url);
+            continue;
+        }
         let path: Vec<u8> = percent_decode_str(url.path()).collect();
         let below = path.strip_prefix(&parent[..]).filter(|_| url.host() == folder.host());
         let Some(below) = below else { continue };
@@ -61,7 +75,8 @@ pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)
 /// A page without entries may also ask for a login, or leave the listing to a script.
 fn shows_empty_folder(page: &[u8]) -> bool {
     let has = |text: &str| page.to_ascii_lowercase().contains_str(text);
-    match links(page).any(|link| matches!(link, b".." | b"../")) {
+    let leads_up = |link| matches!(link, Reference::Link(to) if to == b".." || to == b"../");
+    match references(page).any(leads_up) {
         true => is_automatic(page) || (has("<table") && !has("password")),
         false => is_automatic(page) && !has("<script"),
     }
@@ -80,26 +95,32 @@ pub(super) fn is_unfinished(page: &[u8]) -> bool {
     page.contains_str("<html") && !page.contains_str("</html")
 }
 
-/// Gives the `href` of each `<a>`.
-fn links(page: &[u8]) -> impl Iterator<Item = &[u8]> {
-    page.find_iter("<").filter_map(|start| {
-        let [b'a' | b'A', blank, rest @ ..] = &page[start + 1..] else { return None };
-        let mut rest = blank.is_ascii_whitespace().then_some(rest)?;
-        loop {
-            rest = rest.trim_ascii_start();
-            let (name, after) = rest.split_at(rest.find_byteset("=<> \t\r\n").filter(|&n| n > 0)?);
-            rest = after.trim_ascii_start();
-            let Some(after) = rest.strip_prefix(b"=") else { continue };
-            let value;
-            (value, rest) = match after.trim_ascii_start() {
-                [quote @ (b'"' | b'\''), quoted @ ..] => quoted.split_once_str(&[*quote])?,
-                bare => bare.split_at(bare.find_byteset("<> \t\r\n")?),
-            };
-            if name.eq_ignore_ascii_case(b"href") {
-                return Some(value);
+/// An address in a page.
+enum Reference {
+    Link(Vec<u8>),
+    /// The links after it start here.
+    Base(Vec<u8>),
+}
+
+/// Gives the `href` of each `<a>` and `<base>`, as a browser reads them: not in comments or scripts.
+fn references(page: &[u8]) -> impl Iterator<Item = Reference> {
+    let mut kind: Option<fn(Vec<u8>) -> Reference> = None;
+    let mut is_address = false;
+    let mut emitter = CallbackEmitter::new(move |event: CallbackEvent<'_>, _: Span<()>| {
+        match event {
+            CallbackEvent::OpenStartTag { name: b"a" } => kind = Some(Reference::Link),
+            CallbackEvent::OpenStartTag { name: b"base" } => kind = Some(Reference::Base),
+            CallbackEvent::OpenStartTag { .. } | CallbackEvent::CloseStartTag { .. } => kind = None,
+            CallbackEvent::AttributeName { name } => is_address = name == b"href",
+            CallbackEvent::AttributeValue { value } if is_address => {
+                return kind.take().map(|kind| kind(value.to_vec()));
             }
+            _ => {}
         }
-    })
+        None
+    });
+    emitter.naively_switch_states(true);
+    Tokenizer::new_with_emitter(page, emitter).flatten()
 }
 
 #[cfg(test)]
@@ -126,6 +147,14 @@ mod tests {
             <a href="sub/"><a href="sub/"> <a href=/d%20x/abs> <a href="http://other/d%20x/y">
             <a href="/etc/passwd"> <a href="..%2Fz"> <a href="sub/deep"> <a download href="%23c">"#;
         assert_eq!(names(page), ["#c", "a&b", "abs", "sub/"]);
+    }
+
+    #[test]
+    fn a_page_is_read_as_a_browser_reads_it() {
+        let page = r#"<!-- <a href="old"> --><script>"<a href='code'>"</script><a title="a>b" href="new">
+            <base href="/elsewhere/"><a href="other"><a href="../d%20x/back">"#;
+        assert_eq!(names(page), ["back", "new"]);
+        assert!(names(&r#"<a x="" y=""#.repeat(100_000)).is_empty());
     }
 
     #[test]
