@@ -43,11 +43,12 @@ pub struct Error {
     cause: Option<Cause>,
 }
 
-/// A failure of a write on this host after which a new start would help.
+/// A failure of a write after which a new start would help.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Cause {
     Outage,
     Overtaken,
+    Redirected,
 }
 
 impl Error {
@@ -82,6 +83,11 @@ impl Error {
 
     pub(crate) fn changed(subject: impl Display) -> Self {
         Self::new(Class::Changed, subject, "it changed during the transfer")
+    }
+
+    pub(crate) fn redirected(subject: impl Display) -> Self {
+        let error = Self::new(Class::Interrupted, subject, "the server wants it sent elsewhere");
+        Self { cause: Some(Cause::Redirected), ..error }
     }
 
     pub(crate) fn stalled(subject: impl Display, timeout: Duration) -> Self {
@@ -120,6 +126,11 @@ impl Error {
     /// Whether somebody else has taken the destination's name meanwhile.
     pub(crate) fn is_overtaken(&self) -> bool {
         self.cause == Some(Cause::Overtaken)
+    }
+
+    /// Whether the endpoint has learnt where to send an upload, and needs its body once more.
+    pub(crate) fn is_redirected(&self) -> bool {
+        self.cause == Some(Cause::Redirected)
     }
 
     /// Whether the same request may work at some later time, if not at once.

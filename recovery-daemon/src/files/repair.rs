@@ -241,6 +241,7 @@ impl Repair<'_> {
                 .map_err(|reason| format!("{}: {reason}", restage_base::printable(redact(uri))))?;
             let source =
                 self.engine.source(&location, patient).await.map_err(|error| error.to_string())?;
+            let source = source.for_repair(arrival.size).await;
             if source.size().is_none_or(|size| size == arrival.size) {
                 Ok(source)
             } else {

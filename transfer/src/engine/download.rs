@@ -272,6 +272,7 @@ impl FileCopy<'_> {
             ranges,
             file,
             is_hashed: true,
+            is_verified: !self.checksums.is_empty(),
         };
         let fetched =
             workers.fetch(all, unit, self.observer, |fetched| partial.accept(fetched)).await;
@@ -298,13 +299,14 @@ impl FileCopy<'_> {
             }
             _ => None,
         };
-        let mut reader =
+        let reader =
             match known.filter(|known| known.size > Some(CONFIRM_FROM) || partial.is_some()) {
                 Some(version) if version.size.is_some() && version.strong_validator().is_some() => {
                     Reader::new(host, source.clone(), version)
                 }
                 _ => Reader::open(host, source.clone(), self.entry.version.size).await?,
             };
+        let mut reader = reader.verified(!self.checksums.is_empty());
         let partial =
             partial_for(Origin::new(&source, reader.version()), download, partial).await?;
         match partial.missing() {

@@ -374,7 +374,8 @@ pub(crate) fn write_chunks(file: &File, offset: u64, chunks: &[Bytes]) -> io::Re
 /// Bytes from two origins may be joined if they are the same content, or if a checksum will tell.
 fn fits(earlier: &Origin, now: &Origin, download: &DownloadTarget) -> bool {
     let may_be_same = if earlier.is_same_source(now) {
-        earlier.file == now.file
+        (earlier.file.size, earlier.file.mtime, &earlier.file.stamp)
+            == (now.file.size, now.file.mtime, &now.file.stamp)
     } else {
         earlier.file.size == now.file.size
     };

@@ -21,6 +21,9 @@ pub(crate) struct Reader {
     ignores_ranges: bool,
     /// The size that a listing or an earlier answer gave.
     announced: Option<u64>,
+    /// A checksum will tell whether its bytes belong together, so only the size must stay the same.
+    /// The servers behind one name may each have their own entity tags.
+    is_verified: bool,
 }
 
 /// An answer that is being read.
@@ -34,7 +37,15 @@ struct Open {
 impl Reader {
     /// Reads a version of `file` that is known already. Asks for nothing yet.
     pub(crate) fn new(host: Arc<Host>, file: Location, version: Version) -> Self {
-        Self { host, file, version, open: None, ignores_ranges: false, announced: None }
+        Self {
+            host,
+            file,
+            version,
+            open: None,
+            ignores_ranges: false,
+            announced: None,
+            is_verified: false,
+        }
     }
 
     /// Reads whichever version the source has now, from its start. It must not fall short of the
@@ -46,7 +57,15 @@ impl Reader {
     ) -> Result<Self> {
         let Reading { version, range, body } = host.endpoint.read(&file, WHOLE).await?;
         let open = Some(Open { rest: range, pending: Bytes::new(), body });
-        let mut reader = Self { host, file, version, open, ignores_ranges: false, announced };
+        let mut reader = Self {
+            host,
+            file,
+            version,
+            open,
+            ignores_ranges: false,
+            announced,
+            is_verified: false,
+        };
         if let Some(size) = reader.version.size {
             reader.check_length(size).await?;
         }
@@ -70,6 +89,19 @@ impl Reader {
     /// Another reader of the same version.
     pub(crate) fn sibling(&self) -> Self {
         Self::new(self.host.clone(), self.file.clone(), self.version.clone())
+            .verified(self.is_verified)
+    }
+
+    /// Says whether the caller compares all that is read with a checksum.
+    pub(crate) fn verified(self, is_verified: bool) -> Self {
+        Self { is_verified, ..self }
+    }
+
+    fn fits(&self, other: &Version) -> bool {
+        match self.is_verified {
+            true => Version { size: other.size, ..Version::default() }.agrees_with(&self.version),
+            false => other.agrees_with(&self.version),
+        }
     }
 
     pub(crate) fn host(&self) -> &Arc<Host> {
@@ -103,7 +135,7 @@ impl Reader {
 
         let reading = self.host.endpoint.read(&self.file, range).await?;
         let sent = reading.range;
-        if !reading.version.agrees_with(&self.version) || sent.end() <= range.offset {
+        if !self.fits(&reading.version) || sent.end() <= range.offset {
             return Err(Error::changed(&self.file));
         }
         if sent.offset > range.offset {
@@ -192,7 +224,7 @@ impl Reader {
             return Ok(());
         }
         match self.host.endpoint.stat(&self.file).await {
-            Ok(now) if !now.version.agrees_with(&self.version) => Err(Error::changed(&self.file)),
+            Ok(now) if !self.fits(&now.version) => Err(Error::changed(&self.file)),
             Err(error) if error.is_temporary() => Err(error),
             // A link that is good for one download has nothing to say afterwards.
             _ => Ok(()),

@@ -10,6 +10,10 @@ use crate::{Engine, Location};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(60);
 
+/// A busy server is well, and limits count by the minute. With the default pauses, so many more tries
+/// take five minutes.
+const MORE_TRIES_WHEN_BUSY: u32 = 7;
+
 #[derive(Debug, Default)]
 pub(crate) struct Backoff {
     failures: u32,
@@ -25,12 +29,17 @@ impl Backoff {
         let settings = &host.settings;
         // A server that limits connections turns some away until the number has come down.
         let is_crowded = matches!(error.class(), Class::Busy(_)) && host.can_yield();
+        let is_vaguely_busy = error.class() == Class::Busy(None);
+        let tries = match settings.retries {
+            retries @ 1.. if is_vaguely_busy => retries.saturating_add(MORE_TRIES_WHEN_BUSY),
+            retries => retries,
+        };
         if is_crowded && self.complaints < settings.retries {
             self.complaints += 1;
-        } else if self.failures < settings.retries {
+        } else if self.failures < tries {
             self.failures += 1;
         } else {
-            if error.class() == Class::Unreachable {
+            if error.class() == Class::Unreachable || is_vaguely_busy {
                 host.give_up();
             }
             tracing::info!("giving up after {} more tries: {error}", self.failures);

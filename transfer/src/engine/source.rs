@@ -38,6 +38,7 @@ pub struct Source {
     meter: Arc<Meter>,
     fetched: u64,
     workers: Option<Arc<Workers>>,
+    is_verified: bool,
 }
 
 impl Engine {
@@ -72,7 +73,21 @@ impl Source {
             meter,
             fetched: 0,
             workers: None,
+            is_verified: false,
         }
+    }
+
+    /// Readies it for a caller that expects `size` bytes, and compares all that it fetches with digests.
+    /// What a server says when it sends the file outranks what it has said before.
+    #[doc(hidden)]
+    pub async fn for_repair(mut self, size: u64) -> Self {
+        if self.size().is_some_and(|own| own != size) {
+            let first = self.host.endpoint.read(&self.location, ByteRange::between(0, 1));
+            if let Ok(reading) = self.host.once(first).await {
+                self.version = reading.version;
+            }
+        }
+        Self { is_verified: true, ..self }
     }
 
     /// Gives where the file is.
@@ -162,7 +177,14 @@ impl Source {
         let shared = patch.clone();
         let Ok((file, unit)) = blocking(move || shared.share()).await else { return };
         let (source, version) = (self.location.clone(), self.version.clone());
-        let all = Ranges { source, version, ranges: patch.absent(), file, is_hashed: false };
+        let all = Ranges {
+            source,
+            version,
+            ranges: patch.absent(),
+            file,
+            is_hashed: false,
+            is_verified: self.is_verified,
+        };
         let take = |fetched: &Fetched| {
             patch.add(&fetched.written);
             Ok(())
@@ -187,7 +209,8 @@ impl Source {
         self.share_out(&patch).await;
         self.fetched += patch.meter.moved();
         let mut reader =
-            Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
+            Reader::new(self.host.clone(), self.location.clone(), self.version.clone())
+                .verified(self.is_verified);
         let mut backoff = Backoff::default();
         loop {
             let (ranges, before) = (patch.absent(), patch.meter.moved());

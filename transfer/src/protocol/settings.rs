@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use restage_base::Size;
@@ -30,6 +30,11 @@ pub struct Settings {
     pub(crate) ssh: Transport,
     /// Files and folders with authorities to trust besides the system's.
     pub(crate) ca_certificates: Vec<PathBuf>,
+    /// A PEM file with the user's certificate, and perhaps with its key.
+    pub(crate) client_certificate: Option<PathBuf>,
+    pub(crate) client_key: Option<PathBuf>,
+    /// These hosts may redirect from HTTPS to HTTP, as the doors of dCache do.
+    pub(crate) plain_redirects: Vec<String>,
     /// Bearer tokens, by host.
     pub(crate) token_files: BTreeMap<String, PathBuf>,
     /// Whether S3 without keys may ask the cloud's metadata service for some.
@@ -51,11 +56,23 @@ impl Default for Settings {
             bandwidth: None,
             ssh: Transport::Auto,
             ca_certificates: Vec::new(),
+            client_certificate: None,
+            client_key: None,
+            plain_redirects: Vec::new(),
             token_files: BTreeMap::new(),
             s3_instance_credentials: false,
             tools: BTreeMap::new(),
             peer: None,
         }
+    }
+}
+
+/// Gives the file that a setting names, which may start with `~/` or be `$VARIABLE`.
+pub(super) fn expand(file: &Path) -> PathBuf {
+    match (file.strip_prefix("~"), file.to_str().and_then(|name| name.strip_prefix('$'))) {
+        (Ok(rest), _) => std::env::home_dir().unwrap_or_default().join(rest),
+        (_, Some(variable)) => std::env::var_os(variable).map_or_else(|| file.into(), Into::into),
+        _ => file.into(),
     }
 }
 

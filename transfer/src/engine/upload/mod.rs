@@ -130,6 +130,7 @@ impl FileCopy<'_> {
                     }
                     attempt = failover.attempt().await.map_err(no_source)?;
                 }
+                Fault::Target(error) if error.is_redirected() => {}
                 Fault::Target(error) => {
                     if progressed {
                         backoff.reset();
@@ -256,6 +257,7 @@ impl FileCopy<'_> {
     ) -> Result<(), Fault> {
         let slot = target.slot().await;
         let reader = self.open_source(attempt, target).await.map_err(Fault::Source)?;
+        let reader = reader.verified(!self.checksums.is_empty());
         let (version, source) = (reader.version().clone(), attempt.location.clone());
         let (size, sent) = (version.size, Origin::new(&source, &version));
         let origin = attempt.host.identity(&version).and(size).map(|_| sent.clone());

@@ -59,6 +59,8 @@ pub(crate) struct Ranges {
     pub file: WorkFile,
     /// They are whole blocks, whose digests are wanted.
     pub is_hashed: bool,
+    /// A checksum will tell whether they are of one version.
+    pub is_verified: bool,
 }
 
 /// A file that the coordinator has made, and will publish.

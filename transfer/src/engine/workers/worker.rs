@@ -104,14 +104,14 @@ impl Engine {
 
     async fn fetch_ranges(
         &self,
-        Ranges { source, version, ranges, file, is_hashed }: Ranges,
+        Ranges { source, version, ranges, file, is_hashed, is_verified }: Ranges,
     ) -> Option<Fetched> {
         let hasher = version.size.filter(|_| is_hashed).map(BlockHasher::new);
         let share = Arc::new(blocking(move || Share::open(file, hasher)).await?);
         let read = async {
             let (host, is_whole) =
                 (self.host(&source)?, Some(ByteRange::total(&ranges)) == version.size);
-            let mut reader = Reader::new(host.clone(), source, version);
+            let mut reader = Reader::new(host.clone(), source, version).verified(is_verified);
             // Each node would read all that comes before its share.
             let fetched = host.once(async {
                 if ranges[0].offset > 0 {

@@ -109,7 +109,7 @@ impl Pool {
     fn tls(&self, name: &str) -> io::Result<Tls> {
         let mut config = self
             .trust
-            .get_or_init(|| tls::trusting(&self.settings.ca_certificates))
+            .get_or_init(|| tls::trusting(&self.settings))
             .clone()
             .map_err(io::Error::other)?;
         config.resumption = rustls::client::Resumption::in_memory_sessions(64);

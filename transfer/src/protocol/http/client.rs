@@ -5,25 +5,35 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::{FutureExt, Stream, StreamExt};
 use percent_encoding::percent_decode_str;
-use reqwest::header::{ACCEPT_ENCODING, LOCATION};
+use reqwest::cookie::Jar;
+use reqwest::header::{ACCEPT_ENCODING, CONTENT_LENGTH, EXPECT, LOCATION};
 use reqwest::{Method, RequestBuilder, Response, redirect};
 use restage_base::lock;
 use url::Url;
 
 use crate::error::{Class, Error, Result};
 use crate::protocol::netrc::Netrc;
+use crate::protocol::settings::expand;
 use crate::protocol::{Body, tls};
 use crate::{Location, Settings};
 
-const MOST_REDIRECTS: usize = 10;
+pub(super) const MOST_REDIRECTS: usize = 30;
+/// A server may take this many times the stall timeout to answer a whole upload, as it stores or hashes it.
+const SLOW: u32 = 10;
+/// It gets a further second for each so many bytes.
+const SLOWEST_RATE: u64 = 10 << 20;
+/// A body that waits for the server's leave goes out after this time anyway, as with curl.
+const LEAVE: Duration = Duration::from_secs(1);
 
 pub(super) struct Client {
     /// Loading the system's certificates takes longer than many a transfer, so plain HTTP has a
     /// client without them.
     plain: OnceLock<Result<reqwest::Client, String>>,
     secure: OnceLock<Result<reqwest::Client, String>>,
+    /// They live as long as the process, and go only to the hosts that they are for.
+    cookies: Arc<Jar>,
     netrc: Netrc,
     settings: Settings,
     timeout: Duration,
@@ -35,6 +45,7 @@ impl Client {
         Self {
             plain,
             secure,
+            cookies: Arc::default(),
             netrc: Netrc::load(),
             settings: settings.clone(),
             timeout: settings.stall_timeout,
@@ -51,7 +62,9 @@ impl Client {
         let mut url = url(at)?;
         for _ in 0..=MOST_REDIRECTS {
             let request = headers(self.request(method.clone(), at, &url)?).send();
-            let response = self.in_time(at, request).await?;
+            // A server may have to copy what it moves.
+            let timeout = self.timeout * if method == "MOVE" { SLOW } else { 1 };
+            let response = self.within(timeout, at, request).await?;
             // A redirect's query may be a signature that looks like none.
             tracing::debug!(
                 "{method} {}{}: {}",
@@ -59,64 +72,89 @@ impl Client {
                 url.path(),
                 response.status()
             );
-            let target =
-                response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
-            let Some(target) = target.filter(|_| self.settings.peer.is_none()) else {
-                return Ok(response);
-            };
-            let refuse = |reason| Err(Error::new(Class::Unusable, at, reason));
-            url = match url.join(&String::from_utf8_lossy(target.as_bytes())) {
-                Ok(next) if next.scheme() == "https" || next.scheme() == url.scheme() => next,
-                Ok(next) if next.scheme() == "http" => {
-                    return refuse("it redirects from HTTPS to HTTP");
-                }
-                _ => return refuse("it redirects to something other than a web address"),
-            };
+            match self.redirection(at, &response)? {
+                Some(next) => url = next,
+                None => return Ok(response),
+            }
         }
         Err(Error::new(Class::Unusable, at, "it redirects in a loop"))
     }
 
-    /// Sends a `PUT`. It may take any time, as long as the body keeps moving.
+    /// Gives the address to which `response` leads.
+    pub(super) fn redirection(&self, at: &Location, response: &Response) -> Result<Option<Url>> {
+        let target =
+            response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+        let Some(target) = target.filter(|_| self.settings.peer.is_none()) else { return Ok(None) };
+        let (url, refuse) = (response.url(), |reason| Err(Error::new(Class::Unusable, at, reason)));
+        let may_be_plain = url.scheme() == "http"
+            || self.settings.plain_redirects.iter().any(|host| Some(&**host) == url.host_str());
+        match url.join(&String::from_utf8_lossy(target.as_bytes())) {
+            Ok(next) if next.scheme() == "http" && !may_be_plain => refuse(
+                "it redirects from HTTPS to HTTP, which only transfer.plain_redirects allows",
+            ),
+            Ok(next) if matches!(next.scheme(), "http" | "https") => Ok(Some(next)),
+            _ => refuse("it redirects to something other than a web address"),
+        }
+    }
+
+    /// Sends a `PUT` of `at` to `url`. It may take any time, as long as the body keeps moving. One that
+    /// `asks_first` gives the server a moment to answer before the body comes.
     pub(super) async fn upload(
         &self,
         at: &Location,
-        body: Body,
-        headers: impl Fn(RequestBuilder) -> RequestBuilder,
+        url: &Url,
+        (body, size): (Body, Option<u64>),
+        asks_first: bool,
     ) -> Result<Response> {
-        let watch = Arc::new(Mutex::new((Instant::now(), None)));
-        let watched = watch.clone();
-        let body = body.inspect(move |chunk| {
-            *lock(&watched) = (Instant::now(), chunk.as_ref().err().cloned());
-        });
-        let request = headers(self.request(Method::PUT, at, &url(at)?)?);
+        let (mut request, mut pause) = (self.request(Method::PUT, at, url)?, Duration::ZERO);
+        if let Some(size) = size {
+            request = request.header(CONTENT_LENGTH, size);
+        }
+        if asks_first {
+            (request, pause) =
+                (request.header(EXPECT, "100-continue"), LEAVE.min(self.timeout / 2));
+        }
+        let watch =
+            Arc::new(Mutex::new(Watch { moved: Instant::now(), sent: 0, size, error: None }));
+        let body = Watch::follow(watch.clone(), body);
+        let body = futures::stream::once(tokio::time::sleep(pause).map(|()| body)).flatten();
         let mut response = std::pin::pin!(request.body(reqwest::Body::wrap_stream(body)).send());
         loop {
-            let deadline = lock(&watch).0 + self.timeout;
-            match tokio::time::timeout_at(deadline.into(), &mut response).await {
+            match tokio::time::timeout(self.timeout / 4, &mut response).await {
                 Ok(Ok(response)) => {
                     tracing::debug!("PUT {at}: {}", response.status());
                     return Ok(response);
                 }
                 Ok(Err(error)) => {
-                    return Err(lock(&watch).1.take().unwrap_or_else(|| failure(at, &error)));
+                    return Err(lock(&watch)
+                        .error
+                        .take()
+                        .unwrap_or_else(|| self.failure(at, &error)));
                 }
-                Err(_) if lock(&watch).0.elapsed() < self.timeout => {}
-                Err(_) => return Err(Error::stalled(at, self.timeout)),
+                Err(_) => lock(&watch).check(at, self.timeout)?,
             }
         }
     }
 
     pub(super) async fn chunk(&self, at: &Location, from: &mut Response) -> Result<Option<Bytes>> {
-        self.in_time(at, from.chunk()).await
+        self.within(self.timeout, at, from.chunk()).await
     }
 
-    async fn in_time<T>(
+    async fn within<T>(
         &self,
+        timeout: Duration,
         at: &Location,
         step: impl Future<Output = reqwest::Result<T>>,
     ) -> Result<T> {
-        let result = tokio::time::timeout(self.timeout, step).await;
-        result.map_err(|_| Error::stalled(at, self.timeout))?.map_err(|error| failure(at, &error))
+        let result = tokio::time::timeout(timeout, step).await;
+        result.map_err(|_| Error::stalled(at, timeout))?.map_err(|error| self.failure(at, &error))
+    }
+
+    fn failure(&self, at: &Location, error: &reqwest::Error) -> Error {
+        match tls::explain(&cause(error), &self.settings) {
+            Some(reason) => Error::new(Class::Login, at, reason),
+            None => failure(at, error),
+        }
     }
 
     /// Each host gets its own login and no other's.
@@ -128,7 +166,7 @@ impl Client {
         let _ = anonymous.set_username("");
         let secure = url.scheme() == "https";
         let client = if secure { &self.secure } else { &self.plain }
-            .get_or_init(|| build(&self.settings, secure));
+            .get_or_init(|| build(&self.settings, secure, self.cookies.clone()));
         let client = client.as_ref().map_err(|reason| Error::new(Class::Unusable, at, reason))?;
         let request = client.request(method, anonymous).header(ACCEPT_ENCODING, "identity");
         Ok(match (self.token(at, url)?, login) {
@@ -149,14 +187,7 @@ impl Client {
         let Some(file) = named.or(tokens.get(host).filter(|_| url.scheme() == "https")) else {
             return Ok(None);
         };
-        let path =
-            match (file.strip_prefix("~"), file.to_str().and_then(|name| name.strip_prefix('$'))) {
-                (Ok(rest), _) => std::env::home_dir().unwrap_or_default().join(rest),
-                (_, Some(variable)) => {
-                    std::env::var_os(variable).map_or_else(|| file.clone(), Into::into)
-                }
-                _ => file.clone(),
-            };
+        let path = expand(file);
         let unreadable = |error| {
             Error::new(
                 Class::Login,
@@ -172,13 +203,46 @@ impl Client {
     }
 }
 
+/// How far an upload's body has come.
+struct Watch {
+    moved: Instant,
+    sent: u64,
+    /// It is known at the body's end, if not before.
+    size: Option<u64>,
+    error: Option<Error>,
+}
+
+impl Watch {
+    fn follow(watch: Arc<Mutex<Self>>, mut body: Body) -> impl Stream<Item = Result<Bytes>> {
+        futures::stream::poll_fn(move |context| {
+            let next = std::task::ready!(body.poll_next_unpin(context));
+            let mut watch = lock(&watch);
+            watch.moved = Instant::now();
+            match &next {
+                Some(Ok(bytes)) => watch.sent += bytes.len() as u64,
+                Some(Err(error)) => watch.error = Some(error.clone()),
+                None => watch.size = Some(watch.sent),
+            }
+            next.into()
+        })
+    }
+
+    /// Fails if it has stalled.
+    fn check(&self, at: &Location, mut timeout: Duration) -> Result<()> {
+        if self.size == Some(self.sent) {
+            timeout = timeout * SLOW + Duration::from_secs(self.sent / SLOWEST_RATE);
+        }
+        if self.moved.elapsed() < timeout { Ok(()) } else { Err(Error::stalled(at, timeout)) }
+    }
+}
+
 /// It follows no redirect, and takes proxies from the usual variables.
 pub(in crate::protocol) fn build(
     settings: &Settings,
     secure: bool,
+    cookies: Arc<Jar>,
 ) -> Result<reqwest::Client, String> {
-    let mut trust =
-        if secure { tls::trusting(&settings.ca_certificates) } else { tls::trusting_nobody() }?;
+    let mut trust = if secure { tls::trusting(settings) } else { tls::trusting_nobody() }?;
     // HTTP/2 would put all of a file's streams on one connection.
     trust.alpn_protocols = vec![b"http/1.1".into()];
     let builder =
@@ -187,6 +251,7 @@ pub(in crate::protocol) fn build(
     builder
         // XRootD 5.5 overlooks `content-length`, and then stores an empty file.
         .http1_title_case_headers()
+        .cookie_provider(cookies)
         .redirect(redirect::Policy::none())
         .tls_backend_preconfigured(trust)
         .build()
@@ -199,9 +264,7 @@ pub(super) fn url(at: &Location) -> Result<Url> {
 
 pub(super) fn failure(at: &Location, error: &reqwest::Error) -> Error {
     let cause = cause(error);
-    if cause.contains("certificate") {
-        Error::new(Class::Login, at, format!("the server is not trusted: {cause}"))
-    } else if error.is_connect() {
+    if error.is_connect() {
         Error::new(Class::Unreachable, at, format!("cannot connect: {cause}"))
     } else {
         Error::new(Class::Interrupted, at, cause)

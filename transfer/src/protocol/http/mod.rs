@@ -2,11 +2,14 @@
 
 mod client;
 mod dav;
+mod head;
 mod index;
 mod response;
 mod upload;
 
+use std::collections::HashMap;
 use std::ffi::OsString;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,7 +23,8 @@ use tokio::sync::OnceCell;
 pub(super) use self::client::build as client;
 use self::client::{Client, failure};
 use self::response::{
-    accept, content_range, has_framing, has_type, is_declared_html, is_diverted, is_html, version,
+    accept, asks_for_pause, content_range, has_framing, has_type, is_declared_html, is_diverted,
+    is_html, version,
 };
 use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
@@ -35,6 +39,10 @@ pub(super) struct Http {
     moves_rightly: OnceCell<bool>,
     /// `PROPFIND` is tried until the server has refused it.
     may_list: AtomicBool,
+    heads: head::Heads,
+    detours: Mutex<HashMap<Location, upload::Detour>>,
+    /// An upload has broken off, perhaps because the server had answered already.
+    answers_early: AtomicBool,
 }
 
 impl Http {
@@ -44,6 +52,9 @@ impl Http {
             renaming: OnceCell::new(),
             moves_rightly: OnceCell::new(),
             may_list: AtomicBool::new(true),
+            heads: head::Heads::default(),
+            detours: Mutex::default(),
+            answers_early: AtomicBool::new(false),
         }
     }
 
@@ -51,6 +62,34 @@ impl Http {
         let header = format!("bytes={}-{}", range.offset, range.end().saturating_sub(1));
         let ranged = |request: reqwest::RequestBuilder| request.header(RANGE, &header);
         self.client.send(Method::GET, at, |r| if range == WHOLE { r } else { ranged(r) }).await
+    }
+
+    /// Gives an answer that describes `at`. A signed URL is good for one method, and many servers get
+    /// `HEAD` wrong, so its failure decides nothing.
+    async fn describe(&self, at: &Location) -> Result<Response> {
+        let mut has_failed = false;
+        if self.heads.are_believed() {
+            match self.client.send(Method::HEAD, at, |request| request).await {
+                Ok(response) if response.status().is_success() => {
+                    self.heads.remember(at, version(&response));
+                    return Ok(response);
+                }
+                Ok(response) if asks_for_pause(&response) => return Ok(response),
+                Ok(_) => {}
+                Err(error) if matches!(error.class(), Class::Unreachable | Class::Login) => {
+                    return Err(error);
+                }
+                Err(_) => has_failed = true,
+            }
+        }
+        let mut response = self.get(at, ByteRange { offset: 0, length: 1 }).await?;
+        if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
+            response = self.get(at, WHOLE).await?;
+        }
+        if has_failed {
+            self.heads.discredit();
+        }
+        Ok(response)
     }
 
     async fn text(&self, at: &Location, response: &mut Response) -> Result<Vec<u8>> {
@@ -163,14 +202,7 @@ impl Http {
 #[async_trait]
 impl Endpoint for Http {
     async fn stat(&self, at: &Location) -> Result<Entry> {
-        let mut response = self.client.send(Method::HEAD, at, |request| request).await?;
-        // A signed URL is good for one method, and some servers know no HEAD.
-        if matches!(response.status().as_u16(), 400 | 403 | 405 | 501) {
-            response = self.get(at, ByteRange { offset: 0, length: 1 }).await?;
-        }
-        if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
-            response = self.get(at, WHOLE).await?;
-        }
+        let response = self.describe(at).await?;
         // A WebDAV folder need not have a page, and XRootD describes one as a file without a type.
         let is_success = response.status().is_success();
         let is_bare = !has_type(&response) && version(&response).validator.is_none();
@@ -224,6 +256,7 @@ impl Endpoint for Http {
             return Err(Error::new(Class::Login, file, reason));
         }
         let version = version(&response);
+        self.heads.compare(file, &version);
         let range = match (response.status(), content_range(&response)) {
             (StatusCode::PARTIAL_CONTENT, Some((sent, _))) if is_useful(&response) => sent,
             (StatusCode::OK | StatusCode::NON_AUTHORITATIVE_INFORMATION, _) => {

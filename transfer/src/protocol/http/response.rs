@@ -93,6 +93,10 @@ pub(super) fn has_framing(response: &Response) -> bool {
     header(response, CONTENT_LENGTH).or(header(response, TRANSFER_ENCODING)).is_some()
 }
 
+pub(super) fn asks_for_pause(response: &Response) -> bool {
+    response.status() == StatusCode::TOO_MANY_REQUESTS || retry_after(response).is_some()
+}
+
 fn retry_after(response: &Response) -> Option<Duration> {
     let text = header(response, RETRY_AFTER)?;
     let until = || (date(text)?.to_utc() - Utc::now()).to_std().ok();

@@ -5,9 +5,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::{StreamExt, TryStreamExt};
-use reqwest::header::{ALLOW, CONTENT_LENGTH};
+use reqwest::header::ALLOW;
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
-use restage_base::IgnoreError;
+use restage_base::{IgnoreError, lock};
+use url::Url;
+
+use super::client::MOST_REDIRECTS;
 
 use super::response::{accept, check_xrootd_name, xrootd_version};
 use super::{Http, client, dav};
@@ -26,6 +29,17 @@ pub(super) enum Renaming {
     Any,
 }
 
+/// A server has redirected a file's `PUT`, and the next try is to go there.
+pub(super) struct Detour {
+    /// The request was for this name, which may be a draft's.
+    name: Location,
+    url: Url,
+    count: usize,
+}
+
+/// The connection's buffers hold a smaller body, so that an early answer is not lost.
+const ASK_FIRST_FROM: u64 = 256 << 10;
+
 impl Http {
     /// Tells what was stored, which has no size if the server does not show it.
     pub(super) async fn upload(
@@ -35,24 +49,26 @@ impl Http {
         body: Body,
         tag: &str,
     ) -> Result<Version> {
+        let earlier = lock(&self.detours).get(file).map(|detour| detour.name.clone());
+        let temp = earlier.or_else(|| draft_name_for(file, tag).ok());
         // A signed URL is good for one name.
-        let Some(mut temp) = draft_name_for(file, tag).ok().filter(|_| !file.has_query()) else {
-            return self.put(file, size, body).await;
+        let Some(mut temp) = temp.filter(|temp| temp != file && !file.has_query()) else {
+            return self.put([file, file], size, body).await;
         };
         let has_escapes = client::url(file)?.path().contains('%');
         match self.renaming(&temp).await? {
-            Renaming::None => return self.put(file, size, body).await,
+            Renaming::None => return self.put([file, file], size, body).await,
             _ if self.moves_rightly.get() == Some(&false) => {
-                return self.put(file, size, body).await;
+                return self.put([file, file], size, body).await;
             }
             Renaming::Plain if has_escapes => {
                 check_xrootd_name(file)?;
-                return self.put(file, size, body).await;
+                return self.put([file, file], size, body).await;
             }
             _ => {}
         }
         let published = async {
-            let stored = self.put(&temp, size, body).await?;
+            let stored = self.put([&temp, file], size, body).await?;
             if !*self.moves_rightly.get_or_try_init(|| self.try_rename(&mut temp, tag)).await? {
                 let reason =
                     "the server does not rename as asked, so it is sent under its own name";
@@ -66,22 +82,44 @@ impl Http {
             }
         };
         let published = published.await.map_err(|error| error.renamed(&temp, file));
-        if published.is_err() {
+        if published.as_ref().is_err_and(|error| !error.is_redirected()) {
             // A temporary file that stays does no harm, and the first error is the one to report.
             self.remove(&temp).await.ignore_error();
         }
         published
     }
 
-    async fn put(&self, at: &Location, size: Option<u64>, body: Body) -> Result<Version> {
+    /// Sends `file` under the name `at`.
+    async fn put(
+        &self,
+        [at, file]: [&Location; 2],
+        size: Option<u64>,
+        body: Body,
+    ) -> Result<Version> {
         let sent = Arc::new(AtomicU64::new(0));
         let counter = sent.clone();
         let body = body.inspect_ok(move |bytes| _ = counter.fetch_add(bytes.len() as u64, Relaxed));
-        let response = self.client.upload(at, body.boxed(), |request| match size {
-            Some(size) => request.header(CONTENT_LENGTH, size),
-            None => request,
-        });
-        accept(at, response.await?)?;
+        let (url, count) = match lock(&self.detours).remove(file) {
+            Some(Detour { name, url, count }) if name == *at => (url, count),
+            _ => (client::url(at)?, 0),
+        };
+        let asks_first =
+            self.answers_early.load(Relaxed) && size.is_none_or(|size| size > ASK_FIRST_FROM);
+        // A server that redirects at once may close the connection before its answer has been read.
+        let response = self.client.upload(at, &url, (body.boxed(), size), asks_first).await;
+        let response = response.inspect_err(|_| self.answers_early.store(true, Relaxed))?;
+        // This status says that it is stored, and where to see it.
+        if response.status() != StatusCode::SEE_OTHER {
+            if let Some(url) = self.client.redirection(at, &response)? {
+                if count == MOST_REDIRECTS {
+                    return Err(Error::new(Class::Unusable, at, "it redirects in a loop"));
+                }
+                let detour = Detour { name: at.clone(), url, count: count + 1 };
+                lock(&self.detours).insert(file.clone(), detour);
+                return Err(Error::redirected(at));
+            }
+            accept(at, response)?;
+        }
         self.confirm(at, size.unwrap_or(sent.load(Relaxed))).await
     }
 

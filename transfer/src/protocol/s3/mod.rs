@@ -66,6 +66,7 @@ impl S3 {
         let client = super::http::client(
             &settings,
             !endpoint.as_ref().is_some_and(|url| url.starts_with("http:")),
+            Default::default(),
         )?;
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(bucket)
