@@ -51,6 +51,7 @@ mod examples;
 mod formats;
 mod hints;
 mod http_faults;
+mod http_habits;
 mod identity;
 mod in_place;
 mod isolation;
