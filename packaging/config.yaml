@@ -91,6 +91,11 @@
 #   ssh: auto
 ##  Authorities to trust besides the system's.
 #   ca_certificates: []
+##  Your certificate, for servers that ask for one, and its key if that is in another file.
+#   client_certificate: ~/.globus/usercert.pem
+#   client_key: ~/.globus/userkey.pem
+##  Hosts that may redirect from HTTPS to HTTP.
+#   plain_redirects: []
 ##  Files with bearer tokens, by host.
 #   token_files: {}
 #   s3_instance_credentials: false

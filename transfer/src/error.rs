@@ -49,6 +49,7 @@ enum Cause {
     Outage,
     Overtaken,
     Redirected,
+    RenameRefused,
 }
 
 impl Error {
@@ -111,6 +112,16 @@ impl Error {
 
     pub(crate) fn with_class(self, class: Class) -> Self {
         Self { class, ..self }
+    }
+
+    /// Marks the failure of a finished draft's rename.
+    pub(crate) fn of_rename(self) -> Self {
+        let is_refusal = matches!(self.class, Class::Denied | Class::Unusable | Class::Missing);
+        Self { cause: is_refusal.then_some(Cause::RenameRefused), ..self }
+    }
+
+    pub(crate) fn is_rename_refused(&self) -> bool {
+        self.cause == Some(Cause::RenameRefused)
     }
 
     /// Tells what kind of failure it is.

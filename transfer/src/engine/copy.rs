@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use futures::StreamExt;
 use restage_base::lock;
@@ -182,6 +183,11 @@ impl Engine {
                 self.report_workers(observer),
             );
             let observer: Observer<'_> = &|event| {
+                // A server that only asks for fewer files at once is no trouble to speak of.
+                if matches!(event, Event::Retrying(error) if error.class() == Class::Busy(Some(Duration::ZERO)))
+                {
+                    return;
+                }
                 if matches!(event, Event::Retrying(_)) {
                     litter.suspect();
                 }

@@ -10,6 +10,7 @@ use restage_base::lock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::retry::Backoff;
+use super::upload::in_place::Renaming;
 use crate::error::{Class, Error, Result};
 use crate::progress::throttle::Throttle;
 use crate::protocol::{Endpoint, Entry, Version};
@@ -27,6 +28,7 @@ pub(crate) struct Host {
     quiet_until: Mutex<Instant>,
     /// It outlasted all retries for one file, so the next thousand get one try each.
     given_up: AtomicBool,
+    pub renaming: Renaming,
 }
 
 /// The right to have one request under way.
@@ -51,11 +53,16 @@ impl Host {
             limit: AtomicUsize::new(limit),
             quiet_until: Mutex::new(Instant::now()),
             given_up: AtomicBool::new(false),
+            renaming: Renaming::default(),
         }
     }
 
     pub(crate) async fn slot(&self) -> Slot {
-        let permit = self.connections.clone().acquire_owned().await.ok();
+        let mut permit = self.connections.clone().acquire_owned().await.ok();
+        while self.endpoint.announced_limit().is_some_and(|limit| self.shrink_towards(limit)) {
+            permit.into_iter().for_each(OwnedSemaphorePermit::forget);
+            permit = self.connections.clone().acquire_owned().await.ok();
+        }
         let quiet_until = *lock(&self.quiet_until);
         if quiet_until > Instant::now() {
             tokio::time::sleep_until(quiet_until.into()).await;
@@ -76,13 +83,18 @@ impl Host {
                 let pause = pause.unwrap_or_default().min(LONGEST_PAUSE);
                 let mut quiet_until = lock(&self.quiet_until);
                 *quiet_until = (Instant::now() + pause).max(*quiet_until);
-                let one_less = |limit| (limit > 1).then(|| limit - 1);
-                if self.limit.fetch_update(Relaxed, Relaxed, one_less).is_ok() {
+                if self.shrink_towards(1) {
                     slot.0.into_iter().for_each(OwnedSemaphorePermit::forget);
                 }
             }
             Err(_) => {}
         }
+    }
+
+    /// Lowers the limit by one, unless it is `floor` already. The caller then gives up a slot for good.
+    fn shrink_towards(&self, floor: usize) -> bool {
+        let one_less = |limit| (limit > floor.max(1)).then(|| limit - 1);
+        self.limit.fetch_update(Relaxed, Relaxed, one_less).is_ok()
     }
 
     /// Whether a busy server's next complaint would still take a connection away.

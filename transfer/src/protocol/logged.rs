@@ -64,6 +64,14 @@ impl Endpoint for Logged {
         logged("write", at, self.0.write_from(at, offset, entry, body).await)
     }
 
+    async fn may_rename(&self, at: &Location) -> Result<bool> {
+        self.0.may_rename(at).await
+    }
+
+    async fn write_in_place(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
+        logged("write in place", at, self.0.write_in_place(at, entry, body).await)
+    }
+
     async fn publish(&self, draft: &Location, at: &Location) -> Result<()> {
         logged("publish", at, self.0.publish(draft, at).await)
     }
@@ -101,6 +109,10 @@ impl Endpoint for Logged {
 
     async fn create_link(&self, at: &Location, target: &OsString) -> Result<()> {
         logged("create link", at, self.0.create_link(at, target).await)
+    }
+
+    fn announced_limit(&self) -> Option<usize> {
+        self.0.announced_limit()
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -47,7 +47,10 @@ const PROTOCOLS: &[(&[&str], Constructor)] = &[
         }))
     }),
     (&["file"], |_, _| Box::new(local::Local)),
-    (&["ftp", "ftps"], |_, settings| Box::new(ftp::Ftp::new(settings))),
+    (&["ftp", "ftps"], |host, settings| match http::FtpProxy::of(host) {
+        Some(proxy) => Box::new(http::Http::through(proxy, settings)),
+        None => Box::new(ftp::Ftp::new(settings)),
+    }),
     (&["http", "https"], |_, settings| Box::new(http::Http::new(settings))),
     (&["s3"], |_, settings| Box::new(s3::S3::new(settings))),
     (&["scp", "sftp"], |host, settings| {
@@ -230,6 +233,21 @@ pub(crate) trait Endpoint: Send + Sync {
         Err(unsupported(draft, "resuming an upload"))
     }
 
+    /// Tells whether a draft beside `file` could be renamed, as far as that shows without making one.
+    async fn may_rename(&self, _file: &Location) -> Result<bool> {
+        Ok(true)
+    }
+
+    /// Does as [`write`](Self::write) does without a draft, so that a failure loses what was there.
+    async fn write_in_place(
+        &self,
+        file: &Location,
+        _entry: &Entry,
+        _body: Body,
+    ) -> Result<Version> {
+        Err(unsupported(file, "uploading without a rename"))
+    }
+
     /// Replaces `file` with its finished `draft`.
     async fn publish(&self, _draft: &Location, file: &Location) -> Result<()> {
         Err(unsupported(file, "renaming"))
@@ -272,6 +290,11 @@ pub(crate) trait Endpoint: Send + Sync {
 
     async fn create_link(&self, link: &Location, _target: &OsString) -> Result<()> {
         Err(unsupported(link, "storing a symbolic link"))
+    }
+
+    /// Gives the number of files that may be under way, if the server has announced a limit.
+    fn announced_limit(&self) -> Option<usize> {
+        None
     }
 
     fn capabilities(&self) -> Capabilities;

@@ -1,6 +1,7 @@
 //! One file from any of its sources to another host.
 
 mod draft;
+pub(crate) mod in_place;
 pub(crate) mod litter;
 mod parts;
 mod record;
@@ -131,6 +132,14 @@ impl FileCopy<'_> {
                     attempt = failover.attempt().await.map_err(no_source)?;
                 }
                 Fault::Target(error) if error.is_redirected() => {}
+                Fault::Target(error)
+                    if error.is_rename_refused() && target.give_up_renaming(to).await =>
+                {
+                    if let Some(unfinished) = unfinished {
+                        target.once(unfinished.discard(target)).await.ignore_error();
+                    }
+                    (self.observer)(Event::Retrying(&error));
+                }
                 Fault::Target(error) => {
                     if progressed {
                         backoff.reset();
@@ -177,7 +186,15 @@ impl FileCopy<'_> {
         let theirs = target.once(target.endpoint.stat(to)).await.ok()?.version;
         let second = |version: &Version| version.mtime.map(|time| time.0);
         let is_alike = match &record {
-            Some(record) => record.stored == theirs,
+            // Apache calls a file's entity tag weak during its first second.
+            Some(record) => {
+                let validator = record
+                    .stored
+                    .validator
+                    .as_deref()
+                    .map(|tag| tag.trim_start_matches("W/").into());
+                record.stored == theirs || Version { validator, ..record.stored.clone() } == theirs
+            }
             // A link there may lead to a file that is about to be purged.
             None => {
                 theirs.size == ours.size
@@ -190,7 +207,9 @@ impl FileCopy<'_> {
         }
         let is_exact = self.engine.host(source).ok()?.identity(&ours).is_some()
             && target.identity(&theirs).is_some();
-        if is_exact && record.as_ref().is_some_and(|record| record.sent == sent) {
+        if is_exact
+            && record.as_ref().is_some_and(|record| record.sent == sent && record.stored == theirs)
+        {
             return Some(size);
         }
         self.engine.is_same_content(source, to, size).await.ok()?.then_some(())?;
@@ -247,7 +266,6 @@ impl FileCopy<'_> {
         }
     }
 
-    /// Only the target's slot is taken: with two, copies in opposite directions could block each other.
     async fn try_upload(
         &self,
         attempt: &Attempt<'_>,
@@ -255,7 +273,35 @@ impl FileCopy<'_> {
         to: &Location,
         unfinished: &mut Option<Unfinished>,
     ) -> Result<(), Fault> {
+        // Only the target's slot is taken: with two, copies in opposite directions could block each other.
+        // So the target also has fewer files under way when the source complains.
         let slot = target.slot().await;
+        let sent = self.send_once(attempt, target, to, unfinished).await;
+        match &sent {
+            Ok(_) => target.release(slot, &Ok(())),
+            Err(Fault::Source(error) | Fault::Target(error)) => {
+                target.release::<()>(slot, &Err(error.clone()))
+            }
+        }
+        let (record, capabilities) = (sent?, target.endpoint.capabilities());
+        if record.stored.size.is_none() && !capabilities.is_opaque {
+            let reason = "the server has accepted it, but does not show what it has stored";
+            (self.observer)(Event::Warning(&Error::new(Class::Unusable, to, reason)));
+        }
+        if !capabilities.keeps_times {
+            self.keep_record(to, record).await;
+        }
+        Ok(())
+    }
+
+    async fn send_once(
+        &self,
+        attempt: &Attempt<'_>,
+        target: &Arc<Host>,
+        to: &Location,
+        unfinished: &mut Option<Unfinished>,
+    ) -> Result<UploadRecord, Fault> {
+        let may_rename = target.may_rename(to).await.map_err(Fault::Target)?;
         let reader = self.open_source(attempt, target).await.map_err(Fault::Source)?;
         let reader = reader.verified(!self.checksums.is_empty());
         let (version, source) = (reader.version().clone(), attempt.location.clone());
@@ -274,7 +320,9 @@ impl FileCopy<'_> {
         }
         let stream =
             UploadStream { reader, source, verifier, meter: self.meter.clone(), position: 0 };
-        let written = if needs_parts(target, size) || needs_draft(target, size) {
+        let written = if !may_rename {
+            Box::pin(self.send_in_place(&sending, stream)).await
+        } else if needs_parts(target, size) || needs_draft(target, size) {
             let unfinished = match unfinished {
                 Some(unfinished) => unfinished,
                 None => unfinished.insert(self.take_unfinished(to).await),
@@ -292,21 +340,6 @@ impl FileCopy<'_> {
                 .feed(|body| target.endpoint.write(to, &sending.entry, body, &self.drafting.tag))
                 .await
         };
-        let written = match written {
-            Ok(stored) => Ok(stored),
-            Err(Fault::Target(error)) => Err(error),
-            Err(fault) => return Err(fault),
-        };
-        target.release(slot, &written);
-        let record = UploadRecord { stored: written.map_err(Fault::Target)?, sent };
-        let capabilities = target.endpoint.capabilities();
-        if record.stored.size.is_none() && !capabilities.is_opaque {
-            let reason = "the server has accepted it, but does not show what it has stored";
-            (self.observer)(Event::Warning(&Error::new(Class::Unusable, to, reason)));
-        }
-        if !capabilities.keeps_times {
-            self.keep_record(to, record).await;
-        }
-        Ok(())
+        Ok(UploadRecord { stored: written?, sent })
     }
 }

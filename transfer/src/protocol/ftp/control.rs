@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bstr::ByteSlice;
+use rustix::net::sockopt;
 use rustls::pki_types::ServerName;
 use tokio::io::{
     AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader,
@@ -14,6 +15,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 const LONGEST_REPLY: u64 = 1 << 20;
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -85,15 +87,30 @@ pub(super) struct Control {
     /// The lines of `FEAT`, in upper case.
     pub features: Vec<String>,
     pub home: Vec<u8>,
+    needs_epsv: bool,
 }
 
 impl Control {
     pub(super) async fn connect(host: &str, port: u16, timeout: Duration) -> io::Result<Self> {
         let stream = within(timeout, TcpStream::connect((host, port))).await?;
         stream.set_nodelay(true)?;
+        // It is silent during a long transfer, and a firewall would forget it. A NOOP would do too, but
+        // servers differ in when they answer one.
+        let pause = KEEP_ALIVE.min(timeout / 2).max(Duration::from_secs(1));
+        sockopt::set_socket_keepalive(&stream, true)?;
+        sockopt::set_tcp_keepidle(&stream, pause)?;
+        sockopt::set_tcp_keepintvl(&stream, pause.max(KEEP_ALIVE / 3))?;
         let (peer, stream) =
             (stream.peer_addr()?, BufReader::new(Box::new(stream) as Box<dyn Stream>));
-        Ok(Self { stream, peer, tls: None, timeout, features: Vec::new(), home: Vec::new() })
+        Ok(Self {
+            stream,
+            peer,
+            tls: None,
+            timeout,
+            features: Vec::new(),
+            home: Vec::new(),
+            needs_epsv: peer.is_ipv6(),
+        })
     }
 
     /// Whatever was received in the clear and not read yet is dropped.
@@ -157,7 +174,17 @@ impl Control {
 
     /// Gives the command that asks for a data port.
     pub(super) fn passive(&self) -> Vec<u8> {
-        if self.peer.is_ipv6() { "EPSV" } else { "PASV" }.into()
+        if self.needs_epsv { "EPSV" } else { "PASV" }.into()
+    }
+
+    /// Takes the reply to [`passive`](Self::passive), and asks in the other way if it is a refusal.
+    pub(super) async fn insist(&mut self, reply: Reply) -> io::Result<Reply> {
+        if reply.port().is_some() || self.needs_epsv || reply.code == 421 {
+            return Ok(reply);
+        }
+        let [extended] = self.ask(["EPSV".into()]).await?;
+        self.needs_epsv = extended.port().is_some();
+        Ok(if self.needs_epsv { extended } else { reply })
     }
 
     /// Sends `command`, and connects to `port` for its data.

@@ -1,5 +1,6 @@
 //! What an FTP server says about files: `MLSD`'s facts, or `LIST`'s lines for people.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
@@ -39,14 +40,8 @@ pub(super) fn time(text: &[u8]) -> Option<i64> {
 /// `type=file;size=5; NAME`. The folder itself and its parent get the name `.`. suppaftp
 /// would take a missing size for zero, and the parent for a subfolder.
 pub(super) fn facts(line: &[u8]) -> Option<(OsString, Entry)> {
-    let (facts, mut name) = line.split_once_str("; ").or_else(|| line.split_once_str(" "))?;
-    let fact = |key: &str| {
-        facts
-            .split_str(";")
-            .filter_map(|f| f.split_once_str("="))
-            .find(|(k, _)| k.eq_ignore_ascii_case(key.as_bytes()))
-            .map(|(_, v)| v)
-    };
+    let (_, mut name) = split(line)?;
+    let fact = |key| fact(line, key);
     let kind = fact("type")?;
     let link = fact("unix.slink").map(|target| percent_encoding::percent_decode(target).collect());
     let link = link.or(kind
@@ -60,8 +55,9 @@ pub(super) fn facts(line: &[u8]) -> Option<(OsString, Entry)> {
         }
         (_, Some(target)) => EntryKind::Link(OsString::from_vec(target)),
         (b"dir", _) => EntryKind::Folder,
-        // A link whose target is not told is read as what it leads to.
-        (kind, _) if kind == b"file" || kind.contains_str("link") => EntryKind::File,
+        (b"file", _) => EntryKind::File,
+        // ProFTPD and Pure-FTPd do not tell the target.
+        (kind, _) if kind.contains_str("link") => EntryKind::Link(OsString::new()),
         _ => EntryKind::Special,
     };
     let number = |key, radix| u64::from_str_radix(fact(key)?.to_str().ok()?, radix).ok();
@@ -70,6 +66,24 @@ pub(super) fn facts(line: &[u8]) -> Option<(OsString, Entry)> {
         OsString::from_vec(name.to_vec()),
         Entry { kind, version, mode: number("unix.mode", 8).map(|mode| mode as u32 & 0o7777) },
     ))
+}
+
+/// Gives the names in the lines of `MLSD` that lead to the listed folder itself. ProFTPD leaves such a link
+/// out of `LIST`.
+pub(super) fn names_of_itself(text: &[u8]) -> HashSet<OsString> {
+    let own = text.lines().find(|line| fact(line, "type") == Some(b"cdir"));
+    let own = own.and_then(|line| fact(line, "unique"));
+    let same = text.lines().filter(|line| own.is_some() && fact(line, "unique") == own);
+    same.filter_map(|line| Some(facts(line)?.0)).collect()
+}
+
+fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
+    line.split_once_str("; ").or_else(|| line.split_once_str(" "))
+}
+
+fn fact<'a>(line: &'a [u8], key: &str) -> Option<&'a [u8]> {
+    let mut facts = split(line)?.0.split_str(";").filter_map(|fact| fact.split_once_str("="));
+    facts.find(|(name, _)| name.eq_ignore_ascii_case(key.as_bytes())).map(|(_, value)| value)
 }
 
 /// Reads a line as `ls -l` or DOS writes it. Its time is too rough to tell versions apart.

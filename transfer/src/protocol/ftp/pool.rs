@@ -37,11 +37,12 @@ impl Pool {
         let idle = lock(&self.idle).pop().filter(|(since, _)| since.elapsed() < KEPT);
         match idle {
             Some((_, control)) => Ok(control),
-            None => self.log_in(at).await.map_err(|error| match without_number(error) {
-                cause if cause.contains("certificate") => {
-                    Error::new(Class::Login, at, format!("the server is not trusted: {cause}"))
+            None => self.log_in(at).await.map_err(|error| {
+                let cause = without_number(error);
+                match tls::explain(&cause, &self.settings) {
+                    Some(reason) => Error::new(Class::Login, at, reason),
+                    None => Error::new(Class::Unreachable, at, format!("cannot connect: {cause}")),
                 }
-                cause => Error::new(Class::Unreachable, at, format!("cannot connect: {cause}")),
             })?,
         }
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures::{FutureExt, Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt};
 use percent_encoding::percent_decode_str;
 use reqwest::cookie::Jar;
 use reqwest::header::{ACCEPT_ENCODING, CONTENT_LENGTH, EXPECT, LOCATION};
@@ -13,6 +13,7 @@ use reqwest::{Method, RequestBuilder, Response, redirect};
 use restage_base::lock;
 use url::Url;
 
+use super::FtpProxy;
 use crate::error::{Class, Error, Result};
 use crate::protocol::netrc::Netrc;
 use crate::protocol::settings::expand;
@@ -34,6 +35,7 @@ pub(super) struct Client {
     secure: OnceLock<Result<reqwest::Client, String>>,
     /// They live as long as the process, and go only to the hosts that they are for.
     cookies: Arc<Jar>,
+    pub ftp_proxy: Option<FtpProxy>,
     netrc: Netrc,
     settings: Settings,
     timeout: Duration,
@@ -46,6 +48,7 @@ impl Client {
             plain,
             secure,
             cookies: Arc::default(),
+            ftp_proxy: None,
             netrc: Netrc::load(),
             settings: settings.clone(),
             timeout: settings.stall_timeout,
@@ -61,7 +64,7 @@ impl Client {
     ) -> Result<Response> {
         let mut url = url(at)?;
         for _ in 0..=MOST_REDIRECTS {
-            let request = headers(self.request(method.clone(), at, &url)?).send();
+            let request = self.execute(at, &url, headers(self.request(method.clone(), at, &url)?));
             // A server may have to copy what it moves.
             let timeout = self.timeout * if method == "MOVE" { SLOW } else { 1 };
             let response = self.within(timeout, at, request).await?;
@@ -92,7 +95,7 @@ impl Client {
             Ok(next) if next.scheme() == "http" && !may_be_plain => refuse(
                 "it redirects from HTTPS to HTTP, which only transfer.plain_redirects allows",
             ),
-            Ok(next) if matches!(next.scheme(), "http" | "https") => Ok(Some(next)),
+            Ok(next) if ["http", "https", url.scheme()].contains(&next.scheme()) => Ok(Some(next)),
             _ => refuse("it redirects to something other than a web address"),
         }
     }
@@ -118,7 +121,8 @@ impl Client {
             Arc::new(Mutex::new(Watch { moved: Instant::now(), sent: 0, size, error: None }));
         let body = Watch::follow(watch.clone(), body);
         let body = futures::stream::once(tokio::time::sleep(pause).map(|()| body)).flatten();
-        let mut response = std::pin::pin!(request.body(reqwest::Body::wrap_stream(body)).send());
+        let mut response =
+            std::pin::pin!(self.execute(at, url, request.body(reqwest::Body::wrap_stream(body))));
         loop {
             match tokio::time::timeout(self.timeout / 4, &mut response).await {
                 Ok(Ok(response)) => {
@@ -126,10 +130,7 @@ impl Client {
                     return Ok(response);
                 }
                 Ok(Err(error)) => {
-                    return Err(lock(&watch)
-                        .error
-                        .take()
-                        .unwrap_or_else(|| self.failure(at, &error)));
+                    return Err(lock(&watch).error.take().unwrap_or(error));
                 }
                 Err(_) => lock(&watch).check(at, self.timeout)?,
             }
@@ -137,17 +138,25 @@ impl Client {
     }
 
     pub(super) async fn chunk(&self, at: &Location, from: &mut Response) -> Result<Option<Bytes>> {
-        self.within(self.timeout, at, from.chunk()).await
+        self.within(self.timeout, at, from.chunk().map_err(|error| self.failure(at, &error))).await
     }
 
     async fn within<T>(
         &self,
         timeout: Duration,
         at: &Location,
-        step: impl Future<Output = reqwest::Result<T>>,
+        step: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let result = tokio::time::timeout(timeout, step).await;
-        result.map_err(|_| Error::stalled(at, timeout))?.map_err(|error| self.failure(at, &error))
+        result.map_err(|_| Error::stalled(at, timeout))?
+    }
+
+    async fn execute(&self, at: &Location, url: &Url, request: RequestBuilder) -> Result<Response> {
+        let failure = |error| self.failure(at, &error);
+        match self.ftp_proxy.as_ref().filter(|_| url.scheme() == "ftp") {
+            Some(proxy) => proxy.send(at, url, request.build().map_err(failure)?).await,
+            None => request.send().await.map_err(failure),
+        }
     }
 
     fn failure(&self, at: &Location, error: &reqwest::Error) -> Error {

@@ -49,7 +49,9 @@ pub(super) fn entries(page: &[u8], folder: &Url) -> Result<Vec<(OsString, Entry)
         }
         let path: Vec<u8> = percent_decode_str(url.path()).collect();
         let below = path.strip_prefix(&parent[..]).filter(|_| url.host() == folder.host());
-        let Some(below) = below else { continue };
+        // A proxy for FTP offers each file in further ways.
+        let is_variant = url.scheme() == "ftp" && url.path().contains(";type=");
+        let Some(below) = below.filter(|_| !is_variant) else { continue };
         let (name, kind) = match below.split_once_str("/") {
             _ if below.is_empty() && leads_to_more(&url) => {
                 return Err("it is one of several pages");

@@ -2,6 +2,7 @@
 
 mod client;
 mod dav;
+mod ftp_proxy;
 mod head;
 mod index;
 mod response;
@@ -22,6 +23,7 @@ use tokio::sync::OnceCell;
 
 pub(super) use self::client::build as client;
 use self::client::{Client, failure};
+pub(super) use self::ftp_proxy::FtpProxy;
 use self::response::{
     accept, asks_for_pause, content_range, has_framing, has_type, is_declared_html, is_diverted,
     is_html, version,
@@ -56,6 +58,13 @@ impl Http {
             detours: Mutex::default(),
             answers_early: AtomicBool::new(false),
         }
+    }
+
+    /// Makes the endpoint for an FTP server behind `proxy`.
+    pub(super) fn through(proxy: FtpProxy, settings: &Settings) -> Self {
+        let mut http = Self::new(settings);
+        http.client.ftp_proxy = Some(proxy);
+        Self { renaming: upload::Renaming::None.into(), may_list: false.into(), ..http }
     }
 
     async fn get(&self, at: &Location, range: ByteRange) -> Result<Response> {
@@ -287,7 +296,7 @@ impl Endpoint for Http {
     }
 
     async fn create_folder(&self, folder: &Location, _mode: Option<u32>) -> Result<bool> {
-        if folder.has_query() || folder.parent().is_none() {
+        if folder.has_query() || folder.parent().is_none() || self.client.ftp_proxy.is_some() {
             return Ok(false);
         }
         let response = self.client.send(dav("MKCOL"), &folder.as_folder(), |r| r).await?;
@@ -301,7 +310,18 @@ impl Endpoint for Http {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities { gains_from_streams: true, has_drafts: true, ..Capabilities::default() }
+        match self.client.ftp_proxy {
+            Some(_) => Capabilities {
+                has_rough_versions: true,
+                connections: Some(16),
+                ..Capabilities::default()
+            },
+            None => Capabilities {
+                gains_from_streams: true,
+                has_drafts: true,
+                ..Capabilities::default()
+            },
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! SFTP, over the system's `ssh` or else over libssh2.
 
+mod handles;
+mod homes;
 mod libssh2;
 mod packet;
 mod shell;
@@ -37,6 +39,7 @@ const LARGEST_PACKET: usize = 4 << 20;
 const READ: u32 = 0x1;
 const WRITE: u32 = 0x2;
 const CREATE_NEW: u32 = WRITE | 0x8 | 0x20;
+const OVERWRITE: u32 = WRITE | 0x8 | 0x10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -128,6 +131,9 @@ impl Connector for Dialer {
             wire: Wire::start(output, timeout, read),
             extensions,
             chunk: Arc::new(SMALL_CHUNK.into()),
+            most_open: Arc::default(),
+            handles: Arc::default(),
+            homes: homes::Homes::default(),
         };
         sftp.learn_limits();
         Ok(sftp)
@@ -159,6 +165,10 @@ pub(super) struct Sftp {
     wire: Wire<(), Reply>,
     extensions: Vec<Bytes>,
     chunk: Arc<AtomicU64>,
+    /// It is 0 unless the server has announced a limit.
+    most_open: Arc<AtomicU64>,
+    handles: Arc<handles::Handles>,
+    homes: homes::Homes,
 }
 
 impl Sftp {
@@ -171,8 +181,11 @@ impl Sftp {
         if self.has("limits@openssh.com") {
             let (limits, chunk) =
                 (self.bytes(Kind::Extended, &[Text(b"limits@openssh.com")]), self.chunk.clone());
+            let most_open = self.most_open.clone();
             tokio::spawn(limits.map_ok(move |mut limits| {
-                let [_packet, read, write] = [(); 3].map(|()| limits.try_get_u64().unwrap_or(0));
+                let [_packet, read, write, open] =
+                    [(); 4].map(|()| limits.try_get_u64().unwrap_or(0));
+                most_open.store(open.min(u32::MAX.into()), Relaxed);
                 chunk.store(read.min(write).clamp(SMALL_CHUNK, LARGEST_CHUNK), Relaxed);
             }));
         }
@@ -208,14 +221,18 @@ impl Sftp {
         })
     }
 
+    fn handle(&self, kind: Kind, fields: &[Field<'_>]) -> Answer<Handle> {
+        self.handles.follow(self.bytes(kind, fields))
+    }
+
     fn entry(&self, kind: Kind, of: &[u8]) -> Answer<Entry> {
         self.ask(kind, &[Text(of)], Bytes::new(), |reply| {
             if let Reply::Entry(entry) = reply { Some(entry) } else { None }
         })
     }
 
-    fn names(&self, kind: Kind, of: &[u8]) -> Answer<Vec<(OsString, Entry)>> {
-        self.ask(kind, &[Text(of)], Bytes::new(), |reply| match reply {
+    fn names(&self, kind: Kind, fields: &[Field<'_>]) -> Answer<Vec<(OsString, Entry)>> {
+        self.ask(kind, fields, Bytes::new(), |reply| match reply {
             Reply::Names(names) => Some(names),
             reply => matches!(reply, Reply::End).then(Vec::new),
         })
@@ -232,17 +249,17 @@ impl Session for Sftp {
     }
 
     fn stat(&self, at: &Location, follows: bool) -> Answer<Entry> {
-        self.entry(if follows { Kind::Stat } else { Kind::Lstat }, &at.server_path())
+        self.entry(if follows { Kind::Stat } else { Kind::Lstat }, &self.path(at))
     }
 
     fn list(self: Arc<Self>, folder: &Location) -> Answer<Vec<(OsString, Entry)>> {
-        let opened = self.bytes(Kind::Opendir, &[Text(&folder.server_path())]);
+        let opened = self.handle(Kind::Opendir, &[Text(&self.path(folder))]);
         async move {
             let (handle, mut entries, mut at_once) = (opened.await?, Vec::new(), 2);
             let listed = loop {
                 // Each answer holds about a hundred names.
                 match futures::future::try_join_all(
-                    (0..at_once).map(|_| self.names(Kind::Readdir, &handle)),
+                    (0..at_once).map(|_| self.names(Kind::Readdir, &[Text(&handle)])),
                 )
                 .await
                 {
@@ -261,28 +278,44 @@ impl Session for Sftp {
     }
 
     fn read_link(&self, at: &Location) -> Answer<OsString> {
-        self.names(Kind::Readlink, &at.server_path())
+        self.names(Kind::Readlink, &[Text(&self.path(at))])
             .map_ok(|mut names| names.pop().map(|(name, _)| name).unwrap_or_default())
             .boxed()
     }
 
     fn open(&self, file: &Location) -> Answer<Handle> {
-        self.bytes(Kind::Open, &[Text(&file.server_path()), Word(READ), Word(0)])
+        self.handle(Kind::Open, &[Text(&self.path(file)), Word(READ), Word(0)])
     }
 
     fn create(&self, file: &Location, mode: u32) -> Answer<Handle> {
-        self.bytes(
+        self.handle(
             Kind::Open,
-            &[Text(&file.server_path()), Word(CREATE_NEW), Word(HAS_MODE), Word(mode)],
+            &[Text(&self.path(file)), Word(CREATE_NEW), Word(HAS_MODE), Word(mode)],
         )
     }
 
+    fn overwrite(&self, file: &Location, mode: u32) -> Answer<Handle> {
+        self.handle(
+            Kind::Open,
+            &[Text(&self.path(file)), Word(OVERWRITE), Word(HAS_MODE), Word(mode)],
+        )
+    }
+
+    fn most_open(&self) -> Option<usize> {
+        Some(self.most_open.load(Relaxed) as usize).filter(|limit| *limit > 0)
+    }
+
+    fn resolve(self: Arc<Self>, at: &Location) -> Option<Answer<()>> {
+        let start = self.unknown_home(at)?;
+        Some(async move { self.find_home(start).await }.boxed())
+    }
+
     fn reopen(&self, file: &Location) -> Answer<Handle> {
-        self.bytes(Kind::Open, &[Text(&file.server_path()), Word(WRITE), Word(0)])
+        self.handle(Kind::Open, &[Text(&self.path(file)), Word(WRITE), Word(0)])
     }
 
     fn set_mode(&self, at: &Location, mode: u32) -> Answer<()> {
-        self.done(Kind::Setstat, &[Text(&at.server_path()), Word(HAS_MODE), Word(mode)])
+        self.done(Kind::Setstat, &[Text(&self.path(at)), Word(HAS_MODE), Word(mode)])
     }
 
     fn stat_open(&self, file: &Handle) -> Answer<Entry> {
@@ -300,13 +333,18 @@ impl Session for Sftp {
 
     fn sync(&self, file: &Handle) -> Answer<()> {
         if self.syncs_folders() {
-            self.done(Kind::Extended, &[Text(b"fsync@openssh.com"), Text(file)])
+            // An older server announces it even to an account that may not use it.
+            let synced = self.done(Kind::Extended, &[Text(b"fsync@openssh.com"), Text(file)]);
+            let allow =
+                |refusal: Refusal| if refusal.0 == Class::Denied { Ok(()) } else { Err(refusal) };
+            synced.map(move |synced| synced.or_else(allow)).boxed()
         } else {
             async { Ok(()) }.boxed()
         }
     }
 
     fn close(&self, file: &Handle) -> Answer<()> {
+        self.handles.count_close();
         self.done(Kind::Close, &[Text(file)])
     }
 
@@ -314,12 +352,12 @@ impl Session for Sftp {
         let seconds = seconds.clamp(0, u32::MAX.into()) as u32;
         self.done(
             Kind::Setstat,
-            &[Text(&at.server_path()), Word(HAS_TIMES), Word(seconds), Word(seconds)],
+            &[Text(&self.path(at)), Word(HAS_TIMES), Word(seconds), Word(seconds)],
         )
     }
 
     fn rename(self: Arc<Self>, from: &Location, to: &Location) -> Answer<()> {
-        let (from, to) = (from.server_path(), to.server_path());
+        let (from, to) = (self.path(from), self.path(to));
         if self.has("posix-rename@openssh.com") {
             return self.done(
                 Kind::Extended,
@@ -352,17 +390,17 @@ impl Session for Sftp {
     }
 
     fn remove(&self, file: &Location) -> Answer<()> {
-        self.done(Kind::Remove, &[Text(&file.server_path())])
+        self.done(Kind::Remove, &[Text(&self.path(file))])
     }
 
     fn make_folder(&self, at: &Location, mode: u32) -> Answer<()> {
-        self.done(Kind::Mkdir, &[Text(&at.server_path()), Word(HAS_MODE), Word(mode)])
+        self.done(Kind::Mkdir, &[Text(&self.path(at)), Word(HAS_MODE), Word(mode)])
     }
 
     /// Sends the two names in OpenSSH's order, which is the reverse of the standard's and what
     /// other servers now follow.
     fn make_link(&self, at: &Location, target: &OsString) -> Answer<()> {
-        self.done(Kind::Symlink, &[Text(target.as_encoded_bytes()), Text(&at.server_path())])
+        self.done(Kind::Symlink, &[Text(target.as_encoded_bytes()), Text(&self.path(at))])
     }
 
     fn syncs_folders(&self) -> bool {

@@ -7,7 +7,7 @@ use bytes::{Buf, BufMut, Bytes};
 
 use crate::error::Class;
 use crate::protocol::Entry;
-use crate::protocol::session::{Refusal, entry};
+use crate::protocol::session::{Refusal, UNSUPPORTED, entry};
 
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
@@ -22,6 +22,7 @@ pub(super) enum Kind {
     Readdir = 12,
     Remove = 13,
     Mkdir = 14,
+    Realpath = 16,
     Stat = 17,
     Rename = 18,
     Readlink = 19,
@@ -59,6 +60,9 @@ pub(super) fn head(kind: Kind, id: u32, fields: &[Field<'_>], data: usize) -> By
     head[..4].copy_from_slice(&length.to_be_bytes());
     head.into()
 }
+
+pub(super) const FAILURE: &str =
+    "the server reports a failure, as it does when no space or quota is left";
 
 #[derive(Debug)]
 pub(super) enum Reply {
@@ -106,10 +110,8 @@ fn status(code: u32, message: &[u8]) -> Reply {
         (3, _) => refused(Class::Denied, "Permission denied"),
         (6 | 7, message) => refused(Class::Interrupted, message),
         // The protocol has no other word for most errors.
-        (4, "Failure") => refused(
-            Class::Unusable,
-            "the server reports a failure, as it does when no space or quota is left",
-        ),
+        (4, "Failure") => refused(Class::Unusable, FAILURE),
+        (8, _) => refused(Class::Unusable, UNSUPPORTED),
         (_, message) => refused(Class::Unusable, message),
     }
 }

@@ -3,28 +3,34 @@
 //! A request is sent as soon as it is made, and its answer is awaited later. So a file costs two
 //! round trips, and hundreds of files share them.
 
-use std::collections::VecDeque;
+mod download;
+mod upload;
+
 use std::ffi::OsString;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::FutureExt;
 use futures::future::BoxFuture;
-use futures::{FutureExt, StreamExt};
-use restage_base::{ByteRange, IgnoreError};
+use restage_base::ByteRange;
 use restage_lfs_ext::Mtime;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, OnceCell, Semaphore};
 
+use self::upload::{TempFile, check, send};
 use super::{
     Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, draft_name_for, temp_name_for,
 };
 use crate::Location;
-use crate::checksum::{Algorithm, Checksum, Hasher};
+use crate::checksum::{Algorithm, Checksum};
 use crate::error::{Class, Error, Result};
 
 /// Bytes under way for one file. More than SSH's own window.
 const WINDOW: u64 = 4 << 20;
 
+pub(super) const UNSUPPORTED: &str = "the server does not support this request";
 /// So many files share a connection.
 const FILES_AT_ONCE: usize = 400;
 
@@ -62,6 +68,21 @@ pub(super) trait Session: Send + Sync + 'static {
 
     /// Whether a folder can be opened, and so synced.
     fn syncs_folders(&self) -> bool;
+
+    /// Gives the number of files that the server keeps open, if it has said so.
+    fn most_open(&self) -> Option<usize> {
+        None
+    }
+
+    /// Finds out what it has yet to know in order to name `at`.
+    fn resolve(self: Arc<Self>, _at: &Location) -> Option<Answer<()>> {
+        None
+    }
+
+    /// Opens a file for writing, and empties it if it is there.
+    fn overwrite(&self, file: &Location, mode: u32) -> Answer<Handle> {
+        self.create(file, mode)
+    }
 
     fn has_md5(&self) -> bool {
         false
@@ -110,6 +131,10 @@ pub(super) struct Pipelined<C: Connector> {
     /// An upload opens, writes and renames, and only a third of the files may be writing. Otherwise all
     /// would take each step together, and the link would be idle during two of them.
     writers: Semaphore,
+    lacks_fstat: AtomicBool,
+    /// It is 0 unless the server has announced how many files it keeps open.
+    most_open: AtomicUsize,
+    renames: OnceCell<bool>,
 }
 
 enum State<S> {
@@ -135,10 +160,24 @@ impl<C: Connector> Pipelined<C> {
             connector,
             state: Mutex::new(State::Fresh),
             writers: Semaphore::new(FILES_AT_ONCE / 3),
+            lacks_fstat: AtomicBool::new(false),
+            most_open: AtomicUsize::new(0),
+            renames: OnceCell::new(),
         }
     }
 
     async fn session(&self, at: &Location) -> Result<Arc<C::Session>> {
+        let session = self.connected(at).await?;
+        if let Some(resolving) = session.clone().resolve(at) {
+            resolving.await.about(at)?;
+        }
+        if let Some(limit) = session.most_open() {
+            self.most_open.store(limit, Relaxed);
+        }
+        Ok(session)
+    }
+
+    async fn connected(&self, at: &Location) -> Result<Arc<C::Session>> {
         let asked = std::time::Instant::now();
         let mut state = self.state.lock().await;
         match &*state {
@@ -171,85 +210,6 @@ impl<S: Session> Drop for OpenFile<S> {
     }
 }
 
-/// An upload under its temporary name. If it is given up, it is removed without waiting.
-struct TempFile<S: Session> {
-    session: Arc<S>,
-    name: Location,
-    is_concluded: bool,
-}
-
-impl<S: Session> TempFile<S> {
-    fn new(session: Arc<S>, name: Location) -> Self {
-        Self { session, name, is_concluded: false }
-    }
-
-    /// Renames it to `at` if all went well, and else removes it.
-    async fn conclude<T>(mut self, mut result: Result<T>, at: &Location) -> Result<T> {
-        if result.is_ok() {
-            result = self.session.clone().rename(&self.name, at).await.about(at).and(result);
-        }
-        if result.is_err() {
-            self.session.remove(&self.name).await.ignore_error();
-        }
-        self.is_concluded = true;
-        result
-    }
-}
-
-impl<S: Session> Drop for TempFile<S> {
-    fn drop(&mut self) {
-        if !self.is_concluded {
-            drop(self.session.remove(&self.name));
-        }
-    }
-}
-
-struct Download<S: Session> {
-    file: OpenFile<S>,
-    at: Location,
-    version: Version,
-    /// What has not been asked for yet.
-    unasked: ByteRange,
-    asked: VecDeque<(ByteRange, Answer<Bytes>)>,
-    /// This is asked behind the last read, to see that the file has not changed under the reads.
-    afterwards: Option<Answer<Entry>>,
-}
-
-impl<S: Session> Download<S> {
-    fn ask(&mut self, length: u64) {
-        let OpenFile { session, handle } = &self.file;
-        let piece =
-            ByteRange { offset: self.unasked.offset, length: length.min(self.unasked.length) };
-        self.asked.push_back((piece, session.read(handle, piece.offset, piece.length)));
-        self.unasked = ByteRange::between(piece.end(), self.unasked.end());
-    }
-
-    async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
-        let chunk = self.file.session.chunk();
-        while self.unasked.length > 0 && (self.asked.len() as u64) * chunk < WINDOW {
-            self.ask(chunk);
-            self.afterwards =
-                (self.unasked.length == 0).then(|| self.file.session.stat_open(&self.file.handle));
-        }
-        let Some((piece, answer)) = self.asked.pop_front() else { return Ok(None) };
-        let bytes = answer.await.about(&self.at)?;
-        let rest = ByteRange::between(piece.offset + bytes.len() as u64, piece.end());
-        if bytes.is_empty() || bytes.len() as u64 > piece.length {
-            return Err(Error::changed(&self.at));
-        } else if rest.length > 0 {
-            self.asked.push_front((
-                rest,
-                self.file.session.read(&self.file.handle, rest.offset, rest.length),
-            ));
-        } else if let Some(afterwards) = self.afterwards.take_if(|_| self.asked.is_empty())
-            && afterwards.await.about(&self.at)?.version != self.version
-        {
-            return Err(Error::changed(&self.at));
-        }
-        Ok(Some((bytes, self)))
-    }
-}
-
 #[async_trait]
 impl<C: Connector> Endpoint for Pipelined<C> {
     async fn stat(&self, at: &Location) -> Result<Entry> {
@@ -272,29 +232,18 @@ impl<C: Connector> Endpoint for Pipelined<C> {
 
     async fn read(&self, at: &Location, range: ByteRange) -> Result<Reading> {
         let session = self.session(at).await?;
-        let file = OpenFile { handle: session.open(at).await.about(at)?, session: session.clone() };
-        let before = session.stat_open(&file.handle);
-        let (at, version, asked) = (at.clone(), Version::default(), VecDeque::new());
-        let mut download = Download { file, at, version, unasked: range, asked, afterwards: None };
-        // Before the size is known, which saves a small file a round trip.
-        download.ask(session.chunk());
-        download.afterwards = Some(session.stat_open(&download.file.handle));
-        let entry = before.await.about(&download.at)?;
-        let (Some(size), EntryKind::File) = (entry.version.size, entry.kind) else {
-            return Err(Error::new(Class::Unusable, &download.at, "not a regular file"));
-        };
-        let clip =
-            |range: ByteRange| ByteRange::between(range.offset.min(size), range.end().min(size));
-        (download.version, download.unasked) = (entry.version.clone(), clip(download.unasked));
-        download.asked.retain_mut(|(piece, _)| {
-            *piece = clip(*piece);
-            piece.length > 0
-        });
-        Ok(Reading {
-            version: entry.version,
-            range: clip(range),
-            body: futures::stream::try_unfold(download, Download::next).boxed(),
-        })
+        if !self.lacks_fstat.load(Relaxed)
+            && let Some(reading) = download::begin(&session, at, range, None).await?
+        {
+            return Ok(reading);
+        }
+        // It is described before it is opened, so that a change in between shows at the end.
+        let entry = session.stat(at, true).await.about(at)?;
+        let reading = download::begin(&session, at, range, Some(entry)).await?;
+        let reading = reading
+            .ok_or_else(|| Error::new(Class::Unusable, at, "the server does not tell its size"))?;
+        self.lacks_fstat.store(true, Relaxed);
+        Ok(reading)
     }
 
     async fn checksum(&self, file: &Location) -> Option<Checksum> {
@@ -341,8 +290,39 @@ impl<C: Connector> Endpoint for Pipelined<C> {
         Ok(stored)
     }
 
+    /// A rename of a name that is not there fails for that reason, unless all renames are refused.
+    async fn may_rename(&self, file: &Location) -> Result<bool> {
+        let probe = async || {
+            let (from, to) = (temp_name_for(file)?, temp_name_for(file)?);
+            let session = self.session(file).await?;
+            match session.clone().rename(&from, &to).await {
+                Err(Refusal(Class::Denied, _)) => {
+                    // A folder that may not be entered says nothing about the others.
+                    let looked = session.stat(&from, false).await;
+                    let elsewhere = Location::on(file.scheme(), file.host().1, b"absent");
+                    let (from, to) = (temp_name_for(&elsewhere)?, temp_name_for(&elsewhere)?);
+                    let again = session.rename(&from, &to).await;
+                    Ok(matches!(
+                        (looked, again),
+                        (Err(Refusal(Class::Denied, _)), Err(Refusal(Class::Missing, _)))
+                    ))
+                }
+                Err(refusal) if refusal.0 == Class::Interrupted => Err(refusal).about(file),
+                Err(refusal) => Ok(refusal.1 != UNSUPPORTED),
+                Ok(()) => Ok(true),
+            }
+        };
+        self.renames.get_or_try_init(probe).await.copied()
+    }
+
+    async fn write_in_place(&self, at: &Location, entry: &Entry, body: Body) -> Result<Version> {
+        let session = self.session(at).await?;
+        let opened = session.overwrite(at, entry.mode.unwrap_or(0o666) & 0o777);
+        send(&session, at, (opened, 0), entry, body, &self.writers).await
+    }
+
     async fn publish(&self, draft: &Location, at: &Location) -> Result<()> {
-        self.session(at).await?.rename(draft, at).await.about(at)
+        self.session(at).await?.rename(draft, at).await.about(at).map_err(Error::of_rename)
     }
 
     async fn remove(&self, draft: &Location) -> Result<()> {
@@ -355,9 +335,13 @@ impl<C: Connector> Endpoint for Pipelined<C> {
             session.make_folder(folder, mode.unwrap_or(0o777) & 0o777 | 0o700),
             session.stat(folder, false),
         );
-        match (made.await, found.await.map(|entry| entry.kind)) {
+        // Its first file then need not wait for this answer.
+        let inside = folder.join("file".as_ref());
+        let (made, _) = tokio::join!(made, self.may_rename(&inside));
+        match (made, found.await.map(|entry| entry.kind)) {
             (Ok(()), _) => Ok(true),
-            (_, Ok(EntryKind::Folder)) => Ok(false),
+            // Where nothing may be looked at, the upload will tell.
+            (_, Ok(EntryKind::Folder) | Err(Refusal(Class::Denied, _))) => Ok(false),
             (_, Ok(_)) => Err(Error::new(
                 Class::Destination,
                 folder,
@@ -411,6 +395,11 @@ impl<C: Connector> Endpoint for Pipelined<C> {
         TempFile::new(session.clone(), name.clone()).conclude(checked.await.about(at), at).await
     }
 
+    /// A copy within the host has two files open, and listings need some too.
+    fn announced_limit(&self) -> Option<usize> {
+        Some(self.most_open.load(Relaxed)).filter(|limit| *limit > 0).map(|limit| limit * 9 / 20)
+    }
+
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             sees_links: true,
@@ -427,7 +416,7 @@ impl<C: Connector> Endpoint for Pipelined<C> {
 }
 
 fn unsupported<T: Send + 'static>() -> Answer<T> {
-    std::future::ready(Err(Refusal(Class::Unusable, "the protocol cannot do that".into()))).boxed()
+    std::future::ready(Err(Refusal(Class::Unusable, UNSUPPORTED.into()))).boxed()
 }
 
 /// Turns a refusal into a success, for a request that is only nice to have. A broken connection
@@ -440,68 +429,6 @@ fn tolerant(answer: Answer<()>) -> Answer<()> {
             )
         })
         .boxed()
-}
-
-fn check<S: Session>(
-    session: &Arc<S>,
-    temp: &Location,
-    size: u64,
-    md5: Option<String>,
-) -> Answer<Version> {
-    let (found, theirs) =
-        (session.stat(temp, true), md5.and_then(|ours| Some((ours, session.md5(temp)?))));
-    async move {
-        let version = found.await?.version;
-        if version.size != Some(size) {
-            return Err(Refusal(
-                Class::Interrupted,
-                format!("the server has stored {} bytes of {size}", version.size.unwrap_or(0)),
-            ));
-        }
-        if let Some((ours, theirs)) = theirs {
-            let compared = Checksum { algorithm: Algorithm::Md5, hex: ours }
-                .compare(&theirs.await?, "the server's copy");
-            compared.map_err(|error| Refusal(Class::Interrupted, error.to_string()))?;
-        }
-        Ok(version)
-    }
-    .boxed()
-}
-
-/// Writes `body` from `offset` on to the draft `at`, which is being `opened`.
-async fn send<S: Session>(
-    session: &Arc<S>,
-    at: &Location,
-    (opened, offset): (Answer<Handle>, u64),
-    entry: &Entry,
-    mut body: Body,
-    writers: &Semaphore,
-) -> Result<Version> {
-    let mut file = OpenFile { handle: opened.await.about(at)?, session: session.clone() };
-    let _turn = writers.acquire().await;
-    let (mut size, mut writes) = (offset, VecDeque::new());
-    let mut md5 = (session.has_md5() && offset == 0).then(|| Hasher::new(Algorithm::Md5));
-    while let Some(mut bytes) = body.next().await.transpose()? {
-        md5.iter_mut().for_each(|md5| md5.update(&bytes));
-        while !bytes.is_empty() {
-            let piece = bytes.split_to(bytes.len().min(session.chunk() as usize));
-            size += piece.len() as u64;
-            writes.push_back(session.write(&file.handle, size - piece.len() as u64, piece));
-            if let Some(oldest) = (writes.len() as u64 * session.chunk() > WINDOW)
-                .then(|| writes.pop_front())
-                .flatten()
-            {
-                oldest.await.about(at)?;
-            }
-        }
-    }
-    writes.extend(entry.version.mtime.map(|mtime| tolerant(session.set_time(at, mtime))));
-    writes.extend([session.sync(&file.handle), session.close(&std::mem::take(&mut file.handle))]);
-    let landed = check(session, at, size, md5.map(|md5| md5.hex()));
-    for answer in writes {
-        answer.await.about(at)?;
-    }
-    landed.await.about(at)
 }
 
 /// Makes an entry of `st_mode`, `st_size` and `st_mtime`.
