@@ -1,11 +1,12 @@
 //! A real server for each protocol, each behind a relay, serving the sandbox's folder `www`.
 
-use std::path::Path;
-
 use crate::{Daemon, Link, Nginx, Relay, Sandbox, certificate, free_port};
 
 /// For FTP's data. Servers that run at the same time share it, each taking what is free.
 const DATA_PORTS: std::ops::RangeInclusive<u16> = 31_000..=31_299;
+
+/// `scripts/test` puts here what Debian cannot install.
+const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/tools");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -15,9 +16,14 @@ pub enum Protocol {
     Rclone,
     /// XRootD's HTTP, which needs headers in their usual capitals and tells no version of a file.
     Xrootd,
+    /// Apache with `mod_dav`.
+    Apache,
     Ssh,
     Libssh2,
+    /// This is vsftpd.
     Ftp,
+    ProFtpd,
+    PureFtpd,
     /// With TLS, demanding that data connections resume its session.
     Ftps,
     /// Without `REST`, and naming a wrong address for data as from behind NAT.
@@ -91,6 +97,12 @@ impl Server {
                 let file = sandbox.write("xrootd.conf", settings);
                 serve(sandbox, format!("{as_nobody} xrootd -I v4 -c {}", file.display()));
             }
+            Apache => {
+                let line = apache(sandbox, port, extra);
+                serve(sandbox, format!("{as_nobody} {line}"));
+            }
+            ProFtpd => serve(sandbox, proftpd(sandbox, port, extra)),
+            PureFtpd => serve(sandbox, pure_ftpd(sandbox, &host.to_string(), port, extra)),
             Ssh | Libssh2 => {
                 let line = sshd(sandbox, &host.to_string(), port, extra);
                 serve(sandbox, line);
@@ -160,9 +172,7 @@ impl Server {
                 );
             }
             S3 => {
-                let moto =
-                    Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/tools/bin/moto_server");
-                serve(sandbox, format!("{} -H 127.0.0.1 -p {port}", moto.display()));
+                serve(sandbox, format!("{TOOLS}/bin/moto_server -H 127.0.0.1 -p {port}"));
                 sandbox.sh(&format!("curl -sf -X PUT http://127.0.0.1:{port}/bucket")).succeeds();
                 sandbox.write(
                     ".aws/credentials",
@@ -176,16 +186,17 @@ impl Server {
         let front = if protocol == Xrootd { free_port() } else { port };
         let address = format!("{host}:{front}");
         let url = match protocol {
-            Http | WebDav | Rclone | Xrootd => format!("http://{address}"),
+            Http | WebDav | Rclone | Xrootd | Apache => format!("http://{address}"),
             Ssh | Libssh2 => format!("sftp://{address}{www}"),
-            Ftp | BareFtp => format!("ftp://{address}"),
+            Ftp | BareFtp | ProFtpd | PureFtpd => format!("ftp://{address}"),
             Ftps => format!("ftps://{address}"),
             GridFtp => format!("ftp://{address}/{www}"),
             Gsiftp => format!("gsiftp://{address}{www}"),
             Chirp => format!("chirp://{address}"),
             S3 => "s3://bucket".into(),
         };
-        let data_ports = DATA_PORTS.filter(|_| matches!(protocol, Ftp | Ftps | BareFtp));
+        let data_ports =
+            DATA_PORTS.filter(|_| matches!(protocol, Ftp | Ftps | BareFtp | ProFtpd | PureFtpd));
         let ports: Vec<_> = data_ports.map(|port| (port, port)).chain([(front, port)]).collect();
         Self {
             protocol,
@@ -196,6 +207,55 @@ impl Server {
             _daemon: (daemon, nginx),
         }
     }
+}
+
+/// Gives its command line.
+fn apache(sandbox: &Sandbox, port: u16, extra: &str) -> String {
+    sandbox.sh("mkdir -p -m 777 apache").succeeds();
+    let (home, www) = (sandbox.path("apache"), sandbox.path("www"));
+    let modules = ["mpm_event", "authz_core", "dav", "dav_fs"]
+        .map(|name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n"));
+    let settings = format!(
+        "{}ServerName test\nListen 127.0.0.1:{port}\nPidFile pid\nErrorLog log\nDefaultRuntimeDir .\nDavLockDB locks\n\
+         DocumentRoot {1}\n<Directory {1}>\nDav On\n</Directory>\n{extra}\n",
+        modules.concat(),
+        www.display()
+    );
+    format!(
+        "apache2 -DFOREGROUND -d {} -f {}",
+        home.display(),
+        sandbox.write("apache.conf", settings).display()
+    )
+}
+
+/// Gives its command line.
+fn proftpd(sandbox: &Sandbox, port: u16, extra: &str) -> String {
+    let (home, (first, last)) = (sandbox.path("").display().to_string(), DATA_PORTS.into_inner());
+    let settings = format!(
+        "DefaultAddress 127.0.0.1\nSocketBindTight on\nPort {port}\nPassivePorts {first} {last}\nUseIPv6 off\nUseReverseDNS off\n\
+         PidFile {home}proftpd.pid\nScoreboardFile off\nWtmpLog off\nTransferLog none\nSystemLog none\nDelayEngine off\nDelayTable none\n\
+         ControlsEngine off\nAuthPAM off\nUser nobody\nGroup nogroup\n<Anonymous {home}www>\nUser nobody\nGroup nogroup\n\
+         UserAlias anonymous nobody\nRequireValidShell off\nUseFtpUsers off\nAllowOverwrite on\n{extra}\n</Anonymous>\n"
+    );
+    format!(
+        "{TOOLS}/ftp/usr/sbin/proftpd -n -c {}",
+        sandbox.write("proftpd.conf", settings).display()
+    )
+}
+
+/// Gives its command line. Its anonymous users may do little, so the sandbox gets a login.
+fn pure_ftpd(sandbox: &Sandbox, host: &str, port: u16, extra: &str) -> String {
+    let account = "ann:$(openssl passwd -6 word):65534:65534::$HOME/www/./::::::::::::";
+    sandbox
+        .sh(&format!(
+            "echo \"{account}\" > users; {TOOLS}/ftp/usr/bin/pure-pw mkdb users.pdb -f users"
+        ))
+        .succeeds();
+    sandbox.write(".netrc", format!("machine {host} login ann password word"));
+    let (first, last) = DATA_PORTS.into_inner();
+    format!(
+        "{TOOLS}/ftp/usr/sbin/pure-ftpd -H -f none -g $HOME/pure.pid -l puredb:$HOME/users.pdb -S 127.0.0.1,{port} -p {first}:{last} {extra}"
+    )
 }
 
 /// For a server that listens on all addresses: this thread and all that it starts get a network of their own.
@@ -216,7 +276,8 @@ fn sshd(sandbox: &mut Sandbox, host: &str, port: u16, extra: &str) -> String {
     sandbox.sh(&keys).succeeds();
     let server = format!(
         "{extra}\nListenAddress 127.0.0.1:{port}\nHostKey {folder}/host\nAuthorizedKeysFile {folder}/id_ed25519.pub\nPidFile none\n\
-         StrictModes no\nUsePAM no\nSubsystem sftp internal-sftp\n"
+         StrictModes no\nUsePAM no\n{}",
+        if extra.contains("Subsystem") { "" } else { "Subsystem sftp internal-sftp\n" }
     );
     let client = format!(
         "Host lab\nHostName {host}\nPort {port}\nHost direct\nHostName 127.0.0.1\nPort {port}\n\

@@ -34,6 +34,7 @@ conform! {
     http: Http [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     webdav: WebDav [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     rclone: Rclone [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    apache: Apache [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     ssh: Ssh [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     libssh2: Libssh2 [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     chirp: Chirp [a_repair_spares_the_wire a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
@@ -42,6 +43,8 @@ conform! {
     ftp: Ftp [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     ftps: Ftps [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     bare_ftp: BareFtp [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    proftpd: ProFtpd [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
+    pure_ftpd: PureFtpd [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     // Without a version, no two parts of a file are known to belong together.
     xrootd: Xrootd [a_repair_spares_the_wire a_broken_transfer_starts_over a_failed_upload_leaves_the_old_file],
     // GridFTP's data does not pass the relay, so its server is killed instead.
@@ -54,6 +57,12 @@ const SIZE: usize = 9 << 20;
 
 fn is_any(server: &Server, protocols: &[Protocol]) -> bool {
     protocols.contains(&server.protocol)
+}
+
+/// Apache's entity tag for `path` says nothing until the file is a second old.
+fn let_settle(sandbox: &Sandbox, server: &Server, path: &str) {
+    let is_weak = || sandbox.sh(&format!("curl -sI {}/{path}", server.url)).stdout.contains("W/");
+    wait_until("its tag is strong", || server.protocol != Apache || !is_weak());
 }
 
 fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, server: &Server) {
@@ -93,7 +102,9 @@ fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, serve
         format!("restage cp --json {}/a/b/ back", server.url),
     );
 
-    sandbox.sh(&format!("{up} && {down}")).succeeds();
+    sandbox.sh(&format!("{up} && touch www/last")).succeeds();
+    let_settle(&sandbox, server, "last");
+    sandbox.sh(&down).succeeds();
     assert_eq!(tree(&sandbox.path("back")), tree(&sandbox.path("src")));
     if server.protocol != S3 {
         let mut stored = tree(&sandbox.path("www/a/b"));
@@ -212,6 +223,7 @@ fn a_broken_transfer_goes_on(mut sandbox: Sandbox, server: &Server) {
     relay.fail_after(5 << 20, Fault::Cut);
     sandbox.sh(&format!("restage cp source {}/f", server.url)).succeeds();
     assert!(relay.has_failed());
+    let_settle(&sandbox, server, "f");
     for fault in [Fault::Cut, Fault::Stall] {
         relay.fail_after(6 << 20, fault);
         let moved =
