@@ -53,8 +53,13 @@ impl Location {
         if bytes.is_empty() {
             return Err("the location is empty".into());
         }
-        if split_scheme(bytes).is_some() {
-            return Self::from_uri(bytes);
+        match split_scheme(bytes) {
+            // A key is literal, as for the aws command.
+            Some((scheme, _)) if scheme.eq_ignore_ascii_case("s3") => {
+                return Self::from_uri(&bytes.replace("%", "%25"));
+            }
+            Some(_) => return Self::from_uri(bytes),
+            None => {}
         }
         if let Some((host, path)) = split_host(bytes) {
             if ["http", "https", "ftp", "sftp", "s3", "file"].contains(&host)
@@ -115,6 +120,13 @@ impl Location {
             return Err("a path cannot hold a NUL byte".into());
         }
         Ok(location)
+    }
+
+    /// Gives what an S3 key would name if its `%` began escapes, unless that is the same.
+    pub(crate) fn with_escapes_read(&self) -> Option<Self> {
+        (self.scheme == "s3").then_some(())?;
+        let other = Self::from_uri(self.uri().replace("%25", "%").as_bytes()).ok()?;
+        (other.path_bytes() != self.path_bytes()).then_some(other)
     }
 
     /// Gives the whole URI, with any secret that it holds.
@@ -277,6 +289,9 @@ impl fmt::Display for Location {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.local_path() {
             Some(path) => out.pad(&printable(path)),
+            None if self.scheme == "s3" => out.pad(&printable(OsStr::from_bytes(
+                &[self.server().as_bytes(), &self.path_bytes()].concat(),
+            ))),
             None => out.pad(&printable(redact(&self.uri()))),
         }
     }

@@ -157,6 +157,7 @@ impl Engine {
         safeguard: &dyn Safeguard,
         observer: Observer<'_>,
     ) -> Summary {
+        let transfer = &*Box::pin(self.respelled(transfer)).await;
         let (summary, started) = (Mutex::default(), std::time::Instant::now());
         let copied = async {
             let found = match self.find(transfer).await {
@@ -458,6 +459,7 @@ impl Copy<'_> {
             EntryKind::Link(target) => {
                 Box::pin(self.link(&item, target, &to, is_new, filter)).await?
             }
+            EntryKind::Unfit(reason) => return Err(item.unfit(reason)),
             EntryKind::Unclear => {
                 let reason =
                     "left out, as its index page links to it only with a query or further down";

@@ -36,6 +36,7 @@ pub enum Listing {
 impl Engine {
     /// Lists what `transfer` would copy, and copies nothing.
     pub async fn list(&self, transfer: &Transfer) -> Result<Listing> {
+        let transfer = &*self.respelled(transfer).await;
         let items = match self.find(transfer).await? {
             Found::File(item) => return self.described(item).await.map(Listing::File),
             Found::Many { items, unmatched, .. } => {
@@ -52,6 +53,7 @@ impl Engine {
                 EntryKind::Folder => Listed::Folder(item.entry.mode),
                 EntryKind::Link(target) => Listed::Link(target),
                 EntryKind::Special | EntryKind::Unclear => Listed::Special,
+                EntryKind::Unfit(ref reason) => return Err(item.unfit(reason)),
             };
             Ok((path, listed))
         });

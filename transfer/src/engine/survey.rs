@@ -31,8 +31,11 @@ impl Engine {
     pub async fn survey(&self, transfer: &Transfer, timeout: Duration) -> Result<SizeEstimate> {
         let deadline = tokio::time::Instant::now() + timeout;
         let silent = |_| Error::new(Class::Interrupted, &transfer.source, "no answer in time");
-        let found =
-            tokio::time::timeout_at(deadline, self.find(transfer)).await.map_err(silent)??;
+        let found = tokio::time::timeout_at(deadline, async {
+            self.find(&*self.respelled(transfer).await).await
+        })
+        .await
+        .map_err(silent)??;
         let survey =
             std::sync::Mutex::new(SizeEstimate { is_complete: true, ..SizeEstimate::default() });
         let add = async |item: Item, to: Location| {

@@ -1,5 +1,7 @@
 //! Finds what a transfer's source stands for: one file, a folder's tree, or a glob's matches.
 
+use percent_encoding::percent_decode_str;
+use std::borrow::Cow;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -45,6 +47,17 @@ pub(crate) enum Found {
     },
 }
 
+impl Item {
+    /// Gives the error for an entry that is [unfit](EntryKind::Unfit) for this `reason`.
+    pub(crate) fn unfit(&self, reason: &str) -> Error {
+        Error::new(
+            Class::Unusable,
+            self.sources[0].parent().as_ref().unwrap_or(&self.sources[0]),
+            reason,
+        )
+    }
+}
+
 impl Found {
     pub(crate) fn first_source(&self) -> &Location {
         match self {
@@ -67,6 +80,27 @@ pub(crate) struct Contents<F> {
 }
 
 impl Engine {
+    /// An S3 key is literal. But a source may be written with escapes, as in a URL, and is read so if only
+    /// that finds it.
+    pub(crate) async fn respelled<'a>(&self, transfer: &'a Transfer) -> Cow<'a, Transfer> {
+        if let Some(source) = transfer.source.with_escapes_read()
+            && self
+                .find(transfer)
+                .await
+                .is_err_and(|error| matches!(error.class(), Class::Missing | Class::Denied))
+        {
+            let glob = transfer
+                .glob
+                .as_deref()
+                .map(|glob| percent_decode_str(glob).decode_utf8_lossy().into());
+            let other = Transfer { source, glob, ..transfer.clone() };
+            if self.find(&other).await.is_ok() {
+                return Cow::Owned(other);
+            }
+        }
+        Cow::Borrowed(transfer)
+    }
+
     pub(crate) async fn find(&self, transfer: &Transfer) -> Result<Found> {
         let all = std::iter::once(&transfer.source).chain(&transfer.mirrors);
         let mut sources: Vec<_> = all.cloned().collect();
@@ -183,7 +217,9 @@ impl Engine {
                 if filter.excludes(&item.path, is_folder) {
                     continue;
                 }
-                let is_wanted = filter.includes(&item.path, is_folder);
+                // No pattern can tell what lies below a key that is no path.
+                let is_wanted = filter.includes(&item.path, is_folder)
+                    || matches!(item.entry.kind, EntryKind::Unfit(_));
                 if !is_folder {
                     contents.items.extend(is_wanted.then_some(item));
                 } else if let Err(error) = self.check_depth(&item) {

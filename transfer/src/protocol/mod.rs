@@ -62,7 +62,7 @@ const PROTOCOLS: &[(&[&str], Constructor)] = &[
 pub(crate) fn endpoint(location: &Location, settings: &Settings) -> Result<Box<dyn Endpoint>> {
     let scheme = location.scheme();
     if programs::is_out_of_reach(location, settings) {
-        let reason = "it takes a tool or the user's ssh configuration, which the site's daemon does not use (recovery.user_programs); its owner can run `restage check`";
+        let reason = "it takes a tool, a credential_process or the user's ssh configuration, which the site's daemon does not use (recovery.user_programs); its owner can run `restage check`";
         return Err(Error::new(Class::Unusable, location, reason));
     }
     let endpoint = match (
@@ -151,6 +151,8 @@ pub(crate) enum EntryKind {
     Special,
     /// An index page points at something under this name, in a way that a copy cannot follow.
     Unclear,
+    /// An object's key cannot be made a path, for this reason. The entry has a name that stands in for it.
+    Unfit(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

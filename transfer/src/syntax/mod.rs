@@ -96,7 +96,7 @@ impl Operand {
             }
         }
         let mut pattern = pattern.split_off(first?);
-        if is_uri {
+        if is_uri && location.scheme() != "s3" {
             pattern = percent_encoding::percent_decode(&pattern).collect();
         }
         let pattern = pattern.to_str_lossy();

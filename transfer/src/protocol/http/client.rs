@@ -160,10 +160,7 @@ impl Client {
     }
 
     fn failure(&self, at: &Location, error: &reqwest::Error) -> Error {
-        match tls::explain(&cause(error), &self.settings) {
-            Some(reason) => Error::new(Class::Login, at, reason),
-            None => failure(at, error),
-        }
+        failure_with(at, error, &self.settings)
     }
 
     /// Each host gets its own login and no other's.
@@ -271,7 +268,19 @@ pub(super) fn url(at: &Location) -> Result<Url> {
     Url::parse(&at.uri()).map_err(|error| Error::new(Class::Unusable, at, error))
 }
 
-pub(super) fn failure(at: &Location, error: &reqwest::Error) -> Error {
+/// Does as [`failure`] does for a request, which may have failed over a certificate.
+pub(in crate::protocol) fn failure_with(
+    at: &Location,
+    error: &reqwest::Error,
+    settings: &Settings,
+) -> Error {
+    match tls::explain(&cause(error), settings) {
+        Some(reason) => Error::new(Class::Login, at, reason),
+        None => failure(at, error),
+    }
+}
+
+pub(in crate::protocol) fn failure(at: &Location, error: &reqwest::Error) -> Error {
     let cause = cause(error);
     if error.is_connect() {
         Error::new(Class::Unreachable, at, format!("cannot connect: {cause}"))

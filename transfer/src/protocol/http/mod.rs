@@ -5,7 +5,7 @@ mod dav;
 mod ftp_proxy;
 mod head;
 mod index;
-mod response;
+pub(super) mod response;
 mod upload;
 
 use std::collections::HashMap;
@@ -21,8 +21,8 @@ use reqwest::{Method, Response, StatusCode};
 use restage_base::{ByteRange, IgnoreError};
 use tokio::sync::OnceCell;
 
-pub(super) use self::client::build as client;
-use self::client::{Client, failure};
+use self::client::Client;
+pub(super) use self::client::{build as client, failure, failure_with};
 pub(super) use self::ftp_proxy::FtpProxy;
 use self::response::{
     accept, asks_for_pause, content_range, has_framing, has_type, is_declared_html, is_diverted,

@@ -34,7 +34,7 @@ pub(super) fn accept(at: &Location, response: Response) -> Result<Response> {
     Err(Error::new(class, at, format!("the server answers {status}{advice}")))
 }
 
-pub(super) fn version(response: &Response) -> Version {
+pub(in crate::protocol) fn version(response: &Response) -> Version {
     let size = match response.status() {
         StatusCode::PARTIAL_CONTENT => content_range(response).and_then(|(_, size)| size),
         _ => header(response, CONTENT_LENGTH).and_then(|length| length.parse().ok()),
@@ -49,7 +49,7 @@ pub(super) fn version(response: &Response) -> Version {
 }
 
 /// Gives the range sent, and the size of the file.
-pub(super) fn content_range(response: &Response) -> Option<(ByteRange, Option<u64>)> {
+pub(in crate::protocol) fn content_range(response: &Response) -> Option<(ByteRange, Option<u64>)> {
     let text = header(response, CONTENT_RANGE)?.strip_prefix("bytes")?;
     let (range, size) = text.trim_start_matches([' ', '=']).split_once('/')?;
     let (first, last) = range.split_once('-')?;

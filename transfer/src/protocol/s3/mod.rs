@@ -1,229 +1,205 @@
 //! S3 and its kin. A folder is a prefix, so empty folders and links cannot be stored.
 
+mod answers;
+mod bucket;
+mod credentials;
 mod profile;
 
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
 use std::sync::OnceLock;
 
 use async_trait::async_trait;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
-use object_store::aws::{AmazonS3, AmazonS3Builder, Checksum};
-use object_store::client::{HttpClient, HttpConnector};
-use object_store::multipart::{MultipartStore, PartId};
-use object_store::path::Path;
-use object_store::{
-    ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig,
-};
+use quick_xml::escape::escape;
+use reqwest::header::ETAG;
+use reqwest::{Method, Response};
 use restage_base::ByteRange;
-use restage_lfs_ext::Mtime;
 
-use self::profile::Profile;
+use self::answers::Page;
+use self::bucket::{Bucket, Request};
+pub(super) use self::credentials::needs_program;
+use super::http::{self, response};
 use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Multipart, Reading, Version, WHOLE};
 use crate::error::{Class, Error, Result};
+use crate::location::is_name;
 use crate::{Location, Settings};
+
+const MOST_NAMES: usize = 10_000_000;
+const CHECKSUM: &str = "x-amz-checksum-sha256";
 
 pub(super) struct S3 {
     settings: Settings,
-    store: OnceLock<Result<AmazonS3, String>>,
-}
-
-/// Gives object_store our own client, which trusts what all protocols trust.
-#[derive(Debug)]
-struct Connector(reqwest::Client);
-
-impl HttpConnector for Connector {
-    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
-        Ok(HttpClient::new(self.0.clone()))
-    }
+    bucket: OnceLock<Result<Bucket, String>>,
 }
 
 impl S3 {
     pub(super) fn new(settings: &Settings) -> Self {
-        Self { settings: settings.clone(), store: OnceLock::new() }
+        Self { settings: settings.clone(), bucket: OnceLock::new() }
     }
 
-    fn open(&self, at: &Location) -> Result<(&AmazonS3, Path)> {
-        let store = self.store.get_or_init(|| self.build(at.address().1)).as_ref();
-        let key = String::from_utf8(at.server_path()).ok().and_then(|key| Path::parse(key).ok());
-        let unfit = || {
-            Error::new(
-                Class::Unusable,
-                at,
-                "an S3 name must be UTF-8, without control characters or empty parts",
-            )
-        };
-        Ok((store.map_err(|reason| Error::new(Class::Login, at, reason))?, key.ok_or_else(unfit)?))
+    /// Gives the bucket, and the key of `at` without a final slash.
+    fn open(&self, at: &Location) -> Result<(&Bucket, String)> {
+        let bucket = self.bucket.get_or_init(|| Bucket::of(at, &self.settings)).as_ref();
+        let bucket = bucket.map_err(|reason| Error::new(Class::Login, at, reason))?;
+        // A web address loses such parts on its way.
+        let is_fit = |path: &String| !path.split('/').any(|part| matches!(part, "." | ".."));
+        let path = String::from_utf8(at.path_bytes()).ok().filter(is_fit);
+        let reason = "an S3 name must be UTF-8, and no part of it may be . or ..";
+        let path = path.ok_or_else(|| Error::new(Class::Unusable, at, reason))?;
+        Ok((bucket, path.strip_prefix('/').unwrap_or(&path).trim_end_matches('/').into()))
     }
 
-    fn build(&self, bucket: &str) -> Result<AmazonS3, String> {
-        let profile = Profile::load()?;
-        let endpoint = profile.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"], "endpoint_url");
-        let mut settings = self.settings.clone();
-        settings
-            .ca_certificates
-            .extend(profile.get(&["AWS_CA_BUNDLE"], "ca_bundle").map(Into::into));
-        let client = super::http::client(
-            &settings,
-            !endpoint.as_ref().is_some_and(|url| url.starts_with("http:")),
-            Default::default(),
-        )?;
-        let mut builder = AmazonS3Builder::new()
-            .with_bucket_name(bucket)
-            .with_region(
-                profile
-                    .get(&["AWS_REGION", "AWS_DEFAULT_REGION"], "region")
-                    .unwrap_or("us-east-1".into()),
-            )
-            .with_http_connector(Connector(client))
-            .with_allow_http(true)
-            // The server then checks each part against our digest.
-            .with_checksum_algorithm(Checksum::SHA256)
-            // A part is worth a few tries of its own, as a failure stops those beside it too.
-            .with_retry(RetryConfig {
-                max_retries: self.settings.retries.min(2) as usize,
-                ..RetryConfig::default()
-            });
-        if let Some(endpoint) = endpoint {
-            builder = builder.with_endpoint(endpoint.trim_end_matches('/'));
+    async fn head(&self, at: &Location) -> Result<Version> {
+        let (bucket, key) = self.open(at)?;
+        Ok(version(&bucket.send(at, &Request::new(Method::HEAD, &key)).await?))
+    }
+
+    /// Gives the prefix that `folder` stands for, and a page of what has it.
+    async fn page(
+        &self,
+        folder: &Location,
+        more: Option<(&'static str, String)>,
+    ) -> Result<(String, Page)> {
+        let (bucket, key) = self.open(folder)?;
+        let prefix = if key.is_empty() { key } else { key + "/" };
+        let mut request =
+            Request::new(Method::GET, "").query("delimiter", "/").query("encoding-type", "url");
+        request = request.query("list-type", 2).query("prefix", &prefix);
+        if let Some((name, value)) = more {
+            request = request.query(name, value);
         }
-        let builder = match profile.credentials() {
-            Some((key, secret, token)) => token.into_iter().fold(
-                builder.with_access_key_id(key).with_secret_access_key(secret),
-                AmazonS3Builder::with_token,
-            ),
-            // Without either, object_store would ask the cloud's metadata address.
-            None => builder.with_skip_signature(!self.settings.s3_instance_credentials),
+        let page = Page::read(&bucket.ask(folder, &request).await?);
+        let untrusted = |reason| {
+            Error::new(Class::Unusable, folder, format!("its listing cannot be trusted: {reason}"))
         };
-        builder.build().map_err(|error| error.to_string())
+        Ok((prefix, page.map_err(untrusted)?))
     }
 
-    async fn with_retries<T>(
+    /// Sends `chunks` with `request`, and gives the answer and their checksum.
+    async fn put(
         &self,
         at: &Location,
-        call: impl Future<Output = object_store::Result<T>>,
-    ) -> Result<T> {
-        let timeout = self.settings.stall_timeout;
-        tokio::time::timeout(timeout, call)
-            .await
-            .map_err(|_| Error::stalled(at, timeout))?
-            .map_err(|error| failure(at, &error))
+        request: Request<'_>,
+        chunks: Vec<Bytes>,
+    ) -> Result<(Response, Option<String>)> {
+        let (bucket, request) = (self.open(at)?.0, request.body(chunks).await);
+        let checksum = bucket.wants_checksums.then(|| BASE64_STANDARD.encode(request.digest));
+        Ok((bucket.send(at, &request.header(CHECKSUM, checksum.as_ref())).await?, checksum))
     }
 
     /// Tells what was stored, and fails unless that has `size` bytes.
     async fn confirm(&self, at: &Location, size: u64) -> Result<Version> {
-        let (store, key) = self.open(at)?;
-        let stored = match self.with_retries(at, store.head(&key)).await {
+        let stored = match self.head(at).await {
             // Some users may write what they may not read.
             Err(error) if error.class() == Class::Denied => Version::default(),
-            object => version(&object?),
+            stored => stored?,
         };
         super::check_size(at, stored, size)
     }
-
-    /// A part shows no progress while it is being sent, so it gets ten times as long.
-    async fn sending<T>(
-        &self,
-        at: &Location,
-        call: impl Future<Output = object_store::Result<T>>,
-    ) -> Result<T> {
-        let timeout = self.settings.stall_timeout * 10;
-        tokio::time::timeout(timeout, call)
-            .await
-            .map_err(|_| Error::stalled(at, timeout))?
-            .map_err(|error| failure(at, &error))
-    }
 }
 
-fn version(object: &ObjectMeta) -> Version {
-    let validator = object.e_tag.as_ref().map(|tag| tag.trim_matches('"').into());
-    Version {
-        size: Some(object.size),
-        mtime: Some(Mtime(object.last_modified.timestamp(), 0)),
-        validator,
-        stamp: None,
-    }
+fn version(answer: &Response) -> Version {
+    let tag = answer.headers().get(ETAG).and_then(|tag| tag.to_str().ok());
+    Version { validator: tag.map(|tag| tag.trim_matches('"').into()), ..response::version(answer) }
 }
 
-fn file(object: &ObjectMeta) -> Entry {
-    Entry { kind: EntryKind::File, version: version(object), mode: None }
-}
-
-fn failure(at: &Location, error: &object_store::Error) -> Error {
-    let cause =
-        std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source()).last();
-    let cause = cause.map(crate::error::without_number).unwrap_or_default();
-    let has = |words: &[&str]| words.iter().any(|words| cause.contains(words));
-    match error {
-        object_store::Error::NotFound { .. } => {
-            Error::new(Class::Missing, at, "there is no such object")
-        }
-        _ if has(&["NoSuchBucket"]) => Error::new(Class::Missing, at, "there is no such bucket"),
-        object_store::Error::PermissionDenied { .. }
-        | object_store::Error::Unauthenticated { .. } => Error::new(
-            Class::Denied,
-            at,
-            "access is denied (credentials are read from AWS_ACCESS_KEY_ID or ~/.aws)",
-        ),
-        _ if has(&["403 Forbidden"]) => Error::new(Class::Denied, at, cause),
-        _ if has(&["certificate"]) => {
-            Error::new(Class::Login, at, format!("the server is not trusted: {cause}"))
-        }
-        _ if has(&["SlowDown", "503 ", "429 "]) => Error::new(Class::Busy(None), at, cause),
-        _ if has(&["Connection refused", "lookup address"]) => {
-            Error::new(Class::Unreachable, at, format!("cannot connect: {cause}"))
-        }
-        _ if has(&["status code: 4", "redirect", "507 "]) => Error::new(Class::Unusable, at, cause),
-        _ => Error::new(Class::Interrupted, at, cause),
+/// Makes a folder's entries of the objects and the further prefixes that have its `prefix`.
+fn entries(prefix: &str, Page { objects, prefixes, .. }: Page) -> Vec<(OsString, Entry)> {
+    let mut found = BTreeMap::new();
+    let unfit = |key: &str, reason| {
+        let name = format!(
+            "{} (key)",
+            key.strip_prefix(prefix).unwrap_or(key).replace(['/', '\0'], "%2F")
+        );
+        (name, Entry::bare(EntryKind::Unfit(format!("the key {key} {reason}"))))
+    };
+    let name_of = |key: &str| {
+        key.strip_prefix(prefix).filter(|name| is_name(name.as_ref())).map(String::from)
+    };
+    for key in prefixes.iter().filter(|key| *key != prefix) {
+        let folder = name_of(key.strip_suffix('/').unwrap_or(key))
+            .map(|name| (name, Entry::bare(EntryKind::Folder)));
+        found.extend([
+            folder.unwrap_or_else(|| unfit(key, "and those that start so cannot be paths"))
+        ]);
     }
+    for (key, version) in objects {
+        let is_folder =
+            |name: &String| found.get(name).is_some_and(|entry| entry.kind == EntryKind::Folder);
+        let entry = match name_of(&key) {
+            Some(name) if !is_folder(&name) => {
+                (name, Entry { kind: EntryKind::File, version, mode: None })
+            }
+            // Some tools mark a folder with an empty object of its name.
+            name if version.size == Some(0) && (name.is_some() || key == prefix) => continue,
+            Some(_) => unfit(&key, "is also the name of a folder; copy it by itself"),
+            None => unfit(&key, "cannot be a path"),
+        };
+        found.extend([entry]);
+    }
+    found.into_iter().map(|(name, entry)| (name.into(), entry)).collect()
 }
 
 #[async_trait]
 impl Endpoint for S3 {
     async fn stat(&self, at: &Location) -> Result<Entry> {
-        let (store, key) = self.open(at)?;
         let missing = match at.names_folder() {
             true => Error::new(Class::Missing, at, "there is no object below it"),
-            false => match self.with_retries(at, store.head(&key)).await {
+            false => match self.head(at).await {
                 Err(error) if error.class() == Class::Missing => error,
-                object => return Ok(file(&object?)),
+                version => {
+                    return Ok(Entry { kind: EntryKind::File, version: version?, mode: None });
+                }
             },
         };
-        match self.with_retries(at, store.list(Some(&key)).try_next()).await {
-            Ok(Some(_)) => Ok(Entry::bare(EntryKind::Folder)),
+        match self.page(at, Some(("max-keys", "2".into()))).await {
+            Ok((_, page)) if page != Page::default() => Ok(Entry::bare(EntryKind::Folder)),
             Err(error) if error.is_temporary() || at.names_folder() => Err(error),
             _ => Err(missing),
         }
     }
 
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
-        let (store, key) = self.open(folder)?;
-        let listing = self.sending(folder, store.list_with_delimiter(Some(&key))).await?;
-        let folders =
-            listing.common_prefixes.iter().map(|prefix| (prefix, Entry::bare(EntryKind::Folder)));
-        let files = listing.objects.iter().map(|object| (&object.location, file(object)));
-        // Some tools mark a folder with an object of the folder's own name.
-        Ok(folders
-            .chain(files)
-            .filter(|(path, _)| **path != key)
-            .filter_map(|(path, entry)| Some((path.filename()?.into(), entry)))
-            .collect())
+        let (prefix, mut all) = self.page(folder, None).await?;
+        let mut seen = HashSet::new();
+        while let Some(next) = all.next.take() {
+            if !seen.insert(next.clone())
+                || all.objects.len() + all.prefixes.len() + seen.len() > MOST_NAMES
+            {
+                let reason =
+                    format!("its listing goes in a circle, or has more than {MOST_NAMES} names");
+                return Err(Error::new(Class::Unusable, folder, reason));
+            }
+            let (_, page) = self.page(folder, Some(next)).await?;
+            all.objects.extend(page.objects);
+            all.prefixes.extend(page.prefixes);
+            all.next = page.next;
+        }
+        Ok(entries(&prefix, all))
     }
 
     async fn read(&self, at: &Location, range: ByteRange) -> Result<Reading> {
-        let (store, key) = self.open(at)?;
-        let options = GetOptions {
-            range: (range != WHOLE).then(|| (range.offset..range.end()).into()),
-            ..GetOptions::default()
+        let (bucket, key) = self.open(at)?;
+        let wanted = (range != WHOLE)
+            .then(|| format!("bytes={}-{}", range.offset, range.end().saturating_sub(1)));
+        let answer =
+            bucket.send(at, &Request::new(Method::GET, &key).header("range", wanted)).await?;
+        let (version, at) = (version(&answer), at.clone());
+        let range = match answer.status().as_u16() {
+            206 => response::content_range(&answer).map(|(sent, _)| sent),
+            _ => Some(ByteRange::between(0, version.size.unwrap_or(u64::MAX))),
         };
-        let (object, at) =
-            (self.with_retries(at, store.get_opts(&key, options)).await?, at.clone());
-        let (version, range) =
-            (version(&object.meta), ByteRange::between(object.range.start, object.range.end));
+        let range = range.ok_or_else(|| {
+            Error::new(Class::Unusable, &at, "the server does not say which bytes it sends")
+        })?;
         Ok(Reading {
             version,
             range,
-            body: object.into_stream().map_err(move |error| failure(&at, &error)).boxed(),
+            body: answer.bytes_stream().map_err(move |error| http::failure(&at, &error)).boxed(),
         })
     }
 
@@ -235,9 +211,9 @@ impl Endpoint for S3 {
         body: Body,
         _tag: &str,
     ) -> Result<Version> {
-        let ((store, key), chunks) = (self.open(at)?, body.try_collect::<Vec<_>>().await?);
+        let ((_, key), chunks) = (self.open(at)?, body.try_collect::<Vec<_>>().await?);
         let size = chunks.iter().map(|chunk| chunk.len() as u64).sum();
-        self.sending(at, store.put(&key, chunks.into_iter().collect())).await?;
+        self.put(at, Request::new(Method::PUT, &key), chunks).await?;
         self.confirm(at, size).await
     }
 
@@ -259,16 +235,28 @@ impl Endpoint for S3 {
     }
 }
 
+/// A receipt is what the request that completes the upload says of its part.
 #[async_trait]
 impl Multipart for S3 {
     async fn begin(&self, at: &Location) -> Result<String> {
-        let (store, key) = self.open(at)?;
-        self.with_retries(at, store.create_multipart(&key)).await
+        let (bucket, key) = self.open(at)?;
+        let request = Request::new(Method::POST, &key).query("uploads", "");
+        let request =
+            request.header("x-amz-checksum-algorithm", bucket.wants_checksums.then_some("SHA256"));
+        let id = answers::field(&bucket.ask(at, &request).await?, "UploadId");
+        id.ok_or_else(|| Error::new(Class::Unusable, at, "the server begins no upload in parts"))
     }
 
     async fn put(&self, at: &Location, id: &str, index: usize, part: Vec<Bytes>) -> Result<String> {
-        let ((store, key), part) = (self.open(at)?, part.into_iter().collect());
-        Ok(self.sending(at, store.put_part(&key, &id.into(), index, part)).await?.content_id)
+        let (_, key) = self.open(at)?;
+        let request =
+            Request::new(Method::PUT, &key).query("partNumber", index + 1).query("uploadId", id);
+        let (answer, checksum) = self.put(at, request, part).await?;
+        let tag = answer.headers().get(ETAG).and_then(|tag| tag.to_str().ok());
+        let tag = tag
+            .ok_or_else(|| Error::new(Class::Unusable, at, "the server gives no tag for a part"))?;
+        let checksum = checksum.map(|sum| format!("<ChecksumSHA256>{sum}</ChecksumSHA256>"));
+        Ok(format!("<ETag>{}</ETag>{}", escape(tag), checksum.unwrap_or_default()))
     }
 
     async fn complete(
@@ -278,14 +266,22 @@ impl Multipart for S3 {
         receipts: Vec<String>,
         size: u64,
     ) -> Result<Version> {
-        let (store, key) = self.open(at)?;
-        let parts = receipts.into_iter().map(|content_id| PartId { content_id }).collect();
-        self.sending(at, store.complete_multipart(&key, &id.into(), parts)).await?;
+        let (bucket, key) = self.open(at)?;
+        let part =
+            |(number, receipt)| format!("<Part><PartNumber>{number}</PartNumber>{receipt}</Part>");
+        let parts: String = (1..).zip(receipts).map(part).collect();
+        let body = format!("<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>");
+        let request =
+            Request::new(Method::POST, &key).query("uploadId", id).body(vec![body.into()]).await;
+        // An older object of the same size would pass the check below.
+        answers::field(&bucket.ask(at, &request).await?, "ETag").ok_or_else(|| {
+            Error::new(Class::Interrupted, at, "the server does not confirm the upload")
+        })?;
         self.confirm(at, size).await
     }
 
     async fn abort(&self, at: &Location, id: &str) -> Result<()> {
-        let (store, key) = self.open(at)?;
-        self.with_retries(at, store.abort_multipart(&key, &id.into())).await
+        let (bucket, key) = self.open(at)?;
+        bucket.send(at, &Request::new(Method::DELETE, &key).query("uploadId", id)).await.map(drop)
     }
 }
