@@ -68,6 +68,7 @@ mod overwriting;
 mod packaging;
 mod plugin;
 mod protocols;
+mod s3_habits;
 mod scripts;
 mod several_nodes;
 mod sftp_habits;
