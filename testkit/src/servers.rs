@@ -16,6 +16,10 @@ pub enum Protocol {
     Rclone,
     /// XRootD's HTTP, which needs headers in their usual capitals and tells no version of a file.
     Xrootd,
+    /// The same server in its own protocol.
+    Root,
+    /// The rclone program, with a remote that leads to nginx's WebDAV.
+    RcloneRemote,
     /// Apache with `mod_dav`.
     Apache,
     Ssh,
@@ -73,7 +77,7 @@ impl Server {
         let (first, last) = DATA_PORTS.into_inner();
         match protocol {
             Http => nginx = Some(Nginx::with(sandbox, "", extra)),
-            WebDav => {
+            WebDav | RcloneRemote => {
                 nginx = Some(Nginx::with(
                     sandbox,
                     "",
@@ -86,7 +90,7 @@ impl Server {
                     "rclone serve webdav {www} --addr 127.0.0.1:{port} --dir-cache-time 0 {extra}"
                 ),
             ),
-            Xrootd => {
+            Xrootd | Root => {
                 own_network(sandbox);
                 let home = sandbox.path("xrootd").display().to_string();
                 sandbox.sh("mkdir -p -m 777 xrootd").succeeds();
@@ -183,10 +187,16 @@ impl Server {
         }
         port = nginx.as_ref().map_or(port, |nginx| nginx.port);
         // XRootD has its port on all addresses.
-        let front = if protocol == Xrootd { free_port() } else { port };
+        let front = if matches!(protocol, Xrootd | Root) { free_port() } else { port };
         let address = format!("{host}:{front}");
         let url = match protocol {
             Http | WebDav | Rclone | Xrootd | Apache => format!("http://{address}"),
+            Root => format!("root://{address}/"),
+            RcloneRemote => {
+                let remote = format!("[lab]\ntype = webdav\nurl = http://{address}\n");
+                sandbox.write(".config/rclone/rclone.conf", remote);
+                "rclone://lab".into()
+            }
             Ssh | Libssh2 => format!("sftp://{address}{www}"),
             Ftp | BareFtp | ProFtpd | PureFtpd => format!("ftp://{address}"),
             Ftps => format!("ftps://{address}"),

@@ -47,6 +47,8 @@ conform! {
     pure_ftpd: PureFtpd [a_broken_transfer_goes_on a_failed_upload_leaves_the_old_file],
     // Without a version, no two parts of a file are known to belong together.
     xrootd: Xrootd [a_repair_spares_the_wire a_broken_transfer_starts_over a_failed_upload_leaves_the_old_file],
+    rclone_remote: RcloneRemote [a_repair_spares_the_wire a_failed_upload_leaves_the_old_file],
+    root: Root [a_repair_reads_little_more_than_it_needs a_failed_upload_leaves_the_old_file],
     // GridFTP's data does not pass the relay, so its server is killed instead.
     gridftp: GridFtp [a_repair_spares_the_wire a_download_outlives_its_session a_failed_upload_leaves_the_old_file],
     // A tool writes under the final name, so no old file survives it.
@@ -73,9 +75,9 @@ fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, serve
         (b"$HOME", true),
         (b"-rf", true),
         (b"100%41", server.protocol != Gsiftp),
-        (b"#x?y", !is_any(server, &[Gsiftp, Xrootd])),
-        (b".hidden", !is_any(server, &[Http, WebDav])),
-        (b"caf\xe9", !is_any(server, &[S3, GridFtp, Gsiftp])),
+        (b"#x?y", !is_any(server, &[Gsiftp, Xrootd, Root])),
+        (b".hidden", !is_any(server, &[Http, WebDav, RcloneRemote])),
+        (b"caf\xe9", !is_any(server, &[S3, GridFtp, Gsiftp, RcloneRemote])),
         ("é".as_bytes(), !is_any(server, &[GridFtp, Gsiftp])),
         (b"new\nline", is_any(server, &[Http, WebDav, Ssh, Libssh2])),
     ];
@@ -84,7 +86,7 @@ fn a_tree_goes_up_and_comes_back_and_is_not_copied_twice(sandbox: Sandbox, serve
         age(&sandbox.write(folder.join(OsStr::from_bytes(name)), noise(seed, 100)), 9);
     }
     // What a protocol cannot name is refused, and never stored under another name.
-    if is_any(server, &[Ftp, GridFtp, Gsiftp, S3, Xrootd]) {
+    if is_any(server, &[Ftp, GridFtp, Gsiftp, S3, Xrootd, Root]) {
         sandbox.sh(&format!("restage cp impossible {}/other/", server.url)).exits(1).says(" name ");
     }
     sandbox.write("src/empty", "");
@@ -171,6 +173,14 @@ fn a_repair_spares_the_wire(sandbox: Sandbox, server: &Server) {
         server.relay.take_bytes()
     };
     assert!((3 * (64 << 10)..5 * (64 << 10)).contains(&bytes), "{bytes}");
+}
+
+fn a_repair_reads_little_more_than_it_needs(sandbox: Sandbox, server: &Server) {
+    staged(&sandbox, server)();
+    server.relay.take_bytes();
+    sandbox.sh("restage check --verify f && cmp f source").succeeds();
+    let bytes = server.relay.take_bytes();
+    assert!((3 * (64 << 10)..12 * (64 << 10)).contains(&bytes), "{bytes}");
 }
 
 fn a_repair_takes_only_its_blocks_of_the_same_version(sandbox: Sandbox, server: &Server) {

@@ -52,6 +52,8 @@ const PROTOCOLS: &[(&[&str], Constructor)] = &[
         None => Box::new(ftp::Ftp::new(settings)),
     }),
     (&["http", "https"], |_, settings| Box::new(http::Http::new(settings))),
+    (&["rclone"], |_, settings| Box::new(tool::rclone::Rclone::new(settings))),
+    (&["root", "roots"], |_, settings| Box::new(tool::xrootd::Xrootd::new(settings))),
     (&["s3"], |_, settings| Box::new(s3::S3::new(settings))),
     (&["scp", "sftp"], |host, settings| {
         Box::new(Pipelined::new(sftp::Dialer::new(host.clone(), settings)))

@@ -28,6 +28,7 @@ pub(crate) fn is_out_of_reach(location: &Location, settings: &Settings) -> bool 
         || std::env::home_dir().is_some_and(|home| FileStat::of(&home.join(".ssh/config")).is_ok());
     are_user_programs_forbidden()
         && (tool_for(location, settings).is_some()
+            || matches!(location.scheme(), "rclone" | "root" | "roots")
             || (location.scheme() == "s3" && super::s3::needs_program())
             || (matches!(location.scheme(), "scp" | "sftp") && has_ssh_config()))
 }

@@ -1,5 +1,9 @@
 //! A site's own tool behind a URI scheme: argument lists from the configuration, with no shell between.
 
+mod process;
+pub(super) mod rclone;
+pub(super) mod xrootd;
+
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -9,14 +13,12 @@ use std::sync::LazyLock;
 
 use async_trait::async_trait;
 use bstr::ByteSlice;
-use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
-use restage_base::{ByteRange, IgnoreError, printable, redact};
+use restage_base::ByteRange;
 use serde::Deserialize;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::{Child, ChildStdout, Command};
-use tokio::task::JoinHandle;
+use tokio::process::Command;
 
+use self::process::Running;
 use super::login::Login;
 use super::{Body, Capabilities, Endpoint, Entry, EntryKind, Reading, Version, WHOLE, unsupported};
 use crate::Location;
@@ -96,66 +98,6 @@ impl Values<'_> {
     }
 }
 
-struct Running {
-    at: Location,
-    name: String,
-    child: Child,
-    last_words: JoinHandle<Vec<u8>>,
-}
-
-impl Running {
-    async fn finish(mut self) -> Result<()> {
-        drop(self.child.stdin.take());
-        let status = self
-            .child
-            .wait()
-            .await
-            .map_err(|error| Error::new(Class::Interrupted, &self.at, error))?;
-        if status.success() {
-            return Ok(());
-        }
-        let said = self
-            .last_words
-            .await
-            .unwrap_or_default()
-            .fields()
-            .map(|word| word.to_str_lossy())
-            .collect::<Vec<_>>()
-            .join(" ");
-        let class = failure_class(status.code(), &said.to_lowercase());
-        Err(Error::new(
-            class,
-            &self.at,
-            format!("{} failed ({status}): {}", self.name, redact(&said)),
-        ))
-    }
-
-    async fn next(
-        (running, mut output): (Self, ChildStdout),
-    ) -> Result<Option<(Bytes, (Self, ChildStdout))>> {
-        let mut buffer = BytesMut::with_capacity(64 << 10);
-        match output.read_buf(&mut buffer).await {
-            Ok(0) => running.finish().await.map(|()| None),
-            Ok(_) => Ok(Some((buffer.freeze(), (running, output)))),
-            Err(error) => Err(Error::new(Class::Interrupted, &running.at, error)),
-        }
-    }
-}
-
-/// A tool also says "not found" of a host, a library or a key, and none of these means that the
-/// file is absent.
-fn failure_class(code: Option<i32>, said: &str) -> Class {
-    let has = |words: &[&str]| words.iter().any(|words| said.contains(words));
-    let is_about_login = has(&["credential", "authenticat", "keytab", "x509", "certificate"]);
-    let is_about_tool = has(&["command not found", "shared object", "host not found"]);
-    match code {
-        _ if is_about_login || has(&["permission denied"]) => Class::Denied,
-        Some(126 | 127) => Class::Unusable,
-        _ if !is_about_tool && has(&["no such file", "enoent", "not found"]) => Class::Missing,
-        _ => Class::Interrupted,
-    }
-}
-
 impl Tool {
     fn start(
         &self,
@@ -197,66 +139,15 @@ impl Tool {
         };
         let mut words = arguments.iter().flat_map(filled).map(OsString::from_vec);
         let program = words.next().unwrap_or_default();
-        let child = Command::new(&program)
-            .args(words)
-            .stdin(input)
-            .stdout(output)
-            .stderr(Stdio::piped())
-            .kill_on_drop(true)
-            .spawn();
-        let name = printable(program);
-        let mut child = child.map_err(|error| {
-            Error::new(
-                Class::Unusable,
-                at,
-                format!("cannot run {name}: {}", crate::error::without_number(error)),
-            )
-        })?;
-        let mut errors = child.stderr.take();
-        let last_words = tokio::spawn(async move {
-            let mut said = Vec::new();
-            while let Some(errors) = &mut errors
-                && errors.read_buf(&mut said).await.is_ok_and(|length| length > 0)
-            {
-                said.drain(..said.len().saturating_sub(600));
-            }
-            said
-        });
-        Ok(Running { at: at.clone(), name, child, last_words })
+        Running::start(Command::new(program).args(words).stdin(input).stdout(output), at)
     }
 
     fn output(&self, arguments: &[Argument], at: &Location) -> Result<Body> {
-        let mut running = self.start(arguments, &Values::of(at), Stdio::null(), Stdio::piped())?;
-        let output = running.child.stdout.take().ok_or_else(|| unsupported(at, "reading"))?;
-        Ok(futures::stream::try_unfold((running, output), Running::next).boxed())
+        self.start(arguments, &Values::of(at), Stdio::null(), Stdio::piped())?.output()
     }
 
-    /// Standard input ends only after all of `input`. Otherwise the tool is killed first.
-    async fn feed(
-        &self,
-        arguments: &[Argument],
-        values: &Values<'_>,
-        mut input: Body,
-    ) -> Result<()> {
-        let mut running = self.start(arguments, values, Stdio::piped(), Stdio::null())?;
-        let mut is_taken = true;
-        while is_taken && let Some(bytes) = input.next().await {
-            if bytes.is_err() {
-                running.child.kill().await.ignore_error();
-            }
-            let bytes = bytes?;
-            is_taken = futures::future::OptionFuture::from(
-                running.child.stdin.as_mut().map(|stdin| stdin.write_all(&bytes)),
-            )
-            .await
-            .is_some_and(|w| w.is_ok());
-        }
-        running.finish().await?;
-        if is_taken {
-            Ok(())
-        } else {
-            Err(Error::new(Class::Interrupted, values.at, "its tool has ended early"))
-        }
+    async fn feed(&self, arguments: &[Argument], values: &Values<'_>, input: Body) -> Result<()> {
+        self.start(arguments, values, Stdio::piped(), Stdio::null())?.feed(input).await
     }
 }
 
@@ -270,11 +161,9 @@ impl Endpoint for Tool {
     async fn list(&self, folder: &Location) -> Result<Vec<(OsString, Entry)>> {
         let arguments =
             self.list.as_ref().ok_or_else(|| unsupported(folder, "listing a folder"))?;
-        let text = futures::TryStreamExt::try_collect::<Vec<_>>(
-            self.output(arguments, &folder.as_folder())?,
-        )
-        .await?
-        .concat();
+        let listing =
+            self.start(arguments, &Values::of(&folder.as_folder()), Stdio::null(), Stdio::piped())?;
+        let text = listing.text().await?;
         // globus-url-copy prints the folder first, and some names as whole URIs.
         let uri = folder.as_folder().uri();
         let names = text.lines().map(<[u8]>::trim_ascii).filter_map(|line| {
