@@ -45,7 +45,8 @@ pub use released::*;
 pub mod internal {
     pub use crate::fs::access::Withheld;
     pub use crate::fs::file::{
-        check_close, commit, create_file, open_to_append, read_at_most, real_prefix, write_file,
+        check_close, commit, create_file, if_allowed, open_to_append, read_at_most, real_prefix,
+        write_file,
     };
     pub use crate::fs::jsonl;
     pub use crate::fs::lock::unique_sibling;

@@ -223,3 +223,32 @@ fn a_terminal_gets_a_progress_bar_and_a_pipe_does_not() {
         1
     );
 }
+
+#[test]
+fn a_sparse_file_stays_sparse_through_a_copy_and_a_repair() {
+    let sandbox = Sandbox::new();
+    let make = "mkdir d; cd d; echo a > large; truncate -s 40M large; echo z >> large; truncate -s 900K small";
+    sandbox.sh(&format!("{make}; truncate -s 80M large; head -c 2M /dev/zero > dense")).succeeds();
+    sandbox.sh("restage cp d/ in && restage cp --keep-times d/ out").succeeds();
+    sandbox.sh("rm in/large; restage cp d/ in && diff -r d in && diff -r d out").succeeds();
+    restage_testkit::corrupt(&sandbox.path("in/large"), 40 << 20, 1);
+    sandbox.sh("restage check --verify in && cmp d/large in/large").succeeds();
+    let kibibytes = |files| {
+        sandbox.sh(&format!("du -kc {files} | tail -1 | cut -f1")).word().parse::<u64>().unwrap()
+    };
+    assert!(kibibytes("{in,out}/{large,small}") < 300 && kibibytes("in/dense") >= 2048);
+}
+
+#[test]
+fn a_share_that_refuses_times_and_modes_gets_its_files() {
+    let mut sandbox = Sandbox::new();
+    let share = restage_testkit::Lustre::stand_in(&mut sandbox, 1);
+    share.refuse_times_and_modes();
+    sandbox.sh("mkdir d; for n in $(seq 9); do seq $n > d/$n; done; seq 400000 > d/large; chmod 444 d/*").succeeds();
+    for (command, to) in [("cp", "in"), ("cp --keep-times", "out"), ("bcast", "spread")] {
+        sandbox
+            .sh(&format!("restage {command} d/ scratch/{to} && diff -r d scratch/{to}"))
+            .succeeds();
+    }
+    assert_eq!(sandbox.sh("restage cp --json d/ scratch/in").succeeds().json()["copied"], 0);
+}

@@ -137,26 +137,43 @@ pub(crate) fn path_of_open(file: &impl AsRawFd) -> io::Result<PathBuf> {
     std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))
 }
 
+/// Turns a refusal to set a time or a mode into `false`. Some shares have one owner for all files, or no
+/// such calls, and the file is good without them.
+pub fn if_allowed(result: io::Result<()>) -> io::Result<bool> {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    match result {
+        Err(error) if matches!(error.kind(), PermissionDenied | Unsupported | InvalidInput) => {
+            Err::<(), _>(error).ignore_error();
+            Ok(false)
+        }
+        result => result.map(|()| true),
+    }
+}
+
 /// Gives an input the present time, so that a scratch purge spares it, and tells what was stored.
 pub fn set_mtime_now(file: &File) -> io::Result<Mtime> {
     // It is set by hand, as a network file system would change it when it writes back.
-    let set = |time| file.set_times(FileTimes::new().set_modified(time).set_accessed(time));
+    let set =
+        |time| if_allowed(file.set_times(FileTimes::new().set_modified(time).set_accessed(time)));
+    let stored = || FileStat::of_open(file).map(|status| status.mtime);
+    let written_back = || file.sync_data().and_then(|()| stored());
     let now = SystemTime::now();
-    let stored = match file_system_of_open(file)? {
+    let is_on_lustre = matches!(file_system_of_open(file)?, FileSystem::Lustre(_));
+    let seconds = match is_on_lustre {
         // Trying it out would cost several requests.
-        FileSystem::Lustre(_) => Mtime(
-            now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs() as i64,
-            0,
-        ),
-        _ => set(now).and_then(|()| FileStat::of_open(file))?.mtime,
+        true => now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs() as i64,
+        false if !set(now)? => return written_back(),
+        false => match stored()? {
+            Mtime(seconds, 0) => seconds,
+            exact => return Ok(exact),
+        },
     };
-    let Mtime(seconds, 0) = stored else { return Ok(stored) };
     // Where times are whole seconds, an edit within this second would not show.
     let earlier = Mtime(seconds - 1, 0);
-    set(earlier.into())?;
-    match file_system_of_open(file)? {
-        FileSystem::Lustre(_) => Ok(earlier),
-        _ => FileStat::of_open(file).map(|status| status.mtime),
+    match set(earlier.into())? {
+        false => written_back(),
+        true if is_on_lustre => Ok(earlier),
+        true => stored(),
     }
 }
 

@@ -13,6 +13,7 @@ use restage_lfs_ext::{FileKind, FileStat, stored, umask};
 
 use super::manifest::{self, Manifest};
 use crate::net::address::for_node;
+use restage_lfs_ext::internal::if_allowed;
 
 pub(super) struct Destination {
     folder: PathBuf,
@@ -93,10 +94,9 @@ impl Destination {
     }
 
     fn dress(&self, copy: &File, file: &manifest::File) -> io::Result<()> {
-        copy.set_permissions(Permissions::from_mode(
-            file.mode.unwrap_or(0o666) & 0o777 & !self.umask,
-        ))?;
-        file.mtime.map_or(Ok(()), |mtime| copy.set_modified(mtime.into()))
+        let mode = file.mode.unwrap_or(0o666) & 0o777 & !self.umask;
+        if_allowed(copy.set_permissions(Permissions::from_mode(mode)))?;
+        if_allowed(file.mtime.map_or(Ok(()), |mtime| copy.set_modified(mtime.into()))).map(drop)
     }
 
     /// Gives a verified [`temp`](Self::temp) its name.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use restage_base::{ByteRange, IgnoreError};
+use restage_lfs_ext::internal::if_allowed;
 use restage_lfs_ext::internal::{Withheld, commit, sync_mirrors};
 use restage_lfs_ext::lustre::{self, DamagedFile, Guard, Shape};
 use restage_lfs_ext::{
@@ -133,9 +134,13 @@ impl Replacement {
         self.guard.check_all()?;
         let stale = sync_mirrors(&self.file, &temp_name_for(&self.path))?;
         match damage.remains.as_ref().map(DamagedFile::status) {
-            Some(FileStat { atime, mtime, .. }) => self.file.set_times(
-                FileTimes::new().set_accessed((*atime).into()).set_modified((*mtime).into()),
-            )?,
+            Some(FileStat { atime, mtime, .. }) => {
+                let times =
+                    FileTimes::new().set_accessed((*atime).into()).set_modified((*mtime).into());
+                if !if_allowed(self.file.set_times(times))? {
+                    set_mtime_now(&self.file)?;
+                }
+            }
             None => _ = set_mtime_now(&self.file)?,
         }
         Ok(stale)
@@ -152,7 +157,8 @@ impl Replacement {
         old.map_or(Ok(()), |old| old.copy_attributes(file))?;
         if let Some(mode) = old.map(|old| old.status().mode).or(mode) {
             let withheld = if self.has_other_group { 0o2070 } else { 0 };
-            file.set_permissions(Permissions::from_mode(mode & !withheld))?;
+            // The replacement has been private so far, so a refusal gives nobody access.
+            if_allowed(file.set_permissions(Permissions::from_mode(mode & !withheld)))?;
         }
         let mtime = FileStat::of_open(file)?.mtime;
         let arrival = Some(StagedMetadata { mtime, ..damage.arrival.clone() });

@@ -161,6 +161,9 @@ impl Filesystem for Server {
         reply: ReplyAttr,
     ) {
         let mut model = self.model();
+        if model.refuses_times_and_modes && size.is_none() && (mode.is_some() || mtime.is_some()) {
+            return reply.error(Errno::EPERM);
+        }
         if let Err(error) = model.needs_all_osts(inode.0, "a change of mode, owner, size or time") {
             // The MDT has made its part of the change by then.
             let attr = &mut model.node(inode.0).attr;

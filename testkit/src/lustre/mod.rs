@@ -152,6 +152,11 @@ impl Lustre {
         self.model().fails_at_close = true;
     }
 
+    /// No time or mode can be set, as on a share that has one owner for all files. Only the stand-in can.
+    pub fn refuse_times_and_modes(&self) {
+        self.model().refuses_times_and_modes = true;
+    }
+
     /// The next `count` calls of `unlink` fail. Only the stand-in can.
     pub fn fail_unlinks(&self, count: u32) {
         self.model().failing_unlinks = count;

@@ -14,6 +14,7 @@ use restage_lfs_ext::{
 use super::copy::{FileCopy, Outcome, Purpose};
 use super::fetch::{RangeMode, Sink, fetch, fetch_to_end};
 use super::finish::Finish;
+use super::holes;
 use super::journal::Origin;
 use super::partial_file::{DownloadTarget, PartialFile};
 use super::reader::Reader;
@@ -66,7 +67,12 @@ impl FileCopy<'_> {
             Protection::Reserved(_, reason) => return Err(refusal(reason)),
         };
         let (mode, checksums) = (self.entry.mode, self.checksums.to_vec());
+        let source = self.sources[0].clone();
+        let is_sparse = source.scheme() == "file"
+            && !self.is_cached
+            && blocking(move || holes::is_sparse(&source)).await;
         let download = Arc::new(DownloadTarget {
+            is_sparse,
             path,
             mode,
             striping: self.striping,

@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use restage_base::IgnoreError;
+use restage_lfs_ext::internal::if_allowed;
 use restage_lfs_ext::{Blocks, FileStat, HintStore, Hints, Mtime, StagedMetadata};
 
 /// How a finished file is to look.
@@ -25,6 +26,7 @@ impl Finish {
         path: &Path,
         blocks: &Blocks,
         mode: u32,
+        is_sparse: bool,
     ) -> io::Result<Option<Hints>> {
         let hints = match self {
             Self::Input { store, sources, validator } => {
@@ -33,7 +35,7 @@ impl Finish {
                     mtime: restage_lfs_ext::set_mtime_now(file)?,
                     validator,
                     digest: blocks.digest(),
-                    is_sparse: false,
+                    is_sparse,
                 };
                 let hints = Hints { sources, arrival: Some(arrival) };
                 if let Some(store) = store {
@@ -45,13 +47,13 @@ impl Finish {
             }
             Self::Output(mtime) => {
                 if let Some(mtime) = mtime {
-                    file.set_times(FileTimes::new().set_modified(mtime.into()))?;
+                    if_allowed(file.set_times(FileTimes::new().set_modified(mtime.into())))?;
                 }
                 None
             }
         };
         if mode & 0o200 == 0 {
-            file.set_permissions(Permissions::from_mode(mode))?;
+            if_allowed(file.set_permissions(Permissions::from_mode(mode)))?;
         }
         Ok(hints)
     }

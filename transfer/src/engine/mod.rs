@@ -6,6 +6,7 @@ pub(crate) mod download;
 pub(crate) mod fetch;
 pub(crate) mod finish;
 pub(crate) mod folders;
+mod holes;
 pub(crate) mod host;
 pub(crate) mod journal;
 pub(crate) mod listing;

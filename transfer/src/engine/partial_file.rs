@@ -18,6 +18,7 @@ use restage_lfs_ext::{
 
 use super::fetch::Sink;
 use super::finish::{Finish, final_mode, writable};
+use super::holes::Zeros;
 use super::journal::{Journal, Origin};
 use super::workers::message::{Fetched, WorkFile};
 use super::workers::ranges::unit_of;
@@ -37,6 +38,8 @@ pub(crate) struct DownloadTarget {
     pub lock_file: Arc<LockFile>,
     /// Nothing had the path when it was locked. A batch of small files may still take it.
     pub is_absent: bool,
+    /// Its source has holes, which it is to have too.
+    pub is_sparse: bool,
     /// The only digest that the file may have, and the reason.
     pub reserved: Option<(Digest, String)>,
     /// The latest try writes to this file.
@@ -114,6 +117,9 @@ impl PartialFile {
         let verifier = Mutex::new(Verifier::new(others));
         let keep = AtomicBool::new(journal.is_some());
         let guard = WriteGuard::of(&file, !is_patchwork.load(Relaxed))?;
+        if let Some(size) = origin.file.size.filter(|_| download.is_sparse) {
+            guard.check(&file, ByteRange::between(0, size)).and_then(|()| file.set_len(size))?;
+        }
         let is_abandoned = AtomicBool::new(false);
         let partial = Self {
             download,
@@ -133,6 +139,14 @@ impl PartialFile {
             .meter
             .set(size - ByteRange::total(&partial.missing().unwrap_or_default()), size);
         Ok(partial)
+    }
+
+    fn zeros(&self) -> Zeros {
+        match self.download.is_sparse && self.hasher.is_some() {
+            false => Zeros::Written,
+            true if self.is_patchwork.load(Relaxed) => Zeros::Punched,
+            true => Zeros::Skipped,
+        }
     }
 
     /// Whether bytes of `origin` may be added to those that it has.
@@ -199,6 +213,7 @@ impl PartialFile {
                 inode: FileStat::of_open(&self.file)?.inode,
                 name,
                 holder: ProcessId::current().clone(),
+                zeros: self.zeros(),
             };
             Ok((file, unit_of(self.alignment(), self.guard.stripe_size(&self.file))))
         };
@@ -295,7 +310,13 @@ impl PartialFile {
         } else {
             None
         };
-        let hints = finish.apply(file, &download.path, blocks, final_mode(file, download.mode)?)?;
+        let hints = finish.apply(
+            file,
+            &download.path,
+            blocks,
+            final_mode(file, download.mode)?,
+            download.is_sparse,
+        )?;
         self.guard.check_all(file)?;
         commit(file)?;
         download.lock_file.confirm()?;
@@ -320,7 +341,8 @@ impl Sink for PartialFile {
         let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
         self.guarded(self.guard.check(&self.file, ByteRange { offset, length }))?;
         // A client that has deactivated the OST gives an error of its own.
-        write_chunks(&self.file, offset, chunks)
+        self.zeros()
+            .write(&self.file, offset, chunks)
             .or_else(|error| self.check_osts().and(Err(writing(error))))?;
         let (mut position, mut digests) = (offset, Vec::new());
         for chunk in chunks {

@@ -215,6 +215,7 @@ impl FileCopy<'_> {
             tokio::time::sleep(Duration::from_millis(1020).saturating_sub(age)).await;
         }
         let download = Arc::new(DownloadTarget {
+            is_sparse: false,
             path,
             mode: Some(self.entry.mode.unwrap_or(0o444) & 0o555),
             striping: self.striping,

@@ -13,6 +13,7 @@ use restage_lfs_ext::{FileStat, Mtime, ProcessId, open_regular, temp_sibling};
 
 use super::download::CONFIRM_FROM;
 use super::fetch::{RangeMode, Sink, fetch};
+use super::holes::Zeros;
 use super::host::{Host, Slot};
 use super::partial_file::write_chunks;
 use super::reader::Reader;
@@ -303,7 +304,16 @@ impl Patch {
         let (inode, name) = (FileStat::of_open(&self.file)?.inode, self.name.clone());
         let unit =
             unit_of(self.alignment(), WriteGuard::of(&self.file, false)?.stripe_size(&self.file));
-        Ok((WorkFile { path, inode, name, holder: ProcessId::current().clone() }, unit))
+        Ok((
+            WorkFile {
+                path,
+                inode,
+                name,
+                holder: ProcessId::current().clone(),
+                zeros: Zeros::Written,
+            },
+            unit,
+        ))
     }
 
     fn add(&self, written: &[ByteRange]) {

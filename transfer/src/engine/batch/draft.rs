@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::download::uris_from;
 use crate::engine::finish::{Finish, final_mode, writable};
+use crate::engine::holes;
 use crate::engine::walk::Item;
 use crate::progress::event::Storage;
 use crate::protocol::Version;
@@ -71,6 +72,9 @@ impl Style {
         Content { bytes, version, source }: Content<'_>,
         is_synced: bool,
     ) -> io::Result<Written> {
+        if holes::has_page_of_zeros(bytes) && holes::is_sparse(&item.sources[source]) {
+            return Err(io::Error::other("a sparse file is copied on its own"));
+        }
         let size = bytes.len() as u64;
         // Lustre answers this from its cache only until the file is changed.
         let mode = final_mode(&file, item.entry.mode)?;
@@ -94,7 +98,7 @@ impl Style {
             None => Finish::Output(version.mtime),
         };
         let blocks = Blocks::undivided(size, blake3::hash(bytes).into());
-        let hints = finish.apply(&file, path, &blocks, mode)?;
+        let hints = finish.apply(&file, path, &blocks, mode, false)?;
         if is_synced {
             commit_before_folder(&file)?;
         }

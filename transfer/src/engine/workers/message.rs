@@ -10,6 +10,7 @@ use crate::Location;
 use crate::checksum::Checksum;
 use crate::engine::batch::draft::Written;
 use crate::engine::batch::row::Spot;
+use crate::engine::holes::Zeros;
 use crate::engine::upload::litter::Drafting;
 use crate::engine::upload::stream::Fault;
 use crate::engine::walk::Item;
@@ -73,6 +74,7 @@ pub(crate) struct WorkFile {
     #[serde(with = "os_text")]
     pub name: PathBuf,
     pub holder: ProcessId,
+    pub zeros: Zeros,
 }
 
 /// One whole file that is to go to another host.

@@ -22,7 +22,6 @@ use crate::engine::batch::row::{self, Spot, Writer};
 use crate::engine::batch::syncer::Syncers;
 use crate::engine::copy::{FileCopy, Outcome};
 use crate::engine::fetch::{RangeMode, Sink, fetch};
-use crate::engine::partial_file::write_chunks;
 use crate::engine::reader::Reader;
 use crate::engine::upload::stream::Fault;
 use crate::engine::walk::Item;
@@ -245,7 +244,7 @@ impl Sink for Share {
         let written = self
             .guard
             .check(&self.file, range)
-            .and_then(|()| write_chunks(&self.file, offset, chunks));
+            .and_then(|()| self.work_file.zeros.write(&self.file, offset, chunks));
         written.map_err(|error| Error::writing(&self.work_file.name, &error))?;
         let (mut position, mut digests) = (offset, Vec::new());
         for chunk in chunks {
