@@ -61,6 +61,7 @@ pub use syntax::{Operand, SyntaxError, Transfer};
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::engine::preview::{Seen, Step};
     pub use crate::engine::safety::evidence::local_view;
     pub use crate::engine::safety::removal::{Duplicate, Remover, undo_removal};
     pub use crate::engine::safety::safeguard::{

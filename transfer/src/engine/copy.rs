@@ -33,7 +33,7 @@ use crate::{Engine, Location, ThroughputEstimate, Transfer};
 /// So many more files are under way than the hosts can serve, to keep them busy while files are
 /// being synced.
 const FILES_AT_ONCE: usize = 32;
-const FAILURES_KEPT: usize = 100;
+pub(super) const FAILURES_KEPT: usize = 100;
 /// The walk waits while the folders under way hold this many files.
 const FILES_IN_MEMORY: usize = 16_384;
 
@@ -158,7 +158,33 @@ impl Engine {
         observer: Observer<'_>,
     ) -> Summary {
         let transfer = &*Box::pin(self.respelled(transfer)).await;
-        let (summary, started) = (Mutex::default(), std::time::Instant::now());
+        let started = std::time::Instant::now();
+        let summary = match transfer.list {
+            true => Box::pin(self.copy_list(transfer, purpose, safeguard, observer)).await,
+            false => self.copy_one(transfer, purpose, safeguard, observer).await,
+        };
+        if purpose == Purpose::Input && summary.failed == 0 {
+            let (state, files) = (self.hints.state_folder(), summary.copied - summary.cached);
+            ThroughputEstimate::learn(
+                state,
+                &transfer.source,
+                summary.bytes,
+                files,
+                started.elapsed(),
+            );
+        }
+        summary
+    }
+
+    /// Carries out a transfer that is no list.
+    pub(super) async fn copy_one(
+        &self,
+        transfer: &Transfer,
+        purpose: Purpose,
+        safeguard: &dyn Safeguard,
+        observer: Observer<'_>,
+    ) -> Summary {
+        let summary = Mutex::default();
         let copied = async {
             let found = match self.find(transfer).await {
                 Err(error) if error.class() == Class::Missing && transfer.optional => {
@@ -223,18 +249,7 @@ impl Engine {
         if let Err(error) = Box::pin(copied).await {
             fail(&summary, observer, error);
         }
-        let summary: Summary = std::mem::take(&mut lock(&summary));
-        if purpose == Purpose::Input && summary.failed == 0 {
-            let (state, files) = (self.hints.state_folder(), summary.copied - summary.cached);
-            ThroughputEstimate::learn(
-                state,
-                &transfer.source,
-                summary.bytes,
-                files,
-                started.elapsed(),
-            );
-        }
-        summary
+        std::mem::take(&mut lock(&summary))
     }
 
     /// Copies the file `from`, which `entry` describes, and counts it nowhere.

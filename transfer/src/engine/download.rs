@@ -187,20 +187,29 @@ impl FileCopy<'_> {
 
     /// Leaves the file that is there if it is known to be what the source has. In doubt it is copied.
     async fn reuse(&self, path: &Path, present: FileStat) -> Option<Outcome> {
-        let hints = match self.purpose {
-            Purpose::Input => Some(self.current_hints(path, &present).await?),
+        let hints = self.is_up_to_date(path, &present).await?;
+        let (store, path, checksums) =
+            (self.engine.hints.clone(), path.to_owned(), self.checksums.to_vec());
+        let hints = blocking(move || keep(&store, &path, &checksums, hints)).await.ok()?;
+        self.meter.set(present.size, present.size);
+        Some(Outcome::Unchanged(hints))
+    }
+
+    /// Gives `None` unless the file at `path` is what the source has. An input comes with its hints.
+    pub(super) async fn is_up_to_date(
+        &self,
+        path: &Path,
+        present: &FileStat,
+    ) -> Option<Option<[Hints; 2]>> {
+        Some(match self.purpose {
+            Purpose::Input => Some(self.current_hints(path, present).await?),
             Purpose::Output => {
                 let now = self.version_of(&self.sources[0]).await?;
                 let is_alike = now.size == Some(present.size) && present.mtime.matches(now.mtime?);
                 (is_alike && self.has_content_of(&self.sources[0], path, present.size).await)
                     .then_some(None)?
             }
-        };
-        let (store, path, checksums) =
-            (self.engine.hints.clone(), path.to_owned(), self.checksums.to_vec());
-        let hints = blocking(move || keep(&store, &path, &checksums, hints)).await.ok()?;
-        self.meter.set(present.size, present.size);
-        Some(Outcome::Unchanged(hints))
+        })
     }
 
     /// Gives the hints that the input at `path` has and those that it should have, if it is up to

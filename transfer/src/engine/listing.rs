@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::matches::require_names;
 use super::walk::{Found, Item};
-use crate::error::Result;
+use crate::error::{Class, Error, Result};
 use crate::protocol::EntryKind;
 use crate::{Engine, Source, Transfer};
 
@@ -36,6 +36,13 @@ pub enum Listing {
 impl Engine {
     /// Lists what `transfer` would copy, and copies nothing.
     pub async fn list(&self, transfer: &Transfer) -> Result<Listing> {
+        if transfer.list {
+            return Err(Error::new(
+                Class::Unusable,
+                &transfer.source,
+                "list=yes cannot be used here",
+            ));
+        }
         let transfer = &*self.respelled(transfer).await;
         let items = match self.find(transfer).await? {
             Found::File(item) => return self.described(item).await.map(Listing::File),

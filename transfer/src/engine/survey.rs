@@ -6,6 +6,8 @@ use futures::StreamExt;
 use restage_base::{blocking, lock};
 use restage_lfs_ext::FileStat;
 
+use tokio::time::Instant;
+
 use super::matches::require_names;
 use super::walk::{Found, Item};
 use crate::error::{Class, Error, Result};
@@ -29,7 +31,33 @@ pub struct SizeEstimate {
 impl Engine {
     /// Fails if the source is missing or refuses, or has not answered at all within `timeout`.
     pub async fn survey(&self, transfer: &Transfer, timeout: Duration) -> Result<SizeEstimate> {
-        let deadline = tokio::time::Instant::now() + timeout;
+        let deadline = Instant::now() + timeout;
+        if !transfer.list {
+            return self.survey_until(transfer, deadline).await;
+        }
+        let read = async { self.entries_of(&*self.respelled(transfer).await).await };
+        let silent = |_| Error::new(Class::Interrupted, &transfer.source, "no answer in time");
+        let entries = tokio::time::timeout_at(deadline, read).await.map_err(silent)??;
+        let each = futures::stream::iter(&entries).map(|entry| self.survey_until(entry, deadline));
+        let mut each = each.buffer_unordered(super::list::ENTRIES_AT_ONCE);
+        let mut total = SizeEstimate { is_complete: true, ..SizeEstimate::default() };
+        while let Some(one) = each.next().await {
+            let one = match one {
+                Err(error) if error.is_temporary() => {
+                    return Ok(SizeEstimate { is_complete: false, ..total });
+                }
+                Err(error) if error.class() == Class::Missing && transfer.optional => continue,
+                one => one?,
+            };
+            total.files += one.files;
+            total.bytes = total.bytes.saturating_add(one.bytes);
+            total.bytes_present += one.bytes_present;
+            total.is_complete &= one.is_complete;
+        }
+        Ok(total)
+    }
+
+    async fn survey_until(&self, transfer: &Transfer, deadline: Instant) -> Result<SizeEstimate> {
         let silent = |_| Error::new(Class::Interrupted, &transfer.source, "no answer in time");
         let found = tokio::time::timeout_at(deadline, async {
             self.find(&*self.respelled(transfer).await).await

@@ -2,6 +2,7 @@
 
 pub(crate) mod braces;
 pub(crate) mod filter;
+pub(crate) mod list;
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
@@ -19,7 +20,7 @@ use crate::Schemes;
 use crate::checksum::{Algorithm, Checksum};
 use crate::location::{Location, split_scheme};
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "sha256",
     "md5",
     "blake3",
@@ -29,6 +30,7 @@ const KEYS: [&str; 11] = [
     "include",
     "exclude",
     "optional",
+    "list",
     "cache",
     "when",
 ];
@@ -143,6 +145,9 @@ pub struct Transfer {
     pub(crate) exclude: Vec<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) optional: bool,
+    /// The source is a list of what to copy.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) list: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) striping: Striping,
     /// `None` leaves it to the configuration.
@@ -229,6 +234,13 @@ impl Transfer {
                 self.optional = yes_or_no(&key, &text)?;
                 return Ok(());
             }
+            "list" => {
+                self.list = yes_or_no(&key, &text)?;
+                if self.list {
+                    self.destination = self.destination.as_folder();
+                }
+                return Ok(());
+            }
             "when" => return Err(plain("when= is for #STAGEOUT only".into())),
             "stripes" | "stripe-size" if self.destination.local_path().is_none() => {
                 return Err(plain(format!("{key}= is for a destination on this host")));
@@ -284,7 +296,7 @@ impl Transfer {
         Self { destination: Location::local(path), ..self }
     }
 
-    fn plain(source: Location, destination: Location) -> Self {
+    pub(crate) fn plain(source: Location, destination: Location) -> Self {
         Self {
             source,
             glob: None,
@@ -294,6 +306,7 @@ impl Transfer {
             include: Vec::new(),
             exclude: Vec::new(),
             optional: false,
+            list: false,
             striping: Striping::default(),
             cache: None,
         }
@@ -330,6 +343,7 @@ impl Transfer {
             .chain(include)
             .chain(exclude)
             .chain(self.optional.then(|| "optional=yes".into()))
+            .chain(self.list.then(|| "list=yes".into()))
             .chain(self.cache.map(|cache| format!("cache={}", if cache { "yes" } else { "no" })))
             .collect()
     }
@@ -366,7 +380,10 @@ impl Transfer {
             }
             _ => transfer.destination.clone(),
         };
-        overlap(&written(self), &written(other))
+        // Nobody knows yet what a list will name.
+        self.list
+            || other.list
+            || overlap(&written(self), &written(other))
             || self.reads().any(|read| overlap(&read, &other.destination))
             || other.reads().any(|read| overlap(&read, &self.destination))
     }
@@ -374,6 +391,7 @@ impl Transfer {
     fn looks_like_file(&self) -> bool {
         let has_extension = |name: OsString| Path::new(&name).extension().is_some();
         self.glob.is_none()
+            && !self.list
             && !self.source.names_folder()
             && (!self.checksums.is_empty() || self.source.name().is_some_and(has_extension))
     }

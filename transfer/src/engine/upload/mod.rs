@@ -174,7 +174,7 @@ impl FileCopy<'_> {
 
     /// Gives the size, if the destination is known to hold this very version already. In doubt it
     /// is sent.
-    async fn is_there(&self, target: &Host, to: &Location) -> Option<u64> {
+    pub(crate) async fn is_there(&self, target: &Host, to: &Location) -> Option<u64> {
         let source = &self.sources[0];
         // A checksum asks for proof, which only sending it gives.
         let ours = self.version_of(source).await.filter(|_| self.checksums.is_empty())?;
