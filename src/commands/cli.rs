@@ -4,7 +4,7 @@ use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::{
     agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
-    plan, probe, report, retry, run, simulate, status, worker, workflow,
+    ls, plan, probe, report, retry, run, simulate, status, worker, workflow,
 };
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
@@ -55,6 +55,8 @@ pub(crate) enum Command {
     Retry(retry::Arguments),
     /// Copy a file, a folder's contents or a glob's matches
     Cp(cp::Arguments),
+    /// Show what a source holds
+    Ls(ls::Arguments),
     /// Check staged input, and repair it from its source
     Check(check::Arguments),
     /// Check and repair continuously, holding the jobs whose input is not whole

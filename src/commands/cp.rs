@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::time::Instant;
 
-use restage_base::{Error, Size};
-use restage_transfer::internal::{ByHints, Safeguard, Unguarded};
-use restage_transfer::{Event, Operand, Purpose, Transfer};
+use restage_base::{Error, Size, counted};
+use restage_transfer::internal::{ByHints, Safeguard, Seen, Step, Unguarded};
+use restage_transfer::{Event, Location, Operand, Purpose, Transfer};
 use serde_json::json;
 
 use crate::context::Context;
@@ -20,7 +20,7 @@ pub(crate) struct Arguments {
     #[arg(value_name = "DEST")]
     destination: OsString,
     /// sha256=HEX, md5=HEX, blake3=HEX, mirror=SOURCE, include=GLOB, exclude=GLOB, optional=yes,
-    /// stripes=N, stripe-size=SIZE, cache=yes
+    /// list=yes, stripes=N, stripe-size=SIZE, cache=yes
     #[arg(value_name = "KEY=VALUE")]
     keys: Vec<OsString>,
     /// Copy as a stage-out does: keep the files' times, and record no hints
@@ -29,6 +29,9 @@ pub(crate) struct Arguments {
     /// Let an unchanged copy replace the file that it was made of, even if that has been edited since
     #[arg(long)]
     force: bool,
+    /// Show what would be copied where, and copy nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
     /// The most bytes a second, such as 50M
     #[arg(long, value_name = "SIZE")]
     bandwidth: Option<Size>,
@@ -41,7 +44,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
-    let Arguments { source, destination, keys, keep_times, force, bandwidth, quiet, json } =
+    let Arguments { source, destination, keys, keep_times, force, dry_run, bandwidth, quiet, json } =
         arguments;
     let engine = Context::limited(bandwidth)?.engine;
     let keys: Vec<Operand> = keys.into_iter().map(Operand::from).collect();
@@ -56,6 +59,11 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     if keep_times && transfer.asks_for_cache() {
         return Err(Error::Usage("cache= is for input, and --keep-times for output".into()));
     }
+    let purpose = if keep_times { Purpose::Output } else { Purpose::Input };
+    if dry_run {
+        let steps = engine.preview(&transfer, purpose).await;
+        return show(&steps.map_err(|error| Error::Failed(error.to_string()))?, quiet, json);
+    }
     let (bar, started) = (Bar::new(!quiet), Instant::now());
     let observe = |event: Event<'_>| match event {
         Event::Failed(_) | Event::Warning(_) => bar.note(event),
@@ -64,7 +72,7 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
     };
     let by_hints = ByHints(engine.hints().clone());
     let safeguard: &dyn Safeguard = if force { &Unguarded } else { &by_hints };
-    let purpose = if keep_times { Purpose::Output } else { Purpose::Input };
+
     let copy = engine.copy_guarded(&transfer, purpose, safeguard, &observe);
     let summary = bar.during(engine.meter(), signals::unless_stopped(copy)).await;
     let summary = summary.map_err(|signal| {
@@ -92,4 +100,35 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         terminal::note("help: where a file was kept for its edits, --force replaces it");
     }
     exit_code(summary.failed == 0)
+}
+
+fn show(steps: &[(Seen, Location, Step)], quiet: bool, json: bool) -> Outcome {
+    let verb = |step: &Step| match step {
+        Step::Create => "create",
+        Step::Replace => "replace",
+        Step::Skip => "skip",
+    };
+    let due: Vec<_> = steps.iter().filter(|(.., step)| *step != Step::Skip).collect();
+    let bytes: u64 = due.iter().filter_map(|(seen, ..)| seen.size).sum();
+    let unchanged = steps.len() - due.len();
+    if json {
+        let one = |(seen, to, step): &(Seen, Location, Step)| json!({"source": seen.location.to_string(), "destination": to.to_string(), "size": seen.size, "action": verb(step)});
+        let files: Vec<_> = steps.iter().map(one).collect();
+        terminal::print_json(&json!({"files": files, "bytes": bytes, "unchanged": unchanged}))?;
+    } else if !quiet {
+        for (seen, to, step) in &due {
+            terminal::print(format_args!("{:7} {} -> {to}", verb(step), seen.location))?;
+        }
+        let more = if due.iter().any(|(seen, ..)| seen.kind == "file" && seen.size.is_none()) {
+            " or more"
+        } else {
+            ""
+        };
+        terminal::note(format_args!(
+            "would copy {}, {}{more}; {unchanged} unchanged",
+            counted(due.len() as u64, "file"),
+            Size(bytes)
+        ));
+    }
+    exit_code(true)
 }

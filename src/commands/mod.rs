@@ -14,6 +14,7 @@ pub(crate) mod gate;
 pub(crate) mod generate;
 pub(crate) mod layout;
 pub(crate) mod logs;
+pub(crate) mod ls;
 pub(crate) mod plan;
 pub(crate) mod probe;
 pub(crate) mod recov;
@@ -42,6 +43,7 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Cancel(arguments) => cancel::main(arguments).await,
         Command::Retry(arguments) => retry::main(arguments).await,
         Command::Cp(arguments) => cp::main(arguments).await,
+        Command::Ls(arguments) => ls::main(arguments).await,
         Command::Check(arguments) => check::main(arguments).await,
         Command::Daemon(arguments) => daemon::main(arguments).await,
         Command::Gate(arguments) => gate::main(arguments).await,
