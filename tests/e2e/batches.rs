@@ -132,3 +132,32 @@ fn a_stage_in_knows_the_osts_and_modes_of_its_batches() {
     sandbox.sh("grep 'many/7\"' $(find . -name inputs.jsonl)").says("\"mode\":288");
     assert_eq!(lustre.take_hangs(), [""; 0]);
 }
+
+/// Starts a slow copy of `from/many/`, and waits until it has made some of its files durable.
+fn under_way(sandbox: &Sandbox) -> restage_testkit::Daemon {
+    let copy = sandbox.spawn("restage cp --bandwidth 300K from/many/ to", "log");
+    wait_until("some are durable", || {
+        sandbox.sh("find . -name '*.synced' -size +30c | grep -q .").code == Some(0)
+    });
+    copy
+}
+
+#[test]
+fn a_killed_copys_files_do_not_turn_up_in_another() {
+    for count in [1, 20] {
+        let sandbox = source(200);
+        under_way(&sandbox).end(Signal::KILL);
+        (0..count).for_each(|n| drop(sandbox.write(format!("other/x{n}"), "x")));
+        sandbox.sh("restage cp other/ to && diff -r other to").succeeds();
+        sandbox.sh("find . -name '.restage-*'").succeeds().is_silent();
+    }
+}
+
+#[test]
+fn files_that_vanish_from_the_hidden_folder_are_copied_again() {
+    let sandbox = source(200);
+    let mut copy = under_way(&sandbox);
+    sandbox.sh("ls .restage-*.new/* | head -5 | xargs rm").succeeds();
+    assert!(copy.wait().success());
+    sandbox.sh("diff -r from/many to").succeeds();
+}

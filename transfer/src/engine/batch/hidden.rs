@@ -2,7 +2,7 @@
 //! start, which saves a rename for each.
 //!
 //! A list beside it names the files that are durable. After a kill, the next copy removes the others and
-//! publishes the rest. All of this happens under the lock of the folder's final name.
+//! publishes those of the rest that it brings too. All of this happens under the lock of the folder's final name.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -36,16 +36,21 @@ impl HiddenFolder {
         }
     }
 
-    /// Whether `target` is missing, or somebody may have left something of it.
-    pub(super) fn may_be_needed(target: &Path) -> bool {
-        target.file_name().is_some() && (is_missing(target) || LockFile::is_marked(target))
+    /// Whether `target` is missing and gets many files, or somebody may have left something of it.
+    pub(super) fn may_be_needed(target: &Path, has_many: bool) -> bool {
+        target.file_name().is_some()
+            && ((has_many && is_missing(target)) || LockFile::is_marked(target))
     }
 
     /// Makes the hidden folder if `target` is missing. Also tells whether `target` has just been
-    /// salvaged from a killed copy.
-    pub(super) fn begin(target: &Path, mode: Option<u32>) -> (Option<Self>, bool) {
+    /// salvaged from a killed copy, of which only the `wanted` files count.
+    pub(super) fn begin(
+        target: &Path,
+        mode: Option<u32>,
+        wanted: &HashSet<&Path>,
+    ) -> (Option<Self>, bool) {
         let hidden = Self::of(target);
-        let is_salvaged = hidden.salvage().unwrap_or(false);
+        let is_salvaged = hidden.salvage(wanted).unwrap_or(false);
         let is_list_gone = match fs::remove_file(&hidden.list) {
             Err(error) => error.kind() == ErrorKind::NotFound,
             Ok(()) => true,
@@ -70,15 +75,11 @@ impl HiddenFolder {
     }
 
     /// Publishes the files with these `names` and no others. Tells whether the folder is new, and gives
-    /// the names that somebody else has taken meanwhile, or that could not be moved.
-    pub(super) fn publish<'a>(
-        &self,
-        names: &HashSet<&'a Path>,
-        is_clean: bool,
-    ) -> (bool, HashSet<&'a Path>) {
-        let is_renamed = (is_clean || self.keep_only(names).is_ok())
-            && rename_new(&self.path, &self.target).is_ok();
-        let mut refused = HashSet::new();
+    /// the names that somebody else has taken or removed meanwhile, or that could not be moved.
+    pub(super) fn publish<'a>(&self, names: &HashSet<&'a Path>) -> (bool, HashSet<&'a Path>) {
+        let gone = self.keep_only(names);
+        let is_renamed = gone.is_ok() && rename_new(&self.path, &self.target).is_ok();
+        let mut refused = gone.unwrap_or_default();
         if !is_renamed {
             // A link there may lead anywhere.
             let is_folder =
@@ -87,39 +88,37 @@ impl HiddenFolder {
                 is_folder && rename_new(&self.path.join(name), &self.target.join(name)).is_ok()
             };
             refused.extend(names.iter().filter(|name| !is_moved(name)));
-            self.keep_only(&HashSet::new())
-                .and_then(|()| fs::remove_dir(&self.path))
-                .ignore_error();
+            self.keep_only(&HashSet::new()).and_then(|_| fs::remove_dir(&self.path)).ignore_error();
         }
         fs::remove_file(&self.list).ignore_error();
         (is_renamed, refused)
     }
 
-    fn keep_only(&self, names: &HashSet<&Path>) -> io::Result<()> {
+    /// Gives those of `names` that are not there.
+    fn keep_only<'a>(&self, names: &HashSet<&'a Path>) -> io::Result<HashSet<&'a Path>> {
+        let mut gone = names.clone();
         for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
-            if !names.contains(Path::new(&entry.file_name())) {
+            if !gone.remove(Path::new(&entry.file_name())) {
                 fs::remove_file(entry.path())?;
             }
         }
-        Ok(())
+        Ok(gone)
     }
 
-    fn salvage(&self) -> io::Result<bool> {
+    fn salvage(&self, wanted: &HashSet<&Path>) -> io::Result<bool> {
         let status = FileStat::of(&self.path)?;
         if status.kind != FileKind::Folder || status.uid != rustix::process::geteuid().as_raw() {
             return Ok(false);
         }
         let mut list = Vec::new();
         open_own(&self.list).and_then(|(mut file, _)| file.read_to_end(&mut list)).ignore_error();
-        let names = parse(&list);
+        let mut names = parse(&list);
+        names.retain(|name| wanted.contains(name));
         if names.is_empty() {
-            return self
-                .keep_only(&names)
-                .and_then(|()| fs::remove_dir(&self.path))
-                .map(|()| false);
+            return self.keep_only(&names).and_then(|_| fs::remove_dir(&self.path)).map(|()| false);
         }
-        Ok(self.publish(&names, false).0)
+        Ok(self.publish(&names).0)
     }
 }
 

@@ -112,17 +112,22 @@ impl Copy<'_> {
     /// Makes `folder` with its small files in it, if it is new and they are many. Gives `None` if the
     /// folder may still be missing, and else whether it is new and the files that came with it.
     pub(crate) async fn create_filled(&self, folder: &Folder) -> Option<(bool, Vec<Landed>)> {
-        (lock(&folder.small).len() >= FEWEST_HIDDEN).then_some(())?;
+        (self.transfer.destination.scheme() == "file").then_some(())?;
+        let has_many = lock(&folder.small).len() >= FEWEST_HIDDEN;
         let path = folder.path();
         let owned = path.clone();
-        blocking(move || HiddenFolder::may_be_needed(&owned)).await.then_some(())?;
+        blocking(move || HiddenFolder::may_be_needed(&owned, has_many)).await.then_some(())?;
         let mut files = std::mem::take(&mut *lock(&folder.small));
         let mut rest = files.split_off(files.len().min(MOST_HIDDEN));
         let mut files = self.unprotected(&path, files, &mut rest).await;
         let created = async {
             let (lock_file, _) = self.wait_for_lock(&path, &path).await?;
             let (owned, mode) = (path.clone(), folder.entry.as_ref().and_then(|entry| entry.mode));
-            let (hidden, is_salvaged) = blocking(move || HiddenFolder::begin(&owned, mode)).await;
+            let wanted = files.clone();
+            let begin = move || {
+                HiddenFolder::begin(&owned, mode, &wanted.iter().map(|item| item.name()).collect())
+            };
+            let (hidden, is_salvaged) = blocking(begin).await;
             folder.is_salvaged.store(is_salvaged, Relaxed);
             let place = self.workplace(&path, lock_file, Some(hidden?), files.len()).await;
             let Brought { landed, left } = self.bring(&place, std::mem::take(&mut files)).await;

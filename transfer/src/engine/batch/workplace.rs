@@ -5,8 +5,6 @@ use std::collections::HashSet;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use restage_base::IgnoreError;
 use restage_lfs_ext::LockFile;
@@ -20,14 +18,13 @@ use crate::engine::walk::Item;
 pub(super) struct Workplace {
     pub writer: Arc<Writer>,
     pub hidden: Option<HiddenFolder>,
-    /// No draft has failed.
-    is_clean: AtomicBool,
+
     lock_file: LockFile,
 }
 
 impl Workplace {
     pub(super) fn new(writer: Writer, hidden: Option<HiddenFolder>, lock_file: LockFile) -> Self {
-        Self { writer: Arc::new(writer), hidden, is_clean: true.into(), lock_file }
+        Self { writer: Arc::new(writer), hidden, lock_file }
     }
 
     /// Ends the lock, which a thread that waits for a lost OST would otherwise keep.
@@ -36,7 +33,6 @@ impl Workplace {
     }
 
     pub(super) fn discard(&self, item: &Item) {
-        self.is_clean.store(false, Relaxed);
         if self.lock_file.confirm().is_ok() {
             fs::remove_file(self.writer.spot.draft_of(item)).ignore_error();
         }
@@ -68,7 +64,7 @@ impl Workplace {
         let names: HashSet<_> = files.iter().map(|file| file.item.name()).collect();
         let (is_new, refused) =
             match self.hidden.as_ref().filter(|_| self.lock_file.confirm().is_ok()) {
-                Some(hidden) => hidden.publish(&names, self.is_clean.load(Relaxed)),
+                Some(hidden) => hidden.publish(&names),
                 None => (false, names),
             };
         self.close();
