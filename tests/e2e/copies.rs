@@ -252,3 +252,19 @@ fn a_share_that_refuses_times_and_modes_gets_its_files() {
     }
     assert_eq!(sandbox.sh("restage cp --json d/ scratch/in").succeeds().json()["copied"], 0);
 }
+
+#[test]
+fn an_edit_under_way_shows_though_its_time_is_put_back() {
+    let sandbox = Sandbox::new();
+    restage_testkit::age(&sandbox.write("f", restage_testkit::noise(1, 8 << 20)), 1);
+    let mut copy = sandbox.spawn("restage cp --keep-times --bandwidth 4M f out/f", "log");
+    restage_testkit::wait_until("it has begun", || {
+        sandbox.sh("find out -name '*.part' -size +9k | grep -q .").code == Some(0)
+    });
+    let edit = |block| format!("printf edit | dd of=f bs=1M seek={block} conv=notrunc");
+    copy.signal(rustix::process::Signal::STOP);
+    sandbox.sh(&format!("touch -r f time; {}; {}; touch -r time f", edit(0), edit(7))).succeeds();
+    copy.signal(rustix::process::Signal::CONT);
+    assert!(copy.wait().success());
+    sandbox.sh("cmp f out/f").succeeds();
+}

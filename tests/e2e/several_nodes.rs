@@ -263,3 +263,29 @@ fn the_doctor_compares_the_sites_limit_with_the_queues() {
     limited(2).exits(1).says("a job on dataxfer can have only 2");
     assert!(!limited(4).stdout.contains("MaxNodes"));
 }
+
+#[test]
+fn a_worker_that_was_given_up_writes_nothing_to_the_published_file() {
+    let mut cluster = cluster_with("", "nodes: {stall_timeout: 4s}");
+    let server =
+        Server::behind(&mut cluster, Protocol::Http, Link { total_rate: 20e6, ..Link::NEAR }, "");
+    large(&cluster, "www/f");
+    let overwrite = "dd if=/dev/zero of=f bs=1M count=48 conv=notrunc; touch zeroed; until [ -e go ]; do sleep 0.1; done";
+    let job = cluster.submit(
+        "",
+        &format!("#STAGEIN -N 4\n#STAGEIN {}/f -> f\n#STAGEIN {overwrite}", server.url),
+    );
+    let mut sent = 0;
+    wait_until("it is under way", || {
+        sent += server.relay.take_bytes();
+        sent > 10 << 20
+    });
+    let workers = [" worker ", "--loaded"];
+    cluster.signal(&workers, Signal::STOP);
+    wait_until("the job has written over it", || cluster.has("zeroed"));
+    cluster.signal(&workers, Signal::CONT);
+    wait_until("they have left", || cluster.processes(&workers).is_empty());
+    cluster.write("go", "");
+    cluster.wait_for(&job, "done");
+    assert!(cluster.read("f").iter().all(|byte| *byte == 0));
+}

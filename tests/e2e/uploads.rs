@@ -133,8 +133,11 @@ fn a_source_that_has_changed_is_sent_from_its_start() {
 fn a_draft_that_is_not_ours_any_more_is_not_built_on() {
     let damage = |offset| move |scene: &Scene| corrupt(&scene.draft(), offset, 1);
     assert!(Scene::new(Ftp).resumed("", damage(5)) >= SIZE);
-    // Only a server that can hash shows damage in the middle.
+    // Damage in the middle shows on a server that can hash, or with a checksum.
     assert!(Scene::new(Ssh).resumed("", damage(9 << 20)) >= SIZE);
+    let scene = Scene::new(Ftp);
+    let right = scene.sandbox.sh("md5sum source | cut -c-32").word();
+    assert!(scene.resumed(&format!("md5={right}"), damage(9 << 20)) >= SIZE);
     let remove = |scene: &Scene| std::fs::remove_file(scene.draft()).unwrap();
     assert!(Scene::new(Ftp).resumed("", remove) >= SIZE);
 
@@ -156,6 +159,12 @@ fn parts_that_the_bucket_does_not_know_are_sent_again() {
         scene.sandbox.sh(&format!("sed -Ei 's/[0-9a-f]{{32}}/0/' {receipts}")).succeeds();
     };
     assert!(Scene::new(S3).resumed("", renumber) >= SIZE);
+    let abort = |scene: &Scene| {
+        let bucket = format!("http://127.0.0.1:{}/bucket", scene.server.port);
+        let id = format!("curl -sf '{bucket}?uploads' | grep -oP '(?<=<UploadId>)[^<]+'");
+        scene.sandbox.sh(&format!("curl -sf -X DELETE {bucket}/d/f?uploadId=$({id})")).succeeds();
+    };
+    assert!(Scene::new(S3).resumed("", abort) >= SIZE);
 }
 
 #[test]
@@ -206,4 +215,17 @@ fn the_small_drafts_of_a_killed_upload_are_removed_and_no_other_file() {
         assert_eq!(drafts(), 1, "{protocol:?}");
         assert!(sandbox.has(OTHERS_DRAFT));
     }
+}
+
+#[test]
+fn an_upload_does_not_wait_for_ever_for_one_that_has_stopped() {
+    let Scene { server, sandbox } = &Scene::new(Ssh);
+    sandbox.sh("truncate -s 6M source").succeeds();
+    let command = format!("restage cp source {}/f", server.url);
+    server.relay.fail_after(1 << 20, Fault::Stall);
+    let mut stopped = sandbox.spawn(&command, "log");
+    wait_until("it has stalled", || server.relay.has_failed());
+    stopped.signal(Signal::STOP);
+    sandbox.sh(&format!("{command} && cmp source www/f")).succeeds();
+    stopped.end(Signal::KILL);
 }

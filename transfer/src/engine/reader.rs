@@ -100,7 +100,10 @@ impl Reader {
     fn fits(&self, other: &Version) -> bool {
         match self.is_verified {
             true => Version { size: other.size, ..Version::default() }.agrees_with(&self.version),
-            false => other.agrees_with(&self.version),
+            false => {
+                let stamps = other.stamp.as_ref().zip(self.version.stamp.as_ref());
+                other.agrees_with(&self.version) && stamps.is_none_or(|(now, then)| now == then)
+            }
         }
     }
 

@@ -59,7 +59,7 @@ impl Endpoint for Local {
                 let mut chunk = vec![0; CHUNK.min(range.end() - offset) as usize];
                 let read = file.read_exact_at(&mut chunk, offset);
                 match FileStat::of_open(&file) {
-                    Ok(now) if !now.is_unchanged_since(&status) => Err(Error::changed(&at)),
+                    Ok(now) if is_edited(&status, &now) => Err(Error::changed(&at)),
                     now => now.and(read).map_err(|error| Error::reading(&at, &error)),
                 }
                 .map(|()| Bytes::from(chunk))
@@ -142,10 +142,17 @@ pub(crate) fn read_whole(path: &Path, size: u64, content: &mut Vec<u8>) -> io::R
     let (file, before) = restage_lfs_ext::open_regular(path)?;
     content.resize(size as usize, 0);
     file.read_exact_at(content, 0)?;
-    match before.size == size && FileStat::of_open(&file)?.is_unchanged_since(&before) {
+    match before.size == size && !is_edited(&before, &FileStat::of_open(&file)?) {
         true => Ok(version(&before)),
         false => Err(io::Error::other("it changed while being read")),
     }
+}
+
+/// A program can put a file's time back, but not its change time. That also moves for a new name or mode.
+fn is_edited(before: &FileStat, now: &FileStat) -> bool {
+    let is_unexplained =
+        now.ctime != before.ctime && (now.links, now.mode) == (before.links, before.mode);
+    is_unexplained || !now.is_unchanged_since(before)
 }
 
 fn path_of(location: &Location) -> PathBuf {

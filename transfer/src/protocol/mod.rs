@@ -309,6 +309,9 @@ pub(crate) trait Endpoint: Send + Sync {
 pub(crate) trait Multipart: Send + Sync {
     async fn begin(&self, file: &Location) -> Result<String>;
 
+    /// Whether the server says that it has no such upload, as after a bucket's rule has ended it.
+    async fn is_gone(&self, file: &Location, id: &str) -> bool;
+
     /// Gives the server's receipt for the part. The first has the index 0.
     async fn put(
         &self,

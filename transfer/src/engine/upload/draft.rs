@@ -1,8 +1,8 @@
 //! Sends a large file to a draft that outlives a failure, and goes on where the draft ends.
 //!
 //! A draft counts only if our record names it, the source is the very version that the record has, and
-//! its first and last bytes are the source's. Where the server can hash, all of it is compared before
-//! it gets its name.
+//! its first and last bytes are the source's. Where the server can hash, or the user has given a checksum,
+//! all of it is compared before it gets its name.
 
 use std::sync::Arc;
 
@@ -62,6 +62,11 @@ impl FileCopy<'_> {
                     .map_err(Fault::Source)?
                 {
                     Some(is_same) => is_same,
+                    None if !self.checksums.is_empty() => self
+                        .engine
+                        .is_same_content(&source, &draft, size)
+                        .await
+                        .map_err(Fault::Target)?,
                     // A server may have emptied the file before it went on.
                     None => {
                         has_same_bytes(

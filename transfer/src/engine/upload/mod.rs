@@ -32,6 +32,8 @@ use crate::protocol::{Entry, EntryKind, Version, draft_name_for};
 
 /// A smaller file is sent again sooner than its draft is examined.
 const RESUME_FROM: u64 = 4 << 20;
+/// An upload is taken to send so many bytes a second.
+const ASSUMED_RATE: u64 = 4 << 20;
 /// A local file that has just been written gets a version that can be trusted within this time.
 const SETTLING: Duration = Duration::from_millis(2100);
 
@@ -155,15 +157,19 @@ impl FileCopy<'_> {
         }
     }
 
-    /// Waits while another process sends a large file to `to`.
+    /// Waits while another process sends a large file to `to`. That may be a lost worker, and two uploads
+    /// are safe side by side, so it waits no longer than sending the file may take.
     async fn take_unfinished(&self, to: &Location) -> Unfinished {
         let path = unfinished::folder_for(self.engine.hints.state_folder(), to)
             .join(unfinished::name_for(to));
-        let mut is_said = false;
+        let patience = Duration::from_secs(self.entry.version.size.unwrap_or(0) / ASSUMED_RATE);
+        let (began, mut is_said) = (Instant::now(), false);
         loop {
             let path = path.clone();
             if let Some(unfinished) = blocking(move || Unfinished::try_take(path)).await {
                 return unfinished;
+            } else if began.elapsed() > patience {
+                return Unfinished::unrecorded();
             }
             if !std::mem::replace(&mut is_said, true) {
                 (self.observer)(Event::Waiting(to.to_string().as_ref()));

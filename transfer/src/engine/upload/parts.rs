@@ -90,7 +90,7 @@ impl FileCopy<'_> {
     ) -> Result<Version, Fault> {
         let Sending { target, to, entry, origin } = sending;
         let (id, is_resumed) = match unfinished.work_of(origin.as_ref()) {
-            Some(Work::Parts(id)) => (id, true),
+            Some(Work::Parts(id)) if !parts.is_gone(to, &id).await => (id, true),
             _ => {
                 unfinished.discard(target).await.map_err(Fault::Target)?;
                 let id = parts.begin(to).await.map_err(Fault::Target)?;

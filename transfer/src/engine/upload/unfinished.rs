@@ -74,6 +74,11 @@ impl Unfinished {
         Some(Self { path, record: Mutex::new(record), lock_file })
     }
 
+    /// Makes one that is kept in memory only, for an upload beside the one that has the record.
+    pub(super) fn unrecorded() -> Self {
+        Self { path: PathBuf::new(), record: Mutex::default(), lock_file: None }
+    }
+
     /// Gives what the server has, if it is known to be of the version `sent`.
     pub(super) fn work_of(&self, sent: Option<&Origin>) -> Option<Work> {
         let record = lock(&self.record).clone()?;

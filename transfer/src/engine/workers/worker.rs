@@ -2,10 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
+use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::abortable;
@@ -13,7 +14,7 @@ use futures::stream::FuturesUnordered;
 use futures::{Stream, StreamExt};
 use restage_base::{ByteRange, blocking, lock};
 use restage_lfs_ext::internal::{WriteGuard, commit_before_folder};
-use restage_lfs_ext::{BlockHasher, LockFile, open_own};
+use restage_lfs_ext::{BlockHasher, FileStat, LockFile, open_own};
 
 use super::message::{
     Answer, Done, Down, Fetched, Note, Order, Part, Ranges, Task, Up, Upload, WorkFile,
@@ -31,6 +32,7 @@ use crate::protocol::Version;
 use crate::{Engine, Location};
 
 const REPORT_EVERY: Duration = Duration::from_millis(500);
+const CONFIRM_EVERY: Duration = Duration::from_millis(100);
 
 impl Engine {
     /// Works for a coordinator until its `orders` end.
@@ -218,6 +220,8 @@ struct Share {
     guard: WriteGuard,
     hasher: Option<BlockHasher>,
     fetched: Mutex<Fetched>,
+    /// At this time the file still had its hidden name.
+    confirmed: Mutex<Instant>,
 }
 
 impl Share {
@@ -227,7 +231,28 @@ impl Share {
         let (file, _) =
             open_own(&work_file.path).ok().filter(|(_, status)| status.inode == work_file.inode)?;
         let guard = WriteGuard::of(&file, true).ok()?;
-        Some(Self { file, work_file, guard, hasher, fetched: Mutex::default() })
+        Some(Self {
+            file,
+            work_file,
+            guard,
+            hasher,
+            fetched: Mutex::default(),
+            confirmed: Mutex::new(Instant::now()),
+        })
+    }
+
+    /// Fails once the file has been published. A worker that was stopped may not know yet that it has been
+    /// given up, and the job may have written to the file since.
+    fn confirm(&self) -> io::Result<()> {
+        let mut confirmed = lock(&self.confirmed);
+        if confirmed.elapsed() > CONFIRM_EVERY {
+            let asked = Instant::now();
+            if FileStat::of(&self.work_file.path)?.inode != self.work_file.inode {
+                return Err(io::Error::other("the job has gone on without this worker"));
+            }
+            *confirmed = asked;
+        }
+        Ok(())
     }
 
     fn commit(&self) -> Result<()> {
@@ -244,6 +269,7 @@ impl Sink for Share {
         let written = self
             .guard
             .check(&self.file, range)
+            .and_then(|()| self.confirm())
             .and_then(|()| self.work_file.zeros.write(&self.file, offset, chunks));
         written.map_err(|error| Error::writing(&self.work_file.name, &error))?;
         let (mut position, mut digests) = (offset, Vec::new());

@@ -56,6 +56,7 @@ impl Complaint {
         );
         let (class, reason) = match (status.map(|status| status.as_u16()), &*self.code) {
             (_, "NoSuchBucket") => (Class::Missing, "there is no such bucket".into()),
+            (_, "NoSuchUpload") => (Class::Missing, said),
             (Some(404), "" | "NoSuchKey") => (Class::Missing, "there is no such object".into()),
             (Some(401 | 403), _) | (_, "ExpiredToken" | "InvalidToken") => (
                 Class::Denied,

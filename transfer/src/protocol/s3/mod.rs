@@ -247,6 +247,12 @@ impl Multipart for S3 {
         id.ok_or_else(|| Error::new(Class::Unusable, at, "the server begins no upload in parts"))
     }
 
+    async fn is_gone(&self, at: &Location, id: &str) -> bool {
+        let Ok((bucket, key)) = self.open(at) else { return false };
+        let request = Request::new(Method::GET, &key).query("max-parts", 1).query("uploadId", id);
+        bucket.ask(at, &request).await.is_err_and(|error| error.class() == Class::Missing)
+    }
+
     async fn put(&self, at: &Location, id: &str, index: usize, part: Vec<Bytes>) -> Result<String> {
         let (_, key) = self.open(at)?;
         let request =
