@@ -41,9 +41,11 @@ fn a_login_by_cookie_works_and_the_cookie_stays_with_its_host() {
     assert!(portal.requests("GET").is_empty());
 }
 
+type Files = Arc<Mutex<HashMap<String, Vec<u8>>>>;
+
 /// A server that stores what it is sent, and takes `pause` to answer.
-fn pool(pause: Duration) -> (Scripted, Arc<Mutex<HashMap<String, Vec<u8>>>>) {
-    let files = Arc::new(Mutex::new(HashMap::<String, Vec<u8>>::new()));
+fn pool(pause: Duration) -> (Scripted, Files) {
+    let files = Files::default();
     let shared = files.clone();
     let server = Scripted::start(move |request| {
         let path = request.path.split('?').next().unwrap();

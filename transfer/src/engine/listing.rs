@@ -13,6 +13,7 @@ use crate::{Engine, Source, Transfer};
 
 /// One entry of a source's tree.
 #[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "its variants are released")]
 pub enum Listed {
     /// Its size is unknown only if the server does not tell it before a read.
     File(Source),
@@ -25,6 +26,7 @@ pub enum Listed {
 }
 
 /// All that a transfer's source holds.
+#[expect(clippy::large_enum_variant, reason = "its variants are released")]
 pub enum Listing {
     /// The source is this one file.
     File(Source),
