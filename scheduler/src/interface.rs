@@ -10,9 +10,9 @@ use restage_base::Result;
 use tokio::io::BufReader;
 use tokio::process::{Child, ChildStdout, Command};
 
-use crate::array::Indexes;
-use crate::backend::Cluster;
+use crate::cluster::Cluster;
 use crate::environment::Environment;
+use crate::job::Indexes;
 use crate::job::{JobId, Queue, When};
 use crate::options::{CommandLine, JobOptions, Opt};
 

@@ -19,9 +19,9 @@
 //! assert!(options.held && line.operands == ["job.sh"]);
 //! ```
 
-mod array;
 mod backend;
 mod call;
+mod cluster;
 mod dependency;
 mod environment;
 mod interface;
@@ -36,9 +36,9 @@ mod settings;
 mod slurm;
 mod supervise;
 
-pub use array::{Indexes, TaskStates};
-pub use backend::{Backend, Cluster};
+pub use backend::Backend;
 pub use call::may_have_queued;
+pub use cluster::Cluster;
 pub use dependency::DependencyList;
 pub use environment::{
     CONFIGURATION_NAMES, Environment, INDEX_NAMES, JOB_ID_NAMES, SavedEnvironment, belongs_to_host,
@@ -52,6 +52,7 @@ pub use interface::{
 pub use job::{
     Hold, JobDetails, JobFacts, JobId, JobInfo, JobState, Launch, NO_ID_YET, Queue, When,
 };
+pub use job::{Indexes, TaskStates};
 pub use options::{CommandLine, JobOptions, Opt};
 pub use programs::{find_program, is_called_by_wrapper, is_installed_as, real_command};
 pub use settings::{Dialect, SchedulerSettings};

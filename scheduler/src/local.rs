@@ -17,9 +17,9 @@ use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 use tokio::sync::Mutex;
 
-use crate::array::TaskStates;
 use crate::environment::task_variables;
 use crate::interface::{ComputeJob, DataJobSpec, Dependencies, QueueFacts, Scheduler, Submitted};
+use crate::job::TaskStates;
 use crate::job::{Hold, JobFacts, JobId, JobInfo, JobState, Launch, Queue, When};
 use crate::supervise::{Failure, supervise};
 

@@ -4,8 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::array::Indexes;
 use crate::environment::Environment;
+use crate::job::Indexes;
 
 /// An option may come from the command line, the environment or the script.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -18,15 +18,15 @@ use tokio::process::Command;
 use tokio::sync::OnceCell;
 
 use self::status::Attributes;
-use crate::array::Indexes;
-use crate::backend::Cluster;
 use crate::call::{Call, is_operator, no_data_queue, refusal, submitted};
+use crate::cluster::Cluster;
 use crate::dependency::{DependencyList, keyword};
 use crate::environment::{is_in_job, variable};
 use crate::interface::{
     Allocation, ClusterFacts, ComputeJob, DataJobSpec, Dependencies, QueueFacts, Scheduler,
     Submitted,
 };
+use crate::job::Indexes;
 use crate::job::{JobId, Queue};
 use crate::programs::find_program;
 use crate::settings::{PbsKind, SchedulerSettings};

@@ -7,9 +7,9 @@ use bstr::ByteSlice;
 use chrono::{DateTime, Utc};
 use restage_base::time::parse_clock;
 
-use crate::array::TaskStates;
 use crate::call::local_time;
 use crate::dependency::DependencyList;
+use crate::job::TaskStates;
 use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Queue, merge_into};
 
 /// Whether the command worked, but for jobs that are over.

@@ -19,8 +19,8 @@ use tokio::process::Command;
 use tokio::sync::OnceCell;
 
 use self::status::Separator;
-use crate::backend::Cluster;
 use crate::call::{Call, is_operator, local_time, no_data_queue, refusal, submitted};
+use crate::cluster::Cluster;
 use crate::dependency::{DependencyList, keyword};
 use crate::interface::{
     Allocation, ClusterFacts, ComputeJob, DataJobSpec, Dependencies, DryRun, QueueFacts, Scheduler,

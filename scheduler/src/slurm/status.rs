@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use restage_base::time::parse_clock;
 
-use crate::array::TaskStates;
 use crate::call::local_time;
+use crate::job::TaskStates;
 use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Queue, merge_into};
 
 const PLAIN_FIELDS: &str = "JobArrayID State UserID exit_code StartTime PriorityLong NumNodes Dependency \

@@ -1,5 +1,7 @@
 //! A job's id, and what a scheduler says of the job.
 
+mod array;
+
 use std::collections::HashMap;
 use std::fmt;
 use std::path::PathBuf;
@@ -8,7 +10,7 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::array::TaskStates;
+pub use self::array::{Indexes, TaskStates};
 
 /// Stands for the compute job's id until there is one.
 pub const NO_ID_YET: &str = "JOBID";

@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::job::JobState;
+use super::JobState;
 
 /// More transfers than this would make a plan too large to keep.
 const MOST_INDEXES: usize = 100_000;
