@@ -62,3 +62,29 @@ fn a_runs_listed_input_is_protected_and_its_listed_results_leave() {
     assert_eq!((sandbox.names("saved"), &*sandbox.text("saved/r")), (vec!["r".into()], "c\n"));
     assert_eq!(sandbox.names("out"), ["junk", "keep"]);
 }
+
+#[test]
+fn a_blank_at_the_end_of_a_line_counts_only_if_the_file_has_it() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir v; cd v; echo 1 > a; echo 2 > 'b '; md5sum 'b ' > exact; md5sum a | sed 's/$/  /' > edited").succeeds();
+    sandbox.sh("restage cp v/exact in list=yes && restage cp v/edited in list=yes").succeeds();
+    assert_eq!(sandbox.names("in"), ["a", "b "]);
+}
+
+#[test]
+fn an_optional_list_is_skipped_only_if_no_mirror_may_have_it() {
+    let sandbox = Sandbox::new();
+    let nginx = Nginx::with(
+        &sandbox,
+        "",
+        "if ($request_method = HEAD) { return 404; } location /locked { return 403; }",
+    );
+    let copy = |mirror| {
+        sandbox.sh(&format!(
+            "restage cp gone in list=yes optional=yes mirror={}/{mirror}",
+            nginx.url()
+        ))
+    };
+    copy("gone").succeeds().says("skipped");
+    copy("locked").exits(1);
+}

@@ -41,7 +41,7 @@ mod syntax;
 
 pub use cache::{Cache, CacheSettings, Cached, EvictionCandidate, Pruning, evict};
 pub use engine::Engine;
-pub use engine::copy::Purpose;
+pub use engine::file_copy::Purpose;
 pub use engine::listing::{Listed, Listing};
 pub use engine::peers::Peers;
 pub use engine::source::{Bytestream, Source};

@@ -1,112 +1,34 @@
-//! Runs one transfer: decides where each file goes, and sums up.
+//! Decides where each file of a transfer goes, has it copied, and sums up.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use futures::StreamExt;
 use restage_base::lock;
-use restage_lfs_ext::Hints;
-use restage_lfs_ext::lustre::Striping;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
 use super::LARGEST_BUFFER;
 use super::batch::Batches;
+use super::file_copy::{FileCopy, Outcome, Purpose};
 use super::folders::Folder;
 use super::host::Host;
 use super::safety::link::Stranded;
 use super::safety::overlap::{Overlap, inside, lands_on_source};
-use super::safety::safeguard::{Safeguard, Unguarded};
-use super::upload::litter::{Drafting, Litter};
+use super::safety::safeguard::Safeguard;
+use super::upload::litter::Litter;
 use super::walk::{Contents, Found, Item};
-use crate::checksum::Checksum;
 use crate::error::{Class, Error, Result};
 use crate::progress::event::{Arrived, Departed, Event, Observer, Summary};
 use crate::progress::meter::FileMeter;
 use crate::protocol::{Entry, EntryKind, Version};
 use crate::syntax::filter::Filter;
-use crate::{Engine, Location, ThroughputEstimate, Transfer};
+use crate::{Engine, Location, Transfer};
 
-/// So many more files are under way than the hosts can serve, to keep them busy while files are
-/// being synced.
-const FILES_AT_ONCE: usize = 32;
-pub(super) const FAILURES_KEPT: usize = 100;
 /// The walk waits while the folders under way hold this many files.
 const FILES_IN_MEMORY: usize = 16_384;
-
-/// Whether files are copied for a job or from it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// Files that land here get hints and a fresh time.
-    Input,
-    /// Files keep their time.
-    Output,
-}
-
-pub(crate) enum Outcome {
-    Copied(Option<Hints>),
-    /// Copied from the cache, which had it already.
-    Cached(Option<Hints>),
-    Unchanged(Option<Hints>),
-    /// The destination holds something newer, as this says.
-    Kept(Error),
-}
-
-/// This copies one file of a transfer.
-pub(crate) struct FileCopy<'a> {
-    pub engine: &'a Engine,
-    pub observer: Observer<'a>,
-    pub safeguard: &'a dyn Safeguard,
-    pub purpose: Purpose,
-    pub sources: Vec<Location>,
-    pub entry: Entry,
-    pub checksums: &'a [Checksum],
-    pub striping: Striping,
-    pub is_cached: bool,
-    pub meter: Arc<FileMeter>,
-    pub drafting: Drafting,
-    pub tried: AtomicBool,
-}
-
-impl<'a> FileCopy<'a> {
-    /// Copies as an output does, without any option, and counts it nowhere.
-    pub(crate) fn plain(
-        engine: &'a Engine,
-        observer: Observer<'a>,
-        sources: Vec<Location>,
-        entry: Entry,
-    ) -> Self {
-        Self {
-            engine,
-            observer,
-            safeguard: &Unguarded,
-            purpose: Purpose::Output,
-            sources,
-            entry,
-            checksums: &[],
-            striping: Striping::default(),
-            is_cached: false,
-            meter: Arc::new(FileMeter::new(Arc::default(), 0)),
-            drafting: Drafting::default(),
-            tried: AtomicBool::new(false),
-        }
-    }
-
-    async fn run(&self, to: &Location, is_folder_new: bool) -> Result<Outcome> {
-        match to.local_path() {
-            Some(path) => self.download(path).await,
-            None => self.upload(to, is_folder_new).await,
-        }
-    }
-
-    /// Gives `true` only once. Later, what the listing said of the file may be out of date.
-    pub(crate) fn is_first_try(&self) -> bool {
-        !self.tried.swap(true, Relaxed)
-    }
-}
 
 pub(crate) struct Copy<'a> {
     pub engine: &'a Engine,
@@ -137,155 +59,8 @@ enum Visit<'a> {
     Failure(Error),
 }
 
-impl Engine {
-    /// One file's failure does not stop the others. All that the summary counts is durable.
-    pub async fn copy(
-        &self,
-        transfer: &Transfer,
-        purpose: Purpose,
-        observer: Observer<'_>,
-    ) -> Summary {
-        self.copy_guarded(transfer, purpose, &Unguarded, observer).await
-    }
-
-    /// Does as [`copy`](Self::copy) does, and `safeguard` has a say in what is replaced.
-    #[doc(hidden)]
-    pub async fn copy_guarded(
-        &self,
-        transfer: &Transfer,
-        purpose: Purpose,
-        safeguard: &dyn Safeguard,
-        observer: Observer<'_>,
-    ) -> Summary {
-        let transfer = &*Box::pin(self.respelled(transfer)).await;
-        let started = std::time::Instant::now();
-        let summary = match transfer.list {
-            true => Box::pin(self.copy_list(transfer, purpose, safeguard, observer)).await,
-            false => self.copy_one(transfer, purpose, safeguard, observer).await,
-        };
-        if purpose == Purpose::Input && summary.failed == 0 {
-            let (state, files) = (self.hints.state_folder(), summary.copied - summary.cached);
-            ThroughputEstimate::learn(
-                state,
-                &transfer.source,
-                summary.bytes,
-                files,
-                started.elapsed(),
-            );
-        }
-        summary
-    }
-
-    /// Carries out a transfer that is no list.
-    pub(super) async fn copy_one(
-        &self,
-        transfer: &Transfer,
-        purpose: Purpose,
-        safeguard: &dyn Safeguard,
-        observer: Observer<'_>,
-    ) -> Summary {
-        let summary = Mutex::default();
-        let copied = async {
-            let found = match self.find(transfer).await {
-                Err(error) if error.class() == Class::Missing && transfer.optional => {
-                    for source in transfer.reads() {
-                        // Where a glob matches nothing, its folder may be there.
-                        if transfer.glob.is_none()
-                            || self.host(&source)?.stat(&source).await.is_err()
-                        {
-                            self.confirm_absence(&source).await?;
-                        }
-                    }
-                    observer(Event::Skipped(&error));
-                    return Ok(());
-                }
-                found => found?,
-            };
-            let target = self.host(&transfer.destination)?;
-            let at_once =
-                target.capacity().max(self.host(found.first_source())?.capacity()) + FILES_AT_ONCE;
-            let at_once = at_once * self.node_count();
-            let (litter, losses) = (
-                Litter::begin(self.hints.state_folder(), &transfer.destination, &target).await,
-                self.report_workers(observer),
-            );
-            let observer: Observer<'_> = &|event| {
-                // A server that only asks for fewer files at once is no trouble to speak of.
-                if matches!(event, Event::Retrying(error) if error.class() == Class::Busy(Some(Duration::ZERO)))
-                {
-                    return;
-                }
-                if matches!(event, Event::Retrying(_)) {
-                    litter.suspect();
-                }
-                observer(event)
-            };
-            let copy = Copy {
-                engine: self,
-                transfer,
-                purpose,
-                observer,
-                safeguard,
-                target,
-                stranded: Mutex::default(),
-                aliases: Mutex::default(),
-                folders: Mutex::default(),
-                batches: Batches::new(at_once),
-                litter: &litter,
-                at_once,
-                summary: &summary,
-            };
-            let copied = copy.all(found).await;
-            let has_failed = copied.is_err() || lock(&summary).failed > 0;
-            if has_failed || self.report_workers(observer) > losses {
-                litter.suspect();
-            }
-            litter.clear(&copy.target, has_failed).await;
-            copied?;
-            copy.finish_folders().await;
-            Ok(())
-        };
-        // The box keeps this deep future out of the layout of its callers, which the compiler limits.
-        if let Err(error) = Box::pin(copied).await {
-            fail(&summary, observer, error);
-        }
-        std::mem::take(&mut lock(&summary))
-    }
-
-    /// Copies the file `from`, which `entry` describes, and counts it nowhere.
-    pub(crate) async fn copy_plainly(
-        &self,
-        from: &Location,
-        entry: Entry,
-        to: &Location,
-        observer: Observer<'_>,
-    ) -> Result<()> {
-        FileCopy::plain(self, observer, vec![from.clone()], entry).run(to, false).await.map(drop)
-    }
-
-    /// Tells where a transfer's single file goes.
-    pub(crate) async fn file_destination(&self, transfer: &Transfer) -> Result<Location> {
-        let to = &transfer.destination;
-        let host = self.host(to)?;
-        let is_folder = to.names_folder()
-            || (!to.has_query()
-                && host
-                    .once(host.endpoint.stat(to))
-                    .await
-                    .is_ok_and(|e| e.kind == EntryKind::Folder));
-        if !is_folder {
-            return Ok(to.clone());
-        }
-        let reason = "it has no name that a file could take: give one in the destination";
-        let name = transfer.source.name();
-        Ok(to.join(
-            name.ok_or_else(|| Error::new(Class::Unusable, &transfer.source, reason))?.as_ref(),
-        ))
-    }
-}
-
 impl Copy<'_> {
-    async fn all(&self, found: Found) -> Result<()> {
+    pub(super) async fn all(&self, found: Found) -> Result<()> {
         let (top, items, unmatched) = match found {
             Found::File(item) => return self.one(item).await,
             Found::Many { top, items, unmatched } => (top, items, unmatched),
@@ -617,15 +392,7 @@ impl Copy<'_> {
     }
 
     pub(crate) fn fail(&self, error: Error) {
-        fail(self.summary, self.observer, error);
-    }
-}
-
-fn fail(summary: &Mutex<Summary>, observer: Observer<'_>, error: Error) {
-    observer(Event::Failed(&error));
-    let mut summary = lock(summary);
-    summary.failed += 1;
-    if summary.failures.len() < FAILURES_KEPT {
-        summary.failures.push(error);
+        (self.observer)(Event::Failed(&error));
+        lock(self.summary).add_failure(error);
     }
 }

@@ -11,8 +11,8 @@ use restage_lfs_ext::{
     FileKind, FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular,
 };
 
-use super::copy::{FileCopy, Outcome, Purpose};
 use super::fetch::{RangeMode, Sink, fetch, fetch_to_end};
+use super::file_copy::{FileCopy, Outcome, Purpose};
 use super::finish::Finish;
 use super::holes;
 use super::journal::Origin;

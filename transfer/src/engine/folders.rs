@@ -10,7 +10,8 @@ use restage_base::lock;
 use tokio::sync::OnceCell;
 
 use super::batch::Landed;
-use super::copy::{Copy, Purpose};
+use super::copy::Copy;
+use super::file_copy::Purpose;
 use super::walk::Item;
 use crate::Location;
 use crate::error::{Class, Result};

@@ -1,9 +1,13 @@
 //! Carries out a transfer with `list=yes`, as one transfer for each name in its list.
 
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
 use futures::StreamExt;
 use restage_base::ByteRange;
 
-use super::copy::{FAILURES_KEPT, Purpose};
+use super::file_copy::Purpose;
 use super::reader::Reader;
 use super::retry::Failover;
 use super::safety::safeguard::Safeguard;
@@ -11,7 +15,7 @@ use super::walk::Found;
 use crate::checksum::Verifier;
 use crate::error::{Class, Error, Result};
 use crate::progress::event::{Event, Observer, Summary};
-use crate::syntax::list::{Named, parse};
+use crate::syntax::list::{Blanks, Named, parse};
 use crate::{Engine, Location, Transfer};
 
 const LARGEST_LIST: u64 = 256 << 20;
@@ -55,7 +59,7 @@ impl Engine {
                 Err(error) => drop(failover.failed(&attempt, &error, false)),
             }
         };
-        let all = parse(&text, list).map_err(|reason| Error::new(Class::Unusable, list, reason))?;
+        let all = self.names_in(&text, list).await?;
         let filter = transfer.filter()?;
         let others: Vec<_> = item
             .sources
@@ -63,12 +67,9 @@ impl Engine {
             .filter(|other| *other != list)
             .filter_map(Location::parent)
             .collect();
-        let wanted = all.into_iter().filter(|(path, named)| {
-            let is_folder = named.source.names_folder();
-            !path.ancestors().skip(1).any(|folder| filter.excludes(folder, true))
-                && !filter.excludes(path, is_folder)
-                && filter.includes(path, is_folder)
-        });
+        let wanted = all
+            .into_iter()
+            .filter(|(path, named)| filter.admits(path, named.source.names_folder()));
         let transfers = wanted.map(|(path, Named { source, is_below, checksums })| Transfer {
             mirrors: others.iter().filter(|_| is_below).map(|folder| folder.join(&path)).collect(),
             checksums,
@@ -78,6 +79,21 @@ impl Engine {
             ..Transfer::plain(source, transfer.destination.join(&path))
         });
         Ok(transfers.collect())
+    }
+
+    /// Beside a checksum, a blank at the end of a line belongs to the name. But if no such file exists,
+    /// an editor has left the blanks.
+    async fn names_in(&self, text: &[u8], list: &Location) -> Result<BTreeMap<PathBuf, Named>> {
+        let unusable = |reason| Error::new(Class::Unusable, list, reason);
+        let all = parse(text, list, Blanks::Kept).map_err(unusable)?;
+        let has_blank =
+            |path: &Path| path.as_os_str().as_bytes().last().is_some_and(u8::is_ascii_whitespace);
+        if let Some((_, Named { source, .. })) = all.iter().find(|(path, _)| has_blank(path))
+            && self.host(source)?.stat(source).await.is_err_and(|error| !error.may_pass())
+        {
+            return parse(text, list, Blanks::Trimmed).map_err(unusable);
+        }
+        Ok(all)
     }
 
     pub(super) async fn copy_list(
@@ -91,15 +107,11 @@ impl Engine {
         let entries = match self.entries_of(transfer).await {
             Ok(entries) => entries,
             Err(error) => {
-                let is_skipped = transfer.optional
-                    && error.class() == Class::Missing
-                    && self.confirm_absence(&transfer.source).await.is_ok();
-                observer(if is_skipped { Event::Skipped(&error) } else { Event::Failed(&error) });
-                return if is_skipped {
-                    total
-                } else {
-                    Summary { failed: 1, failures: vec![error], ..total }
-                };
+                if let Err(error) = self.skip_if_optional(transfer, error, observer).await {
+                    observer(Event::Failed(&error));
+                    total.add_failure(error);
+                }
+                return total;
             }
         };
         if entries.is_empty() {
@@ -114,17 +126,8 @@ impl Engine {
         let mut summaries = futures::stream::iter(entries)
             .map(copy)
             .buffer_unordered(ENTRIES_AT_ONCE * self.node_count());
-        while let Some(Summary { copied, cached, unchanged, kept, bytes, failed, failures }) =
-            summaries.next().await
-        {
-            total.copied += copied;
-            total.cached += cached;
-            total.unchanged += unchanged;
-            total.kept += kept;
-            total.bytes += bytes;
-            total.failed += failed;
-            total.failures.extend(failures);
-            total.failures.truncate(FAILURES_KEPT);
+        while let Some(summary) = summaries.next().await {
+            total.add(summary);
         }
         total
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use restage_base::{blocking, lock};
 
-use super::copy::FileCopy;
+use super::file_copy::FileCopy;
 use super::partial_file::DownloadTarget;
 use crate::error::{Error, Result};
 use crate::progress::event::Event;

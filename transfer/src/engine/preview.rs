@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use restage_base::blocking;
 use restage_lfs_ext::{FileKind, FileStat, Mtime};
 
-use super::copy::{FileCopy, Purpose};
+use super::file_copy::{FileCopy, Purpose};
 use super::list::ENTRIES_AT_ONCE;
 use super::matches::require_names;
 use super::walk::{Found, Item};

@@ -11,7 +11,7 @@ use restage_lfs_ext::{
     FileStat, HintStore, Hints, LockFile, StagedMetadata, open_regular, stored, temp_sibling,
 };
 
-use super::copy::{FileCopy, Outcome};
+use super::file_copy::{FileCopy, Outcome};
 use super::finish::Finish;
 use super::journal::Origin;
 use super::partial_file::{DownloadTarget, PartialFile};

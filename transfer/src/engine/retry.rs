@@ -56,6 +56,11 @@ impl Backoff {
     }
 }
 
+/// A server that only asks for fewer files at once is no trouble to speak of.
+pub(crate) fn is_trouble(error: &Error) -> bool {
+    error.class() != Class::Busy(Some(Duration::ZERO))
+}
+
 struct Candidate {
     backoff: Backoff,
     error: Option<Error>,
@@ -110,7 +115,8 @@ impl<'a> Failover<'a> {
         }
     }
 
-    /// Whether there will be another turn. `progressed` means that this one brought bytes that stay.
+    /// Tells whether there will be another turn that is worth a warning. `progressed` means that this
+    /// one brought bytes that stay.
     pub(crate) fn failed(
         &mut self,
         attempt: &Attempt<'_>,
@@ -123,6 +129,6 @@ impl<'a> Failover<'a> {
         }
         candidate.pause = candidate.backoff.after(error, &attempt.host);
         candidate.error = Some(error.clone());
-        self.candidates.iter().any(|candidate| candidate.pause.is_some())
+        is_trouble(error) && self.candidates.iter().any(|candidate| candidate.pause.is_some())
     }
 }

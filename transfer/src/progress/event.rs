@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Location};
 
+const FAILURES_KEPT: usize = 100;
+
 /// What a transfer tells its caller while it runs.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -98,6 +100,23 @@ pub struct Summary {
     pub failed: u64,
     /// The first of the failures.
     pub failures: Vec<Error>,
+}
+
+impl Summary {
+    pub(crate) fn add_failure(&mut self, error: Error) {
+        self.add(Self { failed: 1, failures: vec![error], ..Self::default() });
+    }
+
+    pub(crate) fn add(&mut self, other: Self) {
+        self.copied += other.copied;
+        self.cached += other.cached;
+        self.unchanged += other.unchanged;
+        self.kept += other.kept;
+        self.bytes += other.bytes;
+        self.failed += other.failed;
+        self.failures.extend(other.failures);
+        self.failures.truncate(FAILURES_KEPT);
+    }
 }
 
 pub(crate) type Observer<'a> = &'a (dyn Fn(Event<'_>) + Sync);

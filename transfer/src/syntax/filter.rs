@@ -99,10 +99,11 @@ impl Filter {
                 > 0
     }
 
-    /// Whether it lets `path` through, if that is a file or a folder.
-    pub(crate) fn may_send(&self, path: &Path) -> bool {
+    /// Whether a walk from the top would reach `path` and take it.
+    pub(crate) fn admits(&self, path: &Path, is_folder: bool) -> bool {
         let mut heights = path.ancestors().enumerate();
-        !heights.any(|(height, path)| self.excludes(path, height > 0)) && self.includes(path, true)
+        !heights.any(|(height, path)| self.excludes(path, is_folder || height > 0))
+            && self.includes(path, is_folder)
     }
 
     /// Gives a sentence for each pattern that nothing has matched so far.

@@ -24,9 +24,20 @@ pub(crate) struct Named {
     pub checksums: Vec<Checksum>,
 }
 
+/// What becomes of blanks after a name that follows a checksum.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Blanks {
+    Kept,
+    Trimmed,
+}
+
 /// Gives what the list at `at` names, by its path below the destination. An error names its line.
-pub(crate) fn parse(text: &[u8], at: &Location) -> Result<BTreeMap<PathBuf, Named>, String> {
-    let text = decoded(text);
+pub(crate) fn parse(
+    text: &[u8],
+    at: &Location,
+    blanks: Blanks,
+) -> Result<BTreeMap<PathBuf, Named>, String> {
+    let text = restage_base::normalise_text(text);
     let mut all = BTreeMap::<PathBuf, Named>::new();
     for (number, line) in content_lines(&text) {
         let mut add = || {
@@ -35,6 +46,7 @@ pub(crate) fn parse(text: &[u8], at: &Location) -> Result<BTreeMap<PathBuf, Name
                     "a list may have {MOST_ENTRIES} names, and a line {LONGEST_LINE} bytes"
                 ));
             }
+            let line = if blanks == Blanks::Trimmed { line.trim_ascii_end() } else { line };
             let (name, checksum) = split(line, at)?;
             let (path, named) = resolve(&name, checksum.is_some(), at)?;
             let source = named.source.clone();
@@ -67,28 +79,12 @@ pub(crate) fn parse(text: &[u8], at: &Location) -> Result<BTreeMap<PathBuf, Name
     }
 }
 
-/// Takes off a byte-order mark, and turns the UTF-16 that PowerShell writes into UTF-8.
-fn decoded(text: &[u8]) -> Vec<u8> {
-    let (rest, unit): (_, fn([u8; 2]) -> u16) = match text {
-        [0xff, 0xfe, rest @ ..] => (rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => (rest, u16::from_be_bytes),
-        _ => return text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).into(),
-    };
-    String::from_utf16_lossy(
-        &rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect::<Vec<_>>(),
-    )
-    .into()
-}
-
 /// Gives each line with its number, but no blank one, no comment, and nothing of a PGP signature.
 fn content_lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let is_signed = text.starts_with(b"-----BEGIN PGP SIGNED MESSAGE");
-    let lines: Box<dyn Iterator<Item = &[u8]>> = match text.contains(&b'\n') {
-        true => Box::new(text.lines()),
-        false => Box::new(text.split_str("\r")),
-    };
+
     (1..)
-        .zip(lines)
+        .zip(text.lines())
         .skip_while(move |(_, line)| is_signed && !line.is_empty())
         .take_while(|(_, line)| !line.starts_with(b"-----BEGIN PGP SIGNATURE"))
         .filter(|(_, line)| line.trim_ascii().first().is_some_and(|first| *first != b'#'))
@@ -194,7 +190,7 @@ mod tests {
     const MD5: &str = "0123456789abcdef0123456789ABCDEF";
 
     fn read(text: impl AsRef<[u8]>, at: &str) -> Result<Vec<String>, String> {
-        let all = parse(text.as_ref(), &at.parse().unwrap())?;
+        let all = parse(text.as_ref(), &at.parse().unwrap(), Blanks::Kept)?;
         let show = |(path, named): (PathBuf, Named)| {
             format!("{} {} {}", path.display(), named.source, named.checksums.len())
         };
@@ -259,7 +255,7 @@ mod tests {
         #[test]
         fn a_servers_list_names_nothing_outside_its_folder(line in r"(http://h|http://o|file://|lab:|/|/v|\.\.|\.|%2[eEfF]|\\|x){1,7}") {
             let folder: Location = "http://h/v/".parse().unwrap();
-            for (path, named) in parse(line.as_bytes(), &folder.join("list".as_ref())).unwrap_or_default() {
+            for (path, named) in parse(line.as_bytes(), &folder.join("list".as_ref()), Blanks::Kept).unwrap_or_default() {
                 prop_assert!(path.components().all(|part| matches!(part, Component::Normal(_))) && path != Path::new(""));
                 prop_assert!(url::Url::parse(&named.source.uri()).unwrap().as_str().starts_with("http://h/v/"));
             }

@@ -13,8 +13,9 @@ use restage_base::blocking;
 use restage_lfs_ext::{FileKind, FileStat, HintStore, Hints, LockFile, is_temp_file, temp_sibling};
 
 use super::{Files, draft};
-use crate::engine::copy::{Copy, Outcome, Purpose};
+use crate::engine::copy::Copy;
 use crate::engine::download::{is_stale, keep, uris_from};
+use crate::engine::file_copy::{Outcome, Purpose};
 use crate::engine::folders::Folder;
 use crate::engine::host::Host;
 use crate::engine::safety::evidence::{Likeness, compare};

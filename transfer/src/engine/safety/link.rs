@@ -67,7 +67,9 @@ impl Copy<'_> {
         if let Some(path) = self.input_path(to) {
             (self.observer)(Event::Arrived(&path, Arrived::Link(target)));
             (self.observer)(Event::Linked(&path, from, target));
-        } else if !inner.is_some_and(|path| filter.may_send(&path)) {
+        } else if !inner
+            .is_some_and(|path| filter.admits(&path, false) || filter.admits(&path, true))
+        {
             let mut stranded = lock(&self.stranded);
             stranded.count += 1;
             stranded.example.get_or_insert_with(|| (from.clone(), target.clone()));

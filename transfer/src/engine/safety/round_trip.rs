@@ -10,7 +10,8 @@ use restage_lfs_ext::{Digest, StagedMetadata};
 
 use super::overlap::Overlap;
 use super::safeguard::{Newcomer, Staged};
-use crate::engine::copy::{Copy, Outcome};
+use crate::engine::copy::Copy;
+use crate::engine::file_copy::Outcome;
 use crate::engine::walk::Item;
 use crate::error::{Class, Error, Result};
 use crate::progress::event::Event;

@@ -12,7 +12,7 @@ use super::Sending;
 use super::stream::{Fault, UploadStream};
 use super::unfinished::{Unfinished, Work};
 use crate::Location;
-use crate::engine::copy::FileCopy;
+use crate::engine::file_copy::FileCopy;
 use crate::engine::reader::Reader;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{EntryKind, Version, temp_name_for};

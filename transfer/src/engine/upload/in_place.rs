@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 use super::Sending;
 use super::stream::{Fault, UploadStream};
 use crate::Location;
-use crate::engine::copy::FileCopy;
+use crate::engine::file_copy::FileCopy;
 use crate::engine::host::Host;
 use crate::error::{Class, Error, Result};
 use crate::progress::event::Event;

@@ -18,11 +18,11 @@ use self::parts::SMALLEST_PART;
 use self::record::UploadRecord;
 use self::stream::{Fault, UploadStream};
 use self::unfinished::Unfinished;
-use super::copy::{FileCopy, Outcome};
+use super::file_copy::{FileCopy, Outcome};
 use super::host::Host;
 use super::journal::Origin;
 use super::reader::Reader;
-use super::retry::{Attempt, Backoff, Failover};
+use super::retry::{Attempt, Backoff, Failover, is_trouble};
 use super::workers::message::Upload;
 use crate::Location;
 use crate::checksum::Verifier;
@@ -150,7 +150,9 @@ impl FileCopy<'_> {
                         let may_pass = error.may_pass();
                         return Err((error.with_class(Class::Destination), may_pass));
                     };
-                    (self.observer)(Event::Retrying(&error));
+                    if is_trouble(&error) {
+                        (self.observer)(Event::Retrying(&error));
+                    }
                     tokio::time::sleep(pause).await;
                 }
             }

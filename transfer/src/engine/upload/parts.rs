@@ -10,7 +10,7 @@ use restage_base::{ByteRange, lock};
 use super::Sending;
 use super::stream::{Fault, UploadStream};
 use super::unfinished::{Unfinished, Work};
-use crate::engine::copy::FileCopy;
+use crate::engine::file_copy::FileCopy;
 use crate::engine::workers::message::Part;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{Multipart, Version};

@@ -19,7 +19,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use self::message::{Answer, Done, Down, Note, Order, Part, Task, Up, Upload};
 use super::batch::draft::Written;
 use super::batch::row::Spot;
-use super::copy::Outcome;
+use super::file_copy::Outcome;
 use super::host::Host;
 use super::upload::stream::Fault;
 use super::walk::Item;

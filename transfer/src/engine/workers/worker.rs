@@ -21,8 +21,8 @@ use super::message::{
 };
 use crate::engine::batch::row::{self, Spot, Writer};
 use crate::engine::batch::syncer::Syncers;
-use crate::engine::copy::{FileCopy, Outcome};
 use crate::engine::fetch::{RangeMode, Sink, fetch};
+use crate::engine::file_copy::{FileCopy, Outcome};
 use crate::engine::reader::Reader;
 use crate::engine::upload::stream::Fault;
 use crate::engine::walk::Item;
