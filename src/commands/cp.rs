@@ -20,7 +20,7 @@ pub(crate) struct Arguments {
     #[arg(value_name = "DEST")]
     destination: OsString,
     /// sha256=HEX, md5=HEX, blake3=HEX, mirror=SOURCE, include=GLOB, exclude=GLOB, optional=yes,
-    /// list=yes, stripes=N, stripe-size=SIZE, cache=yes
+    /// list=yes, unpack=yes, unpack-limit=SIZE, pack=yes, stripes=N, stripe-size=SIZE, cache=yes
     #[arg(value_name = "KEY=VALUE")]
     keys: Vec<OsString>,
     /// Copy as a stage-out does: keep the files' times, and record no hints

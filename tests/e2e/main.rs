@@ -33,6 +33,7 @@ macro_rules! with_and_without_history {
 }
 
 mod admission;
+mod archives;
 mod arrays;
 mod batches;
 mod bcast;

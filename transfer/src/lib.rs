@@ -5,6 +5,7 @@
 //! - The [`Engine`] runs transfers. It walks the source, and for each file either downloads it to
 //!   this host (temporary name, digest, journal for resuming, hints, sync, rename) or uploads it.
 //!   It tells its caller through [`Event`]s and a [`Meter`], and ends with a [`Summary`].
+//! - With `unpack=yes` or `pack=yes` it reads or writes an archive instead. `archive/` has the formats.
 //! - The [`Cache`] keeps one copy of each version of a source for many jobs. [`evict`] is its policy.
 //! - A [`Source`] is one version of one file, to be read in ranges or as a stream. A [`Listing`] has
 //!   one for each file of a transfer, and [`Peers`] are the nodes that pass such files on.
@@ -29,6 +30,7 @@
 //! # });
 //! ```
 
+mod archive;
 mod cache;
 mod checksum;
 mod engine;
@@ -61,6 +63,7 @@ pub use syntax::{Operand, SyntaxError, Transfer};
 /// What restage's other crates need of this one. It is no interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::engine::archives::members::Recovered;
     pub use crate::engine::preview::{Seen, Step};
     pub use crate::engine::safety::evidence::local_view;
     pub use crate::engine::safety::removal::{Duplicate, Remover, undo_removal};

@@ -16,6 +16,9 @@ const UNFIT: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b
 /// What a name must not be mistaken for.
 const IN_NAME: &AsciiSet = &UNFIT.add(b'%').add(b'?').add(b'#').add(b'*').add(b'+').add(b';');
 
+/// A member of an archive is written `unpack+ARCHIVE#/PATH`.
+const MEMBER: (&str, &str) = ("unpack+", "#/");
+
 /// A file or folder, here or elsewhere. It is stored as its URI and displayed without secrets.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
@@ -172,6 +175,33 @@ impl Location {
         Some(Self { path: format!("{parent}/"), ..self.clone() })
     }
 
+    /// Names what has `path` in the archive that this names.
+    pub(crate) fn member(&self, path: &Path) -> Self {
+        let (mark, query) = self.query.as_deref().map_or(("", ""), |query| ("?", query));
+        let inner = percent_encode(path.as_os_str().as_bytes(), IN_NAME);
+        Self {
+            scheme: [MEMBER.0, &self.scheme].concat(),
+            authority: self.authority.clone(),
+            path: format!("{}{mark}{query}{}{inner}", self.path, MEMBER.1),
+            query: None,
+        }
+    }
+
+    /// Gives the archive and the path in it, if this names a member of one.
+    #[doc(hidden)]
+    pub fn as_member(&self) -> Option<(Self, PathBuf)> {
+        let scheme = self.scheme.strip_prefix(MEMBER.0)?;
+        let (outer, inner) = self.path.rsplit_once(MEMBER.1)?;
+        let archive = format!("{scheme}://{}{outer}", self.authority).parse().ok()?;
+        Some((archive, OsString::from_vec(percent_decode_str(inner).collect()).into()))
+    }
+
+    /// Gives the file that has to be read to get this one: itself, or the archive that it is in.
+    #[doc(hidden)]
+    pub fn container(&self) -> Self {
+        self.as_member().map_or_else(|| self.clone(), |(archive, _)| archive)
+    }
+
     pub(crate) fn as_folder(&self) -> Self {
         Self { path: format!("{}/", self.path.trim_end_matches('/')), ..self.clone() }
     }
@@ -287,6 +317,9 @@ fn split_host(text: &[u8]) -> Option<(&str, &[u8])> {
 
 impl fmt::Display for Location {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some((archive, member)) = self.as_member() {
+            return out.pad(&format!("{archive}{}{}", MEMBER.1, printable(member)));
+        }
         match self.local_path() {
             Some(path) => out.pad(&printable(path)),
             None if self.scheme == "s3" => out.pad(&printable(OsStr::from_bytes(
@@ -354,6 +387,16 @@ mod tests {
         }
         for text in ["", "http:/h/x", "http:///x", "http://h:port/", "file://h/x", "sftp://-oX/y"] {
             assert!(parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_member_keeps_its_archive_and_its_path() {
+        for archive in ["https://h/a.tar?token=abc&b=%23", "file:///x%23/a.zip", "ftp://h/#/a"] {
+            let (archive, path): (Location, _) = (archive.parse().unwrap(), Path::new("d#/a b?%"));
+            let stored: Location = archive.member(path).uri().parse().unwrap();
+            assert_eq!(stored.as_member(), Some((archive, path.into())));
+            assert!(!stored.to_string().contains("abc"));
         }
     }
 

@@ -225,12 +225,12 @@ impl Builder<'_> {
             let text = self.variables.expand(word)?;
             advice::on_location(&self.variables, text.text(), relative, &self.folder, &word.span);
         }
-        if self.parse_transfer(&words)?.asks_for_cache() && directive.phase == Phase::Out {
-            let key = words
+        if let Some((key, phase)) = misplaced_key(&self.parse_transfer(&words)?, directive.phase) {
+            let word = words
                 .iter()
-                .rfind(|word| directive.text[word.span.clone()].contains_str("cache="))
+                .rfind(|word| directive.text[word.span.clone()].contains_str(key))
                 .unwrap_or(&words[0]);
-            return Err(Diagnostic::new("cache= is for #STAGEIN only", key.span.clone()));
+            return Err(Diagnostic::new(format!("{key} is for {phase} only"), word.span.clone()));
         }
         self.variables.is_repeat = true;
         if self.variables.used_index.get() {
@@ -355,12 +355,29 @@ impl Builder<'_> {
     }
 }
 
+/// Gives a key of `transfer` that has no place in `phase`, and the directive that it is for.
+pub(crate) fn misplaced_key(
+    transfer: &Transfer,
+    phase: Phase,
+) -> Option<(&'static str, &'static str)> {
+    match phase {
+        Phase::In => transfer.packs().then_some(("pack=", "#STAGEOUT")),
+        Phase::Out if transfer.unpacks() => Some(("unpack=", "#STAGEIN")),
+        Phase::Out => transfer.asks_for_cache().then_some(("cache=", "#STAGEIN")),
+    }
+}
+
 /// Gives the file that `transfer` writes, if its names show that it writes just one.
 fn sure_file(transfer: &Transfer) -> Option<Location> {
     let (source, destination) = (transfer.source(), transfer.destination());
     let has_extension =
         |at: &Location| at.name().filter(|name| std::path::Path::new(name).extension().is_some());
-    if source.names_folder() || transfer.reads().next().as_ref() != Some(source) {
+    if transfer.packs() {
+        return Some(destination.clone());
+    } else if source.names_folder()
+        || transfer.fills_folder()
+        || transfer.reads().next().as_ref() != Some(source)
+    {
         return None;
     }
     match destination.names_folder() {

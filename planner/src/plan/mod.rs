@@ -41,7 +41,9 @@ pub(crate) fn fingerprint(value: &std::ffi::OsStr) -> String {
 /// Gives the file or folder that `transfer` writes, as far as its names tell.
 pub(crate) fn written(transfer: &Transfer) -> Location {
     let (source, destination) = (transfer.source(), transfer.destination());
-    match source.name().filter(|_| destination.names_folder() && !source.names_folder()) {
+    let keeps_name =
+        destination.names_folder() && !source.names_folder() && !transfer.fills_folder();
+    match source.name().filter(|_| keeps_name) {
         Some(name) => destination.join(name.as_ref()),
         None => destination.clone(),
     }

@@ -273,7 +273,7 @@ impl Other {
     /// Whether its stage-in has a transfer that would bring `source` to `real`.
     fn brings(&self, real: &Path, source: &Location) -> bool {
         self.live.plan.transfers(Phase::In).any(|transfer| {
-            transfer.reads().any(|read| read.contains(source))
+            transfer.reads().any(|read| read.contains(&source.container()))
                 && local_view(transfer.destination()).is_some_and(|place| real.starts_with(place))
         })
     }

@@ -16,6 +16,7 @@ use restage_planner::{Event, EventKind, InputKind, Run, UserRuns, Watched};
 use restage_transfer::{Engine, Operand, Purpose, Transfer};
 use serde::{Deserialize, Serialize};
 
+use super::archives::{Archives, Member};
 use super::finding::{Finding, Outcome, Problem, Report};
 use super::inspect::{Damage, Inspection, Verdict};
 use super::links;
@@ -31,6 +32,8 @@ const MOST_STARTS: usize = 8;
 
 /// A file is known by its device and its inode.
 type Inode = (u64, u64);
+/// A target has this problem. Its file is given if that has several names.
+type Found = (Target, Finding, Option<Inode>);
 
 /// How thorough a check is, and what it may change.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -110,8 +113,10 @@ impl<'a> Checker<'a> {
     pub(crate) async fn bytes_lost(&self, run: &Run, runs: bool) -> u64 {
         let mut targets = Targets::default();
         targets.add_run(run, &run.label(), runs);
-        let findings = self.check_files(targets, false).await.findings;
-        findings.iter().map(|finding| ByteRange::total(&finding.ranges)).sum()
+        let (found, archives) =
+            self.look_at(targets.by_path.into_values().flatten().collect()).await;
+        let lost: u64 = found.iter().map(|(_, finding, _)| ByteRange::total(&finding.ranges)).sum();
+        lost.max(archives.size(self.engine).await)
     }
 
     fn inspection(&self) -> Inspection {
@@ -126,9 +131,8 @@ impl<'a> Checker<'a> {
         }
     }
 
-    pub(crate) async fn check_files(&self, targets: Targets, repairs: bool) -> Report {
-        let all: Vec<_> = targets.by_path.into_values().flatten().collect();
-        let files_checked = all.iter().filter(|target| target.is_file()).count() as u64;
+    /// Gives the targets that have a problem, and the archives that their repair would read.
+    async fn look_at(&self, all: Vec<Target>) -> (Vec<Found>, Archives) {
         let size = if self.options.verify { 1 } else { LOOKS_AT_ONCE };
         let mut all = all.into_iter();
         let batches = std::iter::from_fn(|| {
@@ -141,6 +145,20 @@ impl<'a> Checker<'a> {
             })
         };
         let found = futures::stream::iter(batches).map(look).buffered(FILES_AT_ONCE).concat().await;
+        let mut archives = Archives::default();
+        let note = |(found, member): (Found, Option<Member>)| {
+            if let Some(member) = member.filter(|_| found.1.is_repairable) {
+                archives.add(&found.0.path, member);
+            }
+            found
+        };
+        (found.into_iter().map(note).collect(), archives)
+    }
+
+    pub(crate) async fn check_files(&self, targets: Targets, repairs: bool) -> Report {
+        let all: Vec<_> = targets.by_path.into_values().flatten().collect();
+        let files_checked = all.iter().filter(|target| target.is_file()).count() as u64;
+        let (found, archives) = self.look_at(all).await;
         let mut report = Report { files_checked, errors: targets.errors, ..Report::default() };
         if !repairs {
             report.findings = found.into_iter().map(|(_, finding, _)| finding).collect();
@@ -165,8 +183,9 @@ impl<'a> Checker<'a> {
             rounds[round].push((target, finding, inode.map_or(&[][..], |inode| &names[&inode])));
         }
         for (round, at_once) in rounds.into_iter().zip([1, FILES_AT_ONCE, 1]) {
-            let mended = futures::stream::iter(round)
-                .map(|(target, finding, names)| self.repair_file(Arc::new(target), finding, names));
+            let mended = futures::stream::iter(round).map(|(target, finding, names)| {
+                self.repair_file(Arc::new(target), finding, names, &archives)
+            });
             report.findings.extend(
                 mended.buffered(at_once).filter_map(std::future::ready).collect::<Vec<_>>().await,
             );
@@ -181,6 +200,7 @@ impl<'a> Checker<'a> {
         target: Arc<Target>,
         mut finding: Finding,
         names: &[PathBuf],
+        archives: &Archives,
     ) -> Option<Finding> {
         if !finding.is_repairable {
             return Some(finding);
@@ -209,7 +229,8 @@ impl<'a> Checker<'a> {
                 Finding { bytes_fetched: finding.bytes_fetched, ..Finding::of(&target, &verdict)? };
             let result = match verdict {
                 Ok(Verdict::Damaged(damage)) => {
-                    self.repair(&target, damage.into(), lock_file, names, &mut finding).await
+                    self.repair(&target, damage.into(), lock_file, names, archives, &mut finding)
+                        .await
                 }
                 Ok(Verdict::Absent) => {
                     recreate(&target).map_err(|error| Failure::Final(error.to_string()))
@@ -237,11 +258,13 @@ impl<'a> Checker<'a> {
         damage: Arc<Damage>,
         lock_file: LockFile,
         names: &[PathBuf],
+        archives: &Archives,
         finding: &mut Finding,
     ) -> Result<(), Failure> {
         let is_lost = damage.remains.as_ref().is_some_and(|old| !old.lost().is_empty());
         let mut repair = Repair {
             engine: self.engine,
+            archives,
             path: &target.path,
             mode: target.mode,
             damage: damage.clone(),
@@ -295,8 +318,8 @@ impl<'a> Checker<'a> {
     }
 }
 
-/// Inspects the target, and adds the file's identity if it has several names.
-fn look(target: Target, inspection: &Inspection) -> Option<(Target, Finding, Option<Inode>)> {
+/// Inspects the target, and gives `None` if all is well.
+fn look(target: Target, inspection: &Inspection) -> Option<(Found, Option<Member>)> {
     let verdict = inspection.of(&target);
     let Some(finding) = Finding::of(&target, &verdict) else {
         if target.may_have_litter && inspection.may_write && target.is_file() {
@@ -305,7 +328,11 @@ fn look(target: Target, inspection: &Inspection) -> Option<(Target, Finding, Opt
         return None;
     };
     let status = FileStat::of(&target.path).ok().filter(|status| status.links > 1);
-    Some((target, finding, status.map(|status| (status.device, status.inode))))
+    let member = match &verdict {
+        Ok(Verdict::Damaged(damage)) => Member::of(damage),
+        _ => None,
+    };
+    Some(((target, finding, status.map(|status| (status.device, status.inode))), member))
 }
 
 /// What a killed repair has left beside a file that needs none any more.

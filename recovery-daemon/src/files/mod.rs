@@ -1,5 +1,6 @@
 //! Checks and repairs files, with the ids of their owner.
 
+mod archives;
 mod check;
 mod deactivation;
 mod finding;

@@ -14,6 +14,7 @@ use restage_lfs_ext::internal::probe_deadline;
 use restage_lfs_ext::lustre::{Guard, OstIndex, Osts};
 use restage_transfer::{Class, Engine, Location, Source};
 
+use super::archives::{Archives, Member};
 use super::inspect::Damage;
 use super::replacement::{Replacement, temp_name_for};
 
@@ -65,6 +66,7 @@ impl Swaps {
 
 pub(super) struct Repair<'a> {
     pub engine: &'a Engine,
+    pub archives: &'a Archives,
     pub path: &'a Path,
     pub mode: Option<u32>,
     pub damage: Arc<Damage>,
@@ -146,6 +148,12 @@ impl Repair<'_> {
             (std::collections::VecDeque::from(sources), self.damage.ranges.clone());
         let mut is_asked = !sources.is_empty();
         let mut refetched = Vec::new();
+        let member = self
+            .damage
+            .sources
+            .first()
+            .and_then(|uri| uri.parse::<Location>().ok())
+            .filter(|first| first.as_member().is_some());
         let mut cached = if is_asked { None } else { self.cached().await };
         let cached_at = cached.as_ref().map(|source| source.location().clone());
         loop {
@@ -160,7 +168,10 @@ impl Repair<'_> {
                     source.insert(sources.pop_front().ok_or_else(|| complaints.join("; "))?);
                 let before = source.fetched();
                 let fetched = source.fetch(&wanted, &replacement.file, self.path).await;
-                self.bytes_fetched += source.fetched() - before;
+                // The copy of an archive's member has been counted as it was read.
+                if member.is_none() {
+                    self.bytes_fetched += source.fetched() - before;
+                }
                 match fetched {
                     Err(error) if error.class() == Class::Destination => {
                         return Err(error.to_string());
@@ -170,6 +181,8 @@ impl Repair<'_> {
                 }
                 if cached_at.as_ref() == Some(source.location()) {
                     self.source = Some("the cache".into());
+                } else if let Some(member) = &member {
+                    self.source = Some(member.to_string());
                 } else {
                     self.source = Some(source.location().to_string());
                     self.mode = self.mode.or(source.mode().map(|mode| mode & 0o755));
@@ -231,9 +244,23 @@ impl Repair<'_> {
         self.engine.source(&location, false).await.ok()
     }
 
+    async fn unpacked(&mut self, member: &Member) -> Result<Source, String> {
+        let (copy, bytes) = self.archives.copy_of(member, self.engine).await?;
+        self.bytes_fetched += bytes;
+        self.engine.source(&copy, false).await.map_err(|error| error.to_string())
+    }
+
     /// Gives the sources that may have the file, the likeliest first. A source whose validator has
     /// changed comes last: it may only have been touched, and the digests will tell.
-    async fn sources(&self, complaints: &mut Vec<String>) -> Vec<Source> {
+    async fn sources(&mut self, complaints: &mut Vec<String>) -> Vec<Source> {
+        if let Some(member) = Member::of(&self.damage) {
+            return self
+                .unpacked(&member)
+                .await
+                .map_err(|complaint| complaints.push(complaint))
+                .into_iter()
+                .collect();
+        }
         let Damage { sources: uris, arrival, .. } = &*self.damage;
         let ask = async |uri: &String, patient| {
             let location: Location = uri

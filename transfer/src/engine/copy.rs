@@ -61,6 +61,11 @@ enum Visit<'a> {
 
 impl Copy<'_> {
     pub(super) async fn all(&self, found: Found) -> Result<()> {
+        if self.transfer.unpack {
+            return Box::pin(self.unpack_all(found)).await;
+        } else if self.transfer.pack {
+            return Box::pin(self.pack(found)).await;
+        }
         let (top, items, unmatched) = match found {
             Found::File(item) => return self.one(item).await,
             Found::Many { top, items, unmatched } => (top, items, unmatched),
@@ -147,9 +152,7 @@ impl Copy<'_> {
             });
         tokio::join!(self.engine.walk(items, top.clone(), &filter, enter, sender), visits);
         self.make(&top).await?;
-        for reason in filter.unmatched() {
-            (self.observer)(Event::Warning(&Error::new(Class::Missing, source, reason)));
-        }
+        self.report_unmatched(&filter);
         self.report_stranded_links();
         Ok(())
     }
@@ -259,16 +262,35 @@ impl Copy<'_> {
                     reason,
                 )));
             }
-            EntryKind::Special => {
-                let reason = "left out, as it is a device, socket or pipe";
-                (self.observer)(Event::Skipped(&Error::new(
-                    Class::Unusable,
-                    &item.sources[0],
-                    reason,
-                )));
-            }
+            EntryKind::Special => self.skip_special(&item),
         }
         Ok(())
+    }
+
+    pub(crate) fn skip_special(&self, item: &Item) {
+        let reason = "left out, as it is a device, socket or pipe";
+        (self.observer)(Event::Skipped(&Error::new(Class::Unusable, &item.sources[0], reason)));
+    }
+
+    pub(crate) fn report_unmatched(&self, filter: &Filter) {
+        for reason in filter.unmatched() {
+            (self.observer)(Event::Warning(&Error::new(
+                Class::Missing,
+                &self.transfer.source,
+                reason,
+            )));
+        }
+    }
+
+    /// Counts a file of `size` bytes if the cache had it.
+    pub(crate) fn count_if_cached(&self, outcome: &Outcome, size: u64) {
+        if matches!(outcome, Outcome::Cached(_)) {
+            lock(self.summary).cached += 1;
+            self.engine.meter.change(|all| {
+                all.files_cached += 1;
+                all.bytes_cached += size;
+            });
+        }
     }
 
     fn count(&self, item: &Item) {
@@ -317,14 +339,7 @@ impl Copy<'_> {
         lock(self.summary).bytes += file.meter.moved();
         let outcome = outcome?;
         self.engine.meter.change(|progress| progress.files_done += 1);
-        if matches!(outcome, Outcome::Cached(_)) {
-            lock(self.summary).cached += 1;
-            let size = file.meter.done();
-            self.engine.meter.change(|all| {
-                (all.files_cached, all.bytes_cached) =
-                    (all.files_cached + 1, all.bytes_cached + size)
-            });
-        }
+        self.count_if_cached(&outcome, file.meter.done());
         let item = Item { sources: file.sources, path: item.path, entry: file.entry };
         let (path, is_salvaged) = (self.input_path(to), folder.is_salvaged.load(Relaxed));
         self.report(&item, path.as_deref(), || to.clone(), outcome, is_salvaged);

@@ -25,7 +25,7 @@ use super::workers::message::Ranges;
 use crate::Location;
 use crate::checksum::{Checksum, verify_file};
 use crate::error::{Class, Error, Result};
-use crate::progress::event::Event;
+use crate::progress::event::{Event, Observer};
 use crate::protocol::Version;
 
 /// A smaller file is sent too quickly for a second question about its version to tell much.
@@ -45,7 +45,7 @@ impl FileCopy<'_> {
     }
 
     async fn try_download(&self, path: PathBuf) -> Result<Outcome> {
-        let (lock_file, present) = self.lock(&path).await?;
+        let (lock_file, present) = lock_for_writing(&path, self.observer).await?;
         if let Some(present) =
             present.filter(|file| file.kind == FileKind::File && !file.is_damaged)
             && let Some(outcome) = self.reuse(&path, present).await
@@ -150,38 +150,6 @@ impl FileCopy<'_> {
             if failover.failed(&attempt, &error, progressed) {
                 (self.observer)(Event::Retrying(&error));
             }
-        }
-    }
-
-    /// Waits for whoever else is writing `path`, and tells what is there then.
-    async fn lock(&self, path: &Path) -> Result<(LockFile, Option<FileStat>)> {
-        let mut waiting = false;
-        loop {
-            let owned = path.to_owned();
-            let locked = blocking(move || {
-                let Some(lock_file) = LockFile::try_take(&owned)? else { return Ok(None) };
-                match FileStat::of(&owned) {
-                    Ok(status) if status.kind == FileKind::Folder => {
-                        Err(io::ErrorKind::IsADirectory.into())
-                    }
-                    Ok(status) if status.kind == FileKind::Special => {
-                        Err(io::Error::other("a device, socket or pipe has this name"))
-                    }
-                    // Neither its time nor its content can show whether it has been written to.
-                    Ok(status) if status.is_damaged && has_writer(&owned).unwrap_or(false) => {
-                        Err(io::Error::other("a program has it open for writing"))
-                    }
-                    Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                    status => Ok(Some((lock_file, status.ok()))),
-                }
-            });
-            match locked.await.map_err(|error| Error::writing(path, &error))? {
-                Some(locked) => return Ok(locked),
-                None if waiting => {}
-                None => (self.observer)(Event::Waiting(path)),
-            }
-            waiting = true;
-            tokio::time::sleep(Duration::from_millis(200)).await;
         }
     }
 
@@ -352,6 +320,41 @@ impl FileCopy<'_> {
 
     pub(crate) fn uris_from(&self, first: usize) -> Vec<String> {
         uris_from(&self.sources, first)
+    }
+}
+
+/// Waits for whoever else is writing `path`, and tells what is there then.
+pub(super) async fn lock_for_writing(
+    path: &Path,
+    observer: Observer<'_>,
+) -> Result<(LockFile, Option<FileStat>)> {
+    let mut waiting = false;
+    loop {
+        let owned = path.to_owned();
+        let locked = blocking(move || {
+            let Some(lock_file) = LockFile::try_take(&owned)? else { return Ok(None) };
+            match FileStat::of(&owned) {
+                Ok(status) if status.kind == FileKind::Folder => {
+                    Err(io::ErrorKind::IsADirectory.into())
+                }
+                Ok(status) if status.kind == FileKind::Special => {
+                    Err(io::Error::other("a device, socket or pipe has this name"))
+                }
+                // Neither its time nor its content can show whether it has been written to.
+                Ok(status) if status.is_damaged && has_writer(&owned).unwrap_or(false) => {
+                    Err(io::Error::other("a program has it open for writing"))
+                }
+                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+                status => Ok(Some((lock_file, status.ok()))),
+            }
+        });
+        match locked.await.map_err(|error| Error::writing(path, &error))? {
+            Some(locked) => return Ok(locked),
+            None if waiting => {}
+            None => observer(Event::Waiting(path)),
+        }
+        waiting = true;
+        tokio::time::sleep(Duration::from_millis(200)).await;
     }
 }
 

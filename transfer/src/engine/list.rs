@@ -70,13 +70,22 @@ impl Engine {
         let wanted = all
             .into_iter()
             .filter(|(path, named)| filter.admits(path, named.source.names_folder()));
-        let transfers = wanted.map(|(path, Named { source, is_below, checksums })| Transfer {
-            mirrors: others.iter().filter(|_| is_below).map(|folder| folder.join(&path)).collect(),
-            checksums,
-            optional: transfer.optional,
-            striping: transfer.striping,
-            cache: transfer.cache,
-            ..Transfer::plain(source, transfer.destination.join(&path))
+        let transfers = wanted.map(|(path, Named { source, is_below, checksums })| {
+            let to = transfer.destination.join(&path);
+            Transfer {
+                mirrors: others
+                    .iter()
+                    .filter(|_| is_below)
+                    .map(|folder| folder.join(&path))
+                    .collect(),
+                checksums,
+                optional: transfer.optional,
+                striping: transfer.striping,
+                cache: transfer.cache,
+                unpack: transfer.unpack,
+                unpack_limit: transfer.unpack_limit,
+                ..Transfer::plain(source, to.parent().filter(|_| transfer.unpack).unwrap_or(to))
+            }
         });
         Ok(transfers.collect())
     }

@@ -38,12 +38,9 @@ pub enum Listing {
 impl Engine {
     /// Lists what `transfer` would copy, and copies nothing.
     pub async fn list(&self, transfer: &Transfer) -> Result<Listing> {
-        if transfer.list {
-            return Err(Error::new(
-                Class::Unusable,
-                &transfer.source,
-                "list=yes cannot be used here",
-            ));
+        if transfer.list || transfer.unpack || transfer.pack {
+            let reason = "list=, unpack= and pack= cannot be used here";
+            return Err(Error::new(Class::Unusable, &transfer.source, reason));
         }
         let transfer = &*self.respelled(transfer).await;
         let items = match self.find(transfer).await? {

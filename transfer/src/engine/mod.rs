@@ -1,5 +1,6 @@
 //! What all transfers of one process share: settings, hosts and counters.
 
+pub(crate) mod archives;
 pub(crate) mod batch;
 pub(crate) mod copy;
 pub(crate) mod download;

@@ -9,6 +9,7 @@ use restage_lfs_ext::{FileKind, FileStat, Mtime};
 use super::file_copy::{FileCopy, Purpose};
 use super::list::ENTRIES_AT_ONCE;
 use super::matches::require_names;
+use super::safety::safeguard::Content;
 use super::walk::{Found, Item};
 use crate::error::{Class, Result};
 use crate::protocol::EntryKind;
@@ -70,7 +71,7 @@ impl Engine {
             Found::Many { top: Some(_), items, .. } if !is_deep => self.children(&items[0]).await?,
             Found::Many { items, unmatched, .. } => {
                 require_names(unmatched, transfer)?;
-                if is_deep { self.all_below(items, transfer).await? } else { items }
+                if is_deep { self.all_below(items, &transfer.filter()?).await? } else { items }
             }
         };
         let describe = async |mut item: Item| {
@@ -109,10 +110,12 @@ impl Engine {
         let landings = match self.find(transfer).await {
             Err(error) if error.class() == Class::Missing && transfer.optional => Vec::new(),
             Err(error) => return Err(error),
+            Ok(found) if transfer.unpack => return self.preview_members(found, transfer).await,
+            Ok(found) if transfer.pack => return self.preview_packed(found, transfer).await,
             Ok(Found::File(item)) => vec![(self.file_destination(transfer).await?, item)],
             Ok(Found::Many { items, unmatched, .. }) => {
                 require_names(unmatched, transfer)?;
-                let all = self.all_below(items, transfer).await?.into_iter();
+                let all = self.all_below(items, &transfer.filter()?).await?.into_iter();
                 let sent = all
                     .filter(|item| matches!(item.entry.kind, EntryKind::File | EntryKind::Link(_)));
                 sent.map(|item| (transfer.destination.join(&item.path), item)).collect()
@@ -125,14 +128,49 @@ impl Engine {
         futures::stream::iter(landings).map(judge).buffered(ENTRIES_AT_ONCE).try_collect().await
     }
 
-    async fn all_below(&self, items: Vec<Item>, transfer: &Transfer) -> Result<Vec<Item>> {
-        let filter = transfer.filter()?;
-        let (walk, found) = self.walk_plainly(items, &filter);
-        let (_, found) = tokio::join!(walk, found.collect::<Vec<_>>());
-        let mut found = found.into_iter().collect::<Result<Vec<_>>>()?;
-        found.retain(|item| !item.path.as_os_str().is_empty());
-        found.sort_by(|a, b| a.path.cmp(&b.path));
-        Ok(found)
+    /// Reads the archives that `transfer` would unpack.
+    async fn preview_members(
+        &self,
+        found: Found,
+        transfer: &Transfer,
+    ) -> Result<Vec<(Seen, Location, Step)>> {
+        let (filter, mut steps) = (transfer.filter()?, Vec::new());
+        for Item { sources, .. } in found.archives(transfer)? {
+            let index = self.index(&sources, transfer.unpack_limit, &std::env::temp_dir()).await?;
+            let mut members: Vec<_> =
+                index.0.into_iter().filter(|(path, _)| filter.admits(path, false)).collect();
+            members.sort_by(|a, b| a.0.cmp(&b.0));
+            for (path, content) in members {
+                let to = transfer.destination.join(&path);
+                let step = match self.content_of(&to).await {
+                    Err(error) if error.class() == Class::Missing => Step::Create,
+                    Ok(present) if present == content => Step::Skip,
+                    _ => Step::Replace,
+                };
+                let (kind, size, target) = match content {
+                    Content::File(size, _) => ("file", Some(size), None),
+                    Content::Link(target) => ("link", None, Some(target.into())),
+                    Content::Unknown => ("other", None, None),
+                };
+                let location = sources[0].member(&path);
+                steps.push((Seen { path, location, kind, size, mtime: None, target }, to, step));
+            }
+        }
+        Ok(steps)
+    }
+
+    async fn preview_packed(
+        &self,
+        found: Found,
+        transfer: &Transfer,
+    ) -> Result<Vec<(Seen, Location, Step)>> {
+        let (to, items) =
+            (&transfer.destination, self.to_pack(found, transfer, &transfer.filter()?).await?);
+        let step = if self.size_of(to).await.is_some() { Step::Replace } else { Step::Create };
+        let packed = items
+            .iter()
+            .filter(|item| matches!(item.entry.kind, EntryKind::File | EntryKind::Link(_)));
+        Ok(packed.map(|item| (Seen::from(item), to.member(&item.path), step)).collect())
     }
 
     async fn step_for(&self, item: &Item, to: &Location, purpose: Purpose) -> Result<Step> {

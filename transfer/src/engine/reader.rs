@@ -107,6 +107,10 @@ impl Reader {
         }
     }
 
+    pub(crate) fn file(&self) -> &Location {
+        &self.file
+    }
+
     pub(crate) fn host(&self) -> &Arc<Host> {
         &self.host
     }

@@ -114,17 +114,16 @@ impl Source {
     /// Gives its bytes from `offset` on, in order, and asks for each once. A broken connection is
     /// resumed.
     pub fn stream(&self, offset: u64) -> Bytestream {
-        let reader = Reader::new(self.host.clone(), self.location.clone(), self.version.clone());
-        let rest = ByteRange::between(offset, self.version.size.unwrap_or(u64::MAX));
-        let delivered = (offset == 0 && !self.is_resumable()).then(Box::default);
-        let stream = Stream { reader, file: self.location.clone(), rest, slot: None, delivered };
-        Box::pin(futures::stream::try_unfold(stream, Stream::next))
+        stream_of(
+            Reader::new(self.host.clone(), self.location.clone(), self.version.clone()),
+            offset,
+        )
     }
 
     /// Whether the bytes of two requests are known to be of one version.
     #[doc(hidden)]
     pub fn is_resumable(&self) -> bool {
-        self.version.strong_validator().is_some() || self.host.settings.peer.is_some()
+        is_resumable(&self.host, &self.version)
     }
 
     /// Gives a name for this version that any change of the content would change, if the source
@@ -236,9 +235,23 @@ impl Source {
     }
 }
 
+fn is_resumable(host: &Host, version: &Version) -> bool {
+    version.strong_validator().is_some() || host.settings.peer.is_some()
+}
+
+/// Gives the bytes of the version that `reader` reads, from `offset` on.
+pub(super) fn stream_of(reader: Reader, offset: u64) -> Bytestream {
+    let rest = ByteRange::between(offset, reader.version().size.unwrap_or(u64::MAX));
+    let delivered =
+        (offset == 0 && !is_resumable(reader.host(), reader.version())).then(Box::default);
+    Box::pin(futures::stream::try_unfold(
+        Stream { reader, rest, slot: None, delivered },
+        Stream::next,
+    ))
+}
+
 struct Stream {
     reader: Reader,
-    file: Location,
     rest: ByteRange,
     slot: Option<Slot>,
     /// The hash of the bytes so far, where no validator tells whether a new answer continues them.
@@ -280,7 +293,7 @@ impl Stream {
         if let Some(delivered) = &self.delivered {
             self.reader.request(ByteRange::between(0, self.rest.end())).await?;
             if self.reader.hash(self.rest.offset).await?.finalize() != delivered.finalize() {
-                return Err(Error::changed(&self.file));
+                return Err(Error::changed(self.reader.file()));
             }
         }
         self.reader.next(self.rest).await

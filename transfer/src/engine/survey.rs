@@ -64,6 +64,19 @@ impl Engine {
         })
         .await
         .map_err(silent)??;
+        if transfer.unpack {
+            // An archive does not tell what it expands to, which is hardly less than its size.
+            let archives = found.archives(transfer)?;
+            let bytes = archives
+                .iter()
+                .filter_map(|archive| archive.entry.version.size)
+                .fold(0, u64::saturating_add);
+            return Ok(SizeEstimate {
+                files: archives.len() as u64,
+                bytes,
+                ..SizeEstimate::default()
+            });
+        }
         let survey =
             std::sync::Mutex::new(SizeEstimate { is_complete: true, ..SizeEstimate::default() });
         let add = async |item: Item, to: Location| {

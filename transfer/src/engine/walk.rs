@@ -13,6 +13,7 @@ use restage_base::{IgnoreError, printable};
 use restage_lfs_ext::is_temp_file;
 use serde::{Deserialize, Serialize};
 
+use super::matches::require_names;
 use super::retry::Failover;
 use crate::error::{Class, Error, Result};
 use crate::location::is_name;
@@ -59,6 +60,28 @@ impl Item {
 }
 
 impl Found {
+    /// Gives the files that `transfer` is to unpack.
+    pub(crate) fn archives(self, transfer: &Transfer) -> Result<Vec<Item>> {
+        let items = match self {
+            Self::File(item) => return Ok(vec![item]),
+            Self::Many { items, unmatched, .. } => {
+                require_names(unmatched, transfer).map(|()| items)?
+            }
+        };
+        match items.iter().find(|item| item.entry.kind != EntryKind::File) {
+            Some(other) => Err(Error::new(
+                Class::Unusable,
+                &other.sources[0],
+                "unpack=yes takes archives, and this is no file",
+            )),
+            None if !transfer.checksums.is_empty() => Err(Error::new(
+                Class::Unusable,
+                &transfer.source,
+                "a checksum describes one file, not a glob",
+            )),
+            None => Ok(items),
+        }
+    }
     pub(crate) fn first_source(&self) -> &Location {
         match self {
             Self::File(item) => &item.sources[0],
@@ -152,6 +175,16 @@ impl Engine {
             self.walk(items, Arc::new(()), filter, |top, _| top.clone(), sender),
             found.flat_map(flatten),
         )
+    }
+
+    /// Gives all that `filter` lets through of `items` and what lies below them, sorted by path.
+    pub(crate) async fn all_below(&self, items: Vec<Item>, filter: &Filter) -> Result<Vec<Item>> {
+        let (walk, found) = self.walk_plainly(items, filter);
+        let (_, found) = tokio::join!(walk, found.collect::<Vec<_>>());
+        let mut found = found.into_iter().collect::<Result<Vec<_>>>()?;
+        found.retain(|item| !item.path.as_os_str().is_empty());
+        found.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(found)
     }
 
     /// Moves the source that answers to the front.

@@ -24,6 +24,7 @@ pub(crate) fn are_user_programs_forbidden() -> bool {
 
 /// Whether reaching `location` may take a program that this process must not run.
 pub(crate) fn is_out_of_reach(location: &Location, settings: &Settings) -> bool {
+    let location = &location.container();
     let has_ssh_config =
         || std::env::home_dir().is_some_and(|home| FileStat::of(&home.join(".ssh/config")).is_ok());
     are_user_programs_forbidden()

@@ -17,10 +17,11 @@ use serde::{Deserialize, Serialize};
 
 use self::filter::Filter;
 use crate::Schemes;
+use crate::archive::Format;
 use crate::checksum::{Algorithm, Checksum};
 use crate::location::{Location, split_scheme};
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 15] = [
     "sha256",
     "md5",
     "blake3",
@@ -31,6 +32,9 @@ const KEYS: [&str; 12] = [
     "exclude",
     "optional",
     "list",
+    "unpack",
+    "unpack-limit",
+    "pack",
     "cache",
     "when",
 ];
@@ -148,6 +152,15 @@ pub struct Transfer {
     /// The source is a list of what to copy.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) list: bool,
+    /// The source is an archive, whose members are wanted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) unpack: bool,
+    /// It may expand to this many bytes. `None` derives the limit from its size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) unpack_limit: Option<u64>,
+    /// The destination is an archive, which is to be made of the source.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) pack: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) striping: Striping,
     /// `None` leaves it to the configuration.
@@ -199,7 +212,40 @@ impl Transfer {
         for (index, key) in keys.iter().enumerate() {
             transfer.set(&key.bytes, folder, schemes).map_err(at(index + 2))?;
         }
+        if let Some((key, complaint)) = transfer.misfit() {
+            let index = keys.iter().rposition(|word| word.bytes.starts_with(key.as_bytes()));
+            return Err(at(index.map_or(1, |index| index + 2))(complaint));
+        }
+        if transfer.fills_folder() {
+            transfer.destination = transfer.destination.as_folder();
+        }
         Ok(transfer)
+    }
+
+    /// Gives a key that does not go with the rest of the transfer, and why.
+    fn misfit(&self) -> Option<(&'static str, Complaint)> {
+        let has_format = self.destination.name().and_then(|name| Format::named(&name)).is_some();
+        let (key, message, mend) = if self.unpack_limit.is_some() && !self.unpack {
+            ("unpack-limit=", "needs unpack=yes", None)
+        } else if self.unpack && self.destination.local_path().is_none() {
+            ("unpack=", "is for a destination on this host", None)
+        } else if !self.pack {
+            return None;
+        } else if self.fills_folder()
+            || self.asks_for_cache()
+            || !self.mirrors.is_empty()
+            || !self.checksums.is_empty()
+        {
+            ("pack=", "does not go with unpack=, list=, cache=, mirror= or a checksum", None)
+        } else if self.source.local_path().is_none() {
+            ("pack=", "is for a source on this host", None)
+        } else if self.destination.names_folder() || !has_format {
+            let mend = "end it with .tar, .tar.gz, .tar.zst, .tar.xz, .tar.bz2 or .zip";
+            ("pack=", "takes the kind of archive from the destination's name", Some(mend.into()))
+        } else {
+            return None;
+        };
+        Some((key, (format!("{key} {message}"), mend)))
     }
 
     fn set(&mut self, word: &[u8], folder: &Path, schemes: &Schemes) -> Result<(), Complaint> {
@@ -234,11 +280,17 @@ impl Transfer {
                 self.optional = yes_or_no(&key, &text)?;
                 return Ok(());
             }
-            "list" => {
-                self.list = yes_or_no(&key, &text)?;
-                if self.list {
-                    self.destination = self.destination.as_folder();
-                }
+            "list" | "unpack" | "pack" => {
+                let flag = match &*key {
+                    "list" => &mut self.list,
+                    "unpack" => &mut self.unpack,
+                    _ => &mut self.pack,
+                };
+                *flag = yes_or_no(&key, &text)?;
+                return Ok(());
+            }
+            "unpack-limit" => {
+                self.unpack_limit = Some(text.parse::<Size>().map_err(plain)?.0);
                 return Ok(());
             }
             "when" => return Err(plain("when= is for #STAGEOUT only".into())),
@@ -307,6 +359,9 @@ impl Transfer {
             exclude: Vec::new(),
             optional: false,
             list: false,
+            unpack: false,
+            unpack_limit: None,
+            pack: false,
             striping: Striping::default(),
             cache: None,
         }
@@ -344,6 +399,13 @@ impl Transfer {
             .chain(exclude)
             .chain(self.optional.then(|| "optional=yes".into()))
             .chain(self.list.then(|| "list=yes".into()))
+            .chain(self.unpack.then(|| "unpack=yes".into()))
+            .chain(
+                self.unpack_limit.map(|limit| {
+                    format!("unpack-limit={}", Size(limit).to_string().replace(' ', ""))
+                }),
+            )
+            .chain(self.pack.then(|| "pack=yes".into()))
             .chain(self.cache.map(|cache| format!("cache={}", if cache { "yes" } else { "no" })))
             .collect()
     }
@@ -351,6 +413,24 @@ impl Transfer {
     /// Whether it says `cache=yes`.
     pub fn asks_for_cache(&self) -> bool {
         self.cache == Some(true)
+    }
+
+    /// Whether its source is an archive that is to be unpacked.
+    #[doc(hidden)]
+    pub fn unpacks(&self) -> bool {
+        self.unpack
+    }
+
+    /// Whether its destination is an archive that is to be made.
+    #[doc(hidden)]
+    pub fn packs(&self) -> bool {
+        self.pack
+    }
+
+    /// Whether only its source's content tells which names it writes in the destination.
+    #[doc(hidden)]
+    pub fn fills_folder(&self) -> bool {
+        self.list || self.unpack
     }
 
     /// Whether a missing source is skipped.
@@ -391,7 +471,7 @@ impl Transfer {
     fn looks_like_file(&self) -> bool {
         let has_extension = |name: OsString| Path::new(&name).extension().is_some();
         self.glob.is_none()
-            && !self.list
+            && !self.fills_folder()
             && !self.source.names_folder()
             && (!self.checksums.is_empty() || self.source.name().is_some_and(has_extension))
     }

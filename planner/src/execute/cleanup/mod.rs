@@ -254,7 +254,8 @@ async fn remove_files(files: BTreeMap<PathBuf, Candidate>, engine: &Engine) -> T
 /// Each round with how many of its files may be handled at once.
 fn in_rounds(mut files: BTreeMap<PathBuf, Candidate>) -> Vec<(Vec<Candidate>, usize)> {
     let copies = |(path, file): (&PathBuf, &Candidate)| {
-        let views = file.duplicates.iter().filter_map(|duplicate| local_view(&duplicate.at));
+        let views =
+            file.duplicates.iter().filter_map(|duplicate| local_view(&duplicate.at.container()));
         (
             path.clone(),
             views.filter(|copy| copy != path && files.contains_key(copy)).collect::<Vec<_>>(),

@@ -79,7 +79,7 @@ impl Needs {
     /// A stage-in that finds a file in place must not lose it a moment later.
     pub(super) fn has_input(&self, path: &Path, sources: &[Location]) -> bool {
         let is_read = |reads: &[Location]| {
-            sources.iter().any(|source| reads.iter().any(|read| read.contains(source)))
+            sources.iter().any(|source| reads.iter().any(|read| read.contains(&source.container())))
         };
         self.has_any(path)
             || self

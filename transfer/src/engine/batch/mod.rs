@@ -58,7 +58,7 @@ type Files = Vec<Arc<Item>>;
 
 /// What the batches of one transfer share.
 pub(crate) struct Batches {
-    syncers: Syncers,
+    pub syncers: Syncers,
     /// So many files have been taken for drafts.
     count: AtomicUsize,
     /// Each permit lets one file be fetched, or be copied on its own.

@@ -10,7 +10,7 @@ use restage_lfs_ext::FileStat;
 use restage_lfs_ext::internal::FileSystemSync;
 
 /// Fewer files are synced one by one, as a sync of the file system waits for other programs' data too.
-pub(super) const FEWEST_FILES: usize = 32;
+pub(crate) const FEWEST_FILES: usize = 32;
 /// Each sync writes the same bitmaps and inode tables again.
 const DISTANCE: Duration = Duration::from_millis(100);
 
@@ -20,14 +20,14 @@ pub(crate) struct Syncers(Arc<Mutex<HashMap<u64, Option<Arc<Syncer>>>>>);
 
 impl Syncers {
     /// This must be called before the drafts are written, or their errors could go unseen.
-    pub(super) fn of(&self, folder: &Path) -> Option<Arc<Syncer>> {
+    pub(crate) fn of(&self, folder: &Path) -> Option<Arc<Syncer>> {
         let device = FileStat::of_target(folder).ok()?.device;
         let open = || Some(Arc::new(Syncer::new(FileSystemSync::of(folder)?)));
         lock(&self.0).entry(device).or_insert_with(open).clone()
     }
 }
 
-pub(super) struct Syncer {
+pub(crate) struct Syncer {
     file_system: Arc<FileSystemSync>,
     /// The last sync began at this time. There is none after a failure.
     last: tokio::sync::Mutex<Option<Instant>>,
@@ -40,7 +40,7 @@ impl Syncer {
 
     /// Tells whether all that has been written so far is durable now. An error does not say which file
     /// it is about, so after one nothing more is believed. While `more_comes`, syncs keep a distance.
-    pub(super) async fn sync(&self, more_comes: impl Fn() -> bool) -> bool {
+    pub(crate) async fn sync(&self, more_comes: impl Fn() -> bool) -> bool {
         let asked = Instant::now();
         let mut last = self.last.lock().await;
         if let Some(earlier) = last.filter(|last| *last <= asked) {

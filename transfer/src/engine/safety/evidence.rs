@@ -13,6 +13,7 @@ use restage_base::{IgnoreError, blocking};
 use restage_lfs_ext::internal::real_prefix;
 use restage_lfs_ext::{Blocks, Digest, FileStat, StagedMetadata, open_regular};
 
+use super::safeguard::Content;
 use crate::checksum::has_checksum;
 use crate::engine::reader::Reader;
 use crate::error::{Class, Error, Result};
@@ -70,6 +71,14 @@ impl Engine {
             Ok((hasher.count(), hasher.finalize().into()))
         };
         host.with_retries(read).await
+    }
+
+    /// Gives the target of the link `at`, or else reads all of the file.
+    pub(crate) async fn content_of(&self, at: &Location) -> Result<Content> {
+        match self.read_link(at).await? {
+            Some(target) => Ok(Content::Link(target)),
+            None => self.digest_of(at).await.map(|(size, digest)| Content::File(size, digest)),
+        }
     }
 
     /// Whether two files of about `size` bytes have the same content now.

@@ -67,14 +67,20 @@ impl Copy<'_> {
         if let Some(path) = self.input_path(to) {
             (self.observer)(Event::Arrived(&path, Arrived::Link(target)));
             (self.observer)(Event::Linked(&path, from, target));
-        } else if !inner
-            .is_some_and(|path| filter.admits(&path, false) || filter.admits(&path, true))
-        {
-            let mut stranded = lock(&self.stranded);
-            stranded.count += 1;
-            stranded.example.get_or_insert_with(|| (from.clone(), target.clone()));
+        } else {
+            self.note_if_stranded(item, target, filter);
         }
         Ok(())
+    }
+
+    /// Counts a link that is sent without what it leads to.
+    pub(crate) fn note_if_stranded(&self, link: &Item, target: &OsString, filter: &Filter) {
+        let is_sent = |path: PathBuf| filter.admits(&path, false) || filter.admits(&path, true);
+        if !self.target_within(link, target).is_some_and(is_sent) {
+            let mut stranded = lock(&self.stranded);
+            stranded.count += 1;
+            stranded.example.get_or_insert_with(|| (link.sources[0].clone(), target.clone()));
+        }
     }
 
     /// Tells why what is at `to` stays. `present` is its target, which anything but a link lacks.

@@ -10,6 +10,8 @@ use restage_lfs_ext::internal::has_writer;
 use restage_lfs_ext::{FileKind, FileStat, LockFile, StagedMetadata, temp_sibling};
 use tokio::sync::OnceCell;
 
+use super::safeguard::Content;
+use crate::engine::archives::members::Index;
 use crate::error::{Class, Error, Result};
 use crate::protocol::{EntryKind, Version};
 use crate::{Engine, Location};
@@ -18,6 +20,16 @@ use crate::{Engine, Location};
 pub struct Remover<'a> {
     engine: &'a Engine,
     same_folders: Mutex<HashMap<(PathBuf, Location), SharedAnswer>>,
+    /// Each archive is read once at most.
+    archives: Mutex<HashMap<Location, Arc<Archive>>>,
+}
+
+/// What has been learnt of an archive.
+#[derive(Default)]
+struct Archive {
+    /// Any change of its content would change this name of its version.
+    identity: OnceCell<Option<String>>,
+    index: OnceCell<Result<Index>>,
 }
 
 type SharedAnswer = Arc<OnceCell<Result<bool>>>;
@@ -33,7 +45,7 @@ pub struct Duplicate {
 impl<'a> Remover<'a> {
     /// Makes a remover that reaches the copies through `engine`.
     pub fn new(engine: &'a Engine) -> Self {
-        Self { engine, same_folders: Mutex::default() }
+        Self { engine, same_folders: Mutex::default(), archives: Mutex::default() }
     }
 
     /// Removes the file or link `path` if one of `duplicates` is another one with the same content.
@@ -60,7 +72,12 @@ impl<'a> Remover<'a> {
         duplicate: &Duplicate,
     ) -> Result<()> {
         let at = &duplicate.at;
-        if self.is_same_name(path, at).await? {
+        if let Some((archive, member)) = at.as_member() {
+            self.confirm_member(path, &archive, &member, duplicate).await?;
+            let (owned, before) = (path.to_owned(), *status);
+            let remove = move || Aside::new(owned, &before)?.remove();
+            return blocking(remove).await.map_err(|error| Error::writing(path, &error));
+        } else if self.is_same_name(path, at).await? {
             return Err(Error::new(Class::Unusable, at, "that is this very file"));
         }
         if status.kind == FileKind::Link {
@@ -78,6 +95,41 @@ impl<'a> Remover<'a> {
         let aside = aside.map_err(|error| Error::writing(path, &error))?;
         self.confirm_readable(at, status.size).await?;
         blocking(move || aside.remove()).await.map_err(|error| Error::writing(path, &error))
+    }
+
+    /// Fails unless `archive` has a `member` with the content of `path`.
+    async fn confirm_member(
+        &self,
+        path: &Path,
+        archive: &Location,
+        member: &Path,
+        duplicate: &Duplicate,
+    ) -> Result<()> {
+        let known = lock(&self.archives).entry(archive.clone()).or_default().clone();
+        let (host, ours) =
+            (self.engine.host(archive)?, self.engine.content_of(&Location::local(path)).await?);
+        let ask = async || {
+            let version = host.stat(archive).await.ok()?.version;
+            host.identity(&version).filter(|_| !is_only_dated(&version))
+        };
+        let theirs = match &duplicate.arrival {
+            Some(arrival)
+                if arrival.validator.is_some()
+                    && *known.identity.get_or_init(ask).await == arrival.validator =>
+            {
+                Some(Content::File(arrival.size, arrival.digest))
+            }
+            _ => {
+                let (sources, folder) =
+                    (std::slice::from_ref(archive), path.parent().unwrap_or(path));
+                let index = known
+                    .index
+                    .get_or_init(|| self.engine.index(sources, Some(u64::MAX), folder))
+                    .await;
+                index.as_ref().map_err(Error::clone)?.0.get(member).cloned()
+            }
+        };
+        if theirs == Some(ours) { Ok(()) } else { Err(differs(&duplicate.at)) }
     }
 
     /// Whether `other` is the same name in the same folder.

@@ -3,6 +3,7 @@
 //! Above all, that is input that goes back to where it came from, as with `project/ -> work/` and then
 //! `work/ -> project/`. An edit that was made in `project/` meanwhile must survive.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use restage_base::{blocking, lock};
@@ -39,6 +40,40 @@ impl Copy<'_> {
             }
             _ => Outcome::Kept(Error::new(Class::Destination, to, doubt)),
         }))
+    }
+
+    /// Gives the reason why the archive at the destination must not be replaced by one of `items`, if there
+    /// is one. If they were unpacked from it and it has changed since, it is first saved under another name.
+    pub(crate) async fn settle_archive(&self, items: &[Item]) -> Result<Option<Error>> {
+        let to = &self.transfer.destination;
+        let present = match self.target.stat(to).await {
+            Ok(present) if present.kind == EntryKind::File => present,
+            // Any other failure is for the upload to name, or no obstacle to it.
+            _ => return Ok(None),
+        };
+        let files = items.iter().filter(|item| item.entry.kind == EntryKind::File);
+        let (mut origins, mut is_edited) = (HashSet::new(), false);
+        for path in files.filter_map(|item| item.sources[0].local_path()) {
+            if let Some(doubt) = self.safeguard.doubt(&path).await {
+                return Ok(Some(Error::new(Class::Destination, to, doubt)));
+            }
+            if let Some(Staged { source, arrival: Some(arrival), .. }) =
+                self.safeguard.origin(&path).await
+                && let Some((archive, _)) = source.as_member()
+                && arrival
+                    .validator
+                    .as_deref()
+                    .is_some_and(|label| !present.version.has_validator_of(label))
+                && origins.insert(archive.clone())
+            {
+                is_edited |= self.is_same_place(&archive, to).await;
+            }
+        }
+        if is_edited {
+            let (_, digest) = self.engine.digest_of(to).await?;
+            self.save_conflict(to, present, digest).await?;
+        }
+        Ok(None)
     }
 
     /// If both sides have changed, the destination's version is first saved under another name.
