@@ -28,6 +28,7 @@ mod interface;
 mod job;
 mod local;
 mod options;
+mod own_job;
 mod pbs;
 mod programs;
 #[cfg(test)]
@@ -54,6 +55,7 @@ pub use job::{
 };
 pub use job::{Indexes, TaskStates};
 pub use options::{CommandLine, JobOptions, Opt};
+pub use own_job::OwnJob;
 pub use programs::{find_program, is_called_by_wrapper, is_installed_as, real_command};
 pub use settings::{Dialect, SchedulerSettings};
 pub use slurm::plugin::{PlainSubmission, Plugin, Tag};

@@ -4,7 +4,7 @@ use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::{
     agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
-    ls, plan, probe, report, retry, run, simulate, status, worker, workflow,
+    ls, plan, probe, report, retry, run, simulate, stage_out, status, worker, workflow,
 };
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
@@ -53,6 +53,8 @@ pub(crate) enum Command {
     Cancel(cancel::Arguments),
     /// Submit again what is left of a failed or cancelled run
     Retry(retry::Arguments),
+    /// Inside a job, add a transfer to its stage-out
+    StageOut(stage_out::Arguments),
     /// Copy a file, a folder's contents or a glob's matches
     Cp(cp::Arguments),
     /// Show what a source holds

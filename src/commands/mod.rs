@@ -22,6 +22,7 @@ pub(crate) mod report;
 pub(crate) mod retry;
 pub(crate) mod run;
 pub(crate) mod simulate;
+pub(crate) mod stage_out;
 pub(crate) mod status;
 pub(crate) mod worker;
 pub(crate) mod workflow;
@@ -42,6 +43,7 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Logs(arguments) => logs::main(arguments).await,
         Command::Cancel(arguments) => cancel::main(arguments).await,
         Command::Retry(arguments) => retry::main(arguments).await,
+        Command::StageOut(arguments) => stage_out::main(arguments).await,
         Command::Cp(arguments) => cp::main(arguments).await,
         Command::Ls(arguments) => ls::main(arguments).await,
         Command::Check(arguments) => check::main(arguments).await,

@@ -284,7 +284,9 @@ fn unpacked_files_avoid_a_lost_ost_and_survive_the_next() {
     let lustre = Lustre::stand_in(&mut sandbox, 8);
     make_set(&sandbox);
     lustre.lose(0);
-    sandbox.sh("tar -cf a.tar -C set .; restage cp a.tar scratch/in unpack=yes stripes=4").succeeds();
+    sandbox
+        .sh("tar -cf a.tar -C set .; restage cp a.tar scratch/in unpack=yes stripes=4")
+        .succeeds();
     lustre.lose(osts(&sandbox, "scratch/in/large")[1]);
     sandbox.sh("restage cp scratch/in/ broken.tar pack=yes").exits(1).says("OST");
     sandbox.sh("restage check scratch/in; restage cp scratch/in/ scratch/out.tar pack=yes; mkdir out; tar -xf scratch/out.tar -C out").succeeds();

@@ -113,3 +113,11 @@ fn the_built_in_scheduler_retries_only_failed_tasks() {
     sandbox.sh("touch mended; restage retry 1.local").succeeds();
     assert_eq!(sandbox.text("out"), "1\n2\n3\n2\n");
 }
+
+#[test]
+fn too_many_steps_in_all_are_refused_at_the_line_that_makes_them() {
+    let sandbox = restage_testkit::Sandbox::new();
+    let lines = "#STAGEIN a.$SLURM_ARRAY_TASK_ID -> b/\n".repeat(100);
+    sandbox.write("job.sh", format!("#!/bin/sh\n#SBATCH -a 1-100000\n{lines}"));
+    sandbox.sh("restage plan job.sh").exits(2).says("more than 1000000 steps").says("job.sh:13");
+}

@@ -32,6 +32,7 @@ macro_rules! with_and_without_history {
     };
 }
 
+mod additions;
 mod admission;
 mod archives;
 mod arrays;

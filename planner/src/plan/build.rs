@@ -22,7 +22,12 @@ use crate::script::phase::Phase;
 use crate::script::words::{self, Grammar, Word};
 use crate::script::{Diagnostic, Directive, here_document_end};
 
+/// An array's directives may make this many steps in all.
+const MOST_STEPS: usize = 1_000_000;
+
 struct Builder<'a> {
+    /// Only so many of an array's indexes get steps.
+    tasks: usize,
     request: &'a Request,
     job: &'a JobId,
     now: DateTime<Utc>,
@@ -44,12 +49,39 @@ pub(crate) fn build(
     now: DateTime<Utc>,
     schemes: &Schemes,
 ) -> Result<Plan> {
+    let (script, tasks) = (request.script(), request.indexes().map_or(1, <[u64]>::len));
+    // A plan for one index shows at little cost how large the whole one would be.
+    if tasks.saturating_mul(script.directives()?.len()) > MOST_STEPS {
+        let sample = build_for(1, request, environment, job, now, schemes)?;
+        let steps = sample.stages().flat_map(|(_, stage)| &stage.steps);
+        if let Some(step) = steps.filter(|step| step.index.is_some()).nth(MOST_STEPS / tasks) {
+            let message =
+                format!("with {tasks} indexes, the directives make more than {MOST_STEPS} steps");
+            let error = Diagnostic::new(message, script.line_span(step.line));
+            return Err(
+                script.reject(&[error.help("stage a folder or a list=yes once for all tasks")])
+            );
+        }
+    }
+    build_for(usize::MAX, request, environment, job, now, schemes)
+}
+
+/// Makes the plan for an array's first `tasks`.
+fn build_for(
+    tasks: usize,
+    request: &Request,
+    environment: &Environment,
+    job: &JobId,
+    now: DateTime<Utc>,
+    schemes: &Schemes,
+) -> Result<Plan> {
     let script = request.script();
     let directives = script.directives()?;
     let job_variables = request.job_variables(job);
     let start = Start { submitter: environment, job: &job_variables, is_array: request.is_array() };
     let scope = Scope::of(request, start);
     let mut builder = Builder {
+        tasks,
         request,
         job,
         now,
@@ -235,9 +267,9 @@ impl Builder<'_> {
         self.variables.is_repeat = true;
         if self.variables.used_index.get() {
             let mut destinations = HashMap::new();
-            for &index in
-                indexes.map_err(|message| Diagnostic::new(message, words[0].span.clone()))?
-            {
+            let indexes =
+                indexes.map_err(|message| Diagnostic::new(message, words[0].span.clone()))?;
+            for &index in indexes.iter().take(self.tasks) {
                 self.select_task(Some(index));
                 let transfer = self.parse_transfer(&words)?;
                 let file = sure_file(&transfer)
@@ -332,7 +364,7 @@ impl Builder<'_> {
         self.required.extend(findings.required);
         let indexes = match self.request.indexes() {
             _ if !commands.uses_index() || !self.request.is_array() => vec![None],
-            Ok(indexes) => indexes.iter().copied().map(Some).collect(),
+            Ok(indexes) => indexes.iter().take(self.tasks).copied().map(Some).collect(),
             Err(message) => {
                 return self
                     .errors

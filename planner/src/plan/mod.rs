@@ -24,7 +24,7 @@ use restage_scheduler::When;
 use restage_transfer::{Location, Transfer};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::build::{build, follow_script};
+pub(crate) use self::build::{build, follow_script, misplaced_key};
 pub(crate) use self::mistakes::{dashless_arrow, missing_arrow};
 use self::shell_steps::Commands;
 use self::variables::UsedVariable;
@@ -80,6 +80,20 @@ impl Format for Plan {
 }
 
 impl Plan {
+    /// Makes the plan of a job that has no directives.
+    pub(crate) fn empty(folder: PathBuf) -> Self {
+        Self {
+            folder,
+            stage_in: None,
+            stage_out: None,
+            job_variables: Vec::new(),
+            used_variables: Vec::new(),
+            command_variables: BTreeMap::new(),
+            follows_script: true,
+            variables: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
     /// Gives the folder where relative paths start and commands run.
     pub fn folder(&self) -> &std::path::Path {
         &self.folder
@@ -137,7 +151,7 @@ pub struct Stage {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Step {
-    /// It starts on this line of the script.
+    /// It starts on this line of the script. One that the job has added has the line 0.
     pub line: usize,
     /// The array index that it was made for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -168,6 +182,10 @@ impl Work {
 }
 
 impl Step {
+    /// Tells where it was asked for.
+    pub(crate) fn origin(&self) -> String {
+        if self.line == 0 { "restage stage-out".into() } else { format!("line {}", self.line) }
+    }
     pub(crate) fn transfer(&self) -> Option<&Transfer> {
         match &self.work {
             Work::Transfer(transfer) => Some(transfer),

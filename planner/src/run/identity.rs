@@ -135,7 +135,9 @@ impl Run {
             return Identity::Ours;
         }
         let is_timely = job.details.queued.is_none_or(|queued| {
-            (queued >= self.first_submitted() - SKEW || record.is_adopted())
+            (queued >= self.first_submitted() - SKEW
+                || record.is_adopted()
+                || record.is_made_by_job)
                 && (queued <= record.submitted + LONGEST_SUBMISSION
                     || job.details.is_restarted
                     || is_history)

@@ -1,6 +1,7 @@
 //! The folder that records one run. Login, transfer and head nodes share it, so each file has one
 //! writer at a time and is replaced by rename.
 
+mod additions;
 pub(crate) mod demand;
 pub(crate) mod edits;
 mod events;
@@ -186,6 +187,10 @@ pub(crate) struct Record {
     /// The compute job was requeued at this time, and has been given a new stage-out for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub followed_requeue: Option<DateTime<Utc>>,
+    /// The compute job was running already when it made the run, by `restage stage-out`. The record has
+    /// neither its script nor its options.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_made_by_job: bool,
 }
 
 impl Record {
@@ -361,7 +366,8 @@ impl Run {
         })
     }
 
-    pub(crate) fn plan(&self) -> io::Result<Plan> {
+    /// Gives the plan without what the job has added.
+    pub(crate) fn submitted_plan(&self) -> io::Result<Plan> {
         required(&self.folder.join("plan.json"))
     }
 

@@ -114,6 +114,11 @@ impl Submitter<'_> {
                 status.state
             )));
         }
+        if computes && earlier.record.is_made_by_job {
+            return Err(Error::Failed(format!(
+                "{label} was not submitted through restage: submit it again, or take its results away with `restage retry --stage-out`"
+            )));
+        }
         if !computes && old_plan.stage(Phase::Out).is_none() {
             return Err(Error::Failed(format!("{label} has no stage-out")));
         }
@@ -191,13 +196,19 @@ impl Submitter<'_> {
         if computes || status.state == RunState::Done || has_kept_files || is_outdated {
             run.forget_steps(Phase::Out)?;
         }
-        attempt.submit(run).await.map_err(|(error, is_undone)| {
+        let (submitted_plan, additions) = (earlier.submitted_plan()?, earlier.additions()?);
+        let chain = attempt.submit(run).await.map_err(|(error, is_undone)| {
             if is_undone {
-                earlier.save().and_then(|()| earlier.save_plan(&old_plan)).ignore_error();
+                earlier.save().and_then(|()| earlier.save_plan(&submitted_plan)).ignore_error();
                 earlier.forget_environment();
             }
             error
-        })
+        })?;
+        // The new job names its own results, and the new plan has what is left of other tasks'.
+        for path in additions.iter().filter(|_| computes) {
+            std::fs::remove_file(path)?;
+        }
+        Ok(chain)
     }
 
     /// Gives the run's request for a retry. If nothing of it `has_started`, it still waits for other

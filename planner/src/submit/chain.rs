@@ -160,6 +160,7 @@ pub(super) fn record(request: &Request, scheduler: Backend) -> Record {
         parked_begin: None,
         predecessors: Vec::new(),
         followed_requeue: None,
+        is_made_by_job: false,
     }
 }
 
@@ -182,9 +183,20 @@ impl Chain {
 
     /// Waits for the run's end. Also gives the exit status of the real command, if that waited. A
     /// signal cancels a local run, and only ends the waiting for any other.
-    pub async fn finish(self, user_runs: &UserRuns) -> Result<(RunStatus, Option<i32>)> {
+    pub async fn finish(mut self, user_runs: &UserRuns) -> Result<(RunStatus, Option<i32>)> {
         self.scheduler.drive(&self.is_interrupted).await?;
         if self.run.record.scheduler == Backend::Local {
+            // Only this process can run a stage-out that the job has asked for.
+            if !(self.is_interrupted)()
+                && !self.run.is_cancelled()
+                && !self.run.additions()?.is_empty()
+            {
+                user_runs
+                    .submitter()
+                    .provide_stage_outs(&mut self.run, &*self.scheduler, |_| true)
+                    .await?;
+                self.scheduler.drive(&self.is_interrupted).await?;
+            }
             if (self.is_interrupted)() {
                 self.run.mark_cancelled()?;
             }

@@ -61,6 +61,10 @@ impl FailedTasks {
         if let Some(stage) = plan.stage_in.as_mut().filter(|_| stages_in) {
             stage.steps.retain(is_for_these);
         }
+        // The other tasks may have added transfers to a script that has no stage-out.
+        if self.undone.iter().any(|step| step.index.is_some() && !is_for_these(step)) {
+            plan.stage_out.get_or_insert_default();
+        }
         let Some(stage) = &mut plan.stage_out else { return };
         stage.steps.retain(is_for_these);
         let is_left = |step: &&Step| match (step.index, &step.work) {

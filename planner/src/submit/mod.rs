@@ -6,6 +6,7 @@ pub(crate) mod cancel_retry;
 pub(crate) mod chain;
 pub(crate) mod data_queue;
 mod failed_tasks;
+mod from_job;
 mod predecessors;
 pub(crate) mod preflight;
 pub(crate) mod renewal;

@@ -125,7 +125,7 @@ impl Submitter<'_> {
 
 /// Gives `stage` without what its first job has waited for, which the scheduler
 /// may have forgotten. Its size has proved no guide to its time.
-fn renewed(run: &Run, stage: &Stage, begin: Option<DateTime<Utc>>) -> Stage {
+pub(super) fn renewed(run: &Run, stage: &Stage, begin: Option<DateTime<Utc>>) -> Stage {
     let options = run.record.dialect.split(&stage.scheduler_options()).options;
     let kept = options.into_iter().filter(|option| !option.is_dependency());
     let scheduler_options = kept.flat_map(|option| option.written).map(OsText).collect();

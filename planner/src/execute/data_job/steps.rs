@@ -113,7 +113,7 @@ impl DataJob<'_> {
                     &Input { link_source: Some(source.clone()), ..link },
                 )
             }
-            Event::Warning(warning) => self.warn(&format!("line {}: {warning}", step.line)),
+            Event::Warning(warning) => self.warn(&format!("{}: {warning}", step.origin())),
             Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
             Event::Departed(path, to, what) => self.list(
                 |lists| &mut lists.written,
@@ -127,9 +127,9 @@ impl DataJob<'_> {
         let summary = self.engine.copy_guarded(transfer, purpose, safeguard, &observe).await;
         match (&summary.failures[..], summary.failed) {
             ([], _) => self.log.say(format_args!("{transfer}: {summary}")),
-            ([only], _) => return Err(format!("line {}: {only}", step.line)),
+            ([only], _) => return Err(format!("{}: {only}", step.origin())),
             ([first, ..], count) => {
-                return Err(format!("line {}: {first} (and {} more)", step.line, count - 1));
+                return Err(format!("{}: {first} (and {} more)", step.origin(), count - 1));
             }
         }
         Ok(())
