@@ -6,9 +6,11 @@ const NAMED_LATE: &str =
     "out=run-$$; mkdir $out; restage stage-out $out/ saved/ || exit 9; sleep 1; echo late > $out/r";
 const FAILS: &str = "echo half > r; echo why > l; restage stage-out l saved/ when=always; exit 3\n#STAGEOUT r -> saved/";
 
-/// A job on PBS finds the programs and the test's state folder only if it gets the submitter's variables.
+/// A job on PBS finds the test's state folder only with the submitter's variables, and its login shell
+/// resets `PATH` even so.
 fn submit(cluster: &Cluster, options: &str, body: &str) -> String {
-    cluster.submit(&format!("{} {options}", cluster.either("", "-V")), body)
+    let options = format!("{} {options}", cluster.either("", "-V"));
+    cluster.submit(&options, &format!("PATH=${{PBS_O_PATH:-$PATH}}\n{body}"))
 }
 
 fn a_run_without_a_stage_out_gets_one(cluster: Cluster) {

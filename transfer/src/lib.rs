@@ -75,4 +75,5 @@ pub mod internal {
     pub use crate::progress::event::Storage;
     pub use crate::protocol::login::Login;
     pub use crate::protocol::programs::forbid_user_programs;
+    pub use crate::syntax::footprint::Footprint;
 }

@@ -21,6 +21,7 @@ use chrono::{DateTime, Utc};
 use restage_base::{OsText, Size, os_text};
 use restage_lfs_ext::stored::Format;
 use restage_scheduler::When;
+use restage_transfer::internal::Footprint;
 use restage_transfer::{Location, Transfer};
 use serde::{Deserialize, Serialize};
 
@@ -219,19 +220,22 @@ impl Stage {
     /// Gives the steps in groups that run one after the other. A group's steps run together.
     pub fn batches(&self) -> Vec<Range<usize>> {
         let mut batches: Vec<Range<usize>> = Vec::new();
+        // These are the transfers of the last batch. Commands have none, and a batch of their own.
+        let mut members: Vec<Footprint> = Vec::new();
         for (at, step) in self.steps.iter().enumerate() {
-            let independent = |earlier: &Step| {
-                earlier.transfer().zip(step.transfer()).is_some_and(|(a, b)| !a.conflicts_with(b))
+            let own = step.transfer().map(Footprint::of);
+            let joins = |own: &Footprint| {
+                (1..LARGEST_BATCH).contains(&members.len())
+                    && !members.iter().any(|member| member.conflicts_with(own))
             };
             match batches.last_mut() {
-                Some(last)
-                    if last.len() < LARGEST_BATCH
-                        && self.steps[last.clone()].iter().all(independent) =>
-                {
-                    last.end += 1;
+                Some(last) if own.as_ref().is_some_and(joins) => last.end += 1,
+                _ => {
+                    batches.push(at..at + 1);
+                    members.clear();
                 }
-                _ => batches.push(at..at + 1),
             }
+            members.extend(own);
         }
         batches
     }

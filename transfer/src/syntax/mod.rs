@@ -2,6 +2,7 @@
 
 pub(crate) mod braces;
 pub(crate) mod filter;
+pub(crate) mod footprint;
 pub(crate) mod list;
 
 use std::ffi::{OsStr, OsString};
@@ -16,6 +17,7 @@ use restage_lfs_ext::lustre::Striping;
 use serde::{Deserialize, Serialize};
 
 use self::filter::Filter;
+use self::footprint::Footprint;
 use crate::Schemes;
 use crate::archive::Format;
 use crate::checksum::{Algorithm, Checksum};
@@ -452,20 +454,7 @@ impl Transfer {
 
     /// Whether the order of the two can matter.
     pub fn conflicts_with(&self, other: &Self) -> bool {
-        let overlap = |a: &Location, b: &Location| a.contains(b) || b.contains(a);
-        // Two plain sources with different names can share a folder, if neither is a folder itself.
-        let written = |transfer: &Self| match transfer.source.name() {
-            Some(name) if transfer.destination.names_folder() && transfer.looks_like_file() => {
-                transfer.destination.join(name.as_ref())
-            }
-            _ => transfer.destination.clone(),
-        };
-        // Nobody knows yet what a list will name.
-        self.list
-            || other.list
-            || overlap(&written(self), &written(other))
-            || self.reads().any(|read| overlap(&read, &other.destination))
-            || other.reads().any(|read| overlap(&read, &self.destination))
+        Footprint::of(self).conflicts_with(&Footprint::of(other))
     }
 
     fn looks_like_file(&self) -> bool {

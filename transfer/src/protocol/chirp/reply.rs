@@ -13,6 +13,7 @@ use crate::protocol::session::{Refusal, entry};
 
 const LONGEST_LINE: u64 = 16 << 10;
 const MOST_BYTES: i64 = 16 << 20;
+const LARGEST_LISTING: u64 = 256 << 20;
 
 /// What follows a number that is not negative.
 #[derive(Clone, Copy, Debug)]
@@ -75,10 +76,20 @@ pub(super) async fn read(
         }
         Shape::Stat => reply.entries.push((OsString::new(), stat(line(input).await?)?)),
         Shape::Listing => {
-            while let name = line(input).await?
-                && !name.is_empty()
-            {
-                reply.entries.push((OsString::from_vec(name), stat(line(input).await?)?));
+            let mut input = input.take(LARGEST_LISTING);
+            let listed = async {
+                while let name = line(&mut input).await?
+                    && !name.is_empty()
+                {
+                    reply.entries.push((OsString::from_vec(name), stat(line(&mut input).await?)?));
+                }
+                io::Result::Ok(())
+            };
+            match listed.await {
+                Err(_) if input.limit() == 0 => {
+                    return Err(io::Error::other("a listing may have 256 MiB"));
+                }
+                listed => listed?,
             }
         }
     }

@@ -128,3 +128,34 @@ pub(super) fn check_xrootd_name(at: &Location) -> Result<()> {
         false => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn with(name: HeaderName, value: &str) -> Response {
+        hyper::Response::builder().header(name, value).body("").unwrap().into()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_range_is_read_as_it_was_written(first: u32, length in 1..u64::from(u32::MAX), size: Option<u64>) {
+            let range = ByteRange { offset: first.into(), length };
+            let text = format!("bytes {first}-{}/{}", range.end() - 1, size.map_or("*".into(), |size| size.to_string()));
+            prop_assert_eq!(content_range(&with(CONTENT_RANGE, &text)), Some((range, size)));
+        }
+
+        #[test]
+        fn no_header_gives_a_range_that_overflows(text in "bytes[ =](0|9|18446744073709551615|[-/* ]){0,6}") {
+            if let Some((range, _)) = content_range(&with(CONTENT_RANGE, &text)) {
+                prop_assert!(range.offset.checked_add(range.length).is_some());
+            }
+            prop_assert_eq!(retry_after(&with(RETRY_AFTER, &text)), None);
+        }
+    }
+}

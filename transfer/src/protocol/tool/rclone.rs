@@ -175,3 +175,24 @@ impl Endpoint for Rclone {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn what_rclone_does_not_know_stays_unknown(name: String, size: i64, time in "(2024-02-29T01:02:03Z)?[-0-9T:.Z]{0,2}") {
+            let text = serde_json::json!({"Name": name, "Size": size, "ModTime": time, "IsDir": false}).to_string();
+            let description: Description = serde_json::from_str(&text).unwrap();
+            let version = description.entry().version;
+            prop_assert_eq!((description.name, version.size.is_some()), (name, size >= 0));
+            prop_assert_eq!(version.validator.is_some(), time == "2024-02-29T01:02:03Z");
+        }
+    }
+}
