@@ -98,3 +98,17 @@ fn ftp_proxy_is_asked_for_ftp_addresses_unless_no_proxy_says_otherwise() {
         .sh(&format!("no_proxy=127.0.0.0/8 restage cp in/f {}/f && cmp in/f www/f", server.url))
         .succeeds();
 }
+
+#[test]
+fn ftp_proxy_is_never_asked_for_a_range() {
+    let (mut sandbox, content) =
+        (restage_testkit::Sandbox::new(), restage_testkit::noise(1, 3 << 20));
+    let served = content.clone();
+    let proxy = Scripted::start(move |request| Reply::file(&served, request.range()));
+    sandbox.set("ftp_proxy", proxy.url());
+    sandbox.sh("restage cp ftp://archive.invalid/f f").succeeds();
+    restage_testkit::corrupt(&sandbox.path("f"), 2 << 20, 1);
+    sandbox.sh("restage check --verify f").succeeds();
+    assert!(sandbox.read("f") == content);
+    assert!(proxy.requests("GET").iter().all(|request| request.range().is_none()));
+}

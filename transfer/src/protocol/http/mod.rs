@@ -238,6 +238,8 @@ impl Endpoint for Http {
     }
 
     async fn read(&self, file: &Location, range: ByteRange) -> Result<Reading> {
+        // For FTP, Squid 5.7 skips the start of a range twice, and sends wrong bytes under the right header.
+        let range = if self.client.ftp_proxy.is_some() { WHOLE } else { range };
         let mut response = self.get(file, range).await?;
         let is_useful = |response: &Response| match response.status() {
             StatusCode::PARTIAL_CONTENT => content_range(response)
