@@ -64,6 +64,7 @@ pub use syntax::{Operand, SyntaxError, Transfer};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::engine::archives::members::Recovered;
+    pub use crate::engine::inventory::Inventory;
     pub use crate::engine::preview::{Seen, Step};
     pub use crate::engine::safety::evidence::local_view;
     pub use crate::engine::safety::removal::{Duplicate, Remover, undo_removal};

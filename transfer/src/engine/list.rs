@@ -84,6 +84,7 @@ impl Engine {
                 cache: transfer.cache,
                 unpack: transfer.unpack,
                 unpack_limit: transfer.unpack_limit,
+                follows_outer_links: transfer.follows_outer_links,
                 ..Transfer::plain(source, to.parent().filter(|_| transfer.unpack).unwrap_or(to))
             }
         });

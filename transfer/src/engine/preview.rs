@@ -112,20 +112,51 @@ impl Engine {
             Err(error) => return Err(error),
             Ok(found) if transfer.unpack => return self.preview_members(found, transfer).await,
             Ok(found) if transfer.pack => return self.preview_packed(found, transfer).await,
-            Ok(Found::File(item)) => vec![(self.file_destination(transfer).await?, item)],
-            Ok(Found::Many { items, unmatched, .. }) => {
-                require_names(unmatched, transfer)?;
-                let all = self.all_below(items, &transfer.filter()?).await?.into_iter();
-                let sent = all
-                    .filter(|item| matches!(item.entry.kind, EntryKind::File | EntryKind::Link(_)));
-                sent.map(|item| (transfer.destination.join(&item.path), item)).collect()
-            }
+            Ok(found) => self.landings_of(found, transfer).await?,
         };
         let judge = async |(to, item): (Location, Item)| {
             let step = self.step_for(&item, &to, purpose).await?;
             Ok((Seen::from(&item), to, step))
         };
         futures::stream::iter(landings).map(judge).buffered(ENTRIES_AT_ONCE).try_collect().await
+    }
+
+    /// Gives each file and link that `transfer` would write, with what it is a copy of. An archive
+    /// and a member of one are copies of nothing.
+    #[doc(hidden)]
+    pub async fn landings(&self, transfer: &Transfer) -> Result<Vec<(Location, Option<Location>)>> {
+        if transfer.list || transfer.unpack {
+            let steps = self.preview(transfer, Purpose::Output).await?.into_iter();
+            return Ok(steps
+                .map(|(seen, to, _)| (to, (!transfer.unpack).then_some(seen.location)))
+                .collect());
+        }
+        match self.find(transfer).await {
+            Err(error) if error.class() == Class::Missing && transfer.optional => Ok(Vec::new()),
+            Err(error) => Err(error),
+            Ok(_) if transfer.pack => Ok(vec![(transfer.destination.clone(), None)]),
+            Ok(found) => {
+                let landings = self.landings_of(found, transfer).await?.into_iter();
+                Ok(landings.map(|(to, item)| (to, item.sources.into_iter().next())).collect())
+            }
+        }
+    }
+
+    async fn landings_of(
+        &self,
+        found: Found,
+        transfer: &Transfer,
+    ) -> Result<Vec<(Location, Item)>> {
+        match found {
+            Found::File(item) => Ok(vec![(self.file_destination(transfer).await?, item)]),
+            Found::Many { items, unmatched, .. } => {
+                require_names(unmatched, transfer)?;
+                let all = self.all_below(items, &transfer.filter()?).await?.into_iter();
+                let sent = all
+                    .filter(|item| matches!(item.entry.kind, EntryKind::File | EntryKind::Link(_)));
+                Ok(sent.map(|item| (transfer.destination.join(&item.path), item)).collect())
+            }
+        }
     }
 
     /// Reads the archives that `transfer` would unpack.

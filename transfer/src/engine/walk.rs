@@ -13,6 +13,7 @@ use restage_base::{IgnoreError, printable};
 use restage_lfs_ext::is_temp_file;
 use serde::{Deserialize, Serialize};
 
+use super::links::OuterLinks;
 use super::matches::require_names;
 use super::retry::Failover;
 use crate::error::{Class, Error, Result};
@@ -239,6 +240,9 @@ impl Engine {
         enter: impl Fn(&Arc<F>, &Item) -> Arc<F>,
         mut found: Sender<Contents<F>>,
     ) {
+        let outer_links = OuterLinks::new(self, filter, &items);
+        let outer_links = &outer_links;
+        let items = outer_links.follow(items).await;
         let mut waiting = Vec::new();
         let mut listings = FuturesUnordered::new();
         let mut listed = vec![(top, None, Ok(items))];
@@ -269,7 +273,10 @@ impl Engine {
                 && let Some((folder, item, is_wanted)) = waiting.pop()
             {
                 listings.push(async move {
-                    let listing = self.children(&item).await;
+                    let listing = match self.children(&item).await {
+                        Ok(children) => Ok(outer_links.follow(children).await),
+                        failed => failed,
+                    };
                     (folder, is_wanted.then_some(item), listing)
                 });
             }

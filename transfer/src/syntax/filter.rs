@@ -76,12 +76,14 @@ fn any_matches(rules: &[Rule], path: &Path, is_folder: bool) -> bool {
 pub(crate) struct Filter {
     include: Vec<Rule>,
     exclude: Vec<Rule>,
+    /// A walk takes a link that leads out of it for what it leads to.
+    pub follows_outer_links: bool,
 }
 
 impl Filter {
     pub(crate) fn new(include: &[String], exclude: &[String]) -> Result<Self, String> {
         let rules = |texts: &[String]| texts.iter().map(|t| Rule::new(t)).collect::<Result<_, _>>();
-        Ok(Self { include: rules(include)?, exclude: rules(exclude)? })
+        Ok(Self { include: rules(include)?, exclude: rules(exclude)?, follows_outer_links: false })
     }
 
     /// An excluded folder is not entered.

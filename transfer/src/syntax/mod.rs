@@ -168,6 +168,9 @@ pub struct Transfer {
     /// `None` leaves it to the configuration.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) cache: Option<bool>,
+    /// A link that would arrive without what it leads to is replaced by that. No key sets this.
+    #[serde(skip)]
+    pub(crate) follows_outer_links: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -350,6 +353,18 @@ impl Transfer {
         Self { destination: Location::local(path), ..self }
     }
 
+    /// Gives the same transfer, but a link that leads out of what is copied brings its data.
+    #[doc(hidden)]
+    pub fn following_outer_links(self) -> Self {
+        Self { follows_outer_links: true, ..self }
+    }
+
+    /// Whether a checksum fixes what its source holds.
+    #[doc(hidden)]
+    pub fn is_pinned(&self) -> bool {
+        !self.checksums.is_empty() && !self.list
+    }
+
     pub(crate) fn plain(source: Location, destination: Location) -> Self {
         Self {
             source,
@@ -366,13 +381,16 @@ impl Transfer {
             pack: false,
             striping: Striping::default(),
             cache: None,
+            follows_outer_links: false,
         }
     }
 
     /// Gives what chooses among a folder's files.
     pub(crate) fn filter(&self) -> crate::error::Result<Filter> {
         let unusable = |reason| crate::Error::new(crate::Class::Unusable, &self.source, reason);
-        Filter::new(&self.include, &self.exclude).map_err(unusable)
+        let mut filter = Filter::new(&self.include, &self.exclude).map_err(unusable)?;
+        filter.follows_outer_links = self.follows_outer_links;
+        Ok(filter)
     }
 
     /// Gives the first source.

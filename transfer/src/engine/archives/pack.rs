@@ -53,6 +53,11 @@ impl Engine {
                 self.all_below(items, filter).await?
             }
         };
+        for item in &items {
+            if let EntryKind::Unfit(reason) = &item.entry.kind {
+                return Err(item.unfit(reason));
+            }
+        }
         let archive = transfer.destination.clone();
         let leave_out = move || {
             let (name, archive, count) = (archive.name(), local_view(&archive), items.len());
