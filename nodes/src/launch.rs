@@ -1,5 +1,6 @@
 //! The job's nodes, and how to start an agent or a worker on each.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::process::Stdio;
@@ -90,9 +91,17 @@ impl<'a> Allocation<'a> {
             None => Ok(Command::new(&program)),
         };
         if self.job.as_ref().is_none_or(|(_, allocation)| allocation.is_collective) {
-            let mut command = launcher(self, &nodes)?;
-            command.args(words).arg("-").args(self.nodes.first().filter(|_| !self.is_job()));
-            return self.spawn(&mut command, input, nodes);
+            let mut by_part = BTreeMap::<_, Vec<_>>::new();
+            for node in nodes {
+                let part = self.job.as_ref().and_then(|(_, job)| job.parts.get(node).copied());
+                by_part.entry(part).or_default().push(node);
+            }
+            for nodes in by_part.into_values() {
+                let mut command = launcher(self, &nodes)?;
+                command.args(words).arg("-").args(self.nodes.first().filter(|_| !self.is_job()));
+                self.spawn(&mut command, input.clone(), nodes)?;
+            }
+            return Ok(());
         }
         let file = self.token_file(join_token)?;
         for node in nodes {

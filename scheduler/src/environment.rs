@@ -68,6 +68,44 @@ pub fn belongs_to_host(name: &OsStr) -> bool {
     })
 }
 
+/// Whether the variable `name` describes the job in which this process runs, or asked for it. It
+/// must not reach the independent jobs that this process submits: `srun` there would take it for theirs.
+pub fn is_of_own_job(name: &OsStr) -> bool {
+    /// These say where jobs go and who pays, and not what one job is like.
+    const GENERAL: [&str; 16] = [
+        "ACCOUNT",
+        "QOS",
+        "PARTITION",
+        "RESERVATION",
+        "WCKEY",
+        "CLUSTERS",
+        "CONF",
+        "CONF_SERVER",
+        "JWT",
+        "MPI_TYPE",
+        "CONF_FILE",
+        "DEFAULT",
+        "SERVER",
+        "EXEC",
+        "HOME",
+        "DPREFIX",
+    ];
+    /// Only a job has variables that start so, though a shell may have kept them.
+    const SHAPES: [&str; 8] =
+        ["JOB_", "ARRAY_", "NTASKS", "NPROCS", "NNODES", "MEM_PER", "CPUS_PER", "TRES_PER"];
+    let is_inside = is_in_job("SLURM_JOB_ID") || is_in_job("PBS_JOBID");
+    let text = name.to_str().unwrap_or_default();
+    match text.split_once('_') {
+        Some(("SLURM" | "SBATCH" | "SRUN" | "PBS", rest)) if GENERAL.contains(&rest) => false,
+        Some(("SBATCH", "ARRAY_INX" | "WAIT")) => true,
+        Some(("SLURM", rest)) if SHAPES.iter().any(|shape| rest.starts_with(shape)) => true,
+        Some(("SBATCH" | "SRUN", _)) => is_inside,
+        // PBS sets this to each job's processors.
+        _ if text == "OMP_NUM_THREADS" => is_in_job("PBS_JOBID"),
+        _ => is_inside && (belongs_to_host(name) || text == "TMPDIR"),
+    }
+}
+
 /// Gives the id of the job in which this process runs.
 pub fn own_job() -> Option<JobId> {
     JOB_ID_NAMES.into_iter().find_map(variable)?.try_into().ok()

@@ -11,7 +11,7 @@ use tokio::io::BufReader;
 use tokio::process::{Child, ChildStdout, Command};
 
 use crate::cluster::Cluster;
-use crate::environment::Environment;
+use crate::environment::{Environment, is_of_own_job};
 use crate::job::Indexes;
 use crate::job::{JobId, Queue, When};
 use crate::options::{CommandLine, JobOptions, Opt};
@@ -120,12 +120,16 @@ pub struct ComputeJob<'a> {
 }
 
 impl ComputeJob<'_> {
-    /// Gives the variables that the job is to see, and that this process has not. A retry has those
-    /// that its transfers have used.
-    pub(crate) fn changed_variables(&self) -> impl Iterator<Item = (&OsString, &OsString)> {
-        self.environment
-            .iter()
-            .filter(|(name, value)| std::env::var_os(name).as_ref() != Some(value))
+    /// Gives the submit command the job's variables, where they differ from this process's. A retry
+    /// has only those that its transfers have used, so no others are taken away but another job's.
+    pub(crate) fn set_variables(&self, command: &mut Command) {
+        for (name, _) in std::env::vars_os() {
+            if !self.environment.contains_key(&name) && is_of_own_job(&name) {
+                command.env_remove(name);
+            }
+        }
+        let all = self.environment.iter();
+        command.envs(all.filter(|(name, value)| std::env::var_os(name).as_ref() != Some(value)));
     }
 }
 
@@ -153,6 +157,8 @@ pub struct Allocation {
     pub is_collective: bool,
     /// The number by which the launcher knows each node, if it does not go by names.
     pub numbers: Vec<usize>,
+    /// In a heterogeneous job, each node is in the part with this number. A launcher serves one part.
+    pub parts: Vec<usize>,
 }
 
 /// What a family of schedulers calls things.
@@ -200,6 +206,12 @@ pub trait Syntax: Sync {
     fn marks_by_comment(&self) -> bool {
         false
     }
+
+    /// Whether a job with these options has more than one node.
+    fn asks_for_several_nodes(&self, options: &[Opt]) -> bool;
+
+    /// Whether `option` asks for something that a job's commands may count on, such as processors.
+    fn is_resource(&self, option: &Opt) -> bool;
 
     /// Whether `--name` is one of its options.
     fn has_long_option(&self, _name: &str) -> bool {

@@ -36,6 +36,7 @@ mod recorded;
 mod settings;
 mod slurm;
 mod supervise;
+mod verdict;
 
 pub use backend::Backend;
 pub use call::may_have_queued;
@@ -43,15 +44,15 @@ pub use cluster::Cluster;
 pub use dependency::DependencyList;
 pub use environment::{
     CONFIGURATION_NAMES, Environment, INDEX_NAMES, JOB_ID_NAMES, SavedEnvironment, belongs_to_host,
-    has_several_nodes, is_set_by_scheduler, job_variables, own_cluster, own_job, own_node,
-    own_processors, restart_with, task_variables,
+    has_several_nodes, is_of_own_job, is_set_by_scheduler, job_variables, own_cluster, own_job,
+    own_node, own_processors, restart_with, task_variables,
 };
 pub use interface::{
     Allocation, ClusterFacts, ComputeJob, DataJobSpec, Dependencies, DryRun, Names, QueueFacts,
     Scheduler, Submitted, Syntax, Waiter, job_name, script_for,
 };
 pub use job::{
-    Hold, JobDetails, JobFacts, JobId, JobInfo, JobState, Launch, NO_ID_YET, Queue, When,
+    Hold, JobDetails, JobFacts, JobId, JobInfo, JobState, Launch, Limit, NO_ID_YET, Queue, When,
 };
 pub use job::{Indexes, TaskStates};
 pub use options::{CommandLine, JobOptions, Opt};
@@ -60,3 +61,4 @@ pub use programs::{find_program, is_called_by_wrapper, is_installed_as, real_com
 pub use settings::{Dialect, SchedulerSettings};
 pub use slurm::plugin::{PlainSubmission, Plugin, Tag};
 pub use supervise::{Failure, supervise};
+pub use verdict::Verdict;

@@ -2,9 +2,10 @@
 
 use std::ffi::OsString;
 
+use crate::backend::Backend;
 use crate::environment::{INDEX_NAMES, is_in_job, own_job, variable};
-use crate::job::JobId;
-use crate::settings::Dialect;
+use crate::job::{JobId, JobInfo};
+use crate::settings::{Dialect, SchedulerSettings};
 
 /// The job in which this process runs.
 pub struct OwnJob {
@@ -38,5 +39,12 @@ impl OwnJob {
                 .flat_map(|account| ["-A".into(), account.into()])
                 .collect(),
         })
+    }
+
+    /// Asks the cluster's scheduler about the job. It gives `None` if there is no answer.
+    pub async fn info(&self, settings: &SchedulerSettings) -> Option<JobInfo> {
+        // Only the built-in scheduler has use for a folder.
+        let scheduler = Backend::of(self.dialect?, None).connect(settings, "".as_ref());
+        scheduler.states(Some(std::slice::from_ref(&self.id))).await.ok()?.remove(&self.id)
     }
 }

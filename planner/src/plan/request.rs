@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use restage_base::{Error, Result};
 use restage_lfs_ext::{FileKind, real_path};
 use restage_scheduler::{
-    Backend, CommandLine, Dialect, DryRun, Environment, JobId, JobOptions, Opt,
+    Backend, CommandLine, Dialect, DryRun, Environment, JobId, JobOptions, Opt, is_of_own_job,
 };
 use restage_transfer::Schemes;
 
@@ -127,6 +127,18 @@ impl Request {
             std::env::vars_os().collect(),
         );
         Ok(Self { path, ..request })
+    }
+
+    /// Makes a request that owes nothing to the job in which this process may run.
+    pub(crate) fn independent(dialect: Dialect, script: Script, line: CommandLine) -> Result<Self> {
+        let name = dialect.syntax().names().unnamed_job.into();
+        let environment = std::env::vars_os().filter(|(name, _)| !is_of_own_job(name)).collect();
+        Ok(Self::assemble(dialect, script, name, line, current_folder()?, environment))
+    }
+
+    /// Gives the options in the script, and those on the command line.
+    pub(crate) fn scripted_and_given(&self) -> (&[Opt], &[Opt]) {
+        (&self.scripted, &self.given)
     }
 
     pub(crate) fn assemble(

@@ -5,7 +5,9 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use restage_base::{Error, Result, printable};
-use restage_scheduler::{Dependencies, Dialect, JobId, JobInfo, Queue, Scheduler, script_for};
+use restage_scheduler::{
+    Dependencies, Dialect, JobId, JobInfo, Queue, Scheduler, Verdict, script_for,
+};
 
 use super::Submitter;
 use super::attempt::Origin;
@@ -62,10 +64,8 @@ fn request(
     command: &[OsString],
     like: Option<&Script>,
 ) -> Result<Request> {
-    let text = script_for(command, &like.map(Script::preamble).unwrap_or_default());
     let name = like.map_or("the options", Script::name);
-    let request =
-        Request::new(dialect, Script::read(name.into(), &text[..])?, None, dialect.split(options))?;
+    let request = unchecked_request(dialect, options, command, like)?;
     let job_options = request.job_options();
     if request.is_array() || job_options.waits || job_options.is_dry_run {
         return Err(Error::Usage(format!(
@@ -73,6 +73,17 @@ fn request(
         )));
     }
     Ok(request)
+}
+
+fn unchecked_request(
+    dialect: Dialect,
+    options: &[OsString],
+    command: &[OsString],
+    like: Option<&Script>,
+) -> Result<Request> {
+    let text = script_for(command, &like.map(Script::preamble).unwrap_or_default());
+    let name = like.map_or("the options", Script::name);
+    Request::independent(dialect, Script::read(name.into(), &text[..])?, dialect.split(options))
 }
 
 impl Tasks<'_> {
@@ -85,8 +96,11 @@ impl Tasks<'_> {
 
     /// Gives what the scheduler says of those of `jobs` that are these tasks'.
     async fn states(&self, jobs: &[JobId]) -> Result<Queue> {
-        let mut queue = self.scheduler.states(Some(jobs)).await?;
-        let Some(folder) = &self.folder else { return Ok(queue) };
+        Ok(self.own(self.scheduler.states(Some(jobs)).await?))
+    }
+
+    fn own(&self, mut queue: Queue) -> Queue {
+        let Some(folder) = &self.folder else { return queue };
         let name = folder.file_name().unwrap_or_default().to_string_lossy();
         let is_own = |id: &JobId, job: &JobInfo| {
             let is_its_run = |run: Run| {
@@ -102,12 +116,36 @@ impl Tasks<'_> {
                 || self.user_runs.run_of_compute_job(id, None).is_some_and(is_its_run)
         };
         queue.retain(|id, job| is_own(id, job));
-        Ok(queue)
+        queue
     }
 
     /// Fails if a job cannot take this script's directives.
     pub fn check(&self, script: &Script) -> Result<()> {
         request(self.dialect, &self.options, &[], Some(script)).map(drop)
+    }
+
+    /// Gives the directives of `script` that ask for resources, and that a job with only the common
+    /// options would not follow. It fails if the script needs several nodes and that job has one.
+    #[doc(hidden)]
+    pub fn unmet_directives(&self, script: &Script) -> Result<Vec<String>> {
+        let request = unchecked_request(self.dialect, &self.options, &[], Some(script))?;
+        let (scripted, given) = request.scripted_and_given();
+        let syntax = self.dialect.syntax();
+        if syntax.asks_for_several_nodes(scripted) && !syntax.asks_for_several_nodes(given) {
+            return Err(Error::Usage(format!(
+                "{} asks for several nodes in a {} line, and a pool's worker has one\n\
+                 help: run it without --pool, or give each worker those nodes after --",
+                script.name(),
+                syntax.names().directive
+            )));
+        }
+        let unmet = scripted.iter().filter(|option| {
+            syntax.is_resource(option)
+                && !given
+                    .iter()
+                    .any(|other| (&other.name, &other.value) == (&option.name, &option.value))
+        });
+        Ok(unmet.map(|option| printable(option.written.join(" ".as_ref()))).collect())
     }
 
     /// Submits `task` as a compute job with the directives of `like`. Recovery watches over
@@ -158,6 +196,17 @@ impl Tasks<'_> {
             None => Some("gone from the queue".into()),
         };
         Ok(jobs.iter().filter_map(|job| Some((job.clone(), ending(job)?))).collect())
+    }
+
+    /// Tells how each of `jobs` stands. Those that have left the queue are looked up in the history.
+    #[doc(hidden)]
+    pub async fn verdicts(&self, jobs: &[JobId]) -> Result<HashMap<JobId, Verdict>> {
+        let mut queue = self.states(jobs).await?;
+        let gone: Vec<_> = jobs.iter().filter(|job| !queue.contains_key(job)).cloned().collect();
+        if !gone.is_empty() {
+            queue.extend(self.own(self.scheduler.history(&gone).await));
+        }
+        Ok(jobs.iter().map(|job| (job.clone(), Verdict::of(queue.get(job)))).collect())
     }
 
     /// Cancels `jobs`. One that is over already is no error.

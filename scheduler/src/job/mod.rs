@@ -202,6 +202,22 @@ pub struct JobDetails {
     pub blocked_by: Vec<JobId>,
     /// It has the begin time that stands in for its dependency on its stage-in.
     pub is_parked: bool,
+    /// The scheduler has ended it, and its processes may still be leaving.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_ending: bool,
+    /// It was ended for going over this limit of its own.
+    #[serde(skip_serializing_if = "is_default")]
+    pub exceeded: Option<Limit>,
+}
+
+/// What a job may use up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Limit {
+    /// This is its time limit.
+    Time,
+    /// This is the memory that it has asked for.
+    Memory,
 }
 
 impl JobDetails {
@@ -212,6 +228,8 @@ impl JobDetails {
         self.ended = self.ended.max(other.ended);
         self.is_restarted |= other.is_restarted;
         self.may_run_again |= other.may_run_again;
+        self.is_ending |= other.is_ending;
+        self.exceeded = self.exceeded.or(other.exceeded);
         for (own, other) in
             [(&mut self.marks, &other.marks), (&mut self.admin_comment, &other.admin_comment)]
         {

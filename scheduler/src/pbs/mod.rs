@@ -245,9 +245,9 @@ impl Scheduler for Pbs {
     ) -> Result<Submitted> {
         let mut call = Call::new("qsub", &self.settings)?;
         call.private_arguments = job.arguments.len();
+        job.set_variables(&mut call.command);
         call.command
             .current_dir(job.submit_folder)
-            .envs(job.changed_variables())
             .args(job.options.iter().flat_map(|option| &option.written))
             .args(self.dependency_options(dependencies, None).await?);
         let limit = job.job_options.array_limit();
@@ -445,6 +445,7 @@ impl Scheduler for Pbs {
             here: nodes.first().cloned(),
             nodes,
             launcher: "pbsdsh",
+            parts: Vec::new(),
             is_collective: false,
             numbers,
         }))

@@ -231,6 +231,23 @@ impl Syntax for Qsub {
         }
     }
 
+    fn asks_for_several_nodes(&self, options: &[Opt]) -> bool {
+        let lists = options.iter().filter(|option| option.name == "l").map(Opt::text);
+        let is_several = |resource: &str| match resource.trim().split_once('=') {
+            Some(("select" | "nodes", chunks)) => {
+                chunks.contains('+')
+                    || chunks.split(':').next().and_then(|count| count.parse::<u64>().ok())
+                        > Some(1)
+            }
+            _ => false,
+        };
+        lists.into_iter().any(|list| list.split(',').any(is_several))
+    }
+
+    fn is_resource(&self, option: &Opt) -> bool {
+        matches!(&*option.name, "l" | "q")
+    }
+
     fn split(&self, arguments: &[OsString]) -> CommandLine {
         split(arguments)
     }

@@ -10,7 +10,7 @@ use restage_base::time::parse_clock;
 use crate::call::local_time;
 use crate::dependency::DependencyList;
 use crate::job::TaskStates;
-use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Queue, merge_into};
+use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Limit, Queue, merge_into};
 
 /// Whether the command worked, but for jobs that are over.
 pub(super) fn only_misses_jobs(output: &Output) -> bool {
@@ -147,6 +147,12 @@ fn details(attributes: &Attributes<'_>, info: &JobInfo) -> JobDetails {
         queued: attributes.time("ctime"),
         started,
         ended: (field("job_state") == "E").then(Utc::now),
+        is_ending: field("job_state") == "E",
+        exceeded: match [field("Exit_status"), field("exit_status")].concat().as_str() {
+            "-29" | "-11" => Some(Limit::Time),
+            "-27" | "-26" | "-10" => Some(Limit::Memory),
+            _ => None,
+        },
         // Torque can run a job again for as long as it lists it.
         may_run_again: field("job_state") == "C",
         time_left: time_left().filter(|_| field("job_state") == "R"),

@@ -266,7 +266,7 @@ impl Scheduler for Slurm {
             call.command.args(&option.written);
         }
         call.command.args(&ours).arg(job.script).args(job.arguments);
-        call.command.current_dir(job.submit_folder).envs(job.changed_variables());
+        job.set_variables(call.command.current_dir(job.submit_folder));
         call.command.envs(job.job_options.has_comment.then_some((plugin::IS_STAGED, "1")));
         let waits = job.job_options.waits;
         if !waits {

@@ -266,6 +266,30 @@ impl Syntax for Sbatch {
         true
     }
 
+    fn asks_for_several_nodes(&self, options: &[Opt]) -> bool {
+        // A range such as `1-4` may get one.
+        let least = |option: &Opt| option.text().split(['-', ',']).next()?.parse::<u64>().ok();
+        options.iter().any(|option| option.name == NEXT_PART)
+            || options.iter().rfind(|option| option.name == "nodes").and_then(least) > Some(1)
+    }
+
+    fn is_resource(&self, option: &Opt) -> bool {
+        const STARTS: [&str; 11] = [
+            "nodes",
+            "ntasks",
+            "cpus",
+            "mem",
+            "gres",
+            "gpu",
+            "tres",
+            "constraint",
+            "exclusive",
+            "partition",
+            "licenses",
+        ];
+        option.name == "time" || STARTS.iter().any(|start| option.name.starts_with(start))
+    }
+
     fn has_long_option(&self, name: &str) -> bool {
         long_name(name).is_some()
     }

@@ -8,7 +8,7 @@ use restage_base::time::parse_clock;
 
 use crate::call::local_time;
 use crate::job::TaskStates;
-use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Queue, merge_into};
+use crate::job::{Hold, JobDetails, JobId, JobInfo, JobState, Launch, Limit, Queue, merge_into};
 
 const PLAIN_FIELDS: &str = "JobArrayID State UserID exit_code StartTime PriorityLong NumNodes Dependency \
     RestartCnt NodeList SubmitTime EndTime TimeLeft Requeue";
@@ -101,6 +101,8 @@ fn listed(fields: &[&str], is_operator: bool) -> Option<(JobId, JobInfo)> {
         is_restarted,
         is_requeueable: requeues != "0",
         may_run_again: info.state.is_over(),
+        is_ending: state == "COMPLETING",
+        exceeded: exceeded(state, reason),
         time_left: match (state, reason) {
             (_, "TimeLimit") => Some(Duration::ZERO),
             // It is past its limit, and Slurm has yet to notice.
@@ -138,6 +140,7 @@ pub(super) fn add_accounted(text: &str, separator: &Separator, queue: &mut Queue
             name: Some(name.into()),
             folder: Some(folder.into()),
             marks: folder.into(),
+            exceeded: exceeded(state, "None"),
             queued: local_time(submitted, "%FT%T"),
             ..JobDetails::default()
         };
@@ -145,6 +148,14 @@ pub(super) fn add_accounted(text: &str, separator: &Separator, queue: &mut Queue
         if info.state.is_over() {
             merge_into(queue, &job, info);
         }
+    }
+}
+
+fn exceeded(state: &str, reason: &str) -> Option<Limit> {
+    match (state, reason) {
+        ("TIMEOUT", _) | ("COMPLETING", "TimeLimit") => Some(Limit::Time),
+        ("OUT_OF_MEMORY", _) => Some(Limit::Memory),
+        _ => None,
     }
 }
 
