@@ -1,5 +1,6 @@
 //! A workflow as plain data. Tasks, volumes and items go by their place in its lists.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -15,7 +16,7 @@ pub struct Workflow {
     pub(crate) text: Text,
     pub(crate) programs: Vec<Program>,
     pub(crate) volumes: Vec<Volume>,
-    /// The jobs, and then one task for each volume that has extracts.
+    /// The jobs come first, then the barriers, and then one task for each volume that has extracts.
     pub(crate) tasks: Vec<Task>,
     pub(crate) items: Vec<Item>,
     /// The tasks, each after its parents.
@@ -46,6 +47,8 @@ pub(crate) struct Extract {
     pub path: OsText,
     pub destination: OsText,
     pub keys: Vec<OsText>,
+    #[serde(skip)]
+    pub line: usize,
 }
 
 pub(crate) struct Task {
@@ -54,11 +57,18 @@ pub(crate) struct Task {
     pub work: Work,
     pub mounts: Vec<Mount>,
     pub children: Vec<usize>,
+    /// Its result follows from theirs. An extraction also waits for readers, which are not among them.
+    pub parents: Vec<usize>,
 }
 
 pub(crate) enum Work {
-    Job { program: usize, arguments: Vec<OsString> },
+    Job {
+        program: usize,
+        arguments: Vec<OsString>,
+    },
     Extract,
+    /// It stands between many parents and many children, in place of an edge for each pair.
+    Barrier,
 }
 
 pub(crate) struct Mount {
@@ -83,6 +93,27 @@ pub(crate) struct Item {
 }
 
 impl Task {
+    pub(crate) fn new(name: String, line: usize, work: Work) -> Self {
+        Self { name, line, work, mounts: Vec::new(), children: Vec::new(), parents: Vec::new() }
+    }
+
+    /// Gives its inputs and outputs, in the order of its mounts.
+    pub(crate) fn items(&self) -> impl Iterator<Item = usize> {
+        self.mounts.iter().flat_map(|mount| [mount.input, mount.output]).flatten()
+    }
+
+    pub(crate) fn program(&self) -> Option<usize> {
+        if let Work::Job { program, .. } = self.work { Some(program) } else { None }
+    }
+
+    pub(crate) fn is_barrier(&self) -> bool {
+        matches!(self.work, Work::Barrier)
+    }
+
+    pub(crate) fn is_extraction(&self) -> bool {
+        matches!(self.work, Work::Extract)
+    }
+
     pub(crate) fn inputs(&self) -> impl Iterator<Item = usize> {
         self.mounts.iter().filter_map(|mount| mount.input)
     }
@@ -124,47 +155,46 @@ impl Workflow {
         self.tasks.iter().filter(|task| task.is_job()).count()
     }
 
-    /// Gives a number that is the same for two workflows whose tasks and items mean the same.
-    pub(crate) fn shape(&self) -> String {
-        let mut hasher = blake3::Hasher::new();
-        for task in &self.tasks {
-            let mount =
-                |mount: &Mount| (&self.volumes[mount.volume].name, mount.input, mount.output);
-            let mounts: Vec<_> = task.mounts.iter().map(mount).collect();
-            hasher.update(
-                serde_json::json!([task.name, task.children, mounts]).to_string().as_bytes(),
-            );
-        }
-        hasher.finalize().to_hex()[..16].into()
-    }
-
-    /// Changes if the task would do something else. A script's text is no part of it.
-    pub(crate) fn fingerprint(&self, task: usize) -> u32 {
-        let (task, mut hasher) = (&self.tasks[task], blake3::Hasher::new());
-        let mut add = |word: &[u8]| _ = hasher.update(word).update(b"\0");
-        if let Work::Job { program, arguments } = &task.work {
-            add(self.programs[*program].path.file_name().unwrap_or_default().as_encoded_bytes());
-            arguments.iter().for_each(|word| add(word.as_encoded_bytes()));
-        }
-        for mount in &task.mounts {
-            let volume = &self.volumes[mount.volume];
-            add(mount.path.as_os_str().as_encoded_bytes());
-            // A signed URL's query is renewed.
-            add(volume
-                .source
-                .as_ref()
-                .map(|from| from.source().uri())
-                .unwrap_or_default()
-                .split('?')
-                .next()
-                .unwrap_or_default()
-                .as_bytes());
-            for extract in volume.extracts.iter().filter(|_| !task.is_job()) {
-                add(extract.path.0.as_encoded_bytes());
-                add(extract.destination.0.as_encoded_bytes());
+    /// Gives a warning if two extracts have one path and one destination. They collide unless the path
+    /// turns out to be a folder, which only their jobs can show.
+    #[doc(hidden)]
+    pub fn likely_collision(&self) -> Option<String> {
+        let mut seen = HashMap::new();
+        for volume in &self.volumes {
+            for extract in &volume.extracts {
+                let path = extract.path.0.as_encoded_bytes();
+                let is_plain = !path.is_empty() && !path.iter().any(|byte| b"*?[{".contains(byte));
+                if is_plain
+                    && let Some(other) =
+                        seen.insert((&extract.path.0, &extract.destination.0), &volume.name)
+                {
+                    return Some(format!(
+                        "{}:{}: volumes {other} and {} both send {} to {}; if it is a file, only the first can arrive",
+                        self.text.name,
+                        extract.line,
+                        volume.name,
+                        printable(&extract.path.0),
+                        extract.shown()
+                    ));
+                }
             }
         }
-        u32::from_le_bytes(*hasher.finalize().as_bytes().first_chunk().unwrap_or(&[0; 4]))
+        None
+    }
+
+    /// Gives the jobs that wait for `task`, by an edge of their own or behind a barrier.
+    pub(crate) fn jobs_after(&self, task: usize) -> Vec<usize> {
+        let mut jobs = Vec::new();
+        for &child in &self.tasks[task].children {
+            match self.tasks[child].work {
+                Work::Job { .. } => jobs.push(child),
+                Work::Barrier => jobs.extend(&self.tasks[child].children),
+                Work::Extract => {}
+            }
+        }
+        jobs.sort_unstable();
+        jobs.dedup();
+        jobs
     }
 }
 
@@ -186,5 +216,6 @@ impl Extract {
             folder,
             &restage_transfer::Schemes::Any,
         )
+        .map(Transfer::following_outer_links)
     }
 }

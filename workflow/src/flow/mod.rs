@@ -311,6 +311,16 @@ impl<'a> Flow<'a> {
         (self.progress.stages[task], self.forecast) = (Stage::Pending, None);
     }
 
+    /// Takes back that the task is done, as what it has worked on has changed. Its outputs must be
+    /// [lost](Self::lose) too.
+    pub(crate) fn reopen(&mut self, task: usize) {
+        self.progress.was_done[task] = false;
+        if self.progress.stages[task] == Stage::Done {
+            self.progress.stages[task] = Stage::Pending;
+        }
+        self.forecast = None;
+    }
+
     /// All copies are gone, but perhaps for a replica.
     pub(crate) fn lose(&mut self, item: usize) {
         if self.progress.is_present[item] {

@@ -22,6 +22,9 @@ const FORMS: [(&str, &str); 5] = [
     ("extract", "extract VOLUME PATH DEST [key=value...]"),
 ];
 
+/// A `parent` line with more pairs than this becomes a barrier.
+const MOST_EDGES: usize = 1000;
+
 /// A message, and perhaps a mend.
 struct Complaint(String, Option<String>);
 
@@ -133,13 +136,7 @@ impl Builder {
                 let name = self.job_names.add("job", name, |job| self.tasks[job].line)?;
                 let work =
                     Work::Job { program: self.program(program)?, arguments: arguments.into() };
-                self.tasks.push(Task {
-                    name,
-                    line,
-                    work,
-                    mounts: Vec::new(),
-                    children: Vec::new(),
-                });
+                self.tasks.push(Task::new(name, line, work));
             }
             ("volume", [name, source, rest @ ..]) => {
                 let name =
@@ -166,6 +163,7 @@ impl Builder {
                                 &self.schemes,
                             )
                             .map_err(bad_transfer)?
+                            .following_outer_links()
                             .into(),
                         )
                     }
@@ -195,10 +193,18 @@ impl Builder {
                 let [parents @ [_, ..], children @ [_, ..]] = lists[..] else {
                     return Err(malformed(keyword));
                 };
-                let children: Vec<_> = children
+                let mut children: Vec<_> = children
                     .iter()
                     .map(|name| self.job_names.find("job", name))
                     .collect::<Result<_, _>>()?;
+                if parents.len().min(children.len()) > 1
+                    && parents.len() * children.len() > MOST_EDGES
+                {
+                    let barrier =
+                        Task::new(format!("the barrier {}", self.tasks.len()), line, Work::Barrier);
+                    let children = std::mem::replace(&mut children, vec![self.tasks.len()]);
+                    self.tasks.push(Task { children, ..barrier });
+                }
                 for parent in parents {
                     self.tasks[self.job_names.find("job", parent)?].children.extend(&children);
                 }
@@ -237,6 +243,7 @@ impl Builder {
                     path: OsText(path.strip_prefix("/").unwrap_or(&path).into()),
                     destination: OsText(destination.clone()),
                     keys: keys.iter().cloned().map(OsText).collect(),
+                    line,
                 };
                 extract.transfer("/dev/null".as_ref(), &self.folder).map_err(bad_transfer)?;
                 volume.extracts.push(extract);

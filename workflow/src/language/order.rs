@@ -1,6 +1,6 @@
 //! Checks that the order of the jobs leaves no doubt about what each finds in a volume.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use restage_base::{Error, printable};
 
@@ -29,6 +29,9 @@ pub(super) fn arrange(workflow: &mut Workflow) -> Result<(), Error> {
     for uses in &uses {
         check_order(workflow, uses, &parents, &ranks)?;
     }
+    for (task, parents) in workflow.tasks.iter_mut().zip(parents) {
+        task.parents = parents;
+    }
     uses.iter().enumerate().try_for_each(|(volume, uses)| add_items(workflow, volume, uses))
 }
 
@@ -50,11 +53,11 @@ fn sorted(workflow: &Workflow, parents: &[Vec<usize>]) -> Result<Vec<usize>, Err
         way.push(task);
         task = parents[task].iter().copied().find(|parent| waiting[*parent] > 0).unwrap_or(task);
     }
-    let ring = [task]
-        .into_iter()
-        .chain(way.iter().rev().copied().take_while(|other| *other != task))
-        .chain([task]);
-    let names: Vec<_> = ring.map(|task| &*workflow.tasks[task].name).collect();
+    let ring =
+        [task].into_iter().chain(way.iter().rev().copied().take_while(|other| *other != task));
+    let jobs = ring.map(|task| &workflow.tasks[task]).filter(|task| task.is_job());
+    let mut names: Vec<_> = jobs.map(|job| &*job.name).collect();
+    names.push(names[0]);
     let (parent, child, mut line) = (names[names.len() - 2], names[0], 0);
     expand::statements(&workflow.text, &mut |number, words| {
         let mut lists = words[1..].split(|word| word.eq_ignore_ascii_case("child"));
@@ -110,18 +113,21 @@ fn check_order(
         let earlier = &uses[..at];
         let earlier = &earlier
             [earlier.iter().rposition(|one| mount(*one).writes).map_or(0, |last| last + 1)..];
-        let after = reach(
+        let after = unreached(
             writer.0,
+            later,
             |task| &workflow.tasks[task].children,
             |task| later.last().is_some_and(|last| ranks[task] <= ranks[last.0]),
         );
-        let before = reach(
-            writer.0,
-            |task| &parents[task],
-            |task| earlier.first().is_some_and(|first| ranks[task] >= ranks[first.0]),
-        );
-        let stray = later.iter().find(|one| !after.contains(&one.0));
-        if let Some(&other) = stray.or(earlier.iter().find(|one| !before.contains(&one.0))) {
+        let before = || {
+            unreached(
+                writer.0,
+                earlier,
+                |task| &parents[task],
+                |task| earlier.first().is_some_and(|first| ranks[task] >= ranks[first.0]),
+            )
+        };
+        if let Some(other) = after.or_else(before) {
             let [a, b] = [writer, other].map(|one| &workflow.tasks[one.0].name);
             let volume = &workflow.volumes[mount(writer).volume].name;
             let (what, mend) = match mount(other).writes {
@@ -142,18 +148,39 @@ fn check_order(
     Ok(())
 }
 
-fn reach<'a>(
+/// Gives the first of `goals` to which no way leads from `start`. `next` gives sorted lists.
+///
+/// It goes deep first and stops at the last goal, so that passing a barrier does not cost a look at
+/// all that is behind it.
+fn unreached<'a>(
     start: usize,
+    goals: &[Use],
     next: impl Fn(usize) -> &'a Vec<usize>,
     is_of_use: impl Fn(usize) -> bool,
-) -> HashSet<usize> {
-    let (mut seen, mut open) = (HashSet::new(), vec![start]);
-    while let Some(task) = open.pop() {
-        open.extend(
-            next(task).iter().copied().filter(|other| is_of_use(*other) && seen.insert(*other)),
-        );
+) -> Option<Use> {
+    let mut open: BTreeSet<_> = goals.iter().map(|goal| goal.0).collect();
+    let (mut seen, mut way, mut entered) = (HashSet::new(), Vec::new(), Some(start));
+    while let Some(task) = entered.take() {
+        let neighbours = next(task);
+        if open.len() < neighbours.len() {
+            open.retain(|goal| neighbours.binary_search(goal).is_err());
+        } else {
+            neighbours.iter().for_each(|neighbour| _ = open.remove(neighbour));
+        }
+        if open.is_empty() {
+            return None;
+        }
+        way.push(neighbours.iter().copied());
+        while entered.is_none()
+            && let Some(rest) = way.last_mut()
+        {
+            entered = rest.find(|other| is_of_use(*other) && seen.insert(*other));
+            if entered.is_none() {
+                way.pop();
+            }
+        }
     }
-    seen
+    goals.iter().copied().find(|goal| open.contains(&goal.0))
 }
 
 /// Extracting is a task too, which comes after all of the volume's jobs.
@@ -171,13 +198,10 @@ fn add_items(workflow: &mut Workflow, index: usize, uses: &[Use]) -> Result<(), 
             input: None,
             output: None,
         }];
-        tasks.push(Task {
-            name: format!("extract {}", volume.name),
-            line,
-            work: Work::Extract,
-            mounts,
-            children: Vec::new(),
-        });
+        let extraction = Task::new(format!("extract {}", volume.name), line, Work::Extract);
+        let writers = uses.iter().filter(|(user, at)| tasks[*user].mounts[*at].writes);
+        let parents = writers.map(|writer| writer.0).next_back().into_iter().collect();
+        tasks.push(Task { mounts, parents, ..extraction });
         order.push(task);
         uses.push((task, 0));
     }
