@@ -12,11 +12,31 @@ use crate::task::spec::{Outcome, Report};
 
 /// What the coordinator has to act on.
 pub(crate) enum News {
-    Ended(Report),
+    /// A task has ended. It comes with whether it has run for nearly as long as its worker.
+    Ended(Report, bool),
     /// No copy is left on a worker or on scratch.
     Lost(usize),
-    /// A worker has ended, for this reason unless it was dismissed.
-    Gone(u64, Option<String>),
+    Gone(Departure),
+}
+
+/// The end of a worker.
+pub(crate) struct Departure {
+    pub worker: u64,
+    /// There is none if it was dismissed.
+    pub reason: Option<String>,
+    /// It had the last copies of these items.
+    pub lost: Vec<usize>,
+    /// It was running these tasks. Each comes with whether it has run for nearly as long as the worker.
+    pub tasks: Vec<(u64, bool)>,
+}
+
+impl Member {
+    /// Whether a task that began at `start` has had nine tenths of this worker's time so far.
+    fn is_long(&self, start: Option<Instant>) -> bool {
+        start
+            .zip(self.joined)
+            .is_some_and(|(start, joined)| start.elapsed() * 10 >= joined.elapsed() * 9)
+    }
 }
 
 impl Pool<'_> {
@@ -36,7 +56,10 @@ impl Pool<'_> {
                     Up::Hello { worker, address, slots, items, running, reports },
                 ),
             ) if self.awaited.remove(&worker) => {
-                let unknown = |serial| (serial, Waiting { task: 0, inputs: Vec::new(), output: 0 });
+                let joined = (running.is_empty() && items.is_empty() && reports.is_empty())
+                    .then(Instant::now);
+                let unknown =
+                    |serial| (serial, (Waiting { task: 0, inputs: Vec::new(), output: 0 }, None));
                 let running = running.into_iter().map(unknown).collect();
                 self.slots = slots.max(1);
                 let member = Member {
@@ -45,6 +68,7 @@ impl Pool<'_> {
                     slots: self.slots,
                     running,
                     idle_since: Instant::now(),
+                    joined,
                     is_leaving: false,
                 };
                 self.members.insert(worker, member);
@@ -57,7 +81,7 @@ impl Pool<'_> {
                     self.labels.insert(item, label);
                     self.index.add(worker, item, label.bytes).is_confirmed = true;
                 }
-                reports.into_iter().map(News::Ended).collect()
+                reports.into_iter().map(|report| News::Ended(report, false)).collect()
             }
             (None, _) => {
                 self.control.send(line, &Down::Leave);
@@ -71,10 +95,11 @@ impl Pool<'_> {
         match message {
             Up::Ended(report, held) => {
                 let member = self.members.get_mut(&worker).expect("a line belongs to a member");
-                let Some(waiting) = member.running.remove(&report.serial) else {
+                let Some((waiting, start)) = member.running.remove(&report.serial) else {
                     return Vec::new();
                 };
                 member.idle_since = Instant::now();
+                let is_long = member.is_long(start);
                 self.index.give_back(worker, &waiting.inputs, waiting.output);
                 waiting
                     .inputs
@@ -87,7 +112,7 @@ impl Pool<'_> {
                         self.index.add(worker, made.item, made.label.bytes).is_confirmed = true;
                     }
                 }
-                vec![News::Ended(report)]
+                vec![News::Ended(report, is_long)]
             }
             Up::Saved(item) => {
                 self.saving.remove(&item);
@@ -122,21 +147,28 @@ impl Pool<'_> {
         self.members.contains_key(&worker)
     }
 
+    /// Sends away a worker that still answers, although the scheduler has ended its job.
+    pub(crate) fn expel(&mut self, worker: u64) -> Vec<News> {
+        self.send(worker, &Down::Leave);
+        if let Some(member) = self.members.get(&worker) {
+            self.control.close(member.line);
+        }
+        self.part_with(worker, "the scheduler has ended its job".into())
+    }
+
     fn part_with(&mut self, worker: u64, reason: String) -> Vec<News> {
         let Some(member) = self.members.remove(&worker) else { return Vec::new() };
         self.by_line.remove(&member.line);
         self.send_deferred(|(awaited, _)| awaited == worker);
         let mut items = self.index.remove_worker(worker);
         items.extend(self.saving.extract_if(|_, saver| *saver == worker).map(|pair| pair.0));
-        let interrupted =
-            |serial| Report { serial, outcome: Outcome::Interrupted("its worker was lost".into()) };
-        let lost: Vec<_> =
-            items.into_iter().filter(|item| self.is_lost(*item)).map(News::Lost).collect();
-        let tasks = member.running.into_keys().map(interrupted).map(News::Ended);
-        [News::Gone(worker, (!member.is_leaving).then_some(reason))]
-            .into_iter()
-            .chain(lost)
-            .chain(tasks)
-            .collect()
+        items.retain(|item| self.is_lost(*item));
+        let tasks = member
+            .running
+            .iter()
+            .map(|(serial, (_, start))| (*serial, member.is_long(*start)))
+            .collect();
+        let reason = (!member.is_leaving).then_some(reason);
+        vec![News::Gone(Departure { worker, reason, lost: items, tasks })]
     }
 }

@@ -19,7 +19,7 @@ use restage_nodes::ControlServer;
 
 pub use self::dispatch::Dispatch;
 use self::dispatch::Waiting;
-pub(crate) use self::events::News;
+pub(crate) use self::events::{Departure, News};
 pub use self::index::PoolEviction;
 use self::index::{Index, Victim};
 use self::message::{Down, Up, Wanted};
@@ -37,7 +37,10 @@ struct Member {
     line: usize,
     address: SocketAddr,
     slots: usize,
-    running: HashMap<u64, Waiting>,
+    /// Each task comes with its start, if this coordinator has seen that.
+    running: HashMap<u64, (Waiting, Option<Instant>)>,
+    /// It began at this time, unless it has worked for an earlier coordinator.
+    joined: Option<Instant>,
     idle_since: Instant,
     is_leaving: bool,
 }
@@ -145,6 +148,10 @@ impl<'a> Pool<'a> {
             .filter(|item| self.index.confirmed_holders(*item).next().is_some())
     }
 
+    pub(crate) fn has_worker(&self, worker: u64) -> bool {
+        self.members.contains_key(&worker)
+    }
+
     pub(crate) fn is_running(&self, serial: u64) -> bool {
         self.members.values().any(|member| member.running.contains_key(&serial))
     }
@@ -237,7 +244,7 @@ impl<'a> Pool<'a> {
         self.deciding += started.elapsed();
         self.members
             .entry(worker)
-            .and_modify(|member| drop(member.running.insert(serial, waiting)));
+            .and_modify(|member| drop(member.running.insert(serial, (waiting, Some(started)))));
         let mut awaited = Vec::new();
         for handover in handovers {
             let eviction = self.eviction(handover.to, &handover.victims);

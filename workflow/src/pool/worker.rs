@@ -30,6 +30,8 @@ use crate::task::start_marker::may_start;
 /// How long a worker with nothing to do waits for a coordinator.
 const ORPHANED: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(250);
+/// A scheduler's signal may reach a job's processes this much sooner than the worker notices its own.
+const SIGNAL_LAG: Duration = Duration::from_secs(5);
 
 pub(super) fn token_file(record: &Path) -> PathBuf {
     record.join("ticket.json")
@@ -42,8 +44,8 @@ struct Worker<'a> {
     line: Option<ControlClient<Down>>,
     folders: Option<Arc<Folders>>,
     running: BTreeSet<u64>,
-    /// The reports are kept until a coordinator has noted them.
-    reports: BTreeMap<u64, Report>,
+    /// The reports are kept, each with its time, until a coordinator has noted them.
+    reports: BTreeMap<u64, (Report, Instant)>,
     work: FuturesUnordered<LocalBoxFuture<'a, Up>>,
     is_stopping: &'a AtomicBool,
 }
@@ -76,11 +78,11 @@ pub async fn work(
     };
     let served = worker.serve(record, is_cancelled).await;
     is_stopping.store(true, Relaxed);
-    while let Some(done) = worker.work.next().await {
-        if matches!(done, Up::Ended(Report { outcome: Outcome::Done(_), .. }, _)) {
-            worker.tell(done);
-        }
+    // What ends now may have been cut short, and so may what ended just before the signal came.
+    if is_cancelled() {
+        worker.reports.retain(|_, (_, ended)| ended.elapsed() > SIGNAL_LAG);
     }
+    while worker.work.next().await.is_some() {}
     if !matches!(served, Ok(true)) {
         worker.leave_all_on_scratch().await;
     }
@@ -139,7 +141,7 @@ impl<'a> Worker<'a> {
             slots: self.slots,
             items: self.holdings.all().iter().map(|held| (held.item.id, held.label)).collect(),
             running: self.running.iter().copied().collect(),
-            reports: self.reports.values().cloned().collect(),
+            reports: self.reports.values().map(|(report, _)| report.clone()).collect(),
         });
         self.line = Some(line);
         Ok(())
@@ -148,7 +150,7 @@ impl<'a> Worker<'a> {
     fn tell(&mut self, message: Up) {
         if let Up::Ended(report, _) = &message {
             self.running.remove(&report.serial);
-            self.reports.insert(report.serial, report.clone());
+            self.reports.insert(report.serial, (report.clone(), Instant::now()));
         }
         self.line.iter().for_each(|line| line.send(&message));
     }
@@ -217,7 +219,7 @@ impl<'a> Worker<'a> {
                     held.save(&folder).ignore_error();
                 }
             }
-            for (serial, report) in &reports {
+            for (serial, (report, _)) in &reports {
                 stored::write(&folders.task_file(*serial, "result"), report, Durability::Cached)
                     .ignore_error();
             }
@@ -260,6 +262,7 @@ async fn run(
     let (holdings, shared) = (holdings.clone(), folders.clone());
     let keep = move |job: &Job, seconds, harvests: Vec<JobOutput>| {
         for job_output in harvests {
+            success.contents.push(job_output.manifest.content());
             success.made.extend(keep(&holdings, &shared, job, seconds, job_output)?);
         }
         Ok(Success { seconds, ..success })

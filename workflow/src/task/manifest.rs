@@ -7,15 +7,17 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::{ByteRange, IgnoreError, OsText, os_text};
-use restage_lfs_ext::internal::{check_close, create_file, try_read_range};
+use restage_lfs_ext::internal::{check_close, create_file, if_allowed, try_read_range};
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_lfs_ext::{
     Blocks, Digest, FileKind, FileStat, Hints, Mtime, is_temp_file, open_regular, read_file,
     temp_sibling,
 };
+use restage_transfer::internal::Content;
 use serde::{Deserialize, Serialize};
 
 use super::spec::ContentId;
+use crate::hash::Hash;
 
 pub(crate) const DATA: &str = "data";
 pub(crate) const MANIFEST: &str = "manifest.json";
@@ -71,18 +73,23 @@ pub(crate) fn walk(
     Ok(())
 }
 
-fn digest_of(path: &Path) -> io::Result<Digest> {
+pub(crate) fn digest_of(path: &Path) -> io::Result<Digest> {
     open_regular(path)
         .and_then(|(file, status)| Blocks::of_file(&file, status.size))
         .map(|blocks| blocks.digest())
 }
 
 pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
-    fs::set_permissions(path, Permissions::from_mode(mode & 0o777))
+    if_allowed(fs::set_permissions(path, Permissions::from_mode(mode & 0o777))).map(drop)
 }
 
 /// Makes a clone where the file system has them, and else a copy.
-fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> io::Result<()> {
+pub(super) fn copy_file(
+    from: &Path,
+    to: &Path,
+    size: u64,
+    (mode, mtime): (u32, Mtime),
+) -> io::Result<()> {
     let source = open_regular(from).map_err(|error| stored::with_path(from, error))?.0;
     let mut copy = create_file(to, 0o600, size)?;
     if size < 1 << 20 || rustix::fs::ioctl_ficlone(&copy, &source).is_err() {
@@ -92,7 +99,8 @@ fn copy_file(from: &Path, to: &Path, size: u64, (mode, mtime): (u32, Mtime)) -> 
         written.map_err(|error| stored::with_path(to, error))?;
     }
     check_close(&copy).map_err(|error| stored::with_path(to, error))?;
-    copy.set_modified(mtime.into()).and_then(|()| set_mode(to, mode))
+    if_allowed(copy.set_modified(mtime.into()))?;
+    set_mode(to, mode)
 }
 
 impl Manifest {
@@ -129,6 +137,17 @@ impl Manifest {
 
     pub(crate) fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
+    }
+
+    /// Gives a digest of what it holds, which is the same for two copies that were made at different times.
+    pub(crate) fn content(&self) -> Hash {
+        let files =
+            self.files.iter().map(|file| (&*file.path, Content::File(file.size, file.digest)));
+        let links = self
+            .links
+            .iter()
+            .map(|(path, target)| (Path::new(&path.0), Content::Link(target.0.clone())));
+        Hash::of_tree(files.chain(links))
     }
 
     pub(crate) fn encode(&self) -> io::Result<(Vec<u8>, ContentId)> {
@@ -228,8 +247,22 @@ impl Manifest {
         folder: &Path,
         find: &dyn Fn(&Entry) -> PathBuf,
     ) -> io::Result<ContentId> {
+        self.save_if(folder, find, &|_| true)
+    }
+
+    /// Does the same, if `is_right` approves of the copied files.
+    pub(crate) fn save_if(
+        &self,
+        folder: &Path,
+        find: &dyn Fn(&Entry) -> PathBuf,
+        is_right: &dyn Fn(&Path) -> bool,
+    ) -> io::Result<ContentId> {
         let temp = temp_sibling(folder, &format!("{:x}", fastrand::u64(..)));
-        let saved = self.copy_to(&temp.join(DATA), find).and_then(|()| self.seal(&temp));
+        let saved =
+            self.copy_to(&temp.join(DATA), find).and_then(|()| match is_right(&temp.join(DATA)) {
+                true => self.seal(&temp),
+                false => Err(ErrorKind::InvalidData.into()),
+            });
         let saved = saved.and_then(|label| replace_item(&temp, folder).map(|()| label));
         restage_nodes::remove_tree(&temp);
         saved

@@ -1,5 +1,6 @@
 //! One task, wherever it runs: a job in its sandbox, a fetch, or an extraction.
 
+mod links;
 pub(crate) mod manifest;
 mod namespace;
 pub(crate) mod replication;
@@ -8,14 +9,16 @@ pub(crate) mod scratch;
 pub(crate) mod spec;
 pub(crate) mod start_marker;
 mod transfers;
+pub(crate) mod verdict;
 
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use restage_base::IgnoreError;
 use restage_lfs_ext::stored::{self, Durability};
-use restage_scheduler::{SavedEnvironment, belongs_to_host};
+use restage_scheduler::{SavedEnvironment, SchedulerSettings, belongs_to_host, is_of_own_job};
 use restage_transfer::Engine;
 
 pub use self::namespace::enter;
@@ -30,13 +33,32 @@ pub async fn perform(
     is_job: bool,
     is_cancelled: &(dyn Fn() -> bool + Sync),
 ) -> io::Result<()> {
+    let scheduler = is_job.then(SchedulerSettings::default);
+    perform_under(scheduler.as_ref(), engine, record, serial, is_cancelled).await
+}
+
+/// Does the same. `scheduler` tells how to reach the one that has started this process, if any has.
+#[doc(hidden)]
+pub async fn perform_under(
+    scheduler: Option<&SchedulerSettings>,
+    engine: &Engine,
+    record: &Path,
+    serial: u64,
+    is_cancelled: &(dyn Fn() -> bool + Sync),
+) -> io::Result<()> {
     let Some(spec) = stored::read::<Spec>(&task_file(record, serial, "task"))? else {
         return Ok(());
     };
-    if !start_marker::may_start(record, serial, is_job)? {
+    if !start_marker::may_start(record, serial, scheduler.is_some())? {
         return Ok(());
     }
-    let outcome = carry_out(engine, serial, spec, is_cancelled).await;
+    // A job that the scheduler has requeued may have left one.
+    std::fs::remove_file(task_file(record, serial, "result")).ignore_error();
+    let runs_script = matches!(spec.action, Action::Job(_));
+    let mut outcome = carry_out(engine, serial, spec, is_cancelled).await;
+    if let Some(scheduler) = scheduler.filter(|_| runs_script) {
+        outcome = verdict::confirm(outcome, scheduler, is_cancelled).await;
+    }
     stored::write(
         &task_file(record, serial, "result"),
         &Report { serial, outcome },
@@ -78,7 +100,8 @@ pub(crate) fn environment_file(record: &Path) -> PathBuf {
 /// Saves this process's variables, without those that belong to a host or to a job.
 pub(crate) fn save_environment(record: &Path) -> io::Result<()> {
     // A workflow's jobs compute, and each has a temporary folder of its own.
-    let kept = std::env::vars_os().filter(|(name, _)| !belongs_to_host(name) && name != "TMPDIR");
+    let kept = std::env::vars_os()
+        .filter(|(name, _)| !belongs_to_host(name) && !is_of_own_job(name) && name != "TMPDIR");
     let absolute = |(name, value): (OsString, OsString)| match name.to_str() {
         Some("RESTAGE_CONFIG" | "RESTAGE_STATE") => {
             (name, std::path::absolute(&value).map_or(value, Into::into))

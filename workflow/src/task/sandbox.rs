@@ -14,6 +14,7 @@ use restage_nodes::remove_tree;
 use restage_scheduler::{Failure, supervise};
 use tokio::process::Command;
 
+use super::links::JobView;
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, set_mode, walk};
 use super::namespace::{Binding, View};
 use super::spec::{Folders, Job, MountSpec, Outcome};
@@ -225,8 +226,28 @@ impl<S: InputSource> Sandbox<S> {
         result
     }
 
+    /// All volumes must still be in their places, as a link may lead from one into another.
+    fn mend_links(&self) -> Result<(), Outcome> {
+        let mounts = || self.job.mounts.iter().enumerate();
+        if mounts().all(|(_, mount)| mount.output.is_none()) {
+            return Ok(());
+        }
+        let seen = mounts().map(|(at, mount)| (self.home().join(&mount.path), self.place(at)));
+        let view = JobView::new(&self.folder, seen.collect())?;
+        for (at, mount) in mounts() {
+            let is_folder =
+                FileStat::of(&self.place(at)).is_ok_and(|status| status.kind == FileKind::Folder);
+            if let Some(output) = mount.output.as_ref().filter(|_| is_folder) {
+                let failed = |error| Outcome::Failed(format!("volume {}: {error}", mount.volume));
+                view.mend(at, output.limit).map_err(failed)?;
+            }
+        }
+        Ok(())
+    }
+
     fn job_output(&self) -> Result<Vec<JobOutput>, Outcome> {
         self.excess().map_or(Ok(()), Err)?;
+        self.mend_links()?;
         let written =
             self.job.mounts.iter().enumerate().filter(|(_, mount)| mount.output.is_some());
         let job_output = |(mount, spec): (usize, &MountSpec)| {
@@ -251,8 +272,14 @@ impl<S: InputSource> Sandbox<S> {
 const KILL: i32 = rustix::process::Signal::KILL.as_raw();
 const TERM: i32 = rustix::process::Signal::TERM.as_raw();
 
+/// The log of an earlier try gets the first number that is free: `NAME.log.1` is the oldest.
 fn open_log(path: &Path) -> io::Result<fs::File> {
-    fs::remove_file(path).ignore_error();
+    if FileKind::of(path).is_some() {
+        let numbered = (1..).map(|number| path.with_extension(format!("log.{number}")));
+        let free = numbered.into_iter().find(|other| FileKind::of(other).is_none());
+        fs::rename(path, free.unwrap_or_default())
+            .map_err(|error| stored::with_path(path, error))?;
+    }
     restage_lfs_ext::internal::open_to_append(path).map_err(|error| stored::with_path(path, error))
 }
 

@@ -82,6 +82,7 @@ pub(super) async fn run(
         (inputs.iter().flatten().filter(|input| input.is_replica).count() as u64, folders.clone());
     let keep = move |job: &Job, seconds, harvests: Vec<JobOutput>| {
         let mut made = Vec::new();
+        let contents = harvests.iter().map(|output| output.manifest.content()).collect();
         for job_output in harvests {
             let is_wanted = |output: &&Output| output.is_mounted || output.is_extracted;
             let Some(output) = job.mounts[job_output.mount].output.as_ref().filter(is_wanted)
@@ -93,7 +94,7 @@ pub(super) async fn run(
             replace_item(&job_output.folder, &owned.item(&output.item.name))?;
             made.push(Made { item: output.item.id, label, is_on_scratch: true, replica_seconds });
         }
-        io::Result::Ok(Success { seconds, made, rescues, ..Success::default() })
+        io::Result::Ok(Success { seconds, made, rescues, contents, ..Success::default() })
     };
     Sandbox { folder: folders.sandbox(serial), job, inputs }.run(folders, is_cancelled, keep).await
 }

@@ -6,10 +6,12 @@ use restage_base::{OsText, os_text};
 use restage_lfs_ext::Digest;
 use restage_lfs_ext::stored::Format;
 use restage_transfer::Transfer;
+use restage_transfer::internal::Inventory;
 use serde::{Deserialize, Serialize};
 
 use super::replication::ReplicationCost;
 use crate::graph::Extract;
+use crate::hash::Hash;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Folders {
@@ -138,6 +140,14 @@ pub(crate) struct Success {
     pub hits: u64,
     pub from_peers: u64,
     pub from_scratch: u64,
+    /// This holds the digest of each of a job's outputs, wanted or not, or that of a fetched source.
+    pub contents: Vec<Hash>,
+    /// A source was listed like this before it was fetched.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub inventory: Option<Inventory>,
+    /// An extract's destination does not show what it was sent, so its absence there will mean nothing.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_unseen: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

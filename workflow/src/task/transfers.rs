@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use restage_base::{IgnoreError, OsText, Size, blocking, lock, printable};
 use restage_lfs_ext::{FileKind, FileStat};
-use restage_transfer::{Arrived, Engine, Event, Purpose, Summary, Transfer};
+use restage_transfer::{Arrived, Departed, Engine, Event, Purpose, Summary, Transfer};
 
 use super::manifest::{DATA, Entry, MANIFEST, Manifest, walk};
 use super::scratch::Stored;
@@ -38,7 +38,7 @@ pub(super) async fn fetch(
     let data = folder.join(DATA);
     std::fs::remove_file(folder.join(MANIFEST)).ignore_error();
     std::fs::create_dir_all(&data)?;
-    let transfer = transfer.with_destination(&data.join(""));
+    let transfer = transfer.with_destination(&data.join("")).following_outer_links();
     let check = |bytes| match bytes > limit {
         true => Err(Outcome::Failed(format!(
             "{} has {}, and the volume's size is {}",
@@ -48,7 +48,10 @@ pub(super) async fn fetch(
         ))),
         false => Ok(()),
     };
-    check(engine.survey(&transfer, SURVEY).await.map_or(0, |survey| survey.bytes))?;
+    // It is listed first, so that a change during the copy shows as one the next time.
+    let listed = tokio::time::timeout(SURVEY, Box::pin(engine.inventory(&transfer))).await;
+    let inventory = listed.ok().and_then(Result::ok);
+    check(inventory.and_then(|inventory| inventory.bytes).unwrap_or(0))?;
     let manifest = Mutex::new(Manifest::default());
     let observe = |event: Event<'_>| {
         if let Event::Arrived(path, what) = event {
@@ -58,9 +61,10 @@ pub(super) async fn fetch(
     let bytes = bytes_of(engine.copy(&transfer, Purpose::Input, &observe).await)?;
     let manifest: Manifest = std::mem::take(&mut lock(&manifest));
     check(manifest.bytes())?;
+    let contents = vec![manifest.content()];
     let label = blocking(move || settle(manifest, &folder)).await?;
     let made = vec![Made { item: item.id, label, is_on_scratch: true, replica_seconds: None }];
-    Ok(Success { bytes, made, ..Success::default() })
+    Ok(Success { bytes, made, contents, inventory, ..Success::default() })
 }
 
 /// Removes what an earlier fetch has brought and this one has not, and makes the rest an item.
@@ -124,11 +128,22 @@ pub(super) async fn extract(
         Ok::<_, Outcome>(stored.folder.join(DATA))
     };
     let (data, mut bytes, mut failures) = (blocking(open).await?, 0, Vec::new());
+    let mut is_unseen = false;
     for extract in extracts {
         let transfer = extract
             .transfer(&data, &folders.home)
             .map_err(|error| Outcome::Failed(error.to_string()))?;
-        match bytes_of(engine.copy(&transfer, Purpose::Output, &|_| {}).await) {
+        let sample = std::sync::OnceLock::new();
+        let observe = |event: Event<'_>| {
+            if let Event::Departed(_, to, Departed::File { .. }) = event {
+                sample.get_or_init(|| to.container());
+            }
+        };
+        let summary = engine.copy(&transfer, Purpose::Output, &observe).await;
+        if let Some(to) = sample.get().filter(|to| to.local_path().is_none()) {
+            is_unseen |= !matches!(engine.exists(to).await, Ok(true));
+        }
+        match bytes_of(summary) {
             Ok(sent) => bytes += sent,
             Err(Outcome::Failed(reason)) => {
                 failures.push(reason.replace(&printable(data.join("")), ""))
@@ -137,7 +152,7 @@ pub(super) async fn extract(
         }
     }
     if failures.is_empty() {
-        Ok(Success { bytes, ..Success::default() })
+        Ok(Success { bytes, is_unseen, ..Success::default() })
     } else {
         Err(Outcome::Failed(failures.join("; ")))
     }
