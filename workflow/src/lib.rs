@@ -6,7 +6,8 @@
 //! - `flow` decides which task may take room next, and `pool::index` which worker gets it. Both are
 //!   pure.
 //! - [`run`] is the coordinator. It hands tasks to the scheduler or to a pool of workers, and keeps
-//!   a journal, from which [`status`] reads and a later run goes on.
+//!   a journal, from which [`status`] reads and a later run goes on. That run compares each task's
+//!   fingerprint with the recorded one, and does only what is new, changed or missing.
 //! - [`perform`], [`work`] and [`enter`] are what runs elsewhere: one task, a worker, and the start
 //!   of a job in a namespace.
 //!
@@ -21,6 +22,7 @@
 
 mod flow;
 mod graph;
+mod hash;
 mod language;
 mod pool;
 mod released;
@@ -33,5 +35,9 @@ pub use graph::Workflow;
 pub use pool::{Dispatch, PoolEviction, PoolSettings, work};
 #[doc(hidden)]
 pub use released::*;
+#[doc(hidden)]
+pub use run::{Due, Outlook, expire, outlook};
 pub use run::{Failure, Settings, State, Stats, Status, Stop, cancel, run, status};
+#[doc(hidden)]
+pub use task::perform_under;
 pub use task::{enter, perform, saved_environment};

@@ -229,6 +229,7 @@ pub(super) async fn perform(
         Task::Statuses => {
             if trouble.is_none() {
                 user_runs.queue().expire().await.ignore_error();
+                restage_workflow::expire(user_runs).await;
             }
             let unreadable = |error: std::io::Error| reply.report.errors.push(error.to_string());
             let (runs, errors): (Vec<_>, Vec<_>) = user_runs.runs()?.partition(Result::is_ok);
@@ -288,6 +289,7 @@ async fn survey(
         waiting
             .errors
             .extend(user_runs.queue().expire().await.err().map(|error| error.to_string()));
+        restage_workflow::expire(user_runs).await;
     }
     let watch = |Watched { run, job, facts, .. }| {
         let placement = run.placement();

@@ -40,12 +40,13 @@ pub(super) async fn task(arguments: Arguments) -> Outcome {
     let is_stopped = signals::flag();
     if arguments.take_up_environment()? {
         let state = arguments.record.ancestors().nth(2).unwrap_or(&arguments.record);
-        let engine = Context::with_state(state)?.engine;
-        restage_workflow::perform(
+        let Context { engine, user_runs, .. } = Context::with_state(state)?;
+        let scheduler = arguments.job.then_some(&user_runs.settings().scheduler);
+        restage_workflow::perform_under(
+            scheduler,
             &engine,
             &arguments.record,
             arguments.serial,
-            arguments.job,
             &is_stopped,
         )
         .await?;

@@ -18,9 +18,9 @@ pub(crate) struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Run a workflow, or go on with one that was stopped
+    /// Run what is new, changed or missing of a workflow
     Run(Box<run::Arguments>),
-    /// Check a workflow and show it, without changing or contacting anything
+    /// Check a workflow, and show it and what a run would do, without changing anything
     Plan(plan::Arguments),
     /// Show where a workflow stands
     Status(status::Arguments),
@@ -46,7 +46,7 @@ enum Command {
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
     match arguments.command {
         Command::Run(arguments) => run::main(*arguments).await,
-        Command::Plan(arguments) => plan::main(arguments),
+        Command::Plan(arguments) => plan::main(arguments).await,
         Command::Status(arguments) => status::main(arguments),
         Command::Cancel { file, discard } => {
             restage_workflow::cancel(&Context::load()?.user_runs, &file, discard).await?;

@@ -91,3 +91,49 @@ fn a_scheduler_that_refuses_for_a_while_only_delays_the_run() {
     cluster.sh("restage workflow run flow --scheduler slurm").succeeds().says("too many jobs");
     assert_eq!((&*ran(&cluster), &*cluster.text("out")), ("a b w c", "a\nb\nc\n"));
 }
+
+/// The script goes on, and exits with 0, when its command is ended.
+const HALF: &str = "volume p scratch 1K\nmount p a p\nextract p x out
+    job a step.sh 'echo half > p/x; test -e $$home/pid || sh -c \"echo \\$$$$ > $$home/pid; exec sleep 600\" && echo whole >> p/x; true'";
+
+#[test]
+fn a_result_counts_only_with_the_schedulers_verdict() {
+    for options in ["--transfers here", "--pool 1"] {
+        let mut cluster = Cluster::of_nodes(1);
+        write(&cluster, HALF);
+        // Slurm's signal does not find restage, which is the worst that a race between the two can do.
+        let program = cluster.write_program("hidden", "(setsid restage \"$@\" &) | cat");
+        cluster.configure(&format!("data_jobs: {{program: {}}}", program.display()));
+        let coordinator =
+            cluster.spawn(&format!("restage workflow run flow --scheduler slurm {options}"), "log");
+        wait_until("it has written half", || cluster.sh("test -s pid").code == Some(0));
+        cluster.sh("scancel -p batch; kill $(cat pid)").succeeds();
+        succeeds(&cluster, coordinator);
+        assert_eq!((&*ran(&cluster), &*cluster.text("out")), ("a a", "half\nwhole\n"), "{options}");
+    }
+}
+
+#[test]
+fn a_job_that_has_used_up_its_time_limit_is_not_sent_again() {
+    for options in ["-- -l walltime=3", "--pool 1 -- -l walltime=3"] {
+        let cluster = Cluster::start(Kind::Pbs);
+        write(&cluster, "job a step.sh 'sleep 600'");
+        let failed =
+            cluster.sh(&format!("restage workflow run flow --scheduler pbs {options}")).exits(1);
+        failed.says("a has failed: it has used up its time limit");
+        assert_eq!(ran(&cluster), "a");
+    }
+}
+
+#[test]
+fn the_coordinators_own_job_does_not_shape_its_jobs() {
+    let cluster = Cluster::of_nodes(2);
+    write(
+        &cluster,
+        "job a step.sh '(srun echo task; squeue -hj $$SLURM_JOB_ID -o %l; echo $$SLURM_ARRAY_TASK_ID) > $$home/seen'",
+    );
+    cluster.sh("sed -i '1a #SBATCH -t 7' step.sh").succeeds();
+    let own = "SLURM_JOB_ID=999 SLURM_NTASKS=2 SLURM_NNODES=2 SLURM_ARRAY_TASK_ID=5 SBATCH_TIMELIMIT=9 SBATCH_ARRAY_INX=1-5";
+    cluster.sh(&format!("{own} restage workflow run flow --scheduler slurm")).succeeds();
+    assert_eq!(cluster.text("seen"), "task\n7:00\n\n");
+}

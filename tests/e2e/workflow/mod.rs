@@ -1,7 +1,9 @@
 //! `restage workflow`: on the built-in scheduler here, and on clusters and pools in the modules.
 
 mod cluster;
+mod links;
 mod pool;
+mod reruns;
 
 use restage_testkit::{Daemon, Nginx, Sandbox, noise, wait_until};
 use rustix::process::Signal;
@@ -234,7 +236,7 @@ fn however_often_it_is_killed_each_job_runs_once() {
 }
 
 #[test]
-fn cancelling_ends_the_jobs_and_a_changed_workflow_needs_a_restart() {
+fn cancelling_ends_the_jobs_and_discarding_leaves_nothing() {
     let sandbox = Sandbox::new();
     write(&sandbox, CHAIN);
     let mut coordinator = run_until(&sandbox, "", "b");
@@ -243,10 +245,6 @@ fn cancelling_ends_the_jobs_and_a_changed_workflow_needs_a_restart() {
         .succeeds()
         .says("cancelled: 1 of 4");
     assert_eq!((coordinator.wait().code(), sandbox.processes(&["step.sh"]).len()), (Some(1), 0));
-    write(&sandbox, &CHAIN.replace("echo $j", "echo $j$j"));
-    sandbox.sh("restage workflow run flow").exits(2).says("a is done, and has been changed");
-    write(&sandbox, &format!("{CHAIN}\njob d true"));
-    sandbox.sh("restage workflow run flow").exits(2).says("--restart");
     sandbox
         .sh("restage workflow cancel --discard flow; find scratch state/workflows -mindepth 2")
         .succeeds()
@@ -338,4 +336,83 @@ fn a_coordinator_on_another_host_runs_only_while_its_lock_has_a_heartbeat() {
     assert_eq!(state(), "running");
     sandbox.sh("touch -h -d -1hour state/workflows/.restage-*.lock; rm stay-w").succeeds();
     assert_eq!(state(), "stopped");
+}
+
+#[test]
+fn extracts_that_would_land_on_one_path_are_refused_and_nothing_is_lost() {
+    let sandbox = Sandbox::new();
+    let flow = "for i in 1..3
+        volume p$i scratch 1K\nmount p$i j$i p
+        job j$i step.sh 'cd p; echo $i > x; mkdir d; echo $i > d/$i; echo same > d/README'
+        extract p$i d merged/\nextract p$i x results/\nend";
+    write(&sandbox, flow);
+    sandbox
+        .sh("restage workflow plan flow")
+        .succeeds()
+        .says("volumes p1 and p2 both send d to merged/");
+    let refused = sandbox.sh("restage workflow run flow -j 1").exits(1);
+    refused.says("results/x, where extract p1 puts something else").says("3 of 3 jobs done");
+    // Nor does a later run, or another spelling of the folder, get past it.
+    write(&sandbox, &flow.replace("results/", "link$i/"));
+    sandbox
+        .sh("for i in 1 2 3; do ln -s results link$i; done; restage workflow run flow")
+        .exits(1)
+        .says("would land on");
+    write(&sandbox, &flow.replace("results/", "results/$i"));
+    run(&sandbox, "");
+    assert_eq!(sandbox.sh("cat results/[1-3] merged/* | xargs").stdout, "1 2 3 1 2 3 same\n");
+    assert_eq!(ran(&sandbox), "j1 j2 j3");
+}
+
+#[test]
+fn each_try_keeps_its_log() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, "job a step.sh 'wc -l < $$home/ran; false'");
+    sandbox.sh("restage workflow run flow --retry 1; restage workflow run flow").exits(1);
+    assert_eq!(
+        sandbox.sh("cd state/workflows/*/logs; cat a.log.1 a.log.2 a.log | xargs").stdout,
+        "1 2 3\n"
+    );
+}
+
+#[test]
+fn an_old_record_expires_unless_it_has_the_only_copy_of_a_result() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, CHAIN);
+    let make = "cp flow done; sed 's/extract p x/extract p typo/' flow > unsent; echo 'job a false' > failed
+        for name in done unsent failed; do restage workflow run $name; done
+        touch -d -1year state/workflows/*/journal.jsonl state/workflows/.expired; restage workflow run flow";
+    sandbox.sh(make).succeeds();
+    assert_eq!(sandbox.sh("ls state/workflows | cut -d- -f1 | xargs").stdout, "flow unsent\n");
+}
+
+#[test]
+fn a_barrier_orders_all_pairs_without_an_edge_for_each() {
+    let sandbox = Sandbox::new();
+    let flow = |count: usize| {
+        let all = |letter| (1..=count).map(|at| format!(" {letter}{at}")).collect::<String>();
+        format!(
+            "for i in 1..{count}\njob a$i step.sh true\njob b$i step.sh true\nvolume p$i scratch 1
+            mount p$i a$i p\nmount p$i b$i p\nend\nparent{} child{}",
+            all("a"),
+            all("b")
+        )
+    };
+    write(&sandbox, &flow(20_000));
+    sandbox
+        .sh("ulimit -v 2000000; restage workflow plan flow")
+        .succeeds()
+        .says("and 19992 more")
+        .says("40000 jobs");
+    let plan = sandbox.sh("restage workflow plan flow --json").json();
+    assert_eq!(plan["barriers"][0]["children"].as_array().unwrap().len(), 20_000);
+
+    write(&sandbox, &flow(33));
+    let plan = sandbox.sh("restage workflow plan flow --json").json();
+    assert_eq!(plan["jobs"][0]["children"].as_array().unwrap().len(), 33);
+    run(&sandbox, "--pool 1 --slots 4");
+    assert_eq!(sandbox.sh("cut -c1 ran | uniq -c | xargs").stdout, "33 a 33 b\n");
+    sandbox.sh("restage workflow run flow").succeeds().says("done already");
+    write(&sandbox, &format!("{}\nparent b7 child a9", flow(33)));
+    sandbox.sh("restage workflow plan flow").exits(2).says("wait for each other").says("a9 -> b7");
 }

@@ -114,3 +114,17 @@ fn caches_that_are_too_small_lose_nothing_under_any_policy() {
         );
     }
 }
+
+#[test]
+fn a_pool_says_which_directives_it_does_not_follow_and_refuses_several_nodes() {
+    let cluster = Cluster::of_nodes(2);
+    write(&cluster, "job a step.sh 'srun hostname | wc -l > $$home/tasks'");
+    cluster.sh("sed -i '1a #SBATCH -N2 --time=7 -J name' step.sh").succeeds();
+    let line = "restage workflow run flow --scheduler slurm --pool 1";
+    cluster.sh(line).exits(2).says("step.sh asks for several nodes");
+    cluster
+        .sh(&format!("{line} -- -N 2"))
+        .succeeds()
+        .says("step.sh asks for --time=7, which a pool");
+    assert_eq!(cluster.text("tasks"), "2\n");
+}

@@ -13,7 +13,11 @@ use restage_lfs_ext::{FileKind, HintStore};
 use restage_transfer::Engine;
 
 use super::batch::Batch;
+use super::confirmation::Unconfirmed;
+use super::deliveries::Claims;
+use super::fingerprint::Fingerprinter;
 use super::journal::{Entry, Journal, State, Stats, WorkKind};
+use super::orders::Survey;
 use super::refusals::Refusals;
 use super::{Settings, Stop, cancel_mark};
 use crate::Workflow;
@@ -74,6 +78,18 @@ pub(super) struct Coordinator<'a> {
     pub sizes: HashMap<usize, u64>,
     /// This holds for each item the last serial from before it was made.
     pub made_after: HashMap<usize, u64>,
+    pub prints: Fingerprinter,
+    /// This counts for each task or source how often it has come out different.
+    pub changes: HashMap<WorkKind, u32>,
+    /// An earlier coordinator has started these fetches, so they may bring what a source no longer holds.
+    pub old_fetches: HashSet<u64>,
+    pub claims: Claims,
+    pub surveys: FuturesUnordered<LocalBoxFuture<'a, Survey>>,
+    /// These extractions have claimed their destinations, and may start.
+    pub surveyed: HashSet<usize>,
+    pub unconfirmed: Unconfirmed<'a>,
+    /// These tasks have run for nearly as long as their workers.
+    pub long_runners: HashSet<u64>,
 }
 
 impl<'a> Coordinator<'a> {
@@ -83,6 +99,7 @@ impl<'a> Coordinator<'a> {
         engine: &'a Engine,
         log: &'a dyn Fn(&str),
         (journal, batch, folders, budget): (Journal, Batch<'a>, Folders, u64),
+        (prints, claims): (Fingerprinter, Claims),
     ) -> Result<Self, Error> {
         let is_local = settings.scheduler.is_none();
         let processors = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
@@ -124,6 +141,14 @@ impl<'a> Coordinator<'a> {
             work,
             sizes,
             made_after,
+            prints,
+            claims,
+            changes: HashMap::new(),
+            old_fetches: HashSet::new(),
+            surveys: FuturesUnordered::new(),
+            surveyed: HashSet::new(),
+            unconfirmed: Unconfirmed::default(),
+            long_runners: HashSet::new(),
         };
         coordinator.prepare_programs()?;
         Ok(coordinator)
@@ -140,16 +165,21 @@ impl<'a> Coordinator<'a> {
     pub(super) async fn drive(&mut self, stop: impl Future<Output = Stop>) -> Result<State, Error> {
         let (mut stop, mut ticks) = (std::pin::pin!(stop), tokio::time::interval(TICK));
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let (mut spoken, mut told) = (Instant::now(), self.journal.history.done.len());
+        let (mut spoken, mut told) = (Instant::now(), self.journal.history.jobs_done);
         loop {
             self.advance().await?;
+            self.ask_about_workers();
             if self.flow.admitted() == 0 && self.moving == 0 {
                 self.dismiss_workers().await?;
+                (0..self.workflow.programs.len())
+                    .for_each(|program| _ = self.look_at_script(program));
                 return Ok(if self.flow.is_complete() { State::Done } else { State::Failed });
             }
             tokio::select! {
                 stop = &mut stop => return Ok(if stop == Stop::Cancel { State::Cancelled } else { State::Stopped }),
                 Some(report) = self.transfers.next() => self.settle(report)?,
+                Some(survey) = self.surveys.next() => self.claim_destinations(survey)?,
+                verdicts = self.unconfirmed.answer() => self.confirm(&verdicts).await?,
                 news = news(&mut self.pool) => self.hear(news).await?,
                 () = self.batch.child_exited() => self.poll().await?,
                 _ = ticks.tick() => {
@@ -157,12 +187,15 @@ impl<'a> Coordinator<'a> {
                         return Ok(State::Cancelled);
                     }
                     self.poll().await?;
-                    self.pool.iter_mut().for_each(|pool| pool.dismiss_idle(false));
+                    // Only a worker that is still there can have its reports confirmed.
+                    if let Some(pool) = self.pool.as_mut().filter(|_| self.unconfirmed.len() == 0) {
+                        pool.dismiss_idle(false);
+                    }
                     self.save_tally()?;
-                    if spoken.elapsed() >= QUIET && told != self.journal.history.done.len() {
-                        (spoken, told) = (Instant::now(), self.journal.history.done.len());
+                    if spoken.elapsed() >= QUIET && told != self.journal.history.jobs_done {
+                        (spoken, told) = (Instant::now(), self.journal.history.jobs_done);
                         let all = counted(self.workflow.job_count() as u64, "job");
-                        (self.log)(&format!("{} of {all} done", super::jobs_done(&self.journal.history)));
+                        (self.log)(&format!("{} of {all} done", told));
                     }
                 }
             }
@@ -182,7 +215,14 @@ impl<'a> Coordinator<'a> {
     }
 
     pub(super) async fn poll(&mut self) -> Result<(), Error> {
-        self.batch.poll().await.into_iter().try_for_each(|report| self.settle(report))
+        for report in self.batch.poll().await {
+            // A process here closes its line when it ends, and its last words come first.
+            if self.settings.scheduler.is_some() {
+                self.expel(report.serial).await?;
+            }
+            self.settle(report)?;
+        }
+        Ok(())
     }
 
     /// More are admitted than can run, so that their sources come while others compute.
@@ -190,7 +230,8 @@ impl<'a> Coordinator<'a> {
         let width =
             self.pool.as_ref().map_or(self.most_jobs.saturating_mul(2), Pool::admission_window);
         loop {
-            let task = (self.flow.admitted() < width).then(|| self.flow.admit()).flatten();
+            let has_room = self.flow.admitted() - self.unconfirmed.len() < width;
+            let task = has_room.then(|| self.flow.admit()).flatten();
             self.remove_freed().await;
             let Some(task) = task else { return self.start_tasks().await };
             self.line_up(task);
@@ -199,6 +240,11 @@ impl<'a> Coordinator<'a> {
 
     pub(super) fn line_up(&mut self, index: usize) {
         let task = &self.workflow.tasks[index];
+        if task.is_barrier() {
+            self.prints.results[index] = Some(self.prints.upstream(task));
+            return self.flow.finish(index);
+        }
+        self.surveyed.remove(&index);
         let missing: Vec<_> = task.inputs().filter(|item| !self.flow.is_present(*item)).collect();
         if missing.iter().any(|item| self.failed_sources.contains(item)) {
             return self.flow.fail(index);

@@ -1,35 +1,43 @@
 //! A workflow's record in the state folder, and the three things that a user does with it.
 
 mod batch;
+mod changes;
+mod confirmation;
+mod conversion;
 mod coordinator;
+mod deliveries;
+mod expiry;
+mod fingerprint;
 mod journal;
 mod orders;
 mod outcomes;
 mod preflight;
 mod refusals;
 mod resume;
+mod review;
+mod sources;
+mod start;
 
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use restage_base::{Error, IgnoreError, OsText, Size, printable};
-use restage_lfs_ext::{LockFile, ProcessId, real_path, stored};
+use restage_base::{Error, IgnoreError, Size, printable};
+use restage_lfs_ext::{LockFile, real_path, stored};
 use restage_nodes::remove_tree;
 use restage_planner::UserRuns;
 use restage_scheduler::Dialect;
-use restage_transfer::Engine;
 use serde::Serialize;
 
 use self::batch::Batch;
-use self::coordinator::Coordinator;
+pub use self::expiry::expire;
 use self::journal::{Beginning, Entry, History, Journal, WorkKind};
 pub use self::journal::{Failure, State, Stats};
+pub use self::start::{Due, Outlook, outlook, run};
+use crate::PoolSettings;
 use crate::pool::Pool;
-use crate::task::spec::Folders;
-use crate::task::{environment_file, save_environment};
-use crate::{PoolSettings, Workflow};
+use crate::task::environment_file;
 
 /// How a workflow is run.
 #[derive(Clone, Debug, Default)]
@@ -86,11 +94,10 @@ pub struct Status {
     /// These figures cover all its runs.
     #[serde(flatten)]
     pub tally: Stats,
-}
-
-fn jobs_done(history: &History) -> usize {
-    let jobs = history.beginning.as_ref().map_or(0, |beginning| beginning.jobs);
-    history.done.keys().filter(|task| **task < jobs).count()
+    /// Each of these tells of a source or a result that this run could not check.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[doc(hidden)]
+    pub unchecked: Vec<String>,
 }
 
 impl Status {
@@ -109,12 +116,13 @@ impl Status {
         Some(Self {
             state,
             jobs: *jobs,
-            done: jobs_done(history),
+            done: history.jobs_done,
             started: history.out.values().filter(|out| is_job(out.what)).count(),
             failures: history.failures.clone(),
             logs: printable(folders.record.join("logs")),
             volumes: printable(&folders.work),
             tally: history.tally,
+            unchecked: Vec::new(),
         })
     }
 }
@@ -195,146 +203,4 @@ fn discard(history: &History) {
     if let Some(Beginning { folders, .. }) = &history.beginning {
         [&folders.work, &folders.record].into_iter().for_each(|folder| remove_tree(folder));
     }
-}
-
-/// What is done cannot be told from what is not, if the jobs have changed.
-fn check_unchanged(workflow: &Workflow, history: &History) -> Result<(), Error> {
-    let help = "--restart begins anew, and discards what is done";
-    if history.beginning.as_ref().is_some_and(|beginning| beginning.shape != workflow.shape()) {
-        return Err(Error::Usage(format!(
-            "{} has other jobs or mounts than when it was last run\nhelp: {help}",
-            workflow.text.name
-        )));
-    }
-    match history.done.iter().filter(|(task, print)| workflow.fingerprint(**task) != **print).min()
-    {
-        Some((task, _)) => {
-            let task = &workflow.tasks[*task];
-            Err(workflow.text.refuse(
-                task.line,
-                format!("{} is done, and has been changed since", task.name),
-                Some(help.into()),
-            ))
-        }
-        None => Ok(()),
-    }
-}
-
-/// Runs a workflow to its end, or goes on with it. `log` gets what is worth a line.
-pub async fn run(
-    mut workflow: Workflow,
-    (user_runs, engine): (&UserRuns, &Engine),
-    settings: &Settings,
-    log: &dyn Fn(&str),
-    stop: impl Future<Output = Stop>,
-) -> Result<Status, Error> {
-    let record = record_of(user_runs, &workflow.text.path)?;
-    stored::create_private_folder(&user_runs.state_folder().join("workflows"))?;
-    let busy = || Error::Failed(format!("{} is being run already", workflow.text.name));
-    let _lock = LockFile::try_take(&record)?.ok_or_else(busy)?;
-    let mut history = History::read(&record)?;
-    let is_fresh = settings.restarts
-        || (history.done.is_empty()
-            && history.beginning.as_ref().is_some_and(|earlier| earlier.shape != workflow.shape()));
-    if !is_fresh {
-        check_unchanged(&workflow, &history)?;
-        if let Some(status) = Status::of(&history).filter(|status| status.state == State::Done) {
-            log("it is done already; --restart runs it again");
-            return Ok(status);
-        }
-    }
-    let scratch = settings.scratch.as_deref().map(std::path::absolute).transpose()?;
-    let work = scratch.map_or(record.join("scratch"), |scratch| {
-        scratch.join("restage-workflows").join(record.file_name().unwrap_or_default())
-    });
-    let earlier = history.beginning.as_ref().filter(|_| !is_fresh);
-    let work = earlier.map_or(work, |earlier| earlier.folders.work.clone());
-    let folders = Folders { record: record.clone(), work, home: workflow.text.folder().into() };
-
-    let mut stop = std::pin::pin!(stop);
-    let batch = Batch::new(user_runs, settings.scheduler, settings.options.clone(), &record)?;
-    let budget = tokio::select! {
-        budget = preflight::check(&mut workflow, (user_runs, engine), settings, (&batch, &folders), log) => budget?,
-        _ = &mut stop => return Err(Error::Failed("stopped before anything was started".into())),
-    };
-    let is_elsewhere = earlier.is_some_and(|earlier| {
-        (earlier.scheduler, earlier.is_pool) != (settings.scheduler, settings.pool.is_some())
-    });
-    if history.beginning.is_some() && (is_fresh || is_elsewhere) {
-        let mut journal = Journal::open(&record, history)?;
-        call_off(user_runs, &mut journal).await?;
-        if is_fresh {
-            discard(&journal.history);
-        } else {
-            resume::abandon(&mut journal)?;
-        }
-        history = History::read(&record)?;
-    }
-    let journal = begin(&workflow, settings, &folders, history)?;
-    let mut coordinator =
-        Coordinator::new(&workflow, settings, engine, log, (journal, batch, folders, budget))?;
-    let ended = async {
-        coordinator.resume().await?;
-        coordinator.drive(stop).await
-    };
-    let ended = ended.await;
-    conclude(coordinator, ended).await
-}
-
-fn begin(
-    workflow: &Workflow,
-    settings: &Settings,
-    folders: &Folders,
-    history: History,
-) -> Result<Journal, Error> {
-    let (record, work) = (&folders.record, &folders.work);
-    for folder in [
-        record.join("tasks"),
-        record.join("logs"),
-        work.join("volumes"),
-        work.join("replicas"),
-        work.join("sandboxes"),
-    ] {
-        stored::create_private_folder(&folder)?;
-    }
-    std::fs::remove_dir(cancel_mark(record)).ignore_error();
-    if settings.scheduler.is_some() {
-        save_environment(record)?;
-    }
-    let mut journal = Journal::open(record, history)?;
-    journal.add(Entry::Began(Beginning {
-        shape: workflow.shape(),
-        jobs: workflow.job_count(),
-        folders: folders.clone(),
-        scheduler: settings.scheduler,
-        options: settings.options.iter().cloned().map(OsText).collect(),
-        is_pool: settings.pool.is_some(),
-        coordinator: ProcessId::current().clone(),
-    }))?;
-    Ok(journal)
-}
-
-/// After an error, as after a kill, the jobs go on for a later coordinator.
-async fn conclude(
-    mut coordinator: Coordinator<'_>,
-    ended: Result<State, Error>,
-) -> Result<Status, Error> {
-    coordinator.transfers.clear();
-    coordinator.save_tally()?;
-    let Coordinator { mut journal, batch, folders, pool, .. } = coordinator;
-    let state = *ended.as_ref().unwrap_or(&State::Stopped);
-    drop(pool);
-    if state != State::Stopped {
-        batch.cancel_all().await?;
-        forget_secrets(&folders.record);
-    }
-    journal.add(Entry::Over { state })?;
-    if state == State::Done {
-        [folders.work.clone(), folders.record.join("tasks")]
-            .iter()
-            .for_each(|folder| remove_tree(folder));
-        folders.work.parent().map(std::fs::remove_dir);
-    }
-    ended?;
-    Ok(Status::of(&journal.history).expect("it has begun"))
 }

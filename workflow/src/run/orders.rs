@@ -8,6 +8,7 @@ use restage_planner::{Input, InputKind};
 
 use super::batch::Queue;
 use super::coordinator::{Coordinator, ExtraSpace};
+use super::deliveries::Delivery;
 use super::journal::WorkKind;
 use crate::graph::{Mount, Work};
 use crate::task::carry_out;
@@ -16,6 +17,15 @@ use crate::task::spec::{Action, ItemRef, Job, MountSpec, Output, Report, Spec};
 
 /// Fetches and extractions at once.
 const TRANSFERS: usize = 8;
+
+/// Where an extraction would put the files of its item.
+pub(super) struct Survey {
+    task: usize,
+    item: usize,
+    /// This tells one making of the item from another.
+    made: Option<u64>,
+    delivery: Delivery,
+}
 
 impl<'a> Coordinator<'a> {
     fn item_ref(&self, item: usize) -> ItemRef {
@@ -27,7 +37,12 @@ impl<'a> Coordinator<'a> {
         for (index, program) in self.workflow.programs.iter().enumerate() {
             let mut path = program.path.clone();
             if let Some(text) = program.script.as_ref().and_then(|script| script.mended_text()) {
-                let folder = self.folders.record.join("scripts").join(index.to_string());
+                // A job that waits in the queue must find the text that it was submitted with.
+                let folder = self
+                    .folders
+                    .record
+                    .join("scripts")
+                    .join(String::from(self.prints.script(index)));
                 fs::create_dir_all(&folder)?;
                 path = folder.join(path.file_name().unwrap_or_default());
                 stored::replace(&path, Durability::Cached, |out| out.write_all(text))?;
@@ -42,7 +57,10 @@ impl<'a> Coordinator<'a> {
             && (self.transfers_here || self.may_submit())
             && let Some(what) = self.transfers_due.pop_front()
         {
-            self.start_transfer(what).await?;
+            match what {
+                WorkKind::Task(task) if !self.surveyed.contains(&task) => self.survey(task),
+                _ => self.start_transfer(what).await?,
+            }
         }
         while self.computing < self.most_jobs
             && self.may_submit()
@@ -51,8 +69,7 @@ impl<'a> Coordinator<'a> {
             self.start_job(task).await?;
         }
         while let Some(placement) = self.pool.as_mut().and_then(|pool| pool.place()) {
-            let serial =
-                self.journal.start(WorkKind::Task(placement.task()), Some(placement.worker))?;
+            let serial = self.begin(WorkKind::Task(placement.task()), Some(placement.worker))?;
             let job = self.job(placement.task(), serial);
             self.pool.as_mut().expect("it has made the placement").start(placement, serial, job);
         }
@@ -73,6 +90,40 @@ impl<'a> Coordinator<'a> {
         stored::write(&self.folders.task_file(serial, "task"), &spec, Durability::Cached)?;
         let started = self.batch.start(serial, ("task", &[]), name, queue).await;
         self.note_submission(serial, started).map(drop)
+    }
+
+    /// Finds out where an extraction would put its files, before it may.
+    fn survey(&mut self, task: usize) {
+        let (engine, workflow, folders) = (self.engine, self.workflow, self.folders.clone());
+        let item = workflow.tasks[task].inputs().next().expect("an extraction has its volume");
+        let made = self.made_after.get(&item).copied();
+        self.moving += 1;
+        self.surveys.push(Box::pin(async move {
+            Survey {
+                task,
+                item,
+                made,
+                delivery: Delivery::survey(engine, workflow, &folders, item).await,
+            }
+        }));
+    }
+
+    pub(super) fn claim_destinations(&mut self, survey: Survey) -> Result<(), Error> {
+        let Survey { task, item, made, mut delivery } = survey;
+        self.moving -= 1;
+        if !self.flow.is_present(item) || self.made_after.get(&item).copied() != made {
+            self.flow.withdraw(task);
+            return Ok(());
+        }
+        if let Err(reason) = self.claims.check(self.workflow, task, &delivery) {
+            return self.refuse(task, reason);
+        }
+        self.claims.add(task, &delivery);
+        delivery.serial = self.journal.history.last_serial + 1;
+        delivery.write(&self.folders.record, &self.workflow.volume_of(item).name)?;
+        self.surveyed.insert(task);
+        self.transfers_due.push_front(WorkKind::Task(task));
+        Ok(())
     }
 
     async fn start_transfer(&mut self, what: WorkKind) -> Result<(), Error> {
@@ -103,7 +154,7 @@ impl<'a> Coordinator<'a> {
             }
             WorkKind::Worker => return Ok(()),
         };
-        let serial = self.journal.start(what, None)?;
+        let serial = self.begin(what, None)?;
         self.moving += 1;
         if !self.transfers_here {
             return self
@@ -121,7 +172,8 @@ impl<'a> Coordinator<'a> {
     async fn start_job(&mut self, index: usize) -> Result<(), Error> {
         let (workflow, task) = (self.workflow, &self.workflow.tasks[index]);
         let Work::Job { program, .. } = task.work else { return Ok(()) };
-        let serial = self.journal.start(WorkKind::Task(index), None)?;
+        let serial = self.begin(WorkKind::Task(index), None)?;
+        self.batch.mark_as_script(serial);
         self.computing += 1;
         let sources = task
             .inputs()
@@ -154,7 +206,7 @@ impl<'a> Coordinator<'a> {
     }
 
     async fn start_worker(&mut self) -> Result<(), Error> {
-        let serial = self.journal.start(WorkKind::Worker, None)?;
+        let serial = self.begin(WorkKind::Worker, None)?;
         let slots = self.settings.pool.as_ref().and_then(|pool| pool.slots);
         let options: Vec<_> = slots.iter().map(|slots| format!("--slots={slots}")).collect();
         let started = self

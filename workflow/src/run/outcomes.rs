@@ -2,9 +2,10 @@
 
 use restage_base::{Error, IgnoreError};
 
+use super::changes::Acceptance;
 use super::coordinator::{Coordinator, ExtraSpace};
 use super::journal::{Entry, Failure, InFlight, WorkKind};
-use crate::pool::News;
+use crate::pool::{Departure, News};
 use crate::task::manifest::{has_item, remove_item};
 use crate::task::spec::{Outcome, Report, Success};
 
@@ -16,39 +17,61 @@ impl Coordinator<'_> {
     pub(super) async fn hear(&mut self, all: Vec<News>) -> Result<(), Error> {
         for news in all {
             match news {
-                News::Ended(report) => self.settle(report)?,
-                News::Lost(item) => self.look_for(item),
-                News::Gone(worker, reason) => {
-                    if let Some(reason) = reason {
-                        (self.log)(&format!("worker {worker} is lost: {reason}"));
-                        self.failure_stats.add_loss();
-                        // It may only be stuck, or cut off.
-                        self.batch.cancel(&[worker]).await.ignore_error();
-                    }
-                    self.failed_starts = 0;
-                    self.journal.add(Entry::Ended { serial: worker, done: None })?;
-                    self.batch.forget(worker);
+                News::Ended(report, is_long) => {
+                    self.long_runners.extend(is_long.then_some(report.serial));
+                    self.receive(report)?;
                 }
+                News::Lost(item) => self.look_for(item),
+                News::Gone(departure) => self.part_with(departure).await?,
             }
         }
         Ok(())
     }
 
-    pub(super) fn settle(&mut self, Report { serial, outcome }: Report) -> Result<(), Error> {
-        let Some(InFlight { what, worker, .. }) = self.journal.history.out.get(&serial).cloned()
+    async fn part_with(&mut self, departure: Departure) -> Result<(), Error> {
+        let Departure { worker, reason, lost, tasks } = departure;
+        let mut serials = self.unconfirmable(worker);
+        for (serial, is_long) in tasks {
+            serials.push(serial);
+            self.long_runners.extend(is_long.then_some(serial));
+        }
+        let mut verdict = None;
+        if let Some(reason) = reason {
+            (self.log)(&format!("worker {worker} is lost: {reason}"));
+            self.failure_stats.add_loss();
+            if serials.iter().any(|serial| self.long_runners.contains(serial)) {
+                verdict = self.batch.last_verdict(worker).await;
+            }
+            // It may only be stuck, or cut off.
+            self.batch.cancel(&[worker]).await.ignore_error();
+        }
+        self.failed_starts = 0;
+        self.journal.end(worker)?;
+        self.batch.forget(worker);
+        lost.into_iter().for_each(|item| self.look_for(item));
+        serials.into_iter().try_for_each(|serial| self.cut_short(serial, verdict.as_ref()))
+    }
+
+    pub(super) fn settle(&mut self, Report { serial, mut outcome }: Report) -> Result<(), Error> {
+        let Some(InFlight { what, worker, start, .. }) =
+            self.journal.history.out.get(&serial).cloned()
         else {
             self.batch.forget(serial);
             return Ok(());
         };
-        let done = match (what, &outcome) {
-            (WorkKind::Task(task), Outcome::Done(_)) => Some(self.workflow.fingerprint(task)),
-            _ => None,
-        };
-        self.journal.add(Entry::Ended { serial, done })?;
+        let mut acceptance = Acceptance::Accepted;
+        start.iter().for_each(|start| self.renumber(what, start, &mut outcome));
+        match (what, &outcome, &start) {
+            (WorkKind::Task(task), Outcome::Done(success), Some(start)) => {
+                acceptance = self.accept((serial, task), start, success)?;
+            }
+            _ => self.journal.end(serial)?,
+        }
         match (worker, &self.pool) {
             (Some(worker), Some(pool)) if pool.acknowledge(worker, serial) => {}
             _ => self.batch.forget(serial),
         }
+        self.long_runners.remove(&serial);
         let extra = self.extra_space.remove(&serial).unwrap_or_default();
         self.flow.repay(extra.bytes);
         match what {
@@ -58,8 +81,18 @@ impl Coordinator<'_> {
             }
             _ => self.moving -= 1,
         }
+        if let (WorkKind::Task(task), Acceptance::Again(reason)) = (what, acceptance) {
+            (self.log)(&format!("{} is run again: {reason}", self.name_of(what)));
+            self.flow.withdraw(task);
+            self.clear_up_after(task);
+            return Ok(());
+        }
         match outcome {
-            Outcome::Done(success) => self.succeed(what, success, &extra),
+            Outcome::Done(success) if self.old_fetches.remove(&serial) => {
+                self.tally.bytes_fetched += success.bytes;
+                self.transfers_due.push_back(what);
+            }
+            Outcome::Done(success) => self.succeed(what, success, &extra)?,
             Outcome::Failed(reason) => self.fail(what, reason, false)?,
             Outcome::Interrupted(reason) => {
                 if worker.is_none() {
@@ -98,7 +131,12 @@ impl Coordinator<'_> {
         }
     }
 
-    fn succeed(&mut self, what: WorkKind, success: Success, extra: &ExtraSpace) {
+    fn succeed(
+        &mut self,
+        what: WorkKind,
+        success: Success,
+        extra: &ExtraSpace,
+    ) -> Result<(), Error> {
         (0..success.rescues).for_each(|_| self.failure_stats.add_loss());
         self.tally.cache_hits += success.hits;
         self.tally.from_peers += success.from_peers;
@@ -120,6 +158,7 @@ impl Coordinator<'_> {
         match what {
             WorkKind::Fetch(item) => {
                 self.tally.bytes_fetched += success.bytes;
+                self.accept_source(item, &success)?;
                 self.flow.arrive(item);
                 self.awaiting
                     .remove(&item)
@@ -141,6 +180,7 @@ impl Coordinator<'_> {
         for made in success.made.iter().filter(|made| !made.is_on_scratch) {
             self.look_for(made.item);
         }
+        Ok(())
     }
 
     fn fail(&mut self, what: WorkKind, reason: String, is_blameless: bool) -> Result<(), Error> {
@@ -172,12 +212,39 @@ impl Coordinator<'_> {
                 } else {
                     self.flow.fail(task)
                 }
-                // It may have written on them.
-                self.workflow.tasks[task].inputs().for_each(|item| self.look_for(item));
+                self.clear_up_after(task);
             }
             WorkKind::Worker => {}
         }
         Ok(())
+    }
+
+    /// Fails a task that has not started, and that no further try would help.
+    pub(super) fn refuse(&mut self, task: usize, reason: String) -> Result<(), Error> {
+        self.tries.entry(WorkKind::Task(task)).or_default().0 = self.settings.retries;
+        self.fail(WorkKind::Task(task), reason, false)
+    }
+
+    /// Removes what a try that does not count has left, and looks after the inputs on which it may have written.
+    fn clear_up_after(&mut self, task: usize) {
+        let task = &self.workflow.tasks[task];
+        for item in task.outputs() {
+            if !self.flow.is_present(item) && !self.flow.has_replica(item) {
+                self.discard(item);
+            }
+        }
+        task.inputs().for_each(|item| self.look_for(item));
+    }
+
+    /// Removes all copies of an item that is outdated or unfinished.
+    pub(super) fn discard(&mut self, item: usize) {
+        let name = self.workflow.item_name(item);
+        [self.folders.item(&name), self.folders.replica(&name)]
+            .iter()
+            .for_each(|copy| remove_item(copy));
+        self.flow.drop_replica(item);
+        self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
+        self.flow.lose(item);
     }
 
     /// A task has tried all of its copies. The remains of a source shorten its next fetch.
@@ -206,7 +273,6 @@ impl Coordinator<'_> {
         }
     }
 
-    /// Tasks that have not started are taken back, as what they need and may take is now in doubt.
     fn lose(&mut self, item: usize) {
         if !self.flow.is_present(item) {
             return;
@@ -219,6 +285,11 @@ impl Coordinator<'_> {
             (_, true) => format!("volume {volume} is lost, and is fetched again"),
             (_, false) => format!("volume {volume} is lost, and is made again if a job needs it"),
         });
+        self.recall_unstarted();
+    }
+
+    /// Takes back the tasks that have not started, as what they need and may take is now in doubt.
+    pub(super) fn recall_unstarted(&mut self) {
         let mut recalled: Vec<_> = self.jobs_due.drain(..).collect();
         recalled.extend(self.pool.iter_mut().flat_map(|pool| pool.recall()));
         recalled.extend(self.awaiting.values_mut().flat_map(std::mem::take));

@@ -35,7 +35,19 @@ pub(super) async fn check(
             .iter()
             .filter_map(|program| program.script.as_ref())
             .try_for_each(|script| batch.check(script))?;
+    } else {
+        for script in workflow.programs.iter().filter_map(|program| program.script.as_ref()) {
+            let unmet = batch.unmet_directives(script)?;
+            if !unmet.is_empty() {
+                log(&format!(
+                    "{} asks for {}, which a pool does not follow; its workers get the options after --",
+                    script.name(),
+                    unmet.join(" ")
+                ));
+            }
+        }
     }
+    workflow.likely_collision().iter().for_each(|warning| log(warning));
     if settings.scheduler.is_none() {
         check_namespaces(workflow, user_runs).await?;
     }

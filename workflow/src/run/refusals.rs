@@ -48,7 +48,7 @@ impl Coordinator<'_> {
 
     fn put_off(&mut self, serial: u64, error: &Error) -> Result<(), Error> {
         let what = self.journal.history.out[&serial].what;
-        self.journal.add(Entry::Ended { serial, done: None })?;
+        self.journal.end(serial)?;
         self.batch.forget(serial);
         self.flow.repay(self.extra_space.remove(&serial).unwrap_or_default().bytes);
         match what {

@@ -1,6 +1,6 @@
 //! Takes over what an earlier coordinator has left: jobs, workers, reports and volumes.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use restage_base::{Error, IgnoreError, counted};
@@ -8,7 +8,8 @@ use restage_lfs_ext::FileKind;
 
 use super::batch::Batch;
 use super::coordinator::Coordinator;
-use super::journal::{Entry, Journal, WorkKind};
+use super::journal::{Entry, InFlight, Journal, WorkKind};
+use super::review::recorded_content;
 use crate::pool::News;
 use crate::task::manifest::{MANIFEST, Manifest, remove_item};
 use crate::task::spec::{Folders, Outcome, Report};
@@ -34,6 +35,7 @@ pub(super) fn adopt(
                 batch.adopt(serial, handle.clone());
                 journal.add(Entry::Submitted { serial, handle })?;
             }
+            None if batch.has_reported(serial) => {}
             None => revoked.push(serial),
         }
     }
@@ -46,12 +48,57 @@ pub(super) fn abandon(journal: &mut Journal) -> std::io::Result<()> {
     else {
         return Ok(());
     };
-    for serial in journal.history.out.keys().copied().collect::<Vec<_>>() {
+    for (serial, out) in journal.history.out.clone() {
         if FileKind::of(&folders.task_file(serial, "result")).is_none() {
-            journal.add(Entry::Ended { serial, done: None })?;
-            std::fs::remove_file(folders.task_file(serial, "task")).ignore_error();
+            journal.end(serial)?;
             restage_nodes::remove_tree(&folders.sandbox(serial));
+        } else {
+            // No other scheduler can be asked about its job.
+            std::fs::remove_file(folders.task_file(serial, "claim")).ignore_error();
+            InFlight { handle: None, ..out }
+                .entries(serial)
+                .try_for_each(|entry| journal.add(entry))?;
         }
+        std::fs::remove_file(folders.task_file(serial, "task")).ignore_error();
+    }
+    Ok(())
+}
+
+/// Ends the tasks that no longer do what the workflow asks for, and gives the others their present numbers.
+pub(super) async fn sort_out(
+    journal: &mut Journal,
+    (folders, batch): (&Folders, &mut Batch<'_>),
+    kept: &HashMap<u64, WorkKind>,
+    log: &dyn Fn(&str),
+) -> Result<(), Error> {
+    let mut outdated = Vec::new();
+    for (serial, out) in journal.history.out.clone() {
+        match kept.get(&serial) {
+            Some(what) if *what == out.what => {}
+            Some(&what) => {
+                InFlight { what, ..out }.entries(serial).try_for_each(|entry| journal.add(entry))?
+            }
+            None => outdated.push(serial),
+        }
+    }
+    if outdated.is_empty() {
+        return Ok(());
+    }
+    let revoked = adopt(journal, folders, batch)?;
+    let name = |serial: &u64| Some(journal.history.out[serial].start.as_ref()?.name.clone());
+    let names: Vec<_> = outdated.iter().filter_map(name).take(10).collect();
+    let names = names.join(", ") + if outdated.len() > 10 { " and more" } else { "" };
+    log(&format!("what was started for {names} is outdated, and is ended"));
+    // It could otherwise put its volumes in the place of its successor's.
+    if !batch.end(&outdated).await? {
+        return Err(Error::Failed(format!(
+            "the outdated jobs of {names} have not ended yet; try again later"
+        )));
+    }
+    for serial in outdated.into_iter().chain(revoked) {
+        journal.end(serial)?;
+        batch.forget(serial);
+        restage_nodes::remove_tree(&folders.sandbox(serial));
     }
     Ok(())
 }
@@ -59,8 +106,21 @@ pub(super) fn abandon(journal: &mut Journal) -> std::io::Result<()> {
 impl Coordinator<'_> {
     pub(super) async fn resume(&mut self) -> Result<(), Error> {
         let mut dropped = adopt(&mut self.journal, &self.folders, &mut self.batch)?;
+        for (serial, out) in &self.journal.history.out {
+            if matches!(out.what, WorkKind::Task(task) if self.workflow.tasks[task].is_job()) {
+                self.batch.mark_as_script(*serial);
+            }
+        }
         let mut reports = self.gather_workers(&dropped).await?;
-        let is_interrupted = |report: &Report| matches!(report.outcome, Outcome::Interrupted(_));
+        let is_interrupted = |report: &Report| {
+            let worker = self.journal.history.out.get(&report.serial).and_then(|out| out.worker);
+            // A worker that has told of it and then gone may have been cut short.
+            let is_orphan = worker
+                .zip(self.pool.as_ref())
+                .is_some_and(|(worker, pool)| !pool.has_worker(worker));
+            matches!(report.outcome, Outcome::Interrupted(_))
+                || (is_orphan && !self.batch.has_reported(report.serial))
+        };
         dropped.extend(
             reports.extract_if(.., |report| is_interrupted(report)).map(|report| report.serial),
         );
@@ -72,12 +132,12 @@ impl Coordinator<'_> {
             dropped.extend((!is_known).then_some(serial));
         }
         for serial in dropped {
-            self.journal.add(Entry::Ended { serial, done: None })?;
+            self.journal.end(serial)?;
             self.batch.forget(serial);
             restage_nodes::remove_tree(&self.folders.sandbox(serial));
         }
         let mut running = Vec::new();
-        for out in self.journal.history.out.values() {
+        for (serial, out) in &self.journal.history.out {
             match out.what {
                 WorkKind::Task(task) => {
                     running.push(task);
@@ -88,24 +148,32 @@ impl Coordinator<'_> {
                 }
                 WorkKind::Fetch(item) => {
                     self.awaiting.insert(item, Vec::new());
+                    self.old_fetches.insert(*serial);
                     self.moving += 1;
                 }
                 WorkKind::Worker => {}
             }
         }
         let (present, stale) = self.take_stock(&running);
-        let (done, all) = (
-            super::jobs_done(&self.journal.history),
-            counted(self.workflow.job_count() as u64, "job"),
-        );
+        let (done, all) =
+            (self.journal.history.jobs_done, counted(self.workflow.job_count() as u64, "job"));
         if done + running.len() > 0 {
             (self.log)(&format!(
                 "going on with {done} of {all} done, and {} taken over",
                 running.len()
             ));
         }
-        self.flow.resume(self.journal.history.done.keys().copied(), &running, &present, &stale);
-        reports.into_iter().try_for_each(|report| self.settle(report))
+        let results = self.prints.results.iter().enumerate();
+        self.flow.resume(
+            results.filter(|(_, result)| result.is_some()).map(|(task, _)| task),
+            &running,
+            &present,
+            &stale,
+        );
+        reports.into_iter().try_for_each(|report| match self.batch.has_reported(report.serial) {
+            true => self.settle(report),
+            false => self.receive(report),
+        })
     }
 
     /// Waits until each worker that has started has called or ended. Gives the reports so far.
@@ -135,7 +203,7 @@ impl Coordinator<'_> {
                 Ok(news) => news
                     .into_iter()
                     .filter_map(
-                        |news| if let News::Ended(report) = news { Some(report) } else { None },
+                        |news| if let News::Ended(report, _) = news { Some(report) } else { None },
                     )
                     .collect(),
                 Err(_) => self.batch.poll().await,
@@ -157,6 +225,8 @@ impl Coordinator<'_> {
             entries.filter_map(|entry| entry.file_name().into_string().ok()).collect::<HashSet<_>>()
         };
         let (volumes, replicas) = (names("volumes"), names("replicas"));
+        let mut strays: HashSet<_> =
+            volumes.union(&replicas).filter(|name| !name.starts_with('.')).collect();
         let cached: HashSet<_> = self.pool.iter().flat_map(|pool| pool.held_items()).collect();
         let (mut present, mut stale) = (Vec::new(), Vec::new());
         for (item, facts) in self
@@ -167,14 +237,26 @@ impl Coordinator<'_> {
             .filter(|_| volumes.len() + replicas.len() + cached.len() > 0)
         {
             let name = self.workflow.item_name(item);
+            strays.remove(&name);
             let (own, replica) = (self.folders.item(&name), self.folders.replica(&name));
-            let is_done = |task: &usize| self.journal.history.done.contains_key(task);
+            let is_done = |task: &usize| self.prints.results[*task].is_some();
             let is_of_use = facts.maker.as_ref().map_or(!facts.users.iter().all(is_done), is_done);
             let is_coming = facts
                 .maker
                 .map_or(self.awaiting.contains_key(&item), |maker| running.contains(&maker));
+            let record = facts.maker.and_then(|maker| {
+                self.journal.history.records.get(&self.workflow.tasks[maker].name)
+            });
+            let content = record.and_then(|record| recorded_content(self.workflow, record, item));
+            // A try that has not counted, or another job, may have left one of the same name.
             let label = |folder: &std::path::Path| {
-                Manifest::read(&folder.join(MANIFEST)).ok().map(|read| read.1)
+                let (manifest, label) = Manifest::read(&folder.join(MANIFEST)).ok()?;
+                let is_right =
+                    is_coming || content.is_none_or(|content| content == manifest.content());
+                if !is_right {
+                    remove_item(folder);
+                }
+                is_right.then_some(label)
             };
             let stored = volumes.contains(&name).then(|| label(&own)).flatten();
             let spare = replicas.contains(&name).then(|| label(&replica)).flatten();
@@ -202,6 +284,12 @@ impl Coordinator<'_> {
             }
             spare.into_iter().for_each(|label| self.flow.add_replica(item, label.bytes));
             present.extend((stored.is_some() || cached.contains(&item)).then_some(item));
+        }
+        // These are of volumes that the workflow no longer has.
+        for name in strays {
+            [self.folders.item(name), self.folders.replica(name)]
+                .iter()
+                .for_each(|copy| remove_item(copy));
         }
         (present, stale)
     }
