@@ -34,9 +34,14 @@ pub struct Model {
     pub local_bandwidth: u64,
     /// How long a person takes to notice that something is theirs to do.
     pub owner_delay: Duration,
+    /// Owners do nothing about a failure, so a job that needs them waits until the node is back.
+    pub waits_for_node: bool,
+    /// An operator begins a repair in place this long after an OST was found lost.
+    pub operator_delay: Duration,
     /// How many data jobs run at once.
     pub data_slots: u32,
-    /// The daemon has these settings.
+    /// The daemon has these settings. `requeue` and `repair_running` decide what becomes of a
+    /// job that runs: without the latter, an operator repairs its input in place.
     pub recovery: restage_recovery::Settings,
     /// `-begin auto` has these settings.
     pub just_in_time: TimingSettings,
@@ -59,6 +64,8 @@ impl Default for Model {
             bandwidth: 100_000_000,
             local_bandwidth: 1_000_000_000,
             owner_delay: Duration::ZERO,
+            waits_for_node: false,
+            operator_delay: Duration::ZERO,
             data_slots: 16,
             recovery: Default::default(),
             just_in_time: Default::default(),
@@ -66,7 +73,29 @@ impl Default for Model {
     }
 }
 
+/// What helps a job that runs when its input loses an OST.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rescue {
+    None,
+    Requeue,
+    InPlace,
+}
+
 impl Model {
+    /// The daemon requeues only after a repair of its own, so a repair in place comes first.
+    pub(crate) fn rescue(&self) -> Rescue {
+        match (self.recovery.repair_running, self.recovery.requeue) {
+            (false, _) => Rescue::InPlace,
+            (true, true) => Rescue::Requeue,
+            (true, false) => Rescue::None,
+        }
+    }
+
+    /// Gives the time that an owner takes to act on a failure, or `None` if owners never do.
+    pub(crate) fn owner_reaction(&self) -> Option<Seconds> {
+        (!self.waits_for_node).then(|| whole_seconds(self.owner_delay))
+    }
+
     pub(crate) fn check(&self) -> Result<(), Error> {
         let (between, named) = match &self.failures {
             Failures::Drawn { between, .. } => (*between, 0),

@@ -24,7 +24,8 @@ pub(crate) struct Place(usize);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Allocation {
     width: u32,
-    until: Seconds,
+    /// The time limit ends the job at this moment.
+    pub until: Seconds,
 }
 
 pub(crate) struct Cluster {

@@ -1,5 +1,5 @@
-//! restage's part in a replay. [`decide`] says what to do, with `requeue: true`, and this carries
-//! it out. The gate keeps a job from starting before the daemon has held it.
+//! restage's part in a replay. [`decide`] says what to do, and this carries it out.
+//! The gate keeps a job from starting before the daemon has held it.
 
 use std::collections::BTreeSet;
 
@@ -11,6 +11,7 @@ use super::{Event, Replay};
 use crate::Seconds;
 use crate::cluster::Place;
 use crate::event_queue::EventId;
+use crate::model::Rescue;
 use crate::text::whole_seconds;
 
 #[derive(Default)]
@@ -19,8 +20,15 @@ pub(super) struct Case {
     hold: Hold,
     /// At most one of these three is set.
     pass: Option<EventId>,
-    order: Option<Place>,
+    order: Option<Urgency>,
     repair: Option<Repair>,
+}
+
+/// Running jobs are repaired first, and then the job that will start first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Urgency {
+    waits: bool,
+    place: Place,
 }
 
 struct Repair {
@@ -30,8 +38,7 @@ struct Repair {
 
 #[derive(Default)]
 pub(super) struct Repairs {
-    /// The job that will start first is repaired first.
-    orders: BTreeSet<(Place, usize)>,
+    orders: BTreeSet<(Urgency, usize)>,
     under_way: usize,
 }
 
@@ -46,13 +53,8 @@ impl Replay<'_> {
 
     /// One of the job's OSTs has just been lost. A job that runs blocks on it.
     pub(super) fn open_case(&mut self, id: usize) {
-        let now = self.now;
         self.cluster.hold(self.jobs[&id].place);
-        if let Some(run) = &mut self.job(id).run {
-            run.stalled_since.get_or_insert(now);
-            let end = run.end;
-            self.events.cancel(end);
-        }
+        self.stall(id);
         if self.case(id).repair.is_some() {
             // The repair starts over, with all that is lost by now.
             self.abandon_repair(id);
@@ -81,11 +83,15 @@ impl Replay<'_> {
     }
 
     pub(super) fn pass(&mut self, id: usize) {
-        let settings = &self.workload.model.recovery;
-        let policy =
-            Policy { grace: settings.grace, retry_after: settings.retry_after, requeue: true };
-        let condition = if self.is_damaged(id) { Condition::Outage } else { Condition::Whole };
+        let model = self.workload.model;
         let runs = self.job(id).run.is_some();
+        let grace = match model.rescue() {
+            Rescue::InPlace if runs => model.recovery.grace.max(model.operator_delay),
+            _ => model.recovery.grace,
+        };
+        let requeue = model.rescue() == Rescue::Requeue;
+        let policy = Policy { grace, retry_after: model.recovery.retry_after, requeue };
+        let condition = if self.is_damaged(id) { Condition::Outage } else { Condition::Whole };
         let Case { memory, hold, .. } = *self.case(id);
         self.case(id).pass = None;
         let facts = JobFacts { waits: !runs, runs, hold, ..JobFacts::default() };
@@ -112,41 +118,37 @@ impl Replay<'_> {
     }
 
     fn close_case(&mut self, id: usize) {
-        let is_free = self.cases.remove(&id).is_some_and(|case| case.hold == Hold::Free);
-        match self.jobs.get(&id).map(|job| job.run.is_some()) {
-            Some(true) => self.resume(id),
-            Some(false) if is_free => self.release(id),
-            _ => {}
+        if self.cases.remove(&id).is_some_and(|case| case.hold == Hold::Free) {
+            self.go_on(id);
         }
     }
 
-    /// Counts the time for which a job has kept its nodes without computing.
-    fn count_stall(&mut self, id: usize) -> Seconds {
-        let since = self.job(id).run.as_ref().and_then(|run| run.stalled_since);
-        let stall = since.map_or(0, |since| self.now - since);
-        self.outcome.lost_node_hours += self.workload.node_hours(id, stall);
-        stall
+    /// The job has stopped running, so the daemon no longer leaves its input to an operator.
+    pub(super) fn review_case(&mut self, id: usize) {
+        if let Some(pass) = self.cases.get_mut(&id).and_then(|case| case.pass.take()) {
+            self.events.cancel(pass);
+            self.plan_pass(id, 0);
+        }
     }
 
-    /// Its time limit is taken to allow for the stall.
-    fn resume(&mut self, id: usize) {
-        let stall = self.count_stall(id);
-        if let Some(run) = self.jobs.get_mut(&id).and_then(|job| job.run.as_mut()) {
-            (run.start, run.stalled_since) = (run.start + stall, None);
-            run.end = self.events.plan(run.start + self.workload.run_time(id), Event::End(id));
-            self.cluster.prolong(&mut run.allocation, stall);
+    /// The job has been given up.
+    pub(super) fn drop_case(&mut self, id: usize) {
+        self.abandon_repair(id);
+        if let Some(pass) = self.cases.remove(&id).and_then(|case| case.pass) {
+            self.events.cancel(pass);
         }
     }
 
     fn order_repair(&mut self, id: usize) {
-        let place = self.job(id).place;
-        self.case(id).order = Some(place);
-        self.repairs.orders.insert((place, id));
+        let job = self.job(id);
+        let urgency = Urgency { waits: job.run.is_none(), place: job.place };
+        self.case(id).order = Some(urgency);
+        self.repairs.orders.insert((urgency, id));
     }
 
     fn abandon_repair(&mut self, id: usize) {
-        if let Some(place) = self.case(id).order.take() {
-            self.repairs.orders.remove(&(place, id));
+        if let Some(urgency) = self.case(id).order.take() {
+            self.repairs.orders.remove(&(urgency, id));
         }
         if let Some(repair) = self.case(id).repair.take() {
             self.events.cancel(repair.end);

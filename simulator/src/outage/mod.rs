@@ -3,6 +3,7 @@
 //! A job's input is on scratch from its submission to its end. A job is *affected* if one of its
 //! OSTs is lost in that time. Whatever of that time it does not spend computing is its wait.
 
+mod blocked;
 mod daemon;
 mod storage;
 #[cfg(test)]
@@ -12,13 +13,13 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use self::blocked::Blocked;
 use self::daemon::{Case, Repairs};
 use self::storage::{File, Storage};
 use crate::Seconds;
 use crate::cluster::{Allocation, Cluster, Place};
 use crate::event_queue::{EventId, EventQueue};
 use crate::failures::Outages;
-use crate::text::whole_seconds;
 use crate::workload::Workload;
 
 /// A job that is longer than the time between its failures would start again for ever.
@@ -31,7 +32,8 @@ const MOST_RESTARTS: u32 = 100;
 pub enum Mode {
     /// Nothing fails.
     Ideal,
-    /// An affected job goes to the back of the queue, and its owner stages all of its input again.
+    /// An affected job goes to the back of the queue, and waits until its owner has staged all of
+    /// its input again or the node is back.
     Requeue,
     /// restage holds the job and repairs its input.
     Recover,
@@ -68,6 +70,8 @@ enum Event {
     Restaged(usize),
     Pass(usize),
     Repaired(usize),
+    TimedOut(usize),
+    Resubmitted(usize),
 }
 
 /// A job that is submitted and has not ended.
@@ -99,10 +103,11 @@ struct Replay<'a> {
     outages: Vec<Outages<'a>>,
     jobs: BTreeMap<usize, Job>,
     unfinished: usize,
-    /// Without restage, the owners of these jobs stage their input again.
-    restaging: BTreeMap<usize, EventId>,
+    /// Without restage, these jobs wait for their OSTs, or for the arrival of a new copy.
+    restaging: BTreeMap<usize, Option<EventId>>,
     /// With restage, the daemon attends to these jobs.
     cases: BTreeMap<usize, Case>,
+    blocked: BTreeMap<usize, Blocked>,
     repairs: Repairs,
     outcome: Outcome,
 }
@@ -125,6 +130,7 @@ pub(crate) fn replay(workload: &Workload<'_>, mode: Mode, stripes: u32) -> Outco
         unfinished: count,
         restaging: BTreeMap::new(),
         cases: BTreeMap::new(),
+        blocked: BTreeMap::new(),
         repairs: Repairs::default(),
         outcome: Outcome { waits: vec![0; count], ..Outcome::default() },
     };
@@ -155,6 +161,8 @@ impl Replay<'_> {
             Event::Restaged(id) => self.restaged(id),
             Event::Pass(id) => self.pass(id),
             Event::Repaired(id) => self.repaired(id),
+            Event::TimedOut(id) => self.time_out(id),
+            Event::Resubmitted(id) => self.unblock(id),
         }
     }
 
@@ -272,18 +280,24 @@ impl Replay<'_> {
         for id in whole {
             match self.restaging.remove(&id) {
                 Some(arrival) => {
-                    self.events.cancel(arrival);
+                    if let Some(arrival) = arrival {
+                        self.events.cancel(arrival);
+                    }
                     self.release(id);
                 }
                 None => self.reprieve(id),
             }
         }
+        self.unblock_whole();
     }
 
     fn restage(&mut self, id: usize) {
         let model = self.workload.model;
-        let time = whole_seconds(model.owner_delay) + model.transfer_time(self.job(id).file.size);
-        self.restaging.insert(id, self.events.plan(self.now + time, Event::Restaged(id)));
+        let copied = self.now + model.transfer_time(self.job(id).file.size);
+        let arrival = model
+            .owner_reaction()
+            .map(|delay| self.events.plan(copied + delay, Event::Restaged(id)));
+        self.restaging.insert(id, arrival);
     }
 
     /// With no OST left, the job goes on waiting for its own to come back.

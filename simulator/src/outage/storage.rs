@@ -12,6 +12,7 @@ pub(super) struct Storage<'a> {
     pub lost: Osts,
 }
 
+#[derive(Clone)]
 pub(super) struct File {
     pub size: u64,
     first: u32,

@@ -13,7 +13,7 @@ use crate::{FailureLog, Failures, Model, Trace};
 fn model(outages: &[(usize, Seconds, Seconds)]) -> Model {
     let mut nodes = vec![Vec::new(); 4];
     outages.iter().for_each(|&(node, down, up)| nodes[node].push(Outage { down, up }));
-    Model {
+    let mut model = Model {
         osts: 4,
         io_nodes: 4,
         failures: Failures::Logged(FailureLog { nodes }),
@@ -22,7 +22,14 @@ fn model(outages: &[(usize, Seconds, Seconds)]) -> Model {
         bandwidth: 1 << 20,
         local_bandwidth: 100 << 20,
         ..Model::default()
-    }
+    };
+    model.recovery.requeue = true;
+    model
+}
+
+/// This is the same with restage's default, which leaves a running job alone.
+fn without_requeue(outages: &[(usize, Seconds, Seconds)]) -> Model {
+    Model { recovery: Default::default(), ..model(outages) }
 }
 
 fn play(jobs: &[(Seconds, u32, u32)], model: &Model, mode: Mode) -> Outcome {
@@ -71,6 +78,46 @@ fn a_running_job_starts_again_and_its_work_is_lost() {
 }
 
 #[test]
+fn by_default_a_running_job_stays_blocked_after_the_repair_until_its_ost_is_back() {
+    let outcome = play(&QUEUE[..1], &without_requeue(&[(0, 360, 900)]), Mode::Recover);
+    assert_eq!((outcome.waits[0], outcome.restarts), (540, 0));
+    assert_eq!(outcome.bytes_fetched, (100 << 20) as f64);
+}
+
+#[test]
+fn by_default_a_blocked_job_ends_at_its_time_limit_and_needs_its_owner() {
+    let wait = |model: &Model| {
+        let outcome = play(&QUEUE[..1], model, Mode::Recover);
+        assert_eq!((outcome.restarts, (outcome.lost_node_hours * 3600.0).round()), (1, 1000.0));
+        outcome.waits[0]
+    };
+    let model = without_requeue(&[(0, 360, 9000)]);
+    assert_eq!(wait(&model), 640);
+    assert_eq!(wait(&Model { owner_delay: Duration::from_secs(500), ..model.clone() }), 1140);
+    assert_eq!(wait(&Model { waits_for_node: true, ..model }), 9000 - 360);
+}
+
+#[test]
+fn a_repair_in_place_lets_a_running_job_go_on_if_the_operator_comes_in_time() {
+    let mut model = model(&[(0, 360, 9000)]);
+    model.recovery.repair_running = false;
+    let mut after = |delay| {
+        model.operator_delay = Duration::from_secs(delay);
+        let outcome = play(&QUEUE[..1], &model, Mode::Recover);
+        (outcome.waits[0], outcome.restarts)
+    };
+    assert_eq!([0, 300, 3600].map(&mut after), [(194, 0), (30 + 300 + 104, 0), (640 + 104, 1)]);
+}
+
+#[test]
+fn a_job_whose_owner_does_nothing_waits_for_the_node_unless_it_is_repaired() {
+    let model = Model { waits_for_node: true, spares_running: true, ..model(&[(2, 100, 9000)]) };
+    let outcome = play(&QUEUE[..2], &model, Mode::Requeue);
+    assert_eq!((outcome.waits, outcome.bytes_fetched), (vec![0, 8990], 0.0));
+    assert_eq!(play(&QUEUE[..2], &model, Mode::Recover).waits, [0, 990]);
+}
+
+#[test]
 fn an_ost_that_is_back_within_the_grace_time_costs_no_repair_and_no_restart() {
     let model = model(&[(0, 360, 420)]);
     let outcome = play(&QUEUE[..2], &model, Mode::Recover);
@@ -95,10 +142,13 @@ fn a_job_that_can_never_end_is_given_up() {
     for mode in [Mode::Requeue, Mode::Recover] {
         assert_eq!(play(&[(0, 1, 1_000_000)], &model, mode).given_up, 1);
     }
+    let outages: Vec<_> =
+        (0..400).map(|n| (n % 4, n as Seconds * 900, n as Seconds * 900 + 2000)).collect();
+    assert_eq!(play(&QUEUE[..1], &without_requeue(&outages), Mode::Recover).given_up, 1);
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 200, ..Default::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 1000, ..Default::default() })]
 
     /// This holds even when all OSTs are lost at once.
     #[test]
@@ -106,9 +156,13 @@ proptest! {
         jobs in prop::collection::vec((0..20_000i64, 1..5u32, 0..3000u32), 1..40),
         (between, repair) in (3600..200_000u64, 0..20_000u64),
         (osts, stripes, spares_running, seed) in (1..9u32, 1..9u32, any::<bool>(), any::<u64>()),
+        (requeue, repair_running, waits_for_node) in any::<(bool, bool, bool)>(),
+        (owner_delay, operator_delay) in (0..5000u64, 0..2000u64),
     ) {
         let failures = Failures::Drawn { between: Duration::from_secs(between), repair: Duration::from_secs(repair) };
-        let model = Model { osts, io_nodes: osts.div_ceil(2), failures, spares_running, ..Model::default() };
+        let mut model = Model { osts, io_nodes: osts.div_ceil(2), failures, spares_running, waits_for_node, ..Model::default() };
+        (model.recovery.requeue, model.recovery.repair_running) = (requeue, repair_running);
+        [model.owner_delay, model.operator_delay] = [owner_delay, operator_delay].map(Duration::from_secs);
         let workload = Workload { trace: &Trace::of(4, &jobs), model: &model, load: 1.0, seed };
         let ideal = replay(&workload, Mode::Ideal, 1);
         for mode in [Mode::Requeue, Mode::Recover] {
