@@ -16,7 +16,7 @@ fn model(outages: &[(usize, Seconds, Seconds)]) -> Model {
     let mut model = Model {
         osts: 4,
         io_nodes: 4,
-        failures: Failures::Logged(FailureLog { nodes }),
+        failures: Failures::Logged(FailureLog { nodes, has_bare_lengths: false }),
         input_size: 400 << 20,
         spread: 1.0,
         bandwidth: 1 << 20,
@@ -54,7 +54,7 @@ fn a_requeued_job_loses_its_place_and_fetches_everything() {
     let workload = Workload { trace: &Trace::of(1, &jobs), model: &model, load: 1.0, seed: 1 };
     let mut nodes = vec![Vec::new(); 64];
     nodes[workload.data(1).first_ost as usize].push(Outage { down: 100, up: 9000 });
-    model.failures = Failures::Logged(FailureLog { nodes });
+    model.failures = Failures::Logged(FailureLog { nodes, has_bare_lengths: false });
     let outcome = play(&jobs, &model, Mode::Requeue);
     assert_eq!((outcome.waits, outcome.bytes_fetched), (vec![0, 1040, 980], (400 << 20) as f64));
     assert_eq!(play(&jobs, &model, Mode::Recover).waits, [0, 990, 1080]);

@@ -1,5 +1,7 @@
 //! When I/O nodes go down and come back.
 
+mod coverage;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
@@ -64,6 +66,8 @@ pub(crate) type Outages<'a> = Box<dyn Iterator<Item = Outage> + 'a>;
 #[derive(Clone, Debug)]
 pub struct FailureLog {
     pub(crate) nodes: Vec<Vec<Outage>>,
+    /// A duration was written without a unit, as `5` or `5:00`.
+    pub(crate) has_bare_lengths: bool,
 }
 
 /// Where a row has its node, its start, and its end or its length.
@@ -90,8 +94,11 @@ impl FailureLog {
     fn parse(mut lines: Lines, origin: Option<Seconds>) -> Result<Self, String> {
         let mut columns = Columns { places: [0, 1, 2], has_lengths: None };
         let mut named: BTreeMap<String, Vec<Outage>> = BTreeMap::new();
+        let mut has_bare_lengths = false;
+        // What cannot be read above the head is a title, but there may be no head.
+        let mut title = None;
         while let Some((number, line)) = lines.next().map_err(|error| error.to_string())? {
-            if is_blank(&line) || line.trim_start().starts_with('#') {
+            if is_blank(&line) || is_comment(&line) {
                 continue;
             }
             let row = match ['|', '\t', ';', ','].into_iter().find(|mark| line.contains(*mark)) {
@@ -100,15 +107,29 @@ impl FailureLog {
             };
             let row: Vec<_> = row.iter().map(|cell| &**cell).collect();
             if let Some(head) = Columns::of(&row) {
-                columns = head;
+                (columns, title) = (head, None);
                 continue;
             }
             let read = columns.read(&row, origin);
-            let (node, outage) = read.map_err(|reason| format!("line {number}: {reason}"))?;
+            let (node, outage) = match read.map_err(|reason| format!("line {number}: {reason}")) {
+                Ok(failure) => failure,
+                Err(error) if columns.has_lengths.is_none() && named.is_empty() => {
+                    title.get_or_insert(error);
+                    continue;
+                }
+                Err(error) => return Err(title.unwrap_or(error)),
+            };
+            if let Some(error) = title {
+                return Err(error);
+            }
+            let last = row[columns.places[2]];
+            has_bare_lengths |= columns.has_lengths != Some(false)
+                && last.matches(':').count() < 2
+                && seconds(last).or(clock_time(last)).is_some();
             named.entry(node.into()).or_default().push(outage);
         }
         if named.is_empty() {
-            return Err("it has no failure".into());
+            return Err(title.unwrap_or("it has no failure".into()));
         }
         let numbers: Option<Vec<u16>> = named.keys().map(|name| name.parse().ok()).collect();
         let mut nodes: Vec<Vec<Outage>> = Vec::new();
@@ -125,8 +146,18 @@ impl FailureLog {
                 overlap
             });
         }
-        Ok(Self { nodes })
+        Ok(Self { nodes, has_bare_lengths })
     }
+}
+
+/// A spreadsheet writes `#N/A` or `#REF!` for a value that it lacks, and that starts no comment.
+fn is_comment(line: &str) -> bool {
+    let first = line.trim_start().split([' ', '|', '\t', ';', ',']).next().unwrap_or_default();
+    first.starts_with('#') && !is_spreadsheet_error(first)
+}
+
+fn is_spreadsheet_error(cell: &str) -> bool {
+    ["#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"].contains(&cell)
 }
 
 impl Columns {
@@ -146,8 +177,15 @@ impl Columns {
         else {
             return Err("expected a node, a start, and an end or a duration".into());
         };
+        for (cell, name) in [(node, "node"), (start, "start"), (last, "end or duration")] {
+            if cell.is_empty() || is_spreadsheet_error(cell) {
+                return Err(format!("the {name} is missing"));
+            }
+        }
         // `9.900` may be nine thousand.
-        let seconds = |text: &str| seconds(text).filter(|_| !text.contains('.'));
+        let seconds = |text: &str| {
+            seconds(text).filter(|_| !text.strip_suffix(".0").unwrap_or(text).contains('.'))
+        };
         let moment = |text: &str| match (seconds(text), date(text), origin) {
             (Some(seconds), ..) => Ok(seconds),
             (_, Some(date), Some(origin)) => Ok(date - origin),
@@ -195,6 +233,14 @@ mod tests {
         assert_eq!(numbered, [vec![], vec![(5, 72)]]);
         let named = parse("# x\noss2 0 1h\noss1,1970-01-02 00:01,1970-01-02T00:02:00").unwrap();
         assert_eq!(named, [[(60, 120)], [(0, 3600)]]);
+    }
+
+    #[test]
+    fn a_spreadsheets_title_is_passed_over_but_no_failure_is() {
+        let titled = parse("sep=,\nOutages,,\nnode,start,duration\n0,5.0,10.0").unwrap();
+        assert_eq!(titled, [[(5, 15)]]);
+        assert!(parse("0,soon,1h\n0,5,1h").unwrap_err().starts_with("line 1: `soon`"));
+        assert_eq!(parse("0,5,1h\n#N/A,9,1h").unwrap_err(), "line 2: the node is missing");
     }
 
     #[test]
