@@ -51,46 +51,53 @@ fn number(value: f64) -> String {
 
 impl Chart {
     pub(crate) fn stacked_bars(&self) -> String {
-        self.svg(|area| {
-            let top = |at: usize, count: usize| {
-                self.series[..count].iter().map(|(_, values)| values[at]).sum::<f64>()
-            };
-            let highest =
-                (0..self.labels.len()).map(|at| top(at, self.series.len())).fold(0.0, f64::max);
-            let is_count =
-                self.series.iter().flat_map(|(_, values)| values).all(|value| value.fract() == 0.0);
-            let step = self.labels.len().div_ceil(MOST_LABELS);
-            let mut chart = ChartBuilder::on(area)
-                .margin_right(24)
-                .x_label_area_size(28)
-                .y_label_area_size(64)
-                .build_cartesian_2d(
-                    self.across(),
-                    0.0..if highest > 0.0 { highest * 1.05 } else { 1.0 },
-                )?;
-            grid(&mut chart)
-                .y_desc(&self.unit)
-                .x_labels(self.labels.len() + 1)
-                .y_labels(if is_count { (highest as usize + 1).clamp(2, 6) } else { 6 })
-                .x_label_formatter(&|x| self.label(*x, step))
-                .y_label_formatter(&|y| number(*y))
-                .draw()?;
-            for (index, colour) in (0..self.series.len()).zip(COLOURS) {
-                let bars =
-                    (0..self.labels.len()).filter(|at| self.series[index].1[*at] > 0.0).map(|at| {
-                        let corners = [
-                            (at as f64 - 0.38, top(at, index)),
-                            (at as f64 + 0.38, top(at, index + 1)),
-                        ];
-                        Rectangle::new(corners, colour.filled())
-                    });
-                chart.draw_series(bars)?;
-            }
-            Ok(())
-        })
+        self.svg(
+            |value| value > 0.0,
+            |area| {
+                let top = |at: usize, count: usize| {
+                    self.series[..count].iter().map(|(_, values)| values[at]).sum::<f64>()
+                };
+                let highest =
+                    (0..self.labels.len()).map(|at| top(at, self.series.len())).fold(0.0, f64::max);
+                let is_count = self
+                    .series
+                    .iter()
+                    .flat_map(|(_, values)| values)
+                    .all(|value| value.fract() == 0.0);
+                let step = self.labels.len().div_ceil(MOST_LABELS);
+                let mut chart = ChartBuilder::on(area)
+                    .margin_right(24)
+                    .x_label_area_size(28)
+                    .y_label_area_size(64)
+                    .build_cartesian_2d(
+                        self.across(),
+                        0.0..if highest > 0.0 { highest * 1.05 } else { 1.0 },
+                    )?;
+                grid(&mut chart)
+                    .y_desc(&self.unit)
+                    .x_labels(self.labels.len() + 1)
+                    .y_labels(if is_count { (highest as usize + 1).clamp(2, 6) } else { 6 })
+                    .x_label_formatter(&|x| self.label(*x, step))
+                    .y_label_formatter(&|y| number(*y))
+                    .draw()?;
+                for (index, colour) in (0..self.series.len()).zip(COLOURS) {
+                    let bars = (0..self.labels.len())
+                        .filter(|at| self.series[index].1[*at] > 0.0)
+                        .map(|at| {
+                            let corners = [
+                                (at as f64 - 0.38, top(at, index)),
+                                (at as f64 + 0.38, top(at, index + 1)),
+                            ];
+                            Rectangle::new(corners, colour.filled())
+                        });
+                    chart.draw_series(bars)?;
+                }
+                Ok(())
+            },
+        )
     }
 
-    /// The scale is logarithmic if the values are far apart. One that is not a number is a gap.
+    /// The scale is logarithmic if the values are far apart. One that is not a number is left out.
     pub(crate) fn lines(&self, across: &str) -> String {
         let values = || self.series.iter().flat_map(|(_, values)| values).copied();
         let highest = values().fold(1.0, f64::max);
@@ -101,7 +108,7 @@ impl Chart {
             true => (height(lowest).floor(), height(highest).ceil()),
             false => (0.0, highest * 1.05),
         };
-        self.svg(|area| {
+        self.svg(f64::is_finite, |area| {
             let mut chart = ChartBuilder::on(area)
                 .margin_right(24)
                 .x_label_area_size(48)
@@ -123,12 +130,17 @@ impl Chart {
             for (index, ((_, values), colour)) in self.series.iter().zip(COLOURS).enumerate() {
                 let points =
                     values.iter().enumerate().map(|(at, value)| (at as f64, height(*value)));
-                let points = points.filter(|point| point.1.is_finite());
-                chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(2)))?;
-                // Earlier series have larger dots, which show where a later one lies on top.
-                let radius = 7 - 2 * index.min(2) as i32;
-                chart
-                    .draw_series(points.map(|point| Circle::new(point, radius, colour.filled())))?;
+                let points: Vec<_> = points.filter(|point| point.1.is_finite()).collect();
+                let line = match points[..] {
+                    [] => continue,
+                    [(x, y)] => vec![(x - 0.2, y), (x + 0.2, y)],
+                    _ => points.clone(),
+                };
+                // Earlier series are broader, so that they show where a later one lies on top.
+                let (width, radius) = [(6, 7), (4, 5), (2, 3)][index.min(2)];
+                chart.draw_series(LineSeries::new(line, colour.stroke_width(width)))?;
+                let dot = |point: &(f64, f64)| Circle::new(*point, radius, colour.filled());
+                chart.draw_series(points.iter().map(dot))?;
             }
             Ok(())
         })
@@ -147,17 +159,19 @@ impl Chart {
         if is_shown { self.labels[at].clone() } else { String::new() }
     }
 
-    /// Draws the title and the legend, above what `plot` draws.
-    fn svg(&self, plot: impl FnOnce(&Area<'_>) -> Drawn) -> String {
+    /// Draws the title and the legend, above what `plot` draws. The legend leaves out a series
+    /// of which no value `is_drawn`.
+    fn svg(&self, is_drawn: fn(f64) -> bool, plot: impl FnOnce(&Area<'_>) -> Drawn) -> String {
         let mut svg = String::new();
         let draw = || -> Drawn {
             let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
             area.fill(&WHITE)?;
             area.draw_text(&self.title, &font(19), (12, 10))?;
             let mut x = 12;
-            for ((name, _), colour) in
-                self.series.iter().zip(COLOURS).filter(|_| self.series.len() > 1)
-            {
+            for ((name, values), colour) in self.series.iter().zip(COLOURS) {
+                if self.series.len() == 1 || !values.iter().copied().any(is_drawn) {
+                    continue;
+                }
                 area.draw(&Rectangle::new([(x, 38), (x + 10, 48)], colour.filled()))?;
                 area.draw_text(name, &font(14), (x + 15, 39))?;
                 x += 32 + 6 * name.len() as i32;
