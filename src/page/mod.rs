@@ -27,6 +27,11 @@ impl Page {
         self.0 += &tagged("h2", text);
     }
 
+    /// Adds the sentence that a reader is to take away.
+    pub(crate) fn lead(&mut self, text: &str) {
+        self.0 += &format!("<p class=\"lead\">{}</p>\n", escaped(text));
+    }
+
     pub(crate) fn paragraph(&mut self, text: &str) {
         self.0 += &tagged("p", text);
     }

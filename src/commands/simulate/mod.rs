@@ -1,5 +1,6 @@
 //! `restage simulate`
 
+mod conclusion;
 mod page;
 mod tables;
 
@@ -61,6 +62,28 @@ enum Part {
     Staging,
 }
 
+/// The paper that the model follows has affected jobs wait about 100,000 s without recovery. This
+/// is fitted to that, and is no figure of the paper's.
+const FITTED_REPAIR: Duration = Duration::from_secs(28 * 3600);
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Baseline {
+    /// Its owner stages the input again, after --owner-delay
+    OwnerRestages,
+    /// It waits until the I/O node is back
+    WaitForNode,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Running {
+    /// It stays blocked until its OST is back or its time limit ends it, as by default
+    Block,
+    /// It starts again after the repair, as with recovery.requeue
+    Requeue,
+    /// It goes on after an operator's repair in place, as with recovery.repair_running off
+    InPlace,
+}
+
 #[derive(clap::Args)]
 struct Storage {
     /// How many OSTs scratch has [default: 64, or one for each I/O node if there are more]
@@ -75,7 +98,7 @@ struct Storage {
     /// The mean time between one I/O node's failures [default: 337d]
     #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     mtbf: Option<Duration>,
-    /// The mean time until a failed I/O node is back [default: 6h]
+    /// The mean time until a failed I/O node is back [default: 6h, or 28h with wait-for-node]
     #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
     repair_time: Option<Duration>,
     /// How long restage gives a lost OST to come back [default: recovery.grace]
@@ -84,6 +107,15 @@ struct Storage {
     /// Jobs read their input as they start, so failures spare those that run
     #[arg(long)]
     spare_running: bool,
+    /// What becomes of a job that has lost input, without restage
+    #[arg(long, value_name = "NAME", default_value = "owner-restages")]
+    baseline: Baseline,
+    /// What becomes of a job that loses input while it runs, with restage [default: as configured]
+    #[arg(long, value_name = "NAME", conflicts_with = "spare_running")]
+    running: Option<Running>,
+    /// How long an operator takes to begin a repair in place [default: 0s]
+    #[arg(long, value_name = "TIME", value_parser = restage_base::time::parse_duration)]
+    operator_delay: Option<Duration>,
 }
 
 #[derive(clap::Args)]
@@ -122,14 +154,25 @@ fn model(arguments: &Arguments, trace: &Trace) -> Result<Model, restage_base::Er
     let mut model = Model::default();
     model.osts = storage.osts.unwrap_or(model.osts.max(least_osts));
     model.io_nodes = storage.io_nodes.unwrap_or(model.osts);
+    model.waits_for_node = storage.baseline == Baseline::WaitForNode;
+    let repair = if model.waits_for_node { FITTED_REPAIR } else { Failures::DEFAULT_REPAIR };
     let drawn = Failures::Drawn {
         between: storage.mtbf.unwrap_or(Failures::DEFAULT_BETWEEN),
-        repair: storage.repair_time.unwrap_or(Failures::DEFAULT_REPAIR),
+        repair: storage.repair_time.unwrap_or(repair),
     };
     model.failures = log.map_or(drawn, Failures::Logged);
     model.spares_running = storage.spare_running;
     (model.recovery, model.just_in_time) = (config.recovery, config.just_in_time);
     model.recovery.grace = storage.grace.unwrap_or(model.recovery.grace);
+    if let Some(running) = storage.running {
+        model.recovery.requeue = running == Running::Requeue;
+        model.recovery.repair_running = running != Running::InPlace;
+    }
+    if storage.operator_delay.is_some() && model.recovery.repair_running {
+        let reason = "--operator-delay is for repairs in place; add --running in-place";
+        return Err(restage_base::Error::Usage(reason.into()));
+    }
+    model.operator_delay = storage.operator_delay.unwrap_or(model.operator_delay);
     model.input_size = bytes(data.input_size, model.input_size);
     model.output_size = bytes(data.output_size, model.input_size);
     model.spread = data.spread.unwrap_or(model.spread);
@@ -165,7 +208,9 @@ pub(crate) fn main(arguments: Arguments) -> Outcome {
     study.omits_zero_wait = arguments.omit_zero_wait;
     let scenarios = study.scenarios()?;
     let stagings = if is_wanted(Part::Staging) { study.stagings()? } else { Vec::new() };
-    tables::caveats(&study, &scenarios).iter().for_each(terminal::warn);
+    let warnings = tables::caveats(&study, &scenarios);
+    warnings.iter().for_each(terminal::warn);
+    let conclusion = conclusion::sentence(&study, &scenarios, &stagings);
     if arguments.json {
         let log = json!({
             "format": trace.format,
@@ -177,14 +222,22 @@ pub(crate) fn main(arguments: Arguments) -> Outcome {
             "skipped": trace.skipped,
         });
         let assumptions = tables::assumptions(&study);
-        terminal::print_json(
-            &json!({"trace": log, "assumptions": assumptions, "scenarios": scenarios, "staging": stagings}),
-        )?;
+        terminal::print_json(&json!({
+            "conclusion": conclusion,
+            "warnings": warnings,
+            "trace": log,
+            "assumptions": assumptions,
+            "scenarios": scenarios,
+            "staging": stagings,
+        }))?;
     } else if arguments.html.as_deref() != Some("-".as_ref()) {
         let all = [tables::scenarios(&study, &scenarios), tables::stagings(&study, &stagings)];
         let drawn = all.iter().filter(|rows| rows.len() > 1).map(|rows| terminal::table(rows));
-        let parts: Vec<_> =
-            [tables::assumptions(&study).join("\n")].into_iter().chain(drawn).collect();
+        let parts: Vec<_> = [tables::assumptions(&study).join("\n")]
+            .into_iter()
+            .chain(drawn)
+            .chain([conclusion])
+            .collect();
         terminal::print(parts.join("\n\n"))?;
     }
     if let Some(path) = &arguments.html {

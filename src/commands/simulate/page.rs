@@ -3,7 +3,7 @@
 use restage_base::Error;
 use restage_simulator::{Mode, Scenario, Staging, Study};
 
-use super::tables;
+use super::{conclusion, tables};
 use crate::page::{Chart, Page};
 
 /// Where only one load was asked for, the charts by load go through these multiples of it.
@@ -30,15 +30,15 @@ pub(super) fn build(
     stagings: &[Staging],
 ) -> Result<Page, Error> {
     let mut page = Page::new("What restage would change");
+    page.lead(&conclusion::sentence(study, scenarios, stagings));
+    for caveat in tables::caveats(study, scenarios) {
+        page.paragraph(&format!("Note that {caveat}."));
+    }
     page.paragraph(&tables::assumptions(study).join(" "));
     for skipped in &study.trace.skipped {
         page.paragraph(&format!("Skipped {skipped}."));
     }
-    for caveat in tables::caveats(study, scenarios) {
-        page.paragraph(&format!("Note that {caveat}."));
-    }
-    let nearest_to_1 = |a: &&f64, b: &&f64| (**a - 1.0).abs().total_cmp(&(**b - 1.0).abs());
-    let load = *study.loads.iter().min_by(nearest_to_1).unwrap_or(&1.0);
+    let load = conclusion::main_load(study);
     if let Some(widest) = scenarios.last().map(|scenario| scenario.stripes) {
         page.heading(&format!("Waits by stripe count, at load {load}"));
         let labels = study.stripes.iter().map(u32::to_string).collect();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use restage_base::{Size, counted};
-use restage_simulator::{Failures, Mode, Scenario, Staging, Study};
+use restage_simulator::{Failures, Mode, Model, Scenario, Staging, Study};
 
 /// Below this, one unlucky job can decide a mean.
 const FEW_AFFECTED: f64 = 30.0;
@@ -11,14 +11,37 @@ const FEW_AFFECTED: f64 = 30.0;
 fn span(time: Duration) -> String {
     match time.as_secs_f64() / 86400.0 {
         days @ 10.0.. => format!("{days:.0} days"),
+        1.0..2.0 if time.as_secs().is_multiple_of(3600) => format!("{}h", time.as_secs() / 3600),
         _ => humantime::format_duration(Duration::from_secs(time.as_secs())).to_string(),
     }
 }
 
 /// Shows a decimal only where it says something.
-fn figure(value: f64) -> String {
+pub(super) fn figure(value: f64) -> String {
     let decimals = usize::from(value < 1000.0 && value.fract() != 0.0);
     format!("{value:.decimals$}")
+}
+
+fn baseline(model: &Model) -> String {
+    let until = match model.waits_for_node {
+        true => "the I/O node is back",
+        false => "its owner has staged the input again",
+    };
+    format!(
+        "Without restage (requeue), a job that is hit is requeued at once, and waits until {until}."
+    )
+}
+
+fn running(model: &Model) -> String {
+    let fate = match (model.recovery.repair_running, model.recovery.requeue) {
+        (false, _) => format!(
+            "goes on after a repair in place, which an operator begins within {}",
+            span(model.operator_delay.max(model.recovery.grace))
+        ),
+        (true, true) => "starts again after the repair".into(),
+        (true, false) => "blocks until its OST is back or its time limit ends it".into(),
+    };
+    format!("With restage (recover), a running job that is hit {fate}.")
 }
 
 pub(super) fn assumptions(study: &Study<'_>) -> Vec<String> {
@@ -53,7 +76,9 @@ pub(super) fn assumptions(study: &Study<'_>) -> Vec<String> {
             rate(model.bandwidth),
             rate(model.local_bandwidth),
         )),
+        study.modes.contains(&Mode::Requeue).then(|| baseline(model)),
         model.spares_running.then(|| "Failures spare running jobs.".into()),
+        (study.modes.contains(&Mode::Recover) && !model.spares_running).then(|| running(model)),
         (!model.owner_delay.is_zero())
             .then(|| format!("Owners take {} to act.", span(model.owner_delay))),
         study.omits_zero_wait.then(|| "Jobs that wait in no scenario are left out.".into()),
@@ -81,7 +106,11 @@ pub(super) fn caveats(study: &Study<'_>, scenarios: &[Scenario]) -> Vec<String> 
             .any(|scenario| scenario.given_up > 0.0)
             .then(|| "some jobs were given up after 100 restarts, and count with their waits until then".into()),
     ];
-    caveats.into_iter().flatten().collect()
+    let of_table = match &study.model.failures {
+        Failures::Logged(log) => log.doubts(study.trace, &study.loads),
+        _ => Vec::new(),
+    };
+    of_table.into_iter().chain(caveats.into_iter().flatten()).collect()
 }
 
 /// The column of loads is left out where it would only say 1.
