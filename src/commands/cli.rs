@@ -4,7 +4,7 @@ use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::{
     agent, bcast, cache, cancel, check, cp, daemon, data_job, doctor, gate, generate, layout, logs,
-    ls, plan, probe, report, retry, run, simulate, stage_out, status, worker, workflow,
+    ls, plan, probe, report, retry, run, simulate, snakemake, stage_out, status, worker, workflow,
 };
 
 /// Stage a batch job's data off its clock, and keep it whole while the job waits
@@ -25,9 +25,9 @@ pub(crate) struct Cli {
 /// Reads the command line, and gives the command and the number of `-v` flags.
 pub(crate) fn parse() -> (Command, u8) {
     let flag = Cli::command().get_arguments().find(|flag| flag.get_id() == "verbose").cloned();
-    // After a script's name, a flag is the script's own.
+    // After a script's name, a flag is the script's own, and among a scheduler's options it is theirs.
     let accept = |command: clap::Command| match command.get_name() {
-        "run" | "plan" => command,
+        "run" | "plan" | "snakemake" => command,
         _ => command
             .args(flag.clone().map(|flag| flag.id("verbose-here").long("verbose").global(true))),
     };
@@ -77,6 +77,8 @@ pub(crate) enum Command {
     Bcast(bcast::Arguments),
     /// Run a graph of jobs that share volumes
     Workflow(Box<workflow::Arguments>),
+    /// Submit and follow the jobs of a Snakemake workflow
+    Snakemake(snakemake::Arguments),
     /// Replay a job log, to show what staging and recovery would gain
     Simulate(Box<simulate::Arguments>),
     /// Check the installation, and tell how to mend what is wrong

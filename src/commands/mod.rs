@@ -22,6 +22,7 @@ pub(crate) mod report;
 pub(crate) mod retry;
 pub(crate) mod run;
 pub(crate) mod simulate;
+pub(crate) mod snakemake;
 pub(crate) mod stage_out;
 pub(crate) mod status;
 pub(crate) mod worker;
@@ -56,6 +57,7 @@ pub(crate) async fn dispatch(command: Command) -> Outcome {
         Command::Bcast(arguments) => bcast::main(arguments).await,
         Command::Agent(arguments) => agent::main(arguments).await,
         Command::Workflow(arguments) => workflow::main(*arguments).await,
+        Command::Snakemake(arguments) => snakemake::main(arguments).await,
         Command::Simulate(arguments) => simulate::main(*arguments),
         Command::Doctor(arguments) => doctor::main(arguments).await,
         Command::Generate(arguments) => generate::main(arguments),

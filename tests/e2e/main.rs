@@ -79,6 +79,7 @@ mod sftp_habits;
 mod simulator;
 mod site;
 mod slurm;
+mod snakemake;
 mod successions;
 mod timing;
 mod uploads;

@@ -108,6 +108,18 @@ impl Request {
         )
     }
 
+    /// Makes a request for a script that another tool has derived from the file at `path`. The job
+    /// is named after that file, and becomes a run even if it has no directives.
+    #[doc(hidden)]
+    pub fn in_place_of(
+        path: &Path,
+        script: Script,
+        dialect: Dialect,
+        line: CommandLine,
+    ) -> Result<Self> {
+        Ok(Self { path: None, ..Self::new(dialect, script, Some(path.into()), line)? })
+    }
+
     pub(crate) fn new(
         dialect: Dialect,
         script: Script,

@@ -375,7 +375,9 @@ impl Run {
         stored::write(&self.folder.join("plan.json"), plan, Durability::Synced)
     }
 
-    pub(crate) fn script_path(&self) -> PathBuf {
+    /// Gives the place of the script as it was submitted.
+    #[doc(hidden)]
+    pub fn script_path(&self) -> PathBuf {
         self.folder
             .join("script")
             .join(Path::new(&self.record.script.0).file_name().unwrap_or_default())
