@@ -1,6 +1,7 @@
 //! `restage stage-out`
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use restage_base::Error;
 use restage_scheduler::When;
@@ -35,12 +36,31 @@ pub(crate) async fn main(Arguments { source, destination, keys }: Arguments) -> 
         }
     }
     let (folder, schemes) = (std::env::current_dir()?, context.engine.schemes());
-    let transfer =
-        Transfer::parse_with(&source.into(), &destination.into(), &others, &folder, &schemes);
+    let transfer = Transfer::parse_with(
+        &anchored(source, &folder),
+        &anchored(destination, &folder),
+        &others,
+        &folder,
+        &schemes,
+    );
     context
         .user_runs
         .submitter()
         .stage_out_later(transfer.map_err(super::bad_transfer)?, when)
         .await?;
     exit_code(true)
+}
+
+/// Spells out the `..` at the start of a path, as the job's folder may be gone by the time of the stage-out.
+fn anchored(word: OsString, mut folder: &Path) -> Operand {
+    let mut rest = word.as_encoded_bytes();
+    while let Some(below) = rest.strip_prefix(b"../").or((rest == b"..").then_some(b"")) {
+        (rest, folder) = (below, folder.parent().unwrap_or(folder));
+    }
+    let mut operand = Operand::default();
+    if rest.len() < word.len() {
+        operand.push(folder.join("").as_os_str().as_encoded_bytes(), true);
+    }
+    operand.push(rest, false);
+    operand
 }

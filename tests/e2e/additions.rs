@@ -83,3 +83,13 @@ fn a_local_run_carries_out_additions_and_a_shell_cannot_make_any() {
     run("restage stage-out never saved/").exits(1).says("restage stage-out: ");
     sandbox.sh("restage stage-out a b").exits(2).says("this is no job");
 }
+
+#[test]
+fn an_added_transfer_needs_neither_an_earlier_one_nor_the_jobs_folder_and_gets_its_logins() {
+    let sandbox = Sandbox::new();
+    let job = "#!/bin/bash\nmkdir w; cd w; echo 1 > ../a; restage stage-out ../absent ../home/; restage stage-out ../a ../home/
+        RCLONE_CONFIG_OWN_TYPE=alias RCLONE_CONFIG_OWN_REMOTE=$HOME/far restage stage-out ../a rclone://own/a; cd ..; rmdir w";
+    sandbox.write("job.sh", job);
+    sandbox.sh("restage run job.sh").exits(1).says("absent");
+    assert_eq!([sandbox.text("home/a"), sandbox.text("far/a")], ["1\n", "1\n"]);
+}

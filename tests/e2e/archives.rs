@@ -293,3 +293,92 @@ fn unpacked_files_avoid_a_lost_ost_and_survive_the_next() {
     assert_eq!(tree(&sandbox.path("out")), tree(&sandbox.path("set")));
     assert!(!sandbox.has("broken.tar"));
 }
+
+/// Runs a job of these lines on the built-in scheduler.
+fn run_job(sandbox: &Sandbox, lines: &str) -> restage_testkit::Ran {
+    sandbox.write("job.sh", format!("#!/bin/bash\n{lines}\n"));
+    sandbox.sh("mkdir -p $SCRATCH; restage run job.sh")
+}
+
+#[test]
+fn an_archive_is_not_replaced_by_one_that_lacks_its_only_copies() {
+    let sandbox = Sandbox::new();
+    run_job(
+        &sandbox,
+        "#STAGEOUT $SCRATCH/ -> o.tar pack=yes\n#STAGEOUT -cleanup\necho result > $SCRATCH/r",
+    )
+    .succeeds();
+    let job = sandbox.sh("ls state/runs").word();
+    sandbox
+        .sh(&format!("echo new > $SCRATCH/other; restage retry --stage-out {job}"))
+        .says("no longer here");
+    sandbox.sh("restage cp $SCRATCH o.tar pack=yes include=absent").says("has no file");
+    assert_eq!(sandbox.sh("tar xOf o.tar").stdout, "result\n");
+}
+
+#[test]
+fn an_archive_is_saved_before_a_part_of_it_is_packed_back() {
+    for (keys, command, saved) in [("include=b", "echo 3 > b", 1), ("", "rm a", 0)] {
+        let sandbox = Sandbox::new();
+        sandbox.sh("echo 1 > a; echo 2 > b; tar czf in.tgz a b").succeeds();
+        let lines = format!(
+            "#STAGEIN in.tgz -> $SCRATCH/w/ unpack=yes {keys}\n#STAGEOUT $SCRATCH/w/ -> in.tgz pack=yes\ncd $SCRATCH/w; {command}; touch -c b; echo > c"
+        );
+        run_job(&sandbox, &lines).succeeds();
+        assert_eq!(sandbox.sh("ls | grep -c in.tgz.conflict").word(), saved.to_string(), "{keys}");
+    }
+}
+
+#[test]
+fn two_results_that_land_on_one_path_are_both_kept() {
+    for (from, to, read) in
+        [("/r", "o", "cat"), ("/", "all/", "cat"), ("/", "o.tar pack=yes", "tar xOf")]
+    {
+        let sandbox = Sandbox::new();
+        let lines = format!(
+            "#STAGEOUT $SCRATCH/1{from} -> home/{to}\n#STAGEOUT $SCRATCH/2{from} -> home/{to}\n\
+             for n in 1 2; do mkdir $SCRATCH/$n; echo $n > $SCRATCH/$n/r; echo same > $SCRATCH/$n/s; done"
+        );
+        run_job(&sandbox, &lines).succeeds().says("two results of this stage-out land on it");
+        let found = sandbox
+            .sh(&format!("find home -type f -exec {read} {{}} ';' | grep -v same | sort | xargs"));
+        assert_eq!(found.stdout, "1 2\n", "{to}");
+    }
+}
+
+#[test]
+fn of_two_archives_with_one_member_the_later_is_the_input() {
+    let cluster = Cluster::start(Kind::Slurm);
+    cluster.sh("for n in 1 2; do echo $n > README; tar cf p$n.tar README; done").succeeds();
+    let job = cluster.submit("-H", "#STAGEIN p*.tar -> in/ unpack=yes");
+    restage_testkit::wait_until("it is staged", || cluster.queued() == [job.clone()]);
+    cluster.sh("restage check && rm in/README && restage check").succeeds().says("repaired");
+    assert_eq!(cluster.text("in/README"), "2\n");
+}
+
+#[test]
+fn a_name_that_would_be_cut_short_is_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.write(format!("q/{}\n1", "x".repeat(120)), "1");
+    sandbox
+        .sh("tar -C q --format=pax -cf p.tar .; restage cp p.tar o/ unpack=yes")
+        .exits(1)
+        .says("line break");
+    sandbox.sh("tar -C q -cf g.tar . && restage cp g.tar o/ unpack=yes && diff -r q o").succeeds();
+}
+
+#[test]
+fn a_clean_up_does_not_empty_a_folder_that_a_link_leads_to() {
+    for out in ["out/* -> home/", "out/* -> home/o.tar pack=yes", "out/ref/ -> home/"] {
+        let sandbox = Sandbox::new();
+        sandbox.write("reference/d/genome", "ACGT");
+        let lines = format!(
+            "#STAGEOUT $SCRATCH/{out}\n#STAGEOUT -cleanup\nmkdir $SCRATCH/out; ln -s $PWD/reference $SCRATCH/out/ref; echo > $SCRATCH/out/r"
+        );
+        run_job(&sandbox, &lines).succeeds().says("reached through a link");
+        assert_eq!(
+            (&*sandbox.text("reference/d/genome"), sandbox.has("scratch/out/r")),
+            ("ACGT", !out.contains('*'))
+        );
+    }
+}

@@ -1,6 +1,7 @@
 //! What a data job tells the engine about the files that its transfers would replace.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -8,12 +9,14 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use restage_base::{IgnoreError, blocking, lock};
+use restage_lfs_ext::internal::jsonl;
 use restage_lfs_ext::{Digest, FileStat, HintStore, Mtime};
 use restage_transfer::internal::{
     ByHints, Content, Newcomer, Protection, Safeguard, Staged, local_view,
 };
-use restage_transfer::{Location, Transfer};
+use restage_transfer::{Departed, Location, Transfer};
 
+use super::cleanup::Sent;
 use crate::plan::Plan;
 use crate::queue::live::{RealNames, are_nested, is_within};
 use crate::queue::reservations::Reservations;
@@ -76,6 +79,9 @@ pub(crate) struct StageOut<'a> {
     names: Arc<Mutex<RealNames>>,
     /// Nobody can tell whether all of the compute job has started.
     is_in_doubt: bool,
+    /// Each destination that this job has written comes with its source. Both are hashed, as there may be millions.
+    delivered: Mutex<HashMap<u64, u64>>,
+    hasher: RandomState,
 }
 
 impl<'a> StageOut<'a> {
@@ -115,6 +121,8 @@ impl<'a> StageOut<'a> {
             reservations,
             names: Arc::new(names.into()),
             is_in_doubt,
+            delivered: Mutex::default(),
+            hasher: RandomState::new(),
         })
     }
 
@@ -191,6 +199,29 @@ impl Safeguard for StageOut<'_> {
         let since = self.run.record.submitted;
         let since = Mtime(since.timestamp(), since.timestamp_subsec_nanos());
         Some(Newcomer { source, since, returned: self.returned_from(path) })
+    }
+
+    fn departed(&self, path: &Path, to: &Location) {
+        lock(&self.delivered)
+            .insert(self.hasher.hash_one(to.container()), self.hasher.hash_one(path));
+    }
+
+    fn holds_other_result(&self, to: &Location, path: Option<&Path>) -> bool {
+        let earlier = lock(&self.delivered).get(&self.hasher.hash_one(to)).copied();
+        earlier.is_some() && earlier != path.map(|path| self.hasher.hash_one(path))
+    }
+
+    async fn only_in(&self, archive: &Location) -> Option<PathBuf> {
+        let (list, archive) = (self.run.written_path(Phase::Out), archive.clone());
+        let find = move || {
+            let mut all = jsonl::read::<Sent>(list).ok()?.flatten();
+            let is_gone =
+                |sent: &Sent| sent.what != Departed::Folder && FileStat::of(&sent.path).is_err();
+            all.find(|sent| {
+                sent.to.as_member().is_some_and(|(own, _)| own == archive) && is_gone(sent)
+            })
+        };
+        Some(blocking(find).await?.path)
     }
 
     fn returning(&self, path: &Path, (size, digest): (u64, Digest)) {

@@ -3,7 +3,7 @@
 //! One line for each file, folder or link. The stage-in
 //! appends as it goes, and at its end drops what later steps have changed or removed.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -179,11 +179,11 @@ impl Run {
     /// One that a retry has kept stays listed, as it still takes the input's place.
     pub(crate) fn settle_inputs(&self, store: &HintStore, fresh: Option<Fresh>) -> io::Result<()> {
         let kept = self.kept()?;
-        let mut seen = HashSet::new();
+        let (mut seen, mut is_overwritten) = (HashMap::new(), false);
         let Fresh { from, mut placement } =
             fresh.unwrap_or(Fresh { from: u64::MAX, placement: Placement::default() });
         let mut is_known = true;
-        stored::replace(&self.inputs_path(), Durability::Synced, |out| {
+        let written = stored::replace(&self.inputs_path(), Durability::Synced, |out| {
             let mut lines = Writer::begin(&mut *out)?;
             for input in self.inputs_from(0)? {
                 let (position, mut input) = input?;
@@ -193,7 +193,13 @@ impl Run {
                     {
                         store.remove(&input.path).ignore_error();
                     }
-                } else if seen.insert(short_hash(&input.path)) {
+                } else if let Some(was_fresh) = seen.insert(short_hash(&input.path), is_fresh) {
+                    // One transfer has written the path twice, as two archives with one member do.
+                    is_overwritten = was_fresh && input.kind != InputKind::Folder;
+                    if is_overwritten {
+                        return Err(io::ErrorKind::InvalidData.into());
+                    }
+                } else {
                     placement.inputs += 1;
                     if !is_fresh {
                         input.mode = FileStat::of(&input.path).ok().map(|status| status.mode);
@@ -204,7 +210,11 @@ impl Run {
                 }
             }
             out.write_all(b"\n")
-        })?;
+        });
+        if is_overwritten {
+            return self.settle_inputs(store, None);
+        }
+        written?;
         self.set_placement(is_known.then_some(&placement));
         Ok(())
     }

@@ -53,6 +53,7 @@ impl Submitter<'_> {
             when,
             work: Work::Transfer(transfer.into()),
         })?;
+        pass_logins_on(&run).ignore_error();
         if run.record.scheduler == Backend::Local || is_followed(&run, &sighting, due) {
             return Ok(());
         }
@@ -178,6 +179,22 @@ fn is_followed(run: &Run, sighting: &Sighting, when: When) -> bool {
 
 fn waits(sighting: &Sighting, job: &JobId) -> bool {
     sighting.jobs.get(job).is_some_and(|job| job.state.is_waiting())
+}
+
+/// Gives the stage-out the variables for remote stores that only the job has set.
+fn pass_logins_on(run: &Run) -> std::io::Result<()> {
+    let mut saved: Environment = run.environment()?.into_iter().collect();
+    let is_new = |(name, _): &(OsString, _)| {
+        let starts = |start: &&str| name.as_encoded_bytes().starts_with(start.as_bytes());
+        ["AWS_", "BEARER_TOKEN", "RCLONE_", "X509_", "XRD_"].iter().any(starts)
+            && !saved.contains_key(name)
+    };
+    let new: Vec<_> = std::env::vars_os().filter(is_new).collect();
+    if new.is_empty() {
+        return Ok(());
+    }
+    saved.extend(new);
+    run.save_environment(&saved)
 }
 
 /// Gives this process's variables, without those that are true only of this job.

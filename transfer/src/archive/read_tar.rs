@@ -48,6 +48,7 @@ pub(super) fn read(input: &mut dyn Read, scan: &mut Scan<'_>) -> Result<(), Stop
         let mut entry = entry?;
         // Only names and maps are free. Without this, headers could expand without end.
         scan.expand((LARGEST_HEADERS - allowed.get()).saturating_sub(16 * BLOCK))?;
+        check_name(&mut entry)?;
         let sparse = PaxSparse::of(&mut entry)?;
         allowed.set(u64::MAX);
         add(&mut entry, sparse, scan)?;
@@ -69,6 +70,25 @@ pub(super) fn read(input: &mut dyn Read, scan: &mut Scan<'_>) -> Result<(), Stop
         scan.expand(length as u64)?;
         input.consume(length);
     }
+}
+
+/// The tar crate cannot read a pax record that has a line break, and then gives the name in the plain header,
+/// which ends after 100 bytes.
+fn check_name(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<()> {
+    let fields = entry.header().as_old();
+    let full = [("path", fields.name[98] != 0), ("linkpath", fields.linkname[98] != 0)];
+    if !entry.header().entry_type().is_pax_global_extensions() && full.iter().any(|field| field.1) {
+        let records: Vec<_> = entry.pax_extensions()?.into_iter().flatten().collect();
+        let lacks = |key| !records.iter().flatten().any(|record| record.key() == Ok(key));
+        if records.iter().any(Result::is_err)
+            && full.into_iter().any(|(key, is_full)| is_full && lacks(key))
+        {
+            return Err(refusal(
+                "it has a long name with a line break, which cannot be read in the pax format",
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// An archive without members starts with zeros.

@@ -380,7 +380,11 @@ impl Copy<'_> {
                 let file = size.zip(mtime).map(|(size, mtime)| Departed::File { size, mtime });
                 self.written(&item.sources[0], &to(), file);
             }
-            None => {}
+            None => {
+                if let Some(path) = item.sources[0].local_path() {
+                    self.safeguard.departed(&path, &to());
+                }
+            }
         }
     }
 

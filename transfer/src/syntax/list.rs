@@ -38,6 +38,11 @@ pub(crate) fn parse(
     blanks: Blanks,
 ) -> Result<BTreeMap<PathBuf, Named>, String> {
     let text = restage_base::normalise_text(text);
+    let start =
+        text.trim_ascii_start().iter().take(9).map(u8::to_ascii_lowercase).collect::<Vec<_>>();
+    if start.starts_with(b"<!doctype") || start.starts_with(b"<html") {
+        return Err("it is a web page, such as a login's, and no list".into());
+    }
     let mut all = BTreeMap::<PathBuf, Named>::new();
     for (number, line) in content_lines(&text) {
         let mut add = || {
@@ -101,7 +106,13 @@ fn split(line: &[u8], list: &Location) -> Result<(Vec<u8>, Option<Checksum>), St
         .map_or((false, line.trim_ascii_start()), |rest| (true, rest));
     let tagged = rest
         .split_once_str(" (")
-        .and_then(|(tag, rest)| Some((tag, rest.trim_ascii_end().rsplit_once_str(") = ")?)));
+        .and_then(|(tag, rest)| Some((tag, rest.trim_ascii_end().rsplit_once_str(") = ")?)))
+        // OpenSSL writes no blank before the bracket, nor after it.
+        .or_else(|| {
+            let (tag, rest) = rest.split_once_str("(")?;
+            Some((tag, rest.trim_ascii_end().rsplit_once_str(")= ")?))
+                .filter(|_| !tag.contains(&b' '))
+        });
     let (tag, name, digest) =
         match (tagged, rest.find_byteset(" \t").map(|blank| rest.split_at(blank))) {
             (Some((tag, (name, digest))), _) if is_digest(digest) && !is_digest(tag) => {
@@ -120,7 +131,7 @@ fn split(line: &[u8], list: &Location) -> Result<(Vec<u8>, Option<Checksum>), St
         (b"", 64) if ["b3", "blake3"].iter().any(|sign| own_name.contains(sign)) => {
             Algorithm::Blake3
         }
-        (b"" | b"sha256", 64) => Algorithm::Sha256,
+        (b"" | b"sha256" | b"sha2-256", 64) => Algorithm::Sha256,
         (b"blake3", 64) => Algorithm::Blake3,
         _ => return Err("its checksum is none of MD5, SHA-256 and BLAKE3".into()),
     };

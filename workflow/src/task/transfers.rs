@@ -59,7 +59,13 @@ pub(super) async fn fetch(
         }
     };
     let bytes = bytes_of(engine.copy(&transfer, Purpose::Input, &observe).await)?;
-    let manifest: Manifest = std::mem::take(&mut lock(&manifest));
+    let mut manifest: Manifest = std::mem::take(&mut lock(&manifest));
+    // Of two archives with one member, the later counts.
+    let mut seen = HashSet::new();
+    manifest.files.reverse();
+    manifest.files.retain(|file| seen.insert(file.path.clone()));
+    manifest.links.reverse();
+    manifest.links.retain(|(path, _)| seen.insert(path.0.clone().into()));
     check(manifest.bytes())?;
     let contents = vec![manifest.content()];
     let label = blocking(move || settle(manifest, &folder)).await?;

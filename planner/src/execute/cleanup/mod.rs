@@ -5,6 +5,7 @@
 //! doubt it stays.
 
 mod deliveries;
+mod linked;
 mod named;
 mod needs;
 
@@ -21,6 +22,7 @@ use restage_transfer::{Departed, Engine, Location};
 use serde::{Deserialize, Serialize};
 
 use self::deliveries::Deliveries;
+use self::linked::Linked;
 use self::needs::Needs;
 use crate::plan::Plan;
 use crate::queue::live::RealNames;
@@ -110,7 +112,8 @@ impl UserRuns {
                 plan.local_destinations(Phase::In).chain(plan.local_sources(Phase::Out)).collect();
             let (needs, deferred_cleanups) =
                 (Needs::of(&others.runs, places, &common)?, user_runs.deferred_cleanups(&own));
-            let mut work = Work::of(&own, &needs, &deferred_cleanups, &store)?;
+            let mut work =
+                Work::of(&own, &Linked::of(&own, &plan), &needs, &deferred_cleanups, &store)?;
             for (_, file) in work.files.iter_mut().filter(|(path, _)| deliveries.include(path)) {
                 file.objection = Some("the stage-out was to put it here");
             }
@@ -161,6 +164,7 @@ type Left = HashMap<PathBuf, Option<Digest>>;
 impl Work {
     fn of(
         run: &Run,
+        linked: &Linked,
         needs: &Needs,
         deferred_cleanups: &[(Run, Left)],
         store: &restage_lfs_ext::HintStore,
@@ -174,8 +178,9 @@ impl Work {
             let Sent { path, to, what } = sent?;
             let real = names.of(&path);
             destinations.extend(to.local_path().map(|path| names.of(&path)));
+            let is_foreign = linked.is_foreign(&path, &real);
             if what == Departed::Folder {
-                work.folders.insert(real);
+                work.folders.extend((!is_foreign).then_some(real));
                 continue;
             }
             // A link that was followed is not what has been sent.
@@ -185,7 +190,9 @@ impl Work {
             let candidate = work.files.entry(real.clone()).or_default();
             candidate.path = path;
             candidate.duplicates.insert(0, Duplicate { at: to, arrival: None });
-            candidate.objection = if is_same_kind {
+            candidate.objection = if is_foreign {
+                Some("it was reached through a link")
+            } else if is_same_kind {
                 needs.has_result(&real).then_some(NEEDED)
             } else {
                 Some("it is not the kind of file that was staged out")

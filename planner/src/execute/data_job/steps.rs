@@ -13,7 +13,7 @@ use restage_base::{IgnoreError, OsText, lock, printable};
 use restage_lfs_ext::internal::jsonl::Writer;
 use restage_scheduler::{When, task_variables};
 use restage_transfer::internal::{Safeguard, Storage};
-use restage_transfer::{Arrived, Event, Purpose, Transfer};
+use restage_transfer::{Arrived, Departed, Event, Purpose, Transfer};
 
 use super::DataJob;
 use crate::execute::cleanup::Sent;
@@ -47,12 +47,18 @@ impl DataJob<'_> {
         check: impl Fn() -> F,
     ) -> Result<(), Halt> {
         let mut checked = Instant::now();
+        let mut outcome = Ok(());
         let is_due = |at: &usize| stage.steps[*at].when.unwrap_or(stage.when).is_due_after(end);
         for batch in stage.batches() {
             let left: Vec<_> = batch
                 .filter(is_due)
+                // A script's later steps may need its earlier ones. What a job has added stands alone.
+                .filter(|at| outcome.is_ok() || stage.steps[*at].line == 0)
                 .filter(|at| !lock(&self.report).steps_done.contains(at))
                 .collect();
+            if left.is_empty() && outcome.is_err() {
+                continue;
+            }
             self.flush()?;
             *lock(&self.fresh) = self.run.fresh_inputs();
             let step = async |at: usize| {
@@ -71,13 +77,13 @@ impl DataJob<'_> {
                 .collect()
                 .await;
             self.save_report().ignore_error();
-            results.into_iter().collect::<Result<(), _>>()?;
+            outcome = outcome.and(results.into_iter().collect::<Result<(), _>>());
             if checked.elapsed() > CHECK_AFTER {
                 check().await?;
                 checked = Instant::now();
             }
         }
-        Ok(())
+        Ok(outcome?)
     }
 
     async fn transfer(
@@ -115,10 +121,15 @@ impl DataJob<'_> {
             }
             Event::Warning(warning) => self.warn(&format!("{}: {warning}", step.origin())),
             Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
-            Event::Departed(path, to, what) => self.list(
-                |lists| &mut lists.written,
-                &Sent { path: path.into(), to: to.clone(), what },
-            ),
+            Event::Departed(path, to, what) => {
+                if what != Departed::Folder {
+                    safeguard.departed(path, to);
+                }
+                self.list(
+                    |lists| &mut lists.written,
+                    &Sent { path: path.into(), to: to.clone(), what },
+                )
+            }
             // It would say the same of each file of a folder.
             Event::Uncached(_) | Event::Sharing(_) if notices.fetch_add(1, Relaxed) >= NOTICES => {}
             other => self.log.say(other),

@@ -6,8 +6,8 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use restage_base::{blocking, lock};
-use restage_lfs_ext::{Digest, StagedMetadata};
+use restage_base::{blocking, lock, printable};
+use restage_lfs_ext::{Digest, FileStat, StagedMetadata};
 
 use super::overlap::Overlap;
 use super::safeguard::{Newcomer, Staged};
@@ -21,12 +21,18 @@ use crate::{Location, Purpose};
 
 const EDITED: &str = "kept, as it has changed since its copy was staged in, and the copy has not";
 
+const BOTH_CHANGED: &str = "both it and its staged copy have changed";
+const SHARED: &str = "two results of this stage-out land on it";
+
 impl Copy<'_> {
     /// Gives the outcome if the file is to be left alone, or `None` if it is to be copied to `to`
     /// as usual.
     pub(crate) async fn settle(&self, item: &Item, to: &Location) -> Result<Option<Outcome>> {
         let ours = &item.sources[0];
         let Some(path) = ours.local_path() else { return Ok(None) };
+        if self.safeguard.holds_other_result(to, Some(&path)) {
+            return self.save_other_result(ours, to).await.map(|()| None);
+        }
         let Some(doubt) = self.safeguard.doubt(&path).await else {
             return self.round_trip(item, &path, to).await;
         };
@@ -42,38 +48,85 @@ impl Copy<'_> {
         }))
     }
 
+    /// Saves what another transfer has just put at `to`, unless `ours` is the same.
+    async fn save_other_result(&self, ours: &Location, to: &Location) -> Result<()> {
+        let present = match self.target.stat(to).await {
+            Ok(present) if present.kind == EntryKind::File => present,
+            Err(error) if error.is_temporary() => return Err(error),
+            // A drop box does not show it, and decides for itself what a second upload does.
+            _ => return Ok(()),
+        };
+        let (content, theirs) =
+            tokio::try_join!(self.engine.digest_of(ours), self.engine.digest_of(to))?;
+        if content == theirs {
+            Ok(())
+        } else {
+            self.save_as_conflict(to, present, theirs.1, SHARED).await
+        }
+    }
+
     /// Gives the reason why the archive at the destination must not be replaced by one of `items`, if there
-    /// is one. If they were unpacked from it and it has changed since, it is first saved under another name.
+    /// is one. Where it holds something that would be lost, it is first saved under another name.
     pub(crate) async fn settle_archive(&self, items: &[Item]) -> Result<Option<Error>> {
         let to = &self.transfer.destination;
+        let kept = |reason: String| Ok(Some(Error::new(Class::Destination, to, reason)));
+        if let Some(path) = self.safeguard.only_in(to).await {
+            return kept(format!("kept, as it holds {}, which is no longer here", printable(path)));
+        }
         let present = match self.target.stat(to).await {
             Ok(present) if present.kind == EntryKind::File => present,
             // Any other failure is for the upload to name, or no obstacle to it.
             _ => return Ok(None),
         };
+        if items.iter().all(|item| item.entry.kind == EntryKind::Folder) {
+            return kept("kept, as the archive that would replace it has no file".into());
+        }
         let files = items.iter().filter(|item| item.entry.kind == EntryKind::File);
-        let (mut origins, mut is_edited) = (HashSet::new(), false);
+        let (mut origins, mut reason) =
+            (HashSet::new(), self.safeguard.holds_other_result(to, None).then_some(SHARED));
         for path in files.filter_map(|item| item.sources[0].local_path()) {
             if let Some(doubt) = self.safeguard.doubt(&path).await {
-                return Ok(Some(Error::new(Class::Destination, to, doubt)));
+                return kept(doubt);
             }
-            if let Some(Staged { source, arrival: Some(arrival), .. }) =
-                self.safeguard.origin(&path).await
-                && let Some((archive, _)) = source.as_member()
-                && arrival
-                    .validator
-                    .as_deref()
-                    .is_some_and(|label| !present.version.has_validator_of(label))
+            if reason.is_none()
+                && let Some(Staged { source, arrival: Some(arrival), .. }) =
+                    self.safeguard.origin(&path).await
+                && let Some((archive, member)) = source.as_member()
                 && origins.insert(archive.clone())
+                && self.is_same_place(&archive, to).await
             {
-                is_edited |= self.is_same_place(&archive, to).await;
+                let label = arrival.validator.as_deref();
+                let top = path.ancestors().nth(member.iter().count()).unwrap_or(&path);
+                if label.is_some_and(|label| !present.version.has_validator_of(label)) {
+                    reason = Some(BOTH_CHANGED);
+                } else if self.would_drop_member(items, top).await? {
+                    reason = Some("it has members that were not unpacked, or are not packed again");
+                }
             }
         }
-        if is_edited {
+        if let Some(reason) = reason {
             let (_, digest) = self.engine.digest_of(to).await?;
-            self.save_conflict(to, present, digest).await?;
+            self.save_as_conflict(to, present, digest, reason).await?;
         }
         Ok(None)
+    }
+
+    /// Whether the archive, which was unpacked into `top`, has a member that is not among `items` and
+    /// that the job has not removed itself.
+    async fn would_drop_member(&self, items: &[Item], top: &Path) -> Result<bool> {
+        let archive = std::slice::from_ref(&self.transfer.destination);
+        let packed: HashSet<_> =
+            items.iter().filter_map(|item| item.sources[0].local_path()).collect();
+        for member in self.engine.index(archive, Some(u64::MAX), top).await?.0.into_keys() {
+            let path = top.join(member);
+            if !packed.contains(&path)
+                && (self.safeguard.origin(&path).await.is_none()
+                    || blocking(move || FileStat::of(&path)).await.is_ok())
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// If both sides have changed, the destination's version is first saved under another name.
@@ -239,18 +292,23 @@ impl Copy<'_> {
     }
 
     async fn save_conflict(&self, to: &Location, present: Entry, digest: Digest) -> Result<()> {
+        self.save_as_conflict(to, present, digest, BOTH_CHANGED).await
+    }
+
+    async fn save_as_conflict(
+        &self,
+        to: &Location,
+        present: Entry,
+        digest: Digest,
+        reason: &str,
+    ) -> Result<()> {
         let (Some(folder), Some(mut name)) = (to.parent(), to.name()) else {
-            return Err(Error::new(
-                Class::Destination,
-                to,
-                "it has changed since it was staged in",
-            ));
+            return Err(Error::new(Class::Destination, to, reason));
         };
         name.push(format!(".conflict-{}", &digest.to_hex()[..8]));
         let saved = folder.join(name.as_ref());
         self.engine.copy_plainly(to, present, &saved, self.observer).await?;
-        let reason =
-            format!("both it and its staged copy have changed; its own version is now {saved}");
+        let reason = format!("{reason}; its own version is now {saved}");
         (self.observer)(Event::Warning(&Error::new(Class::Destination, to, reason)));
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! What a caller knows about the files that a transfer would replace.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use restage_base::blocking;
@@ -40,6 +40,20 @@ pub trait Safeguard: Sync {
 
     /// Told before a changed input goes back to where it came from, with its size and digest.
     fn returning(&self, _path: &Path, _content: (u64, Digest)) {}
+
+    /// Told when this host's file `path` is at `to`, which may name a member of an archive.
+    fn departed(&self, _path: &Path, _to: &Location) {}
+
+    /// Whether the same work has put another result than this host's `path` at `to`. An archive
+    /// comes with no path.
+    fn holds_other_result(&self, _to: &Location, _path: Option<&Path>) -> bool {
+        false
+    }
+
+    /// Gives a file that an earlier try has packed into `archive`, and that has been removed since.
+    async fn only_in(&self, _archive: &Location) -> Option<PathBuf> {
+        None
+    }
 }
 
 /// Why a path may not simply be replaced.

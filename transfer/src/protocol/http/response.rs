@@ -66,7 +66,8 @@ pub(super) fn is_declared_html(response: &Response) -> bool {
     is_html(response) && has_type(response)
 }
 
-/// Whether a redirect has led from a file that is no page, by its name, to a page with another name.
+/// Whether a redirect has led from a file that is no page, by its name, to a page with another name, or
+/// from anywhere to a page that is named like a login.
 pub(super) fn is_diverted(file: &Location, response: &Response) -> bool {
     let ending = |name: &str| name.rsplit_once('.').map(|(_, end)| end.to_ascii_lowercase());
     let asked = file.name().and_then(|name| ending(&name.to_string_lossy()));
@@ -77,11 +78,27 @@ pub(super) fn is_diverted(file: &Location, response: &Response) -> bool {
             && end.contains(|c: char| c.is_ascii_alphabetic())
             && !["htm", "php", "asp", "jsp", "cgi"].iter().any(|page| end.contains(page))
     };
+    let is_login = |path: &str| {
+        let mut words = path.split(|c: char| !c.is_ascii_alphanumeric() && c != '_' && c != '-');
+        let signs = [
+            "login",
+            "logon",
+            "signin",
+            "sign_in",
+            "sign-in",
+            "authorize",
+            "oauth",
+            "oauth2",
+            "sso",
+            "idp",
+        ];
+        words.any(|word| signs.iter().any(|sign| word.eq_ignore_ascii_case(sign)))
+    };
     is_declared_html(response)
         && !file.names_folder()
         && !response.headers().contains_key(reqwest::header::CONTENT_DISPOSITION)
-        && asked != sent
-        && asked.is_some_and(|end| is_data(&end))
+        && ((asked != sent && asked.is_some_and(|end| is_data(&end)))
+            || (is_login(response.url().path()) && !is_login(&file.uri())))
 }
 
 pub(super) fn has_type(response: &Response) -> bool {
