@@ -116,8 +116,25 @@ pub(crate) fn against_sbcast() {
             &mut || time("restage bcast --link www/0 out/%n"),
         ],
     );
-    println!(
-        "  256 MiB, uncapped: sbcast {sbcast:.3} s, restage {copied:.3} s, with --link {linked:.3} s"
-    );
+    at_most("256 MiB, uncapped: restage / sbcast", copied, sbcast, "s", 1.0);
+    println!("  with --link: {linked:.3} s");
     bench.memory();
+}
+
+/// One node, which is the origin too.
+pub(crate) fn small_files() {
+    let sandbox = Sandbox::new();
+    for at in 0..20_000 {
+        sandbox.write(format!("tree/{}/{at}", at % 100), noise(at, 4096));
+    }
+    let time = |line: &str| {
+        // Each gets new folders, as ext4 is slow to use inodes again that have just been freed.
+        sandbox.sh("for old in disks out; do test ! -e $old || mv $old $(mktemp -d old.XXXX); done; sync -f .").succeeds();
+        let time = seconds(|| drop(sandbox.sh(line).succeeds()));
+        sandbox.sh("diff -r tree out").succeeds();
+        time
+    };
+    let [cp, ours] =
+        medians(5, [&mut || time("cp -r tree out"), &mut || time("restage bcast tree/ out/")]);
+    at_most("20,000 files of 4 KiB: restage / cp -r", ours, cp, "s", 3.0);
 }

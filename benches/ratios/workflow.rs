@@ -170,6 +170,31 @@ pub(crate) fn hits() {
     }
 }
 
+/// Sixteen slots, so that one which is free leaves 94% in use. Half of the jobs read one file, and its
+/// worker alone cannot keep up with them.
+pub(crate) fn threshold() {
+    let (cluster, _server) = cluster();
+    readers(&cluster, (800, 8), MIB, "sleep 0.1", true);
+    let skewed = (1..4).fold(cluster.text("flow"), |text, file| {
+        text.replace(&format!("mount v{file} j"), "mount v0 j")
+    });
+    cluster.write("flow", skewed);
+    for policy in [
+        "max-compute-util",
+        "good-cache-compute",
+        "good-cache-compute --threshold 50",
+        "max-cache-hit",
+    ] {
+        let (status, time) = run(
+            &cluster,
+            &format!(
+                "{SLURM} --pool 4 --slots 4 --dispatch {policy} --cache-size 8M -- --exclusive"
+            ),
+        );
+        println!("  {policy}: {} copies from peers, {time:.1} s", status["from_peers"]);
+    }
+}
+
 pub(crate) fn dispatch() {
     let (cluster, _server) = cluster();
     readers(&cluster, (105_000, 1000), 1024, "true", false);
@@ -188,9 +213,16 @@ pub(crate) fn dispatch() {
     let (jobs, deciding) =
         (status["dispatches"].as_f64().unwrap(), status["dispatch_seconds"].as_f64().unwrap());
     at_most("3,750 / decisions", 3750.0, jobs / deciding, "a second", 1.0);
-    println!(
-        "  {:.0} jobs a second of all the coordinator's processor time, and {:.0} a second in all",
+    at_most(
+        "3,750 / jobs by all the coordinator's processor time",
+        3750.0,
         jobs / (used[2] + used[3]),
+        "a second",
+        1.0,
+    );
+    println!(
+        "  {jobs} jobs in {} s of it; {:.0} a second in all",
+        used[2] + used[3],
         jobs / used[1]
     );
     at_most("the coordinator", used[0] / 1024.0, 300.0, "MiB", 1.0);

@@ -45,7 +45,7 @@ fn outside_a_job_it_serves_this_machine_and_knows_when_a_source_has_changed() {
     assert_eq!(moved("a"), size);
     assert_eq!(sandbox.sh("stat -c %a a a/2").stdout, "700\n700\n");
     sandbox.sh("echo mine >> 'a/1/f 1'").succeeds();
-    assert_eq!(moved("b"), 0);
+    assert_eq!([moved("b"), moved("b")], [LARGE as u64 + 1, 0]);
     sandbox.write("www/1/f 1", noise(999, LARGE));
     assert_eq!(moved("b"), LARGE as u64);
     sandbox.sh("for f in disks/*/*/objects/*; do chmod u+w $f; printf x >> $f; done").succeeds();
@@ -274,4 +274,53 @@ fn a_missing_node_and_a_file_that_the_origin_refuses_stop_nothing_else() {
         .sh("rm 'www/0/f 0' 'www/1/f 4'; for n in 1 2 4; do diff -r www out/node$n || exit; done")
         .succeeds();
     cluster.sh("scontrol update node=node3 state=down reason=killed").succeeds();
+}
+
+#[test]
+fn links_that_leave_the_source_bring_their_data_and_one_without_any_is_named() {
+    let sandbox = Sandbox::new();
+    let make = "mkdir -p blobs/d snapshot; echo 1 > blobs/a; echo 2 > blobs/d/b; ln -s ../a blobs/d/up; cd snapshot
+        ln -s ../blobs/a model; ln -s $HOME/blobs/d folder; ln -s model inner";
+    sandbox.sh(make).succeeds();
+    sandbox.sh("restage bcast snapshot/ out/ && mv blobs gone").succeeds();
+    assert_eq!(
+        sandbox.sh("cat out/{model,inner,folder/b,folder/up} | xargs; find out -type l").stdout,
+        "1 1 2 1\nout/inner\n"
+    );
+    sandbox
+        .sh("restage bcast snapshot/ again/ --exclude folder")
+        .exits(1)
+        .says("the link model leads to ../blobs/a");
+}
+
+#[test]
+fn a_file_that_is_written_once_serves_later_jobs_unless_it_has_been_changed() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir in; for f in kept removed edited; do echo $f > in/$f; done; touch -d -1hour in/*; sleep 2").succeeds();
+    let origin_bytes = |to: &str| {
+        sandbox.sh(&format!("restage bcast --json in/ {to}/")).succeeds().json()["origin_bytes"]
+            .clone()
+    };
+    assert_eq!(origin_bytes("first"), 20);
+    assert_eq!(
+        sandbox.sh("stat -c %h first/kept; rm first/removed; echo EDITED > first/edited").stdout,
+        "2\n"
+    );
+    assert_eq!(origin_bytes("second"), 7);
+    sandbox.sh("echo KEPT > first/kept; diff -r in second").succeeds();
+    assert_eq!(origin_bytes("third"), 0);
+    sandbox.sh("diff -r in third").succeeds();
+}
+
+#[test]
+fn each_part_of_a_heterogeneous_job_is_served() {
+    let cluster = Cluster::of_nodes(3);
+    cluster.write("data", "x");
+    cluster.write(
+        "job.sh",
+        "#!/bin/bash\n#SBATCH -N1 -o log\n#SBATCH hetjob\n#SBATCH -N2\nrestage bcast data on/%n/",
+    );
+    cluster.sh("sbatch job.sh").succeeds();
+    cluster.wait_for_empty_queue();
+    assert_eq!(cluster.sh("cat on/*/data").stdout, "xxx", "{}", cluster.text("log"));
 }

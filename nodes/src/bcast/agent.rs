@@ -26,7 +26,11 @@ const LARGE: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Need {
+    /// It is written to the cache, and copied or linked from there.
     ViaCache,
+    /// It is written to its destination, and the cache gets a second name for it.
+    Shared,
+    /// It is written to its destination alone.
     Direct,
     Nothing,
 }
@@ -114,11 +118,18 @@ impl Disk {
     /// Gives the files that the cache has already. It also offers all files to its peers, which may
     /// be told to ask before this node is.
     fn take_stock(&self) -> Vec<(usize, Digest)> {
-        let mut cached = Vec::new();
+        let (mut cached, shared) =
+            (Vec::new(), self.cache.as_ref().map(Cache::shared_files).unwrap_or_default());
         for (index, file) in self.manifest.files.iter().enumerate() {
             let found = self.cache.as_ref().and_then(|cache| {
-                let digest = file.digest.or_else(|| cache.digest_of(file.key.as_ref()?))?;
-                Some((digest, cache.pin(digest, file.size)?))
+                let by_key = |key: &String| shared.digest_of(key).or_else(|| cache.digest_of(key));
+                let digest = file.digest.or_else(|| by_key(file.key.as_ref()?))?;
+                Some((
+                    digest,
+                    cache
+                        .pin(digest, file.size)
+                        .or_else(|| cache.adopt(&shared, digest, file.size))?,
+                ))
             });
             match found {
                 Some((digest, path)) => {
@@ -137,11 +148,11 @@ impl Disk {
         let wanted: Vec<_> = (0..needs.len()).filter(|file| needs[*file] == Need::Direct).collect();
         let sizes: Vec<_> = wanted.iter().map(|file| self.manifest.files[*file].size).collect();
         let room = self.cache.iter().flat_map(|cache| cache.reserve(&sizes));
-        wanted
-            .iter()
-            .zip(room)
-            .filter(|pair| pair.1)
-            .for_each(|(file, _)| needs[*file] = Need::ViaCache);
+        let can_share =
+            |cache: &Cache| !self.manifest.may_link && cache.can_share(self.destination.folder());
+        let need =
+            if self.cache.as_ref().is_some_and(can_share) { Need::Shared } else { Need::ViaCache };
+        wanted.iter().zip(room).filter(|pair| pair.1).for_each(|(file, _)| needs[*file] = need);
         needs
     }
 
@@ -157,6 +168,14 @@ impl Disk {
         let file = &self.manifest.files[index];
         let path = match &self.cache {
             Some(cache) if need == Need::ViaCache => cache.temp(),
+            // What is in the lease goes with it, however this process ends.
+            Some(cache)
+                if need == Need::Shared
+                    && file.size >= LARGE
+                    && self.destination.takes_from(cache, file) =>
+            {
+                cache.temp()
+            }
             cache => {
                 let path = self.destination.temp(file);
                 cache
@@ -167,17 +186,37 @@ impl Disk {
             }
         };
         self.served.expect(&index.to_string(), file.size);
-        TempFile::new(index.to_string(), path, file.size)
+        let mut temp = TempFile::new(index.to_string(), path, file.size);
+        temp.finish = (need != Need::ViaCache).then(|| (self.destination.mode(file), file.mtime));
+        temp
     }
 
-    fn publish(&self, temp: &TempFile, need: Need) -> io::Result<()> {
-        let file = &self.manifest.files[index(temp)];
-        let (Some(cache), Some(digest), Need::ViaCache) = (&self.cache, temp.digest, need) else {
-            return self.served.relocate(&temp.name, || self.destination.publish(file)).map(drop);
-        };
-        let publish = || cache.publish(&temp.path, digest, file.size, file.key.as_deref());
-        let replica: PathBuf = self.served.relocate(&temp.name, publish)?;
-        self.destination.copy(&replica, file)
+    /// Gives each verified file its name, if it is still wanted.
+    fn publish(&self, temps: Vec<TempFile>, needs: Vec<Need>) -> io::Result<()> {
+        let mut shared = 0;
+        for (mut temp, need) in temps.into_iter().zip(needs).filter(|pair| pair.1 != Need::Nothing)
+        {
+            let file = &self.manifest.files[index(&temp)];
+            match (&self.cache, temp.digest, need) {
+                (Some(cache), Some(digest), Need::ViaCache) => {
+                    let publish =
+                        || cache.publish(&temp.path, digest, file.size, file.key.as_deref());
+                    let replica: PathBuf = self.served.relocate(&temp.name, publish)?;
+                    self.destination.copy(&replica, file)?;
+                    continue;
+                }
+                (Some(cache), Some(digest), Need::Shared)
+                    if cache.share(&temp.path, digest, file.key.as_deref()) =>
+                {
+                    shared += file.size;
+                }
+                _ => {}
+            }
+            self.served.relocate(&temp.name, || self.destination.publish(&temp.path, file))?;
+            temp.is_gone = true;
+        }
+        self.cache.iter().for_each(|cache| cache.spend(shared));
+        Ok(())
     }
 }
 
@@ -252,10 +291,6 @@ impl Agent<'_> {
         }
         let needs: Vec<_> = temps.iter().map(|temp| self.satisfy(index(temp))).collect();
         let disk = self.disk.clone();
-        let publish = move || {
-            let mut wanted = temps.iter().zip(needs).filter(|pair| pair.1 != Need::Nothing);
-            Done::Placed(wanted.try_for_each(|(temp, need)| disk.publish(temp, need)))
-        };
-        self.placements.push(blocking(publish).boxed());
+        self.placements.push(blocking(move || Done::Placed(disk.publish(temps, needs))).boxed());
     }
 }

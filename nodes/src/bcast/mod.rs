@@ -127,6 +127,8 @@ impl Broadcast<'_> {
         node: &str,
         spool: &mut Option<Cache>,
     ) -> Result<Listing, Error> {
+        // The nodes have nothing else that a link could lead to.
+        let transfer = &transfer.clone().following_outer_links();
         let listing = self.engine.list(transfer).await.map_err(failed)?;
         let is_unsized =
             |entry: &Listed| matches!(entry, Listed::File(file) if file.size().is_none());

@@ -1,19 +1,18 @@
 //! Puts replicas at their destination on this node. Each file appears whole, by rename.
 
-use restage_lfs_ext::internal::create_file;
-use restage_lfs_ext::temp_sibling;
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt, symlink};
+use std::os::unix::fs::{DirBuilderExt, symlink};
 use std::path::{Path, PathBuf};
 
 use restage_base::IgnoreError;
-use restage_lfs_ext::internal::check_close;
-use restage_lfs_ext::{FileKind, FileStat, stored, umask};
+use restage_lfs_ext::internal::{check_close, create_file};
+use restage_lfs_ext::{FileKind, FileStat, stored, temp_sibling, umask};
 
 use super::manifest::{self, Manifest};
+use crate::cache::Cache;
 use crate::net::address::for_node;
-use restage_lfs_ext::internal::if_allowed;
+use crate::net::receive::set_mode_and_time;
 
 pub(super) struct Destination {
     folder: PathBuf,
@@ -80,7 +79,7 @@ impl Destination {
         self.renamed.clone().unwrap_or_else(|| self.folder.join(&file.path))
     }
 
-    /// Names the temporary file for one that has no room in the cache.
+    /// Names the temporary file for one that is written straight to its destination.
     pub(super) fn temp(&self, file: &manifest::File) -> PathBuf {
         temp_sibling(&self.path(file), &self.unique)
     }
@@ -93,16 +92,31 @@ impl Destination {
         made.map_err(|error| stored::with_path(path, error))
     }
 
-    fn dress(&self, copy: &File, file: &manifest::File) -> io::Result<()> {
-        let mode = file.mode.unwrap_or(0o666) & 0o777 & !self.umask;
-        if_allowed(copy.set_permissions(Permissions::from_mode(mode)))?;
-        if_allowed(file.mtime.map_or(Ok(()), |mtime| copy.set_modified(mtime.into()))).map(drop)
+    pub(super) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Whether `file` may be made in the cache and moved here. A folder that gives new files its group or its
+    /// access list would not give them to that one.
+    pub(super) fn takes_from(&self, cache: &Cache, file: &manifest::File) -> bool {
+        let path = self.path(file);
+        let folder = path.parent().unwrap_or(&path);
+        let has_list =
+            rustix::fs::getxattr(folder, "system.posix_acl_default", &mut [0u8; 0][..]).is_ok();
+        !has_list
+            && FileStat::of_target(folder).is_ok_and(|status| status.mode & 0o2000 == 0)
+            && cache.can_share(folder)
+    }
+
+    pub(super) fn mode(&self, file: &manifest::File) -> u32 {
+        file.mode.unwrap_or(0o666) & 0o777 & !self.umask
     }
 
     /// Gives a verified [`temp`](Self::temp) its name.
-    pub(super) fn publish(&self, file: &manifest::File) -> io::Result<PathBuf> {
+    pub(super) fn publish(&self, temp: &Path, file: &manifest::File) -> io::Result<PathBuf> {
         let path = self.path(file);
-        self.replace(&path, |temp| self.dress(&File::open(temp)?, file)).map(|()| path)
+        fs::rename(temp, &path).map_err(|error| stored::with_path(&path, error))?;
+        Ok(path)
     }
 
     /// Makes a copy, or a clone where the file system has them. A link has the replica's mode.
@@ -119,7 +133,7 @@ impl Destination {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
             check_close(&copy)?;
-            self.dress(&copy, file)
+            set_mode_and_time(&copy, self.mode(file), file.mtime)
         })
     }
 }

@@ -98,16 +98,25 @@ impl Cache {
         let millis = |Mtime(seconds, nanos)| seconds * 1000 + i64::from(nanos / 1_000_000);
         let resident = |entry: DirEntry| {
             let status = FileStat::of(&entry.path()).ok()?;
-            let uses = FileStat::of(&self.folder.join("uses").join(entry.file_name())).ok();
+            // A shared file has its source's time, and loses nothing with its name in the cache.
+            let is_shared = super::shared::parse(&entry.file_name()).is_some();
+            let added = millis(if is_shared { status.ctime } else { status.mtime });
+            let uses = (!is_shared)
+                .then(|| FileStat::of(&self.folder.join("uses").join(entry.file_name())).ok())
+                .flatten();
             let usage = Usage {
-                added: millis(status.mtime),
-                last_used: millis(uses.unwrap_or(status).mtime),
+                added,
+                last_used: uses.map_or(added, |uses| millis(uses.mtime)),
                 uses: uses.map_or(0, |uses| uses.size),
             };
             let last_used = self.eviction.rank(usage, fastrand::i64(..));
             Some((
                 entry.file_name(),
-                EvictionCandidate { size: status.size, last_used, is_needed: status.links > 1 },
+                EvictionCandidate {
+                    size: status.size,
+                    last_used,
+                    is_needed: status.links > 1 && !is_shared,
+                },
             ))
         };
         entries(&self.folder.join("objects")).filter_map(resident).unzip()
@@ -136,7 +145,7 @@ impl Cache {
     }
 
     /// Reserved room has become an object.
-    pub(super) fn spend(&self, size: u64) {
+    pub(crate) fn spend(&self, size: u64) {
         let _spare = lock(&self.spare);
         self.resize(|length| length.saturating_sub(size));
     }

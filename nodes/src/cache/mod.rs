@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! objects/DIGEST   a verified replica, read-only
+//! objects/DIGEST.KEY   a second name of a file at a broadcast's destination (see `shared`)
 //! sources/KEY      a link that names the digest of one version of one source
 //! uses/DIGEST      as long as the number of later uses, and as old as the last
 //! leases/NAME/     one process's temporary files, its reserved room, and a hard link to each object in use
@@ -11,6 +12,7 @@
 //! each time that it is taken up.
 
 pub(crate) mod capacity;
+mod shared;
 #[cfg(test)]
 mod tests;
 
@@ -149,11 +151,15 @@ impl Cache {
                 self.spend(size);
             }
         }
+        self.note_source(key, digest);
+        Ok(pin)
+    }
+
+    fn note_source(&self, key: Option<&str>, digest: Digest) {
         if let Some(link) = key.map(|key| self.folder.join("sources").join(key)) {
             fs::remove_file(&link).ignore_error();
             symlink(digest.to_hex(), link).ignore_error();
         }
-        Ok(pin)
     }
 
     /// Ends the use of an object, and removes it unless another process has it too.

@@ -1,17 +1,17 @@
 //! Brings replicas from a peer into temporary files, which are served to others as they grow.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
 use std::net::SocketAddr;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
 use restage_base::{IgnoreError, blocking};
-use restage_lfs_ext::internal::{check_close, create_file};
-use restage_lfs_ext::{Digest, stored};
+use restage_lfs_ext::internal::{check_close, create_file, if_allowed};
+use restage_lfs_ext::{Digest, Mtime, stored};
 use restage_transfer::Peers;
 
 use super::served_files::ServedFiles;
@@ -32,11 +32,15 @@ pub(crate) struct TempFile {
     /// few.
     open: Option<Box<(File, blake3::Hasher)>>,
     pub digest: Option<Digest>,
+    /// It gets this mode and time when it is complete, while it is still open.
+    pub finish: Option<(u32, Option<Mtime>)>,
+    /// It has been renamed, so that there is nothing to remove.
+    pub is_gone: bool,
 }
 
 impl TempFile {
     pub(crate) fn new(name: String, path: PathBuf, size: u64) -> Self {
-        Self { name, path, size, length: 0, open: None, digest: None }
+        Self { name, path, size, length: 0, open: None, digest: None, finish: None, is_gone: false }
     }
 
     fn append(&mut self, bytes: &[u8], served: Option<&ServedFiles>) -> io::Result<()> {
@@ -54,6 +58,7 @@ impl TempFile {
             .inspect(|served| served.offer(&self.name, self.path.clone(), self.length, self.size));
         if self.length == self.size {
             check_close(&open.0)?;
+            self.finish.map_or(Ok(()), |(mode, mtime)| set_mode_and_time(&open.0, mode, mtime))?;
             self.digest = Some(open.1.finalize().into());
         } else {
             self.open = Some(open);
@@ -62,9 +67,17 @@ impl TempFile {
     }
 }
 
+/// A share that refuses either still has the file.
+pub(crate) fn set_mode_and_time(file: &File, mode: u32, mtime: Option<Mtime>) -> io::Result<()> {
+    if_allowed(file.set_permissions(Permissions::from_mode(mode)))?;
+    if_allowed(mtime.map_or(Ok(()), |mtime| file.set_modified(mtime.into()))).map(drop)
+}
+
 impl Drop for TempFile {
     fn drop(&mut self) {
-        std::fs::remove_file(&self.path).ignore_error();
+        if !self.is_gone {
+            std::fs::remove_file(&self.path).ignore_error();
+        }
     }
 }
 
@@ -99,7 +112,9 @@ impl Receiver {
         if open(temps) > 1 {
             for temp in temps.iter_mut().filter(|temp| temp.open.is_some()) {
                 self.served.iter().for_each(|served| served.expect(&temp.name, temp.size));
+                let finish = temp.finish;
                 *temp = TempFile::new(temp.name.clone(), temp.path.clone(), temp.size);
+                temp.finish = finish;
             }
         }
         let before = arrived(temps);
@@ -158,8 +173,10 @@ fn share_out(
                 chunk = next;
             }
             let part = chunk.split_to((chunk.len() as u64).min(temp.size - temp.length) as usize);
-            let folder = temp.path.parent().unwrap_or(&temp.path).to_owned();
-            temp.append(&part, served).map_err(|error| stored::with_path(&folder, error))?;
+            let appended = temp.append(&part, served);
+            appended.map_err(|error| {
+                stored::with_path(temp.path.parent().unwrap_or(&temp.path), error)
+            })?;
         }
     }
     Ok(())
