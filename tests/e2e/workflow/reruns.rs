@@ -169,3 +169,18 @@ fn a_result_that_another_has_replaced_is_missing() {
         assert_eq!(sandbox.text("out").trim(), name);
     }
 }
+
+#[test]
+fn a_frozen_journal_with_fingerprints_and_a_delivery_spares_its_job() {
+    let sandbox = Sandbox::new();
+    let frozen = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/frozen/4/workflow");
+    let thaw = format!(
+        "echo 'job a true' > flow; restage workflow run flow; record=$(echo $PWD/state/workflows/*); rm -r $record
+        cp -r {frozen}/. .; mv record $record; sed -i \"s|/frozen/record|$record|g; s|/frozen|$PWD|g\" $record/*.jsonl $record/*/*.json"
+    );
+    sandbox.sh(&thaw).succeeds();
+    rerun(&sandbox, "", "").says("done already");
+    let more = "volume q scratch 1K\njob b count.sh x\nmount p b in ro\nmount q b p\nparent a child b";
+    sandbox.write("flow", sandbox.text("flow") + more);
+    rerun(&sandbox, "", "b");
+}
