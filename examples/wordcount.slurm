@@ -4,7 +4,7 @@
 #STAGEIN data/ -> scratch/$SLURM_JOB_ID/in/
 set -e
 cd "scratch/$SLURM_JOB_ID"
-mkdir out
+mkdir -p out
 cat in/*.txt | tr -cs '[:alpha:]' '\n' | sort | uniq -c | sort -rn >out/counts.txt
 echo "$(wc -l <out/counts.txt) different words"
 #STAGEOUT scratch/$SLURM_JOB_ID/out/ -> results/$SLURM_JOB_ID/

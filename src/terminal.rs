@@ -66,6 +66,41 @@ pub(crate) fn table(rows: &[Vec<String>]) -> String {
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
+/// Gives the width of the terminal on standard output. What goes to a pipe or a file has no limit, unless
+/// `COLUMNS` sets one.
+pub(crate) fn width() -> usize {
+    let asked = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
+    let own =
+        || rustix::termios::tcgetwinsize(io::stdout()).ok().map(|size| usize::from(size.ws_col));
+    asked.or_else(own).filter(|width| *width >= 20).unwrap_or(usize::MAX)
+}
+
+/// Breaks each line that is wider than `width` at its blanks, and indents the rest. A word that is too long
+/// for any line breaks after a slash.
+pub(crate) fn wrap(text: &str, width: usize) -> String {
+    let mut lines = Vec::new();
+    for line in text.lines() {
+        let indent = " ".repeat((line.len() - line.trim_start().len()).clamp(2, 4));
+        let pieces = line.split_inclusive(' ').flat_map(|word| {
+            let is_long = word.trim_end().chars().count() + indent.len() > width;
+            word.split_inclusive(move |character| is_long && character == '/')
+        });
+        let mut current = String::new();
+        for piece in pieces {
+            let is_blank = piece.trim().is_empty();
+            if !is_blank
+                && !current.trim().is_empty()
+                && current.chars().count() + piece.trim_end().chars().count() > width
+            {
+                lines.push(std::mem::replace(&mut current, indent.clone()).trim_end().to_owned());
+            }
+            current += piece;
+        }
+        lines.push(current);
+    }
+    lines.join("\n")
+}
+
 /// A progress bar, drawn only if standard error is a terminal.
 #[derive(Clone)]
 pub(crate) struct Bar(ProgressBar);

@@ -31,7 +31,8 @@ pub fn counted(count: u64, noun: &str) -> String {
 /// Gives the candidate of which `word` is most likely a misspelling.
 pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
-    let limit = word.len().div_ceil(4).min(2);
+    // One letter is no misspelling of another.
+    let limit = word.len().div_ceil(4).min(2).min(word.len().saturating_sub(1));
     candidates
         .into_iter()
         .filter(|candidate| candidate.len().abs_diff(word.len()) <= limit)

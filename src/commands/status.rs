@@ -1,18 +1,22 @@
 //! `restage status`
 
+use std::io::IsTerminal;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use chrono::Local;
 use restage_base::{Error, Size, counted, printable};
-use restage_planner::{EventKind, JobStatus, Phase, RunStatus};
+use restage_planner::{EventKind, JobStatus, Phase, RunState, RunStatus};
 use restage_recovery::AllRuns;
 use restage_scheduler::JobId;
 
 use crate::context::Context;
-use crate::{Outcome, terminal};
+use crate::{Outcome, exit_code, terminal};
 
 /// Of the runs that are over, the table shows only the latest.
 const ENDED_SHOWN: usize = 20;
+const WATCH_EVERY: Duration = Duration::from_secs(5);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -24,13 +28,17 @@ pub(crate) struct Arguments {
     /// Print JSON. Without JOB, of all runs
     #[arg(long)]
     json: bool,
+    /// Show it again every 5 s, until the run or all runs are over. It exits with 1 unless JOB has succeeded
+    #[arg(short, long, conflicts_with = "json")]
+    watch: bool,
 }
 
 pub(crate) async fn main(arguments: Arguments) -> Outcome {
+    if arguments.watch {
+        return watch(&arguments).await;
+    }
     if let Some(job) = &arguments.job {
-        let user_runs = Context::load()?.user_runs;
-        let status =
-            user_runs.submitter().follow(&[user_runs.find_here(job).await?]).await?.remove(0);
+        let status = one_run(job).await?;
         if arguments.json {
             terminal::print_json(&status)
         } else {
@@ -47,6 +55,47 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         _ => terminal::print(overview(&runs, arguments.all))?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+async fn one_run(job: &str) -> Result<RunStatus, Error> {
+    let user_runs = Context::load()?.user_runs;
+    Ok(user_runs.submitter().follow(&[user_runs.find_here(job).await?]).await?.remove(0))
+}
+
+/// Gives what is to be shown, and whether all has gone well, if it is over.
+async fn look(arguments: &Arguments) -> Result<(String, Option<bool>), Error> {
+    if let Some(job) = &arguments.job {
+        let status = one_run(job).await?;
+        let is_success = matches!(status.state, RunState::Done | RunState::Ended);
+        return Ok((details(&status), status.state.is_over().then_some(is_success)));
+    }
+    let AllRuns { runs, .. } = all_runs(arguments.all).await?;
+    let text =
+        if runs.is_empty() { "there are no runs".into() } else { overview(&runs, arguments.all) };
+    Ok((text, runs.iter().all(|(_, status)| status.state.is_over()).then_some(true)))
+}
+
+/// A terminal is drawn anew, and anything else gets each change.
+async fn watch(arguments: &Arguments) -> Outcome {
+    let is_terminal = std::io::stdout().is_terminal();
+    let mut shown: Option<String> = None;
+    loop {
+        let (text, ending) = match look(arguments).await {
+            // The scheduler may be restarting.
+            Err(Error::Failed(reason)) if shown.is_some() => (format!("error: {reason}"), None),
+            looked => looked?,
+        };
+        if shown.as_ref() != Some(&text) {
+            let before =
+                if is_terminal { CLEAR_SCREEN } else { shown.as_ref().map_or("", |_| "\n") };
+            terminal::print(format_args!("{before}{text}"))?;
+        }
+        shown = Some(text);
+        match ending {
+            Some(is_success) => return exit_code(is_success),
+            None => tokio::time::sleep(WATCH_EVERY).await,
+        }
+    }
 }
 
 #[derive(serde::Serialize)]
@@ -119,7 +168,18 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
     if !all {
         rows.iter_mut().for_each(|row| drop(row.remove(1)));
     }
-    terminal::table(&rows)
+    let (table, width) = (terminal::table(&rows), terminal::width());
+    if table.lines().all(|line| line.chars().count() <= width) {
+        return table;
+    }
+    // Each reason gets lines of its own, below its run.
+    let reasons: Vec<_> = rows.iter_mut().map(|row| row.pop().unwrap_or_default()).collect();
+    let (table, mut lines) = (terminal::table(&rows), Vec::new());
+    for (at, (line, reason)) in table.lines().zip(reasons).enumerate() {
+        lines.push(line.to_owned());
+        lines.extend((at > 0 && !reason.is_empty()).then(|| format!("    {reason}")));
+    }
+    terminal::wrap(&lines.join("\n"), width)
 }
 
 fn details(status: &RunStatus) -> String {
@@ -155,14 +215,13 @@ fn details(status: &RunStatus) -> String {
         status.scheduler
     );
     let jobs = terminal::table(&status.jobs.iter().map(row).collect::<Vec<_>>());
-    [head, jobs]
+    let lines = [head, jobs]
         .into_iter()
         .chain(warnings(status).map(|warning| format!("warning: {warning}")))
         .chain(status.recovery.iter().map(super::describe_event))
         .chain(status.reason.clone())
-        .chain(wait(status))
-        .collect::<Vec<_>>()
-        .join("\n")
+        .chain(wait(status));
+    terminal::wrap(&lines.collect::<Vec<_>>().join("\n"), terminal::width())
 }
 
 fn amount(job: &JobStatus) -> Option<String> {

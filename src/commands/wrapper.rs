@@ -15,6 +15,8 @@ use crate::config;
 use crate::context::Context;
 use crate::{Outcome, commands, terminal};
 
+const UNWATCHED: &str = "restage: no daemon or cron line watches this run, so lost input is not repaired; see \"restage doctor\"";
+
 pub(crate) async fn main(dialect: Dialect) -> Outcome {
     let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let name = dialect.submit_command();
@@ -69,6 +71,9 @@ pub(crate) async fn main(dialect: Dialect) -> Outcome {
     terminal::print_bytes(chain.output())?;
     if !chain.output().is_empty() {
         relay(&commands::describe_jobs(chain.run()));
+        if context.user_runs.queue().is_unwatched(chain.run()) {
+            relay(UNWATCHED);
+        }
     }
     if !chain.is_foreground() {
         return Ok(ExitCode::SUCCESS);

@@ -40,13 +40,13 @@ fn grid<'a, 'b, B: DrawingBackend>(
     mesh
 }
 
-/// Short, and without needless zeros.
+/// Writes it without needless zeros, but with enough digits to tell two ticks apart.
 fn number(value: f64) -> String {
     let (value, suffix) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
         .into_iter()
         .find(|(unit, _)| value >= *unit)
         .map_or((value, ""), |(unit, suffix)| (value / unit, suffix));
-    format!("{}{suffix}", format!("{value:.4}").trim_end_matches('0').trim_end_matches('.'))
+    format!("{}{suffix}", format!("{value:.9}").trim_end_matches('0').trim_end_matches('.'))
 }
 
 impl Chart {

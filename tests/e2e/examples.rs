@@ -3,11 +3,12 @@
 use restage_testkit::{Cluster, Kind, Sandbox};
 
 fn copy_examples(sandbox: &Sandbox) {
-    sandbox.sh(&format!("cp -r {}/examples/. .", env!("CARGO_MANIFEST_DIR"))).succeeds();
+    let copy = "cd $0; scripts/own-files examples | tar -cT - | tar -xC $HOME --strip-components 1";
+    sandbox.sh(&format!("sh -c '{copy}' {}", env!("CARGO_MANIFEST_DIR"))).succeeds();
 }
 
 #[test]
-fn each_example_runs_without_a_cluster() {
+fn each_example_runs_without_a_cluster_and_again() {
     for (example, words) in [
         ("wordcount.slurm", "words"),
         ("wordcount.pbs", "words"),
@@ -16,10 +17,11 @@ fn each_example_runs_without_a_cluster() {
     ] {
         let sandbox = Sandbox::new();
         copy_examples(&sandbox);
-        sandbox
-            .sh(&format!("PATH=/usr/bin:/bin $(which restage) run {example}"))
-            .succeeds()
-            .says(words);
+        // Without its state, the next run gets the same job numbers.
+        for before in ["", "", "rm -r state;"] {
+            let line = format!("{before} PATH=/usr/bin:/bin $(which restage) run {example}");
+            sandbox.sh(&line).succeeds().says(words);
+        }
     }
 }
 

@@ -107,6 +107,41 @@ fn the_report_adds_up_what_the_runs_did() {
 }
 
 #[test]
+fn failed_runs_show_in_the_report_and_fit_a_narrow_terminal() {
+    let cluster = Cluster::start(Kind::Slurm);
+    cluster.write("in", "x");
+    let long = "a-folder-with-a-long-name/".repeat(4);
+    let failed = cluster.submit(
+        "",
+        &format!("#STAGEIN -size 1 MB\n#STAGEIN in -> copy\n#STAGEOUT {long}absent -> out"),
+    );
+    let watched = cluster
+        .sh(&format!("COLUMNS=80 restage status --watch {failed}"))
+        .exits(1)
+        .says("): failed");
+    let overview = cluster.sh("COLUMNS=80 restage status --watch").succeeds();
+    for text in [watched.stdout, overview.stdout] {
+        assert!(text.lines().all(|line| line.chars().count() <= 80), "{text}");
+        assert_eq!(text.matches("a-folder-with-a-long-name/").count(), 4, "{text}");
+    }
+    cluster.wait_for(&cluster.submit("--begin now+1day", "#STAGEIN in -> later"), "waiting");
+    let page = cluster.sh("restage report -").succeeds();
+    page.says("Failed runs").says("absent").says("failed run<").says("run waiting now");
+}
+
+#[test]
+fn a_submission_says_when_nothing_watches_its_input() {
+    let cluster = Cluster::start(Kind::Slurm);
+    cluster.write("job.sh", "#!/bin/sh\n#STAGEIN job.sh -> copy\n");
+    let is_warned =
+        || cluster.wrapper("job.sh").succeeds().stderr.contains("no daemon or cron line");
+    assert!(is_warned());
+    let _daemon = cluster.spawn("restage daemon", "log");
+    restage_testkit::wait_until("the daemon has made a pass", || cluster.has("state/keeper.json"));
+    assert!(!is_warned());
+}
+
+#[test]
 fn a_report_on_no_runs_is_still_a_page() {
     Sandbox::new().sh("restage report -").succeeds().says("0 runs of 0 users");
 }

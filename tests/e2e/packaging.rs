@@ -11,18 +11,20 @@ fn each_package_holds_programs_that_run_its_examples() {
     sandbox.write(".rpmmacros", "%_binary_payload w0.ufdio\n");
     sandbox
         .sh(&format!(
-            "{project}/packaging/build --programs {} --out . deb rpm tar",
+            "{project}/packaging/build --programs {} --out . deb rpm tar wheel",
             programs.display()
         ))
         .succeeds();
     sandbox.sh("dpkg-deb -x *.deb deb && mkdir rpm && rpm2archive - < *.rpm | tar -xzC rpm && tar -xf *.tar.gz").succeeds();
+    sandbox.sh("python3 -m venv venv && venv/bin/pip install --no-index -q *.whl").succeeds();
     let module = "eval \"$(modulecmd bash load $PWD/restage-*/share/modulefiles/restage/*)\"; prefix=$(echo $PWD/restage-*/)";
     for setup in [
         "prefix=$PWD/deb/usr; PATH=$prefix/bin:$PATH",
         "prefix=$PWD/rpm/usr; PATH=$prefix/bin:$PATH",
+        "prefix=$PWD/venv; PATH=$prefix/bin:$PATH",
         module,
     ] {
-        let example = "cd $prefix/share/doc/restage/examples && restage run wordcount.slurm && ls $prefix/share/man/man1";
+        let example = "cd $prefix/share/doc/restage/examples && test ! -e scratch && restage run wordcount.slurm && ls $prefix/share/man/man1";
         sandbox
             .sh(&format!("PATH=/usr/bin:/bin; {setup}; {example}"))
             .succeeds()

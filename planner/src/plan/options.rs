@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::ops::Range;
 
 use chrono::{DateTime, Days, Local, NaiveDate, NaiveDateTime, NaiveTime, Utc};
-use restage_base::{OsText, closest, printable};
+use restage_base::{OsText, Size, closest, printable};
 use restage_scheduler::{Dialect, When};
 
 use super::Stage;
@@ -29,7 +29,7 @@ pub(super) fn apply(
     context: &Context<'_>,
 ) -> Result<(), Diagnostic> {
     let mut theirs = Vec::new();
-    let mut words = words.into_iter();
+    let mut words = words.into_iter().peekable();
     while let Some((word, span)) = words.next() {
         let text = word.to_string_lossy();
         let (name, attached) = text.split_once('=').map_or((&*text, None), |(n, v)| (n, Some(v)));
@@ -52,8 +52,18 @@ pub(super) fn apply(
                     attached.map(|value| (value.into(), span.clone())).or_else(|| words.next());
                 let missing = || Diagnostic::new(format!("-{name} needs a value"), span.clone());
                 let (value, span) = next.ok_or_else(missing)?;
-                set(name, &value.to_string_lossy(), stage, context)
-                    .map_err(|e| Diagnostic::new(e, span))?;
+                let mut value = value.to_string_lossy().into_owned();
+                // A size may have a blank before its unit, and a date before its time.
+                let joined = |word: &OsString| format!("{value} {}", word.to_string_lossy());
+                let goes_on = |(word, _): &(OsString, _)| match name {
+                    "size" => joined(word).parse::<Size>().is_ok(),
+                    "begin" => time(&joined(word), context.now).is_some(),
+                    _ => false,
+                };
+                if let Some((rest, _)) = words.next_if(goes_on) {
+                    value = joined(&rest);
+                }
+                set(name, &value, stage, context).map_err(|e| Diagnostic::new(e, span))?;
             }
             other => {
                 let meant = other.filter(|name| name.len() > 2 && !name.starts_with('-'));

@@ -13,6 +13,7 @@ use restage_scheduler::Backend;
 use serde::{Deserialize, Serialize};
 
 use super::QueueView;
+use crate::run::Run;
 
 /// A pass may wait this long for silent OSTs and workers.
 const LONGEST_PASS: TimeDelta = TimeDelta::minutes(3);
@@ -120,6 +121,13 @@ impl QueueView<'_> {
     /// Whether a daemon or a regular check looks after this user's runs.
     pub fn has_own_daemon(&self) -> bool {
         self.last_beat(false).is_some_and(|beat| beat.lives(Utc::now()))
+    }
+
+    /// Whether `run` has input that will wait on a cluster, with nothing to repair it meanwhile.
+    #[doc(hidden)]
+    pub fn is_unwatched(&self, run: &Run) -> bool {
+        let backend = &run.record.scheduler;
+        *backend != Backend::Local && run.jobs().stage_in.is_some() && !self.has_daemon_for(backend)
     }
 
     /// The site's daemon knows only the cluster's jobs.

@@ -11,6 +11,8 @@ const MOST_BARS: i64 = 48;
 #[derive(Clone, Debug, Default, Serialize)]
 pub(super) struct Figures {
     pub runs: u64,
+    /// So many of those runs have failed.
+    pub failed: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub files_cached: u64,
@@ -49,6 +51,7 @@ impl Figures {
     fn add(&mut self, other: &Self) {
         for (sum, more) in [
             (&mut self.runs, other.runs),
+            (&mut self.failed, other.failed),
             (&mut self.bytes_in, other.bytes_in),
             (&mut self.bytes_out, other.bytes_out),
             (&mut self.files_cached, other.files_cached),
@@ -92,7 +95,12 @@ fn contributions(status: &RunStatus) -> impl Iterator<Item = (DateTime<Utc>, Fig
                 },
             )
         });
-    data_jobs.chain(repairs).chain([(status.submitted, Figures { runs: 1, ..Figures::default() })])
+    let run = Figures {
+        runs: 1,
+        failed: u64::from(status.state == RunState::Failed),
+        ..Figures::default()
+    };
+    data_jobs.chain(repairs).chain([(status.submitted, run)])
 }
 
 pub(super) fn summarise(

@@ -8,6 +8,7 @@ use std::time::Duration;
 use chrono::{DateTime, Local, Utc};
 use restage_base::{Size, counted, printable};
 use restage_planner::{EventKind, RunState, RunStatus};
+use restage_scheduler::JobState;
 
 use self::figures::{Figures, Summary, is_waiting, summarise};
 use super::status::{all_runs, label, trouble};
@@ -63,10 +64,14 @@ fn page(summary: &Summary, runs: &[(String, RunStatus)], errors: &[String]) -> P
         local(summary.until)
     ));
     page.figures(&[
-        (summary.waiting.to_string(), "runs waiting now"),
+        (
+            summary.waiting.to_string(),
+            if summary.waiting == 1 { "run waiting now" } else { "runs waiting now" },
+        ),
+        (total.failed.to_string(), if total.failed == 1 { "failed run" } else { "failed runs" }),
         (Size(total.bytes_in.saturating_add(total.bytes_out)).to_string(), "staged in and out"),
         (hit_rate(total), "of the input from the cache"),
-        (total.repairs.to_string(), "repairs"),
+        (total.repairs.to_string(), if total.repairs == 1 { "repair" } else { "repairs" }),
         (hours(total), "node-hours off the clock"),
     ]);
     page.charts(
@@ -79,26 +84,26 @@ fn page(summary: &Summary, runs: &[(String, RunStatus)], errors: &[String]) -> P
          charged for moving the data itself.",
     );
 
-    let waiting =
-        runs.iter().rev().filter(|(_, status)| is_waiting(status)).map(|(user, status)| {
-            let reason = trouble(status)
-                .or_else(|| status.jobs.iter().find(|job| job.state.is_waiting())?.reason.clone());
-            let (name, state) = (printable(&status.name), status.state.to_string());
-            vec![
-                label(status),
-                user.clone(),
-                name,
-                state,
-                local(status.submitted),
-                printable(reason.unwrap_or_default()),
-            ]
-        });
-    section(
-        &mut page,
-        "Waiting runs",
-        &["Job", "User", "Name", "State", "Submitted", "Reason"],
-        waiting.collect(),
-    );
+    let row = |(user, status): &(String, RunStatus)| {
+        let reason = trouble(status).or_else(|| scheduler_reason(status).map(String::from));
+        let (name, state) = (printable(&status.name), status.state.to_string());
+        let reason = reason.and_then(|text| text.lines().next().map(printable));
+        vec![
+            label(status),
+            user.clone(),
+            name,
+            state,
+            local(status.submitted),
+            reason.unwrap_or_default(),
+        ]
+    };
+    let head = ["Job", "User", "Name", "State", "Submitted", "Reason"];
+    let failed = runs.iter().filter(|(_, status)| {
+        status.state == RunState::Failed && status.submitted >= summary.since
+    });
+    section(&mut page, "Failed runs", &head, failed.map(row).collect());
+    let waiting = runs.iter().rev().filter(|(_, status)| is_waiting(status));
+    section(&mut page, "Waiting runs", &head, waiting.map(row).collect());
 
     let mut repairs = Vec::new();
     for (user, status) in runs {
@@ -122,6 +127,7 @@ fn page(summary: &Summary, runs: &[(String, RunStatus)], errors: &[String]) -> P
         vec![
             user.clone(),
             figures.runs.to_string(),
+            figures.failed.to_string(),
             staged_in,
             staged_out,
             hit_rate(figures),
@@ -132,7 +138,7 @@ fn page(summary: &Summary, runs: &[(String, RunStatus)], errors: &[String]) -> P
     section(
         &mut page,
         "Users",
-        &["User", "Runs", "In", "Out", "From the cache", "Repairs", "Node-hours"],
+        &["User", "Runs", "Failed", "In", "Out", "From the cache", "Repairs", "Node-hours"],
         users.collect(),
     );
     section(
@@ -157,27 +163,38 @@ fn section(page: &mut Page, title: &str, head: &[&str], mut rows: Vec<Vec<String
     page.table(&rows);
 }
 
+/// Gives the scheduler's reason why the run's next job waits.
+fn scheduler_reason(status: &RunStatus) -> Option<&str> {
+    status.jobs.iter().find(|job| job.state.is_waiting())?.reason.as_deref()
+}
+
+fn cause_of_wait(status: &RunStatus) -> &'static str {
+    let last = status.recovery.last();
+    let awaits_repair =
+        last.is_some_and(|event| matches!(event.kind, EventKind::Held | EventKind::Failed));
+    let next = status.jobs.iter().find(|job| job.state.is_waiting());
+    match (status.state, scheduler_reason(status)) {
+        (RunState::Queued, _) if status.waits_until.is_some() => "a time",
+        (RunState::Queued, _) if status.waits_for.is_some() => "scratch",
+        (RunState::StagingIn, _) => "input",
+        _ if awaits_repair => "repair",
+        _ if next.is_some_and(|job| job.state == JobState::Held) => "a hold",
+        (_, Some("BeginTime")) => "a time",
+        (_, Some("Dependency" | "DependencyNeverSatisfied")) => "a job",
+        (RunState::Queued, _) => "input",
+        _ => "nodes",
+    }
+}
+
 fn waiting_chart(runs: &[(String, RunStatus)]) -> Chart {
-    let cause = |status: &RunStatus| {
-        let awaits_repair = status
-            .recovery
-            .last()
-            .is_some_and(|event| matches!(event.kind, EventKind::Held | EventKind::Failed));
-        match status.state {
-            RunState::Queued if status.waits_for.is_some() => {
-                usize::from(status.waits_until.is_some())
-            }
-            RunState::Queued => 2,
-            RunState::StagingIn => 3,
-            _ if awaits_repair => 4,
-            _ => 5,
-        }
-    };
-    let labels = ["scratch", "their time", "data queue", "their input", "a repair", "nodes"];
-    let mut counts = vec![0.0; labels.len()];
-    runs.iter()
+    let labels = ["scratch", "a time", "input", "repair", "a hold", "a job", "nodes"];
+    let causes: Vec<_> = runs
+        .iter()
         .filter(|(_, status)| is_waiting(status))
-        .for_each(|(_, status)| counts[cause(status)] += 1.0);
+        .map(|(_, status)| cause_of_wait(status))
+        .collect();
+    let counts =
+        labels.map(|label| causes.iter().filter(|cause| **cause == label).count() as f64).into();
     Chart {
         title: "What runs are waiting for".into(),
         unit: "runs".into(),
@@ -218,7 +235,11 @@ fn charts(summary: &Summary) -> [Chart; 5] {
         Chart { unit: ["bytes", "KiB", "MiB", "GiB", "TiB", "PiB"][power as usize].into(), ..chart }
     };
     [
-        chart("Runs submitted", "runs", &[("runs", |f| f.runs as f64)]),
+        chart(
+            "Runs submitted",
+            "runs",
+            &[("not failed", |f| (f.runs - f.failed) as f64), ("failed", |f| f.failed as f64)],
+        ),
         in_bytes(chart(
             "Bytes staged",
             "",
@@ -240,6 +261,15 @@ fn charts(summary: &Summary) -> [Chart; 5] {
                 ("saved over staging again", |f| f.repair_bytes_saved as f64),
             ],
         )),
-        chart("Node-hours kept off the clock", "node-hours", &[("node-hours", |f| f.node_hours)]),
+        match summary.total.node_hours < 1.0 {
+            true => chart(
+                "Node time kept off the clock",
+                "node-seconds",
+                &[("time", |f| f.node_hours * 3600.0)],
+            ),
+            false => {
+                chart("Node time kept off the clock", "node-hours", &[("time", |f| f.node_hours)])
+            }
+        },
     ]
 }

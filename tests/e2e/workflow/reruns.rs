@@ -180,7 +180,8 @@ fn a_frozen_journal_with_fingerprints_and_a_delivery_spares_its_job() {
     );
     sandbox.sh(&thaw).succeeds();
     rerun(&sandbox, "", "").says("done already");
-    let more = "volume q scratch 1K\njob b count.sh x\nmount p b in ro\nmount q b p\nparent a child b";
+    let more =
+        "volume q scratch 1K\njob b count.sh x\nmount p b in ro\nmount q b p\nparent a child b";
     sandbox.write("flow", sandbox.text("flow") + more);
     rerun(&sandbox, "", "b");
 }
