@@ -1,6 +1,6 @@
 //! A workflow as plain data. Tasks, volumes and items go by their place in its lists.
 
-use std::collections::HashMap;
+
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -65,6 +65,8 @@ pub(crate) enum Work {
     Job {
         program: usize,
         arguments: Vec<OsString>,
+        /// This goes into its fingerprint. It is the program, or the script that an interpreter is given.
+        text: usize,
     },
     Extract,
     /// It stands between many parents and many children, in place of an edge for each pair.
@@ -102,8 +104,9 @@ impl Task {
         self.mounts.iter().flat_map(|mount| [mount.input, mount.output]).flatten()
     }
 
-    pub(crate) fn program(&self) -> Option<usize> {
-        if let Work::Job { program, .. } = self.work { Some(program) } else { None }
+    /// Gives the program whose file goes into its fingerprint.
+    pub(crate) fn text(&self) -> Option<usize> {
+        if let Work::Job { text, .. } = self.work { Some(text) } else { None }
     }
 
     pub(crate) fn is_barrier(&self) -> bool {
@@ -153,33 +156,6 @@ impl Workflow {
 
     pub(crate) fn job_count(&self) -> usize {
         self.tasks.iter().filter(|task| task.is_job()).count()
-    }
-
-    /// Gives a warning if two extracts have one path and one destination. They collide unless the path
-    /// turns out to be a folder, which only their jobs can show.
-    #[doc(hidden)]
-    pub fn likely_collision(&self) -> Option<String> {
-        let mut seen = HashMap::new();
-        for volume in &self.volumes {
-            for extract in &volume.extracts {
-                let path = extract.path.0.as_encoded_bytes();
-                let is_plain = !path.is_empty() && !path.iter().any(|byte| b"*?[{".contains(byte));
-                if is_plain
-                    && let Some(other) =
-                        seen.insert((&extract.path.0, &extract.destination.0), &volume.name)
-                {
-                    return Some(format!(
-                        "{}:{}: volumes {other} and {} both send {} to {}; if it is a file, only the first can arrive",
-                        self.text.name,
-                        extract.line,
-                        volume.name,
-                        printable(&extract.path.0),
-                        extract.shown()
-                    ));
-                }
-            }
-        }
-        None
     }
 
     /// Gives the jobs that wait for `task`, by an edge of their own or behind a barrier.

@@ -51,7 +51,7 @@ impl Workflow {
         let spells_out = self.can_spell_out(most);
         let job = |index: usize| {
             let task = &self.tasks[index];
-            let Work::Job { program, arguments } = &task.work else { return None };
+            let Work::Job { program, arguments, .. } = &task.work else { return None };
             let command = std::iter::once(self.programs[*program].path.as_os_str())
                 .chain(arguments.iter().map(|word| &**word));
             let mount = |mount: &Mount| json!({"volume": self.volumes[mount.volume].name, "path": printable(&mount.path), "writes": mount.writes});

@@ -128,7 +128,7 @@ impl<'a> Attempt<'a> {
     pub(super) async fn submit(self, mut run: Run) -> Result<Chain, (Error, bool)> {
         let is_interrupted = (self.submission.catch_signals)();
         let is_watched =
-            matches!(self.origin, Origin::Script) && run.record.scheduler != Backend::Local;
+            matches!(self.origin, Origin::Script | Origin::Prestaged(_)) && run.record.scheduler != Backend::Local;
         let watchdog =
             is_watched.then(|| Watchdog::start(&run, &self.user_runs.settings.data_jobs));
         let mut queued = Vec::new();

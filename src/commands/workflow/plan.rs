@@ -36,7 +36,7 @@ pub(super) async fn main(arguments: Arguments) -> Outcome {
     if arguments.dot {
         return terminal::print(workflow.to_dot()).and_then(|()| exit_code(true));
     }
-    workflow.likely_collision().into_iter().for_each(terminal::warn);
+    workflow.warnings().into_iter().for_each(terminal::warn);
     let is_unsized = workflow.has_unsized_source();
     let (mut plan, [job_count, volume_count]) =
         workflow.outline(if arguments.json { usize::MAX } else { MOST_ROWS });

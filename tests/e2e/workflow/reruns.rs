@@ -61,6 +61,7 @@ fn only_what_is_new_changed_or_missing_runs() {
 
         sandbox.sh("sed -i '$a # edited' step.sh").succeeds();
         rerun(&sandbox, options, "j1 j2 j3 j4 sum").says("j1 runs because step.sh has changed");
+assert_eq!(sandbox.sh("cat out/1 out/1.conflict-* | xargs").stdout, "1 9\n");
         assert_eq!(sandbox.sh("find scratch -mindepth 1").stdout, "");
     }
 }
@@ -184,4 +185,39 @@ fn a_frozen_journal_with_fingerprints_and_a_delivery_spares_its_job() {
         "volume q scratch 1K\njob b count.sh x\nmount p b in ro\nmount q b p\nparent a child b";
     sandbox.write("flow", sandbox.text("flow") + more);
     rerun(&sandbox, "", "b");
+}
+
+#[test]
+fn an_earlier_delivery_is_named_where_it_stays_and_makes_way_where_it_must() {
+    let sandbox = Sandbox::new();
+    let flow = |commands| format!("volume p scratch 1K\njob a step.sh 'cd p; mkdir d; {commands}'\nmount p a p\nextract p . out/");
+    write(&sandbox, &flow("echo 1 > d/f; echo > old; ln -s d m"));
+    rerun(&sandbox, "", "a");
+    write(&sandbox, &flow("echo 1 > d/f; mkdir m; echo 2 > m/f"));
+    rerun(&sandbox, "", "a").says("that this one does not make").says("out/old");
+    assert_eq!(sandbox.sh("cat out/d/f out/m/f | xargs").stdout, "1 2\n");
+    write(&sandbox, &format!("{}\nvolume all out", flow("true")));
+    sandbox.sh("restage workflow plan flow").succeeds().says("this extract writes into source all");
+}
+
+#[test]
+fn a_script_that_an_interpreter_is_given_counts_as_the_jobs_own() {
+    let sandbox = Sandbox::new();
+    write(&sandbox, "job a bash -e $HOME/step.sh true");
+    rerun(&sandbox, "", "a");
+    sandbox.sh("sed -i '$a # edited' step.sh").succeeds();
+    rerun(&sandbox, "", "a").says("step.sh has changed");
+}
+
+#[test]
+fn a_change_within_one_second_shows_on_a_server_that_tells_only_seconds() {
+    let sandbox = Sandbox::new();
+    let nginx = Nginx::with(&sandbox, "", "etag off;");
+    write(&sandbox, &format!("volume s {}/f\njob a step.sh true\nmount s a s", nginx.url()));
+    for content in ["1", "2"] {
+        sandbox.sh(&format!("mkdir -p www; echo {content} > www/f; touch -d 2020-01-01 www/f")).succeeds();
+        rerun(&sandbox, "", "a");
+    }
+    sandbox.sh("rm www/f").succeeds();
+    rerun(&sandbox, "", "").says("source s is gone");
 }

@@ -38,7 +38,7 @@ impl Engine {
             let facts = match &entry {
                 Listed::File(file) => {
                     let identity = file.identity();
-                    is_exact &= identity.is_some();
+                    is_exact &= identity.is_some() && !may_hide_change(file);
                     bytes = bytes.zip(file.size()).map(|(sum, size)| sum.saturating_add(size));
                     let version = (file.location().uri(), identity, file.mtime(), file.validator());
                     versions.update(serde_json::json!(version).to_string().as_bytes());
@@ -142,6 +142,12 @@ impl Engine {
             found => found.map(|_| true),
         }
     }
+}
+
+/// A date proves nothing. An entity tag that is made of one, as nginx's is, counts once its second is over.
+fn may_hide_change(file: &Source) -> bool {
+    let is_date = file.validator().is_none_or(|validator| validator.ends_with(" GMT"));
+    file.is_only_dated() && (is_date || file.mtime().is_none_or(|time| time.age().as_secs() < 2))
 }
 
 async fn content_of(file: &Source) -> Result<Content> {

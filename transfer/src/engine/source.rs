@@ -133,6 +133,11 @@ impl Source {
         self.host.identity(&self.version)
     }
 
+    /// Whether its server tells versions apart by no more than their sizes and seconds.
+    pub(super) fn is_only_dated(&self) -> bool {
+        super::safety::removal::is_only_dated(&self.version)
+    }
+
     /// Whether `validator`, from a file's hints, was recorded of this version or of one like it.
     #[doc(hidden)]
     pub fn has_validator(&self, validator: &str) -> bool {

@@ -61,6 +61,12 @@ pub(super) struct Forecast {
 }
 
 impl Forecast {
+    /// Gives one that has no steps, and lets any task start.
+    pub(super) fn needless() -> Self {
+        let levels = Levels::new(0);
+        Self { order: Vec::new(), steps: Vec::new(), next: 0, levels, spans: Vec::new(), refetches: false }
+    }
+
     /// Gives the first that fits. Finding the best order is NP-hard, so only the two that suit
     /// shared input and long pipelines are tried. `Err` has the one that comes closest.
     pub(super) fn find(progress: &Progress<'_>, budget: u64) -> Result<Self, Box<Self>> {
@@ -147,7 +153,7 @@ impl Forecast {
         task: usize,
         budget: u64,
     ) -> bool {
-        let step = self.steps[task];
+        let Some(&step) = self.steps.get(task) else { return true };
         let mut changes = vec![(step..step.saturating_add(1), PAST)];
         changes.extend(progress.reservations(task).map(|reservation| {
             (0..self.spans[reservation].start, progress.size(reservation).into())
@@ -165,11 +171,13 @@ impl Forecast {
 
     /// Lets a reservation take over the room of one that was held from now up to its own start.
     pub(super) fn inherit(&mut self, reservation: usize) {
-        self.spans[reservation].start = 0;
+if let Some(span) = self.spans.get_mut(reservation) {
+span.start = 0;
+}
     }
 
     pub(super) fn free(&mut self, reservation: usize, size: u64) {
-        let span = std::mem::replace(&mut self.spans[reservation], 0..0);
+        let span = self.spans.get_mut(reservation).map(std::mem::take).unwrap_or_default();
         if !span.is_empty() {
             self.levels.add(span, -i128::from(size));
         }

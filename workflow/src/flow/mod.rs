@@ -82,6 +82,12 @@ pub(crate) fn fit(workflow: &Workflow, budget: u64) -> Result<(u64, bool), Error
     Ok((forecast.peak().1, forecast.refetches))
 }
 
+/// Whether all items fit at once, each with its spare, so that no order can get stuck.
+pub(crate) fn is_ample(workflow: &Workflow, budget: u64) -> bool {
+    let sizes = (0..workflow.items.len()).map(|item| workflow.size(item));
+    sizes.fold(0, u64::saturating_add) <= budget / 2
+}
+
 impl<'a> Flow<'a> {
     /// The workflow must [`fit`].
     pub(crate) fn new(workflow: &'a Workflow, budget: u64) -> Self {
@@ -164,6 +170,10 @@ impl<'a> Flow<'a> {
     fn replan(&mut self) {
         self.forecast = None;
         self.recount();
+        if is_ample(self.progress.workflow, self.budget) {
+            self.forecast = Some(Forecast::needless());
+            return;
+        }
         let mut found = Forecast::find(&self.progress, self.budget);
         if found.is_err() && self.admitted == 0 {
             let workflow = self.progress.workflow;

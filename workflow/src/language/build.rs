@@ -1,5 +1,6 @@
 //! What each statement means. Names may be used before they are declared.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
@@ -87,6 +88,7 @@ struct Builder {
     schemes: Schemes,
     programs: Vec<Program>,
     by_word: HashMap<OsString, usize>,
+interpreted: HashMap<OsString, usize>,
     volumes: Vec<Volume>,
     tasks: Vec<Task>,
     volume_names: Names,
@@ -95,9 +97,11 @@ struct Builder {
 
 pub(super) fn build(text: Text, schemes: Schemes) -> Result<Workflow, Error> {
     let mut builder = Builder { folder: text.folder().into(), schemes, ..Builder::default() };
-    for pass in [Builder::declare, Builder::connect] {
-        expand::statements(&text, &mut |line, words| {
-            let keyword = printable(&words[0]).to_ascii_lowercase();
+    let outline = expand::Outline::of(&text)?;
+for pass in [Builder::declare, Builder::connect] {
+outline.statements(&mut |line, words| {
+            let known = FORMS.iter().find(|form| words[0].eq_ignore_ascii_case(form.0));
+            let keyword = known.map_or_else(|| Cow::from(printable(&words[0]).to_ascii_lowercase()), |form| form.0.into());
             let result = pass(&mut builder, &keyword, &words[1..], line);
             result.map_err(|Complaint(message, help)| text.refuse(line, message, help))
         })?;
@@ -134,8 +138,9 @@ impl Builder {
         match (keyword, words) {
             ("job", [name, program, arguments @ ..]) => {
                 let name = self.job_names.add("job", name, |job| self.tasks[job].line)?;
-                let work =
-                    Work::Job { program: self.program(program)?, arguments: arguments.into() };
+                let text = self.interpreted(program, arguments);
+                let program = self.program(program)?;
+                let work = Work::Job { program, arguments: arguments.into(), text: text.unwrap_or(program) };
                 self.tasks.push(Task::new(name, line, work));
             }
             ("volume", [name, source, rest @ ..]) => {
@@ -224,7 +229,9 @@ impl Builder {
                 };
                 let path = plain_path(path).filter(|path| path.file_name().is_some());
                 let path = path.ok_or("a mount point is a folder's name, and has no `..`")?;
-                self.tasks[job].mounts.push(Mount {
+                // Most jobs have one mount or two, and there may be a million jobs.
+self.tasks[job].mounts.reserve_exact(1);
+self.tasks[job].mounts.push(Mount {
                     volume,
                     line,
                     path,
@@ -251,6 +258,22 @@ impl Builder {
             _ => return Err(malformed(keyword)),
         }
         Ok(())
+    }
+
+    /// Gives the script in a command such as `python3 /path/x.py`. A job starts in an empty folder, so the path is absolute.
+    fn interpreted(&mut self, program: &OsStr, arguments: &[OsString]) -> Option<usize> {
+        const INTERPRETERS: [&str; 11] =
+            ["sh", "bash", "dash", "zsh", "tcsh", "python", "perl", "ruby", "julia", "node", "Rscript"];
+        let name = Path::new(program).file_name()?.to_str()?;
+        let name = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
+        let word = arguments.iter().find(|word| !word.as_encoded_bytes().starts_with(b"-"))?;
+        (INTERPRETERS.contains(&name) && Path::new(word).is_absolute()).then_some(())?;
+        if !self.interpreted.contains_key(word) {
+            (FileKind::of(word.as_ref()) == Some(FileKind::File)).then_some(())?;
+            self.interpreted.insert(word.clone(), self.programs.len());
+            self.programs.push(Program { path: word.into(), script: None });
+        }
+        self.interpreted.get(word).copied()
     }
 
     /// Beside the workflow, or else in `PATH`.

@@ -1,5 +1,6 @@
 //! Lines into words, with loops unrolled and variables replaced.
 
+use std::borrow::Cow;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
@@ -12,44 +13,65 @@ const DEEPEST: usize = 16;
 
 struct Line {
     number: usize,
-    words: Vec<Vec<u8>>,
+    words: Vec<OsString>,
     /// A loop has these lines.
     body: Vec<Line>,
 }
 
-type Each<'a> = &'a mut dyn FnMut(usize, Vec<OsString>) -> Result<(), Error>;
+type Each<'a> = &'a mut dyn FnMut(usize, &[OsString]) -> Result<(), Error>;
 
-/// Calls `each` with the line and the words of every statement.
-pub(super) fn statements(text: &Text, each: Each<'_>) -> Result<(), Error> {
-    Expansion { text, variables: Vec::new(), count: 0, each }.lines(&nest(text)?)
+/// A file's lines, split into words and nested in their loops.
+pub(super) struct Outline<'a> {
+    text: &'a Text,
+    lines: Vec<Line>,
+}
+
+impl<'a> Outline<'a> {
+    pub(super) fn of(text: &'a Text) -> Result<Self, Error> {
+        Ok(Self { text, lines: nest(text)? })
+    }
+
+    /// Calls `each` with the line and the words of every statement.
+    pub(super) fn statements(&self, each: Each<'_>) -> Result<(), Error> {
+        Expansion { text: self.text, variables: Vec::new(), count: 0, each }.lines(&self.lines)
+    }
 }
 
 fn nest(text: &Text) -> Result<Vec<Line>, Error> {
     let (mut open, mut body) = (Vec::<(Line, Vec<Line>)>::new(), Vec::new());
     let mut lines = (1..).zip(text.bytes.split(|byte| *byte == b'\n'));
     while let Some((number, line)) = lines.next() {
-        let mut line = line.trim_ascii().to_vec();
-        while !line.starts_with(b"#") && line.pop_if(|last| *last == b'\\').is_some() {
-            line.extend(lines.next().map_or(&b""[..], |next| next.1.trim_ascii_end()));
+        let mut line = Cow::from(line.trim_ascii());
+while !line.starts_with(b"#") && line.ends_with(b"\\") {
+line.to_mut().pop();
+line.to_mut().extend(lines.next().map_or(&b""[..], |next| next.1.trim_ascii_end()));
         }
         let refuse = |message| text.refuse(number, message, None);
         if line.contains(&0) {
             return Err(refuse("this is not text"));
         }
-        let words = shlex::bytes::split(&line).ok_or_else(|| refuse("a quote is not closed"))?;
+        // Most lines of a generated file are plain, and there may be millions.
+        let words = if line.iter().any(|byte| b"\"'\\#".contains(byte)) {
+            let words = shlex::bytes::split(&line).ok_or_else(|| refuse("a quote is not closed"))?;
+            words.into_iter().map(OsString::from_vec).collect()
+        } else {
+            let words = line.split(|byte| b" \t".contains(byte)).filter(|word| !word.is_empty());
+            words.map(|word| OsStr::from_bytes(word).into()).collect()
+        };
         let line = Line { number, words, body: Vec::new() };
-        match line.words.first().map(|word| word.to_ascii_lowercase()).as_deref() {
-            None => {}
-            Some(b"for") if open.len() == DEEPEST => {
+        let is_first = |keyword: &&str| line.words.first().is_some_and(|word| word.eq_ignore_ascii_case(keyword));
+        match ["for", "end"].into_iter().find(is_first) {
+            None if line.words.is_empty() => {}
+            Some("for") if open.len() == DEEPEST => {
                 return Err(refuse("loops are nested too deeply"));
             }
-            Some(b"for") => open.push((line, std::mem::take(&mut body))),
-            Some(b"end") => {
+            Some("for") => open.push((line, std::mem::take(&mut body))),
+            Some("end") => {
                 let (head, outer) = open.pop().ok_or_else(|| refuse("this ends no loop"))?;
                 let inner = std::mem::replace(&mut body, outer);
                 body.push(Line { body: inner, ..head });
             }
-            Some(_) => body.push(line),
+            _ => body.push(line),
         }
     }
     match open.pop() {
@@ -74,12 +96,14 @@ impl Expansion<'_> {
     fn lines(&mut self, lines: &[Line]) -> Result<(), Error> {
         for line in lines {
             self.step(line)?;
-            let words = line.words.iter().map(|word| self.word(word, line.number));
-            let words: Vec<_> = words.collect::<Result<_, _>>()?;
+            let mut words = Cow::from(&line.words);
+            if words.iter().any(|word| word.as_bytes().contains(&b'$') || word.as_bytes().starts_with(b"~/")) {
+                words = line.words.iter().map(|word| self.word(word.as_bytes(), line.number)).collect::<Result<_, _>>()?;
+            }
             if words[0].eq_ignore_ascii_case("for") {
                 self.repeat(line, &words)?;
             } else {
-                (self.each)(line.number, words)?;
+                (self.each)(line.number, &words)?;
             }
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! From a file to a checked [`Workflow`]: `expand` gives statements, `build` gives them meaning,
 //! and `order` finds what each job sees of each volume.
 
+mod advice;
 mod build;
 mod expand;
 mod order;

@@ -59,7 +59,7 @@ fn sorted(workflow: &Workflow, parents: &[Vec<usize>]) -> Result<Vec<usize>, Err
     let mut names: Vec<_> = jobs.map(|job| &*job.name).collect();
     names.push(names[0]);
     let (parent, child, mut line) = (names[names.len() - 2], names[0], 0);
-    expand::statements(&workflow.text, &mut |number, words| {
+    expand::Outline::of(&workflow.text)?.statements(&mut |number, words| {
         let mut lists = words[1..].split(|word| word.eq_ignore_ascii_case("child"));
         let mut has = |name| lists.next().is_some_and(|list| list.iter().any(|word| word == name));
         if words[0].eq_ignore_ascii_case("parent") && has(parent) && has(child) {
@@ -75,6 +75,9 @@ fn sorted(workflow: &Workflow, parents: &[Vec<usize>]) -> Result<Vec<usize>, Err
 }
 
 fn check_mount_points(workflow: &Workflow, task: &Task) -> Result<(), Error> {
+if task.mounts.len() < 2 {
+return Ok(());
+}
     let (mut mounts, mut volumes): (Vec<_>, _) = (task.mounts.iter().collect(), HashSet::new());
     if let Some(mount) = mounts.iter().find(|mount| !volumes.insert(mount.volume)) {
         let message =

@@ -28,7 +28,7 @@ impl Coordinator<'_> {
             WorkKind::Task(index) => {
                 let task = &workflow.tasks[index];
                 let stamp =
-                    task.program().map(|program| self.look_at_script(program)).unwrap_or_default();
+                    task.text().map(|program| self.look_at_script(program)).unwrap_or_default();
                 let fingerprint = Some(self.prints.of(workflow, index));
                 Some(Start {
                     name: task.name.clone(),
@@ -94,7 +94,7 @@ impl Coordinator<'_> {
             return Ok(Acceptance::Again("its input has changed while it ran"));
         };
         // Nobody knows which text it has run, so a later run does it again.
-        if task.program().is_some_and(|program| self.look_at_script(program) != start.stamp) {
+        if task.text().is_some_and(|program| self.look_at_script(program) != start.stamp) {
             fingerprint.script = Hash::default();
         }
         let mut contents: Vec<_> = task.outputs().zip(success.contents.iter().copied()).collect();
@@ -145,19 +145,20 @@ impl Coordinator<'_> {
     pub(super) fn accept_source(&mut self, item: usize, success: &Success) -> Result<(), Error> {
         let volume = self.workflow.items[item].volume;
         let (key, content) = (self.prints.source_keys[volume], success.contents.first().copied());
-        let versions = |inventory: Option<restage_transfer::internal::Inventory>| {
+        let listed = success.inventory.as_deref().copied();
+let versions = |inventory: Option<restage_transfer::internal::Inventory>| {
             inventory.map(|inventory| (inventory.outline, inventory.versions))
         };
         let is_same = |known: &&SourceState| match known.content {
             Some(_) => known.content == content,
             None => {
                 known.inventory.is_none()
-                    || versions(known.inventory) == versions(success.inventory)
+                    || versions(known.inventory) == versions(listed)
             }
         };
         let known = self.journal.history.sources.get(&key).filter(is_same);
         let edition = known.map(|known| known.edition).or(content).unwrap_or_default();
-        let state = SourceState { edition, content, inventory: success.inventory };
+        let state = SourceState { edition, content, inventory: listed };
         self.journal.add(Entry::Source { key, state })?;
         if self.prints.editions[volume].is_some_and(|earlier| earlier != edition) {
             if !self.may_change(WorkKind::Fetch(item)) {

@@ -44,7 +44,7 @@ impl Coordinator<'_> {
     pub(super) fn receive(&mut self, report: Report) -> Result<(), Error> {
         let worker = self.journal.history.out.get(&report.serial).and_then(|out| out.worker);
         match (worker, &report.outcome) {
-            (Some(worker), Outcome::Done(_) | Outcome::Failed(_))
+            (Some(worker), Outcome::Done(_) | Outcome::Failed(_) | Outcome::Interrupted(_))
                 if self.settings.scheduler.is_some() =>
             {
                 self.unconfirmed.waiting.push((worker, report));

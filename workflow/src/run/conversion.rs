@@ -35,7 +35,7 @@ fn shape(workflow: &Workflow) -> String {
 fn command_digest(workflow: &Workflow, task: usize) -> u32 {
     let (task, mut hasher) = (&workflow.tasks[task], blake3::Hasher::new());
     let mut add = |word: &[u8]| _ = hasher.update(word).update(b"\0");
-    if let Work::Job { program, arguments } = &task.work {
+    if let Work::Job { program, arguments, .. } = &task.work {
         add(workflow.programs[*program].path.file_name().unwrap_or_default().as_encoded_bytes());
         arguments.iter().for_each(|word| add(word.as_encoded_bytes()));
     }
@@ -57,7 +57,7 @@ fn was_started_otherwise(workflow: &Workflow, folders: &Folders, serial: u64, ta
     let task = &workflow.tasks[task];
     let spec = stored::read::<Spec>(&folders.task_file(serial, "task")).ok().flatten();
     match (spec.map(|spec| spec.action), &task.work) {
-        (Some(Action::Job(job)), Work::Job { program, arguments }) => {
+        (Some(Action::Job(job)), Work::Job { program, arguments, .. }) => {
             std::path::Path::new(&job.program.0).file_name()
                 != workflow.programs[*program].path.file_name()
                 || job.arguments.iter().map(|word| &word.0).ne(arguments)
@@ -132,7 +132,7 @@ pub(super) fn convert(
                 if was_started_otherwise(workflow, &beginning.folders, serial, index) {
                     fingerprint.command = Hash::default();
                 }
-                let stamp = task.program().map(|program| prints.refresh(workflow, program).0);
+                let stamp = task.text().map(|program| prints.refresh(workflow, program).0);
                 let (name, items) = (task.name.clone(), task.items().collect());
                 Start {
                     name,

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::graph::Workflow;
 use crate::hash::Hash;
-use crate::task::manifest::{DATA, MANIFEST, Manifest, digest_of, has_item};
+use crate::task::manifest::{DATA, Entry, MANIFEST, Manifest, digest_of, has_item};
 use crate::task::spec::Folders;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -39,15 +39,15 @@ pub(super) struct Landing {
     /// This is the same for two spellings of one place.
     pub place: Hash,
     /// A URL with a query is not kept, as that may be a secret.
-    to: Option<Location>,
+    pub to: Option<Location>,
     /// It has this path in the volume. An archive has none.
-    from: Option<OsText>,
+    pub from: Option<OsText>,
     /// This is the digest of the file, or of the link's target.
-    digest: Option<Digest>,
+pub digest: Option<Digest>,
 }
 
 impl Landing {
-    fn shown(&self) -> String {
+    pub(super) fn shown(&self) -> String {
         self.to.as_ref().map_or("one URL".into(), Location::to_string)
     }
 
@@ -59,6 +59,10 @@ impl Landing {
 
 fn folder(record: &Path) -> PathBuf {
     record.join("deliveries")
+}
+
+fn file(record: &Path, volume: &str) -> PathBuf {
+    folder(record).join(format!("{volume}.json"))
 }
 
 /// `real_folders` remembers where each local folder is without links.
@@ -74,23 +78,24 @@ fn place(to: &Location, real_folders: &mut HashMap<PathBuf, PathBuf>) -> Hash {
 
 impl Delivery {
     /// Works out where the extracts of `item` would land. One that cannot be listed is left out, as its
-    /// copy will fail for the same reason.
-    pub(super) async fn survey(
-        engine: &Engine,
-        workflow: &Workflow,
-        folders: &Folders,
-        item: usize,
-    ) -> Self {
+    /// copy will fail for the same reason. It comes with the volume's earlier delivery.
+    pub(super) async fn survey(engine: &Engine, workflow: &Workflow, folders: &Folders, item: usize) -> (Self, Self) {
         let name = workflow.item_name(item);
         let own = folders.item(&name);
         let stored = if has_item(&own) { own } else { folders.replica(&name) };
         let (data, mut landings) = (stored.join(DATA), Vec::new());
+        let (path, owned) = (file(&folders.record, &workflow.volume_of(item).name), data.clone());
+        let earlier = blocking(move || {
+            let earlier: Self = stored::read(&path).ok().flatten().unwrap_or_default();
+            super::succession::remove_outdated_links(&earlier, &owned);
+            earlier
+        }).await;
         for extract in &workflow.volume_of(item).extracts {
             if let Ok(transfer) = extract.transfer(&data, &folders.home) {
                 landings.extend(Box::pin(engine.landings(&transfer)).await.unwrap_or_default());
             }
         }
-        blocking(move || Self::of(&stored, landings)).await
+        (blocking(move || Self::of(&stored, landings)).await, earlier)
     }
 
     fn of(stored: &Path, landings: Vec<(Location, Option<Location>)>) -> Self {
@@ -129,7 +134,7 @@ impl Delivery {
 
     pub(super) fn write(&self, record: &Path, volume: &str) -> io::Result<()> {
         stored::create_private_folder(&folder(record))?;
-        stored::write(&folder(record).join(format!("{volume}.json")), self, Durability::Cached)
+        stored::write(&file(record, volume), self, Durability::Cached)
     }
 
     /// Gives the last delivery of each volume that has ever had one, by the volume's name.
@@ -178,7 +183,8 @@ impl Delivery {
         };
         let delivered = |path: &Path| copies.get(path).cloned().unwrap_or_default();
         let Some(folder) = into else { return is_intact(&delivered) };
-        manifest
+        let has_size = |file: &Entry| FileStat::of(&delivered(&file.path)).is_ok_and(|now| now.size == file.size);
+        manifest.files.iter().all(has_size) && manifest
             .save_if(folder, &|file| delivered(&file.path), &|data| {
                 is_intact(&|path| data.join(path))
             })

@@ -122,10 +122,10 @@ impl Fingerprinter {
     pub(super) fn of(&self, workflow: &Workflow, index: usize) -> Fingerprint {
         let task = &workflow.tasks[index];
         let (command, script) = match &task.work {
-            Work::Job { program, arguments } => {
+            Work::Job { program, arguments, text } => {
                 let name = workflow.programs[*program].path.file_name().unwrap_or_default();
                 let words = [name].into_iter().chain(arguments.iter().map(|word| &**word));
-                (Hash::of(words.map(|word| word.as_encoded_bytes())), self.script(*program))
+                (Hash::of(words.map(|word| word.as_encoded_bytes())), self.script(*text))
             }
             Work::Extract | Work::Barrier => {
                 let volumes = task.mounts.iter().map(|mount| &workflow.volumes[mount.volume]);

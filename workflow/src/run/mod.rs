@@ -17,6 +17,7 @@ mod resume;
 mod review;
 mod sources;
 mod start;
+mod succession;
 
 use std::ffi::OsString;
 use std::num::NonZeroUsize;

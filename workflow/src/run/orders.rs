@@ -10,6 +10,7 @@ use super::batch::Queue;
 use super::coordinator::{Coordinator, ExtraSpace};
 use super::deliveries::Delivery;
 use super::journal::WorkKind;
+use super::succession;
 use crate::graph::{Mount, Work};
 use crate::task::carry_out;
 use crate::task::manifest::{DATA, MANIFEST, Manifest};
@@ -25,6 +26,8 @@ pub(super) struct Survey {
     /// This tells one making of the item from another.
     made: Option<u64>,
     delivery: Delivery,
+/// These tell what has become of the earlier results.
+remarks: std::io::Result<Vec<String>>,
 }
 
 impl<'a> Coordinator<'a> {
@@ -99,17 +102,14 @@ impl<'a> Coordinator<'a> {
         let made = self.made_after.get(&item).copied();
         self.moving += 1;
         self.surveys.push(Box::pin(async move {
-            Survey {
-                task,
-                item,
-                made,
-                delivery: Delivery::survey(engine, workflow, &folders, item).await,
-            }
+            let (delivery, earlier) = Delivery::survey(engine, workflow, &folders, item).await;
+            let prepare = move || Survey { task, item, made, remarks: succession::prepare(&earlier, &delivery), delivery };
+            restage_base::blocking(prepare).await
         }));
     }
 
     pub(super) fn claim_destinations(&mut self, survey: Survey) -> Result<(), Error> {
-        let Survey { task, item, made, mut delivery } = survey;
+        let Survey { task, item, made, mut delivery, remarks } = survey;
         self.moving -= 1;
         if !self.flow.is_present(item) || self.made_after.get(&item).copied() != made {
             self.flow.withdraw(task);
@@ -117,6 +117,10 @@ impl<'a> Coordinator<'a> {
         }
         if let Err(reason) = self.claims.check(self.workflow, task, &delivery) {
             return self.refuse(task, reason);
+        }
+        match remarks {
+            Ok(remarks) => remarks.iter().for_each(|remark| (self.log)(remark)),
+            Err(error) => return self.refuse(task, format!("cannot check or save an earlier result: {error}")),
         }
         self.claims.add(task, &delivery);
         delivery.serial = self.journal.history.last_serial + 1;
@@ -222,7 +226,7 @@ impl<'a> Coordinator<'a> {
 
     fn job(&mut self, index: usize, serial: u64) -> Job {
         let (workflow, task) = (self.workflow, &self.workflow.tasks[index]);
-        let Work::Job { program, arguments } = &task.work else {
+        let Work::Job { program, arguments, .. } = &task.work else {
             unreachable!("an extraction is a transfer")
         };
         let earlier_work = task.inputs().filter_map(|item| self.work.get(&item)).sum();

@@ -14,6 +14,7 @@ use restage_transfer::{Class, Engine};
 use super::Settings;
 use super::batch::Batch;
 use crate::Workflow;
+use crate::flow::is_ample;
 use crate::task::manifest::walk;
 use crate::task::spec::Folders;
 
@@ -28,8 +29,8 @@ pub(super) async fn check(
     log: &dyn Fn(&str),
 ) -> Result<u64, Error> {
     let budget = budget(settings, user_runs, &folders.work);
-    workflow.least_room(Some(Size(budget)))?;
-    if settings.pool.is_none() {
+    must_refetch(workflow, budget)?;
+if settings.pool.is_none() {
         workflow
             .programs
             .iter()
@@ -47,19 +48,24 @@ pub(super) async fn check(
             }
         }
     }
-    workflow.likely_collision().iter().for_each(|warning| log(warning));
+    workflow.warnings().iter().for_each(|warning| log(warning));
     if settings.scheduler.is_none() {
         check_namespaces(workflow, user_runs).await?;
     }
     measure(workflow, engine).await?;
     settings.pool.iter().try_for_each(|pool| pool.check(workflow))?;
-    if workflow.least_room(Some(Size(budget)))?.1 {
+    if must_refetch(workflow, budget)? {
         log(
             "the budget is too small to keep each source until its last use, so some will be fetched again",
         );
     }
     check_login(workflow, engine).await?;
     Ok(budget)
+}
+
+/// Fails if the workflow cannot fit, and tells whether it fits only with sources that are fetched again.
+fn must_refetch(workflow: &Workflow, budget: u64) -> Result<bool, Error> {
+    Ok(!is_ample(workflow, budget) && workflow.least_room(Some(Size(budget)))?.1)
 }
 
 /// Gives a size to each source that has none and that some task uses.

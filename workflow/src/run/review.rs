@@ -113,7 +113,8 @@ impl Review {
                     "source {} is taken as unchanged by its sizes and times, as its server tells no more",
                     volume.name
                 )),
-                Finding::Unknown(reason) => self.doubts.push(format!(
+                Finding::Gone(reason) => self.doubts.push(format!("source {} is gone, and its jobs stay done: {reason}", volume.name)),
+Finding::Unknown(reason) => self.doubts.push(format!(
                     "source {} could not be checked, so its jobs stay done: {reason}",
                     volume.name
                 )),
@@ -137,7 +138,7 @@ impl Review {
         if now.command != earlier.command {
             Some(Reason::Command)
         } else if now.script != earlier.script {
-            task.program().map(Reason::Script)
+            task.text().map(Reason::Script)
         } else if now.mounts != earlier.mounts {
             Some(Reason::Mounts)
         } else if changed.is_some() || now.sources != earlier.sources {

@@ -20,6 +20,8 @@ pub(super) enum Finding {
     Changed,
     /// It could not be checked, for this reason.
     Unknown(String),
+    /// Its server says so. People remove raw data once they have their results.
+    Gone(String),
 }
 
 /// A version that differs may be no more than a `touch`, so the content has the last word.
@@ -37,7 +39,8 @@ pub(super) async fn check(engine: &Engine, transfer: &Transfer, known: SourceSta
         Ok(Ok(now)) => now,
         // The fetch will name the entry that cannot be copied.
         Ok(Err(error)) if error.class() == Class::Unusable => return Finding::Changed,
-        Ok(Err(error)) => return Finding::Unknown(error.to_string()),
+        Ok(Err(error)) if error.class() == Class::Missing => return Finding::Gone(error.to_string()),
+Ok(Err(error)) => return Finding::Unknown(error.to_string()),
         Err(_) => return Finding::Unknown(format!("{} was not listed in time", transfer.source())),
     };
     let same = Finding::Same(SourceState { inventory: Some(now), ..known });

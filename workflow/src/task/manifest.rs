@@ -84,7 +84,7 @@ pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
 }
 
 /// Makes a clone where the file system has them, and else a copy.
-pub(super) fn copy_file(
+pub(crate) fn copy_file(
     from: &Path,
     to: &Path,
     size: u64,

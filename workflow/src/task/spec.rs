@@ -144,7 +144,7 @@ pub(crate) struct Success {
     pub contents: Vec<Hash>,
     /// A source was listed like this before it was fetched.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub inventory: Option<Inventory>,
+    pub inventory: Option<Box<Inventory>>,
     /// An extract's destination does not show what it was sent, so its absence there will mean nothing.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_unseen: bool,

@@ -70,7 +70,7 @@ pub(super) async fn fetch(
     let contents = vec![manifest.content()];
     let label = blocking(move || settle(manifest, &folder)).await?;
     let made = vec![Made { item: item.id, label, is_on_scratch: true, replica_seconds: None }];
-    Ok(Success { bytes, made, contents, inventory, ..Success::default() })
+    Ok(Success { bytes, made, contents, inventory: inventory.map(Box::new), ..Success::default() })
 }
 
 /// Removes what an earlier fetch has brought and this one has not, and makes the rest an item.

@@ -204,7 +204,7 @@ impl<'a> Remover<'a> {
 
 /// Whether a web server's validator says no more than the size and the second. That is enough to
 /// spare a download, but not to remove a file. nginx makes its entity tags of these two.
-fn is_only_dated(version: &Version) -> bool {
+pub(crate) fn is_only_dated(version: &Version) -> bool {
     let Some(validator) = version.validator.as_deref() else { return true };
     let second = version.mtime.map_or(0, |time| time.0);
     validator.ends_with(" GMT") || validator.starts_with(&format!("\"{second:x}-"))
