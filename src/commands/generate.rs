@@ -9,7 +9,7 @@ use restage_lfs_ext::internal::write_file;
 use restage_lfs_ext::stored;
 use restage_scheduler::Dialect;
 
-use super::{cli, recov, wrapper};
+use super::{cli, man_examples, recov, wrapper};
 use crate::{Outcome, exit_code};
 
 #[derive(clap::Args)]
@@ -53,6 +53,8 @@ fn write_manual(command: &clap::Command, folder: &Path) -> io::Result<()> {
         .manual("User Commands");
     let mut page = Vec::new();
     manual.render(&mut page)?;
+    let name = command.get_display_name().unwrap_or(command.get_name());
+    page.extend(man_examples::sections(name).unwrap_or_default().bytes());
     write(&folder.join(manual.get_filename()), &page)?;
     let mut shown = command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set());
     shown.try_for_each(|subcommand| write_manual(subcommand, folder))

@@ -15,6 +15,7 @@ pub(crate) mod generate;
 pub(crate) mod layout;
 pub(crate) mod logs;
 pub(crate) mod ls;
+mod man_examples;
 pub(crate) mod plan;
 pub(crate) mod probe;
 pub(crate) mod recov;
