@@ -63,6 +63,7 @@ mod lists;
 mod local_runs;
 mod logging;
 mod lustre;
+mod manual;
 mod model;
 mod occasions;
 mod operator;
