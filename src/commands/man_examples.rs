@@ -121,6 +121,7 @@ const PAGES: &[Page] = &[
         examples: &[
             ("List your runs", "restage status"),
             ("Show each job of one run, and why it waits or has failed", "restage status 4102"),
+            ("Follow it until it is over", "restage status --watch 4102"),
             ("Give a script the state of all runs", "restage status --all --json"),
         ],
         related: "restage-logs restage-retry restage-cancel",

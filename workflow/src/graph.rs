@@ -1,6 +1,5 @@
 //! A workflow as plain data. Tasks, volumes and items go by their place in its lists.
 
-
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 

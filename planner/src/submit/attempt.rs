@@ -127,8 +127,8 @@ impl<'a> Attempt<'a> {
     /// A failure comes with whether the jobs that were submitted are surely gone again.
     pub(super) async fn submit(self, mut run: Run) -> Result<Chain, (Error, bool)> {
         let is_interrupted = (self.submission.catch_signals)();
-        let is_watched =
-            matches!(self.origin, Origin::Script | Origin::Prestaged(_)) && run.record.scheduler != Backend::Local;
+        let is_watched = matches!(self.origin, Origin::Script | Origin::Prestaged(_))
+            && run.record.scheduler != Backend::Local;
         let watchdog =
             is_watched.then(|| Watchdog::start(&run, &self.user_runs.settings.data_jobs));
         let mut queued = Vec::new();

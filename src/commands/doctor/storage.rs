@@ -142,7 +142,7 @@ fn health(mount: &std::sync::Arc<Mount>) -> Vec<Finding> {
         Ok(health) => warning(
             "Lustre",
             format!("{name} has lost {}", OstIndex::list(health.lost.keys())),
-            "`restage check` repairs staged input; docs/lustre.md has the steps for a lost OST, and `lustre.retired` names one that is gone for good",
+            "`restage check` repairs staged input; docs/operators.md has the steps for a lost OST, and `lustre.retired` names one that is gone for good",
         ),
         Err(failure) => error(
             "Lustre",

@@ -61,7 +61,7 @@ fn only_what_is_new_changed_or_missing_runs() {
 
         sandbox.sh("sed -i '$a # edited' step.sh").succeeds();
         rerun(&sandbox, options, "j1 j2 j3 j4 sum").says("j1 runs because step.sh has changed");
-assert_eq!(sandbox.sh("cat out/1 out/1.conflict-* | xargs").stdout, "1 9\n");
+        assert_eq!(sandbox.sh("cat out/1 out/1.conflict-* | xargs").stdout, "1 9\n");
         assert_eq!(sandbox.sh("find scratch -mindepth 1").stdout, "");
     }
 }
@@ -190,7 +190,11 @@ fn a_frozen_journal_with_fingerprints_and_a_delivery_spares_its_job() {
 #[test]
 fn an_earlier_delivery_is_named_where_it_stays_and_makes_way_where_it_must() {
     let sandbox = Sandbox::new();
-    let flow = |commands| format!("volume p scratch 1K\njob a step.sh 'cd p; mkdir d; {commands}'\nmount p a p\nextract p . out/");
+    let flow = |commands| {
+        format!(
+            "volume p scratch 1K\njob a step.sh 'cd p; mkdir d; {commands}'\nmount p a p\nextract p . out/"
+        )
+    };
     write(&sandbox, &flow("echo 1 > d/f; echo > old; ln -s d m"));
     rerun(&sandbox, "", "a");
     write(&sandbox, &flow("echo 1 > d/f; mkdir m; echo 2 > m/f"));
@@ -215,7 +219,9 @@ fn a_change_within_one_second_shows_on_a_server_that_tells_only_seconds() {
     let nginx = Nginx::with(&sandbox, "", "etag off;");
     write(&sandbox, &format!("volume s {}/f\njob a step.sh true\nmount s a s", nginx.url()));
     for content in ["1", "2"] {
-        sandbox.sh(&format!("mkdir -p www; echo {content} > www/f; touch -d 2020-01-01 www/f")).succeeds();
+        sandbox
+            .sh(&format!("mkdir -p www; echo {content} > www/f; touch -d 2020-01-01 www/f"))
+            .succeeds();
         rerun(&sandbox, "", "a");
     }
     sandbox.sh("rm www/f").succeeds();

@@ -64,7 +64,14 @@ impl Forecast {
     /// Gives one that has no steps, and lets any task start.
     pub(super) fn needless() -> Self {
         let levels = Levels::new(0);
-        Self { order: Vec::new(), steps: Vec::new(), next: 0, levels, spans: Vec::new(), refetches: false }
+        Self {
+            order: Vec::new(),
+            steps: Vec::new(),
+            next: 0,
+            levels,
+            spans: Vec::new(),
+            refetches: false,
+        }
     }
 
     /// Gives the first that fits. Finding the best order is NP-hard, so only the two that suit
@@ -171,9 +178,9 @@ impl Forecast {
 
     /// Lets a reservation take over the room of one that was held from now up to its own start.
     pub(super) fn inherit(&mut self, reservation: usize) {
-if let Some(span) = self.spans.get_mut(reservation) {
-span.start = 0;
-}
+        if let Some(span) = self.spans.get_mut(reservation) {
+            span.start = 0;
+        }
     }
 
     pub(super) fn free(&mut self, reservation: usize, size: u64) {

@@ -23,7 +23,10 @@ impl Workflow {
             for extract in &volume.extracts {
                 let (path, destination) = (&extract.path.0, &extract.destination.0);
                 let is_glob = path.as_encoded_bytes().iter().any(|byte| b"*?[{".contains(byte));
-                if !path.is_empty() && !is_glob && let Some(other) = seen.insert((path, destination), &volume.name) {
+                if !path.is_empty()
+                    && !is_glob
+                    && let Some(other) = seen.insert((path, destination), &volume.name)
+                {
                     return Some(format!(
                         "{}:{}: volumes {other} and {} both send {} to {}; if it is a file, only the first can arrive",
                         self.text.name,
@@ -43,8 +46,10 @@ impl Workflow {
         let name = |at: &Location| at.uri().replace("/./", "/").trim_end_matches('/').to_owned();
         let mut sources = HashMap::new();
         for volume in &self.volumes {
-            let is_filter = |key: &String| key.starts_with("include=") || key.starts_with("exclude=");
-            let whole = volume.source.iter().filter(|transfer| !transfer.keys().iter().any(is_filter));
+            let is_filter =
+                |key: &String| key.starts_with("include=") || key.starts_with("exclude=");
+            let whole =
+                volume.source.iter().filter(|transfer| !transfer.keys().iter().any(is_filter));
             sources.extend(whole.map(|transfer| (name(transfer.source()), &volume.name)));
         }
         self.volumes.iter().flat_map(|volume| &volume.extracts).find_map(|extract| {

@@ -88,7 +88,7 @@ struct Builder {
     schemes: Schemes,
     programs: Vec<Program>,
     by_word: HashMap<OsString, usize>,
-interpreted: HashMap<OsString, usize>,
+    interpreted: HashMap<OsString, usize>,
     volumes: Vec<Volume>,
     tasks: Vec<Task>,
     volume_names: Names,
@@ -98,10 +98,13 @@ interpreted: HashMap<OsString, usize>,
 pub(super) fn build(text: Text, schemes: Schemes) -> Result<Workflow, Error> {
     let mut builder = Builder { folder: text.folder().into(), schemes, ..Builder::default() };
     let outline = expand::Outline::of(&text)?;
-for pass in [Builder::declare, Builder::connect] {
-outline.statements(&mut |line, words| {
+    for pass in [Builder::declare, Builder::connect] {
+        outline.statements(&mut |line, words| {
             let known = FORMS.iter().find(|form| words[0].eq_ignore_ascii_case(form.0));
-            let keyword = known.map_or_else(|| Cow::from(printable(&words[0]).to_ascii_lowercase()), |form| form.0.into());
+            let keyword = known.map_or_else(
+                || Cow::from(printable(&words[0]).to_ascii_lowercase()),
+                |form| form.0.into(),
+            );
             let result = pass(&mut builder, &keyword, &words[1..], line);
             result.map_err(|Complaint(message, help)| text.refuse(line, message, help))
         })?;
@@ -140,7 +143,11 @@ impl Builder {
                 let name = self.job_names.add("job", name, |job| self.tasks[job].line)?;
                 let text = self.interpreted(program, arguments);
                 let program = self.program(program)?;
-                let work = Work::Job { program, arguments: arguments.into(), text: text.unwrap_or(program) };
+                let work = Work::Job {
+                    program,
+                    arguments: arguments.into(),
+                    text: text.unwrap_or(program),
+                };
                 self.tasks.push(Task::new(name, line, work));
             }
             ("volume", [name, source, rest @ ..]) => {
@@ -230,8 +237,8 @@ impl Builder {
                 let path = plain_path(path).filter(|path| path.file_name().is_some());
                 let path = path.ok_or("a mount point is a folder's name, and has no `..`")?;
                 // Most jobs have one mount or two, and there may be a million jobs.
-self.tasks[job].mounts.reserve_exact(1);
-self.tasks[job].mounts.push(Mount {
+                self.tasks[job].mounts.reserve_exact(1);
+                self.tasks[job].mounts.push(Mount {
                     volume,
                     line,
                     path,
@@ -262,8 +269,10 @@ self.tasks[job].mounts.push(Mount {
 
     /// Gives the script in a command such as `python3 /path/x.py`. A job starts in an empty folder, so the path is absolute.
     fn interpreted(&mut self, program: &OsStr, arguments: &[OsString]) -> Option<usize> {
-        const INTERPRETERS: [&str; 11] =
-            ["sh", "bash", "dash", "zsh", "tcsh", "python", "perl", "ruby", "julia", "node", "Rscript"];
+        const INTERPRETERS: [&str; 11] = [
+            "sh", "bash", "dash", "zsh", "tcsh", "python", "perl", "ruby", "julia", "node",
+            "Rscript",
+        ];
         let name = Path::new(program).file_name()?.to_str()?;
         let name = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
         let word = arguments.iter().find(|word| !word.as_encoded_bytes().starts_with(b"-"))?;

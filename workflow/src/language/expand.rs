@@ -42,9 +42,9 @@ fn nest(text: &Text) -> Result<Vec<Line>, Error> {
     let mut lines = (1..).zip(text.bytes.split(|byte| *byte == b'\n'));
     while let Some((number, line)) = lines.next() {
         let mut line = Cow::from(line.trim_ascii());
-while !line.starts_with(b"#") && line.ends_with(b"\\") {
-line.to_mut().pop();
-line.to_mut().extend(lines.next().map_or(&b""[..], |next| next.1.trim_ascii_end()));
+        while !line.starts_with(b"#") && line.ends_with(b"\\") {
+            line.to_mut().pop();
+            line.to_mut().extend(lines.next().map_or(&b""[..], |next| next.1.trim_ascii_end()));
         }
         let refuse = |message| text.refuse(number, message, None);
         if line.contains(&0) {
@@ -52,14 +52,17 @@ line.to_mut().extend(lines.next().map_or(&b""[..], |next| next.1.trim_ascii_end(
         }
         // Most lines of a generated file are plain, and there may be millions.
         let words = if line.iter().any(|byte| b"\"'\\#".contains(byte)) {
-            let words = shlex::bytes::split(&line).ok_or_else(|| refuse("a quote is not closed"))?;
+            let words =
+                shlex::bytes::split(&line).ok_or_else(|| refuse("a quote is not closed"))?;
             words.into_iter().map(OsString::from_vec).collect()
         } else {
             let words = line.split(|byte| b" \t".contains(byte)).filter(|word| !word.is_empty());
             words.map(|word| OsStr::from_bytes(word).into()).collect()
         };
         let line = Line { number, words, body: Vec::new() };
-        let is_first = |keyword: &&str| line.words.first().is_some_and(|word| word.eq_ignore_ascii_case(keyword));
+        let is_first = |keyword: &&str| {
+            line.words.first().is_some_and(|word| word.eq_ignore_ascii_case(keyword))
+        };
         match ["for", "end"].into_iter().find(is_first) {
             None if line.words.is_empty() => {}
             Some("for") if open.len() == DEEPEST => {
@@ -97,8 +100,15 @@ impl Expansion<'_> {
         for line in lines {
             self.step(line)?;
             let mut words = Cow::from(&line.words);
-            if words.iter().any(|word| word.as_bytes().contains(&b'$') || word.as_bytes().starts_with(b"~/")) {
-                words = line.words.iter().map(|word| self.word(word.as_bytes(), line.number)).collect::<Result<_, _>>()?;
+            if words
+                .iter()
+                .any(|word| word.as_bytes().contains(&b'$') || word.as_bytes().starts_with(b"~/"))
+            {
+                words = line
+                    .words
+                    .iter()
+                    .map(|word| self.word(word.as_bytes(), line.number))
+                    .collect::<Result<_, _>>()?;
             }
             if words[0].eq_ignore_ascii_case("for") {
                 self.repeat(line, &words)?;

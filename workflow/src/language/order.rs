@@ -75,9 +75,9 @@ fn sorted(workflow: &Workflow, parents: &[Vec<usize>]) -> Result<Vec<usize>, Err
 }
 
 fn check_mount_points(workflow: &Workflow, task: &Task) -> Result<(), Error> {
-if task.mounts.len() < 2 {
-return Ok(());
-}
+    if task.mounts.len() < 2 {
+        return Ok(());
+    }
     let (mut mounts, mut volumes): (Vec<_>, _) = (task.mounts.iter().collect(), HashSet::new());
     if let Some(mount) = mounts.iter().find(|mount| !volumes.insert(mount.volume)) {
         let message =

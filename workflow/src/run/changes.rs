@@ -146,15 +146,12 @@ impl Coordinator<'_> {
         let volume = self.workflow.items[item].volume;
         let (key, content) = (self.prints.source_keys[volume], success.contents.first().copied());
         let listed = success.inventory.as_deref().copied();
-let versions = |inventory: Option<restage_transfer::internal::Inventory>| {
+        let versions = |inventory: Option<restage_transfer::internal::Inventory>| {
             inventory.map(|inventory| (inventory.outline, inventory.versions))
         };
         let is_same = |known: &&SourceState| match known.content {
             Some(_) => known.content == content,
-            None => {
-                known.inventory.is_none()
-                    || versions(known.inventory) == versions(listed)
-            }
+            None => known.inventory.is_none() || versions(known.inventory) == versions(listed),
         };
         let known = self.journal.history.sources.get(&key).filter(is_same);
         let edition = known.map(|known| known.edition).or(content).unwrap_or_default();

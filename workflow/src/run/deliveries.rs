@@ -43,7 +43,7 @@ pub(super) struct Landing {
     /// It has this path in the volume. An archive has none.
     pub from: Option<OsText>,
     /// This is the digest of the file, or of the link's target.
-pub digest: Option<Digest>,
+    pub digest: Option<Digest>,
 }
 
 impl Landing {
@@ -79,7 +79,12 @@ fn place(to: &Location, real_folders: &mut HashMap<PathBuf, PathBuf>) -> Hash {
 impl Delivery {
     /// Works out where the extracts of `item` would land. One that cannot be listed is left out, as its
     /// copy will fail for the same reason. It comes with the volume's earlier delivery.
-    pub(super) async fn survey(engine: &Engine, workflow: &Workflow, folders: &Folders, item: usize) -> (Self, Self) {
+    pub(super) async fn survey(
+        engine: &Engine,
+        workflow: &Workflow,
+        folders: &Folders,
+        item: usize,
+    ) -> (Self, Self) {
         let name = workflow.item_name(item);
         let own = folders.item(&name);
         let stored = if has_item(&own) { own } else { folders.replica(&name) };
@@ -89,7 +94,8 @@ impl Delivery {
             let earlier: Self = stored::read(&path).ok().flatten().unwrap_or_default();
             super::succession::remove_outdated_links(&earlier, &owned);
             earlier
-        }).await;
+        })
+        .await;
         for extract in &workflow.volume_of(item).extracts {
             if let Ok(transfer) = extract.transfer(&data, &folders.home) {
                 landings.extend(Box::pin(engine.landings(&transfer)).await.unwrap_or_default());
@@ -183,12 +189,15 @@ impl Delivery {
         };
         let delivered = |path: &Path| copies.get(path).cloned().unwrap_or_default();
         let Some(folder) = into else { return is_intact(&delivered) };
-        let has_size = |file: &Entry| FileStat::of(&delivered(&file.path)).is_ok_and(|now| now.size == file.size);
-        manifest.files.iter().all(has_size) && manifest
-            .save_if(folder, &|file| delivered(&file.path), &|data| {
-                is_intact(&|path| data.join(path))
-            })
-            .is_ok()
+        let has_size = |file: &Entry| {
+            FileStat::of(&delivered(&file.path)).is_ok_and(|now| now.size == file.size)
+        };
+        manifest.files.iter().all(has_size)
+            && manifest
+                .save_if(folder, &|file| delivered(&file.path), &|data| {
+                    is_intact(&|path| data.join(path))
+                })
+                .is_ok()
     }
 }
 

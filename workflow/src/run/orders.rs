@@ -26,8 +26,8 @@ pub(super) struct Survey {
     /// This tells one making of the item from another.
     made: Option<u64>,
     delivery: Delivery,
-/// These tell what has become of the earlier results.
-remarks: std::io::Result<Vec<String>>,
+    /// These tell what has become of the earlier results.
+    remarks: std::io::Result<Vec<String>>,
 }
 
 impl<'a> Coordinator<'a> {
@@ -103,7 +103,13 @@ impl<'a> Coordinator<'a> {
         self.moving += 1;
         self.surveys.push(Box::pin(async move {
             let (delivery, earlier) = Delivery::survey(engine, workflow, &folders, item).await;
-            let prepare = move || Survey { task, item, made, remarks: succession::prepare(&earlier, &delivery), delivery };
+            let prepare = move || Survey {
+                task,
+                item,
+                made,
+                remarks: succession::prepare(&earlier, &delivery),
+                delivery,
+            };
             restage_base::blocking(prepare).await
         }));
     }
@@ -120,7 +126,10 @@ impl<'a> Coordinator<'a> {
         }
         match remarks {
             Ok(remarks) => remarks.iter().for_each(|remark| (self.log)(remark)),
-            Err(error) => return self.refuse(task, format!("cannot check or save an earlier result: {error}")),
+            Err(error) => {
+                return self
+                    .refuse(task, format!("cannot check or save an earlier result: {error}"));
+            }
         }
         self.claims.add(task, &delivery);
         delivery.serial = self.journal.history.last_serial + 1;

@@ -30,7 +30,7 @@ pub(super) async fn check(
 ) -> Result<u64, Error> {
     let budget = budget(settings, user_runs, &folders.work);
     must_refetch(workflow, budget)?;
-if settings.pool.is_none() {
+    if settings.pool.is_none() {
         workflow
             .programs
             .iter()

@@ -39,8 +39,10 @@ pub(super) async fn check(engine: &Engine, transfer: &Transfer, known: SourceSta
         Ok(Ok(now)) => now,
         // The fetch will name the entry that cannot be copied.
         Ok(Err(error)) if error.class() == Class::Unusable => return Finding::Changed,
-        Ok(Err(error)) if error.class() == Class::Missing => return Finding::Gone(error.to_string()),
-Ok(Err(error)) => return Finding::Unknown(error.to_string()),
+        Ok(Err(error)) if error.class() == Class::Missing => {
+            return Finding::Gone(error.to_string());
+        }
+        Ok(Err(error)) => return Finding::Unknown(error.to_string()),
         Err(_) => return Finding::Unknown(format!("{} was not listed in time", transfer.source())),
     };
     let same = Finding::Same(SourceState { inventory: Some(now), ..known });

@@ -169,8 +169,12 @@ pub async fn run(
             discard(&journal.history);
         }
     } else if cannot_take_over(&workflow, settings, &history, &review) {
-        if history.ending != Some(State::Cancelled) && history.out.values().any(|out| out.what != WorkKind::Worker) {
-            log("the jobs that are still out cannot be taken over after this change, and start again");
+        if history.ending != Some(State::Cancelled)
+            && history.out.values().any(|out| out.what != WorkKind::Worker)
+        {
+            log(
+                "the jobs that are still out cannot be taken over after this change, and start again",
+            );
         }
         let mut journal = Journal::open(&record, history)?;
         call_off(user_runs, &mut journal).await?;

@@ -18,7 +18,9 @@ fn local_path(file: &Landing) -> Option<PathBuf> {
 /// Removes the links that `earlier` has made where the volume in `data` now has a folder. They would be in its way.
 pub(super) fn remove_outdated_links(earlier: &Delivery, data: &Path) {
     for file in &earlier.files {
-        let is_folder_now = |from: &Path| FileStat::of(&data.join(from)).is_ok_and(|now| now.kind == FileKind::Folder);
+        let is_folder_now = |from: &Path| {
+            FileStat::of(&data.join(from)).is_ok_and(|now| now.kind == FileKind::Folder)
+        };
         if let Some(path) = local_path(file)
             && let Ok(target) = fs::read_link(&path)
             && file.digest == Some(blake3::hash(target.as_os_str().as_encoded_bytes()).into())
@@ -37,7 +39,9 @@ pub(super) fn prepare(earlier: &Delivery, next: &Delivery) -> io::Result<Vec<Str
         let status = local_path(file).map(|path| (FileStat::of(&path), path));
         match (coming.get(&file.place), status) {
             (None, None | Some((Ok(_), _))) => left.push(file),
-            (Some(new), Some((Ok(status), path))) if status.kind == FileKind::File && file.digest.is_some() => {
+            (Some(new), Some((Ok(status), path)))
+                if status.kind == FileKind::File && file.digest.is_some() =>
+            {
                 let now = digest_of(&path)?;
                 if Some(now) != file.digest && Some(now) != *new {
                     let mut saved = path.clone().into_os_string();
@@ -45,14 +49,22 @@ pub(super) fn prepare(earlier: &Delivery, next: &Delivery) -> io::Result<Vec<Str
                     if !digest_of(saved.as_ref()).is_ok_and(|digest| digest == now) {
                         copy_file(&path, saved.as_ref(), status.size, (status.mode, status.mtime))?;
                     }
-                    remarks.push(format!("{} has changed since it was extracted; that version is now {}", printable(path), printable(saved)));
+                    remarks.push(format!(
+                        "{} has changed since it was extracted; that version is now {}",
+                        printable(path),
+                        printable(saved)
+                    ));
                 }
             }
             _ => {}
         }
     }
     remarks.extend(left.first().map(|file| {
-        format!("an earlier run has left {} that this one does not make, such as {}", counted(left.len() as u64, "result"), file.shown())
+        format!(
+            "an earlier run has left {} that this one does not make, such as {}",
+            counted(left.len() as u64, "result"),
+            file.shown()
+        )
     }));
     Ok(remarks)
 }
