@@ -168,16 +168,24 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
     if !all {
         rows.iter_mut().for_each(|row| drop(row.remove(1)));
     }
+
+    let columns = rows[0].len() - 1;
+    fitted(rows, columns, 1)
+}
+
+/// Makes a table. If that is too wide for the terminal, each row keeps its first `columns`, and the rest goes
+/// on a line below. The first `headings` rows lose theirs.
+fn fitted(mut rows: Vec<Vec<String>>, columns: usize, headings: usize) -> String {
     let (table, width) = (terminal::table(&rows), terminal::width());
     if table.lines().all(|line| line.chars().count() <= width) {
         return table;
     }
-    // Each reason gets lines of its own, below its run.
-    let reasons: Vec<_> = rows.iter_mut().map(|row| row.pop().unwrap_or_default()).collect();
+    let rests: Vec<_> = rows.iter_mut().map(|row| row.split_off(columns)).collect();
     let (table, mut lines) = (terminal::table(&rows), Vec::new());
-    for (at, (line, reason)) in table.lines().zip(reasons).enumerate() {
+    for (at, (line, mut rest)) in table.lines().zip(rests).enumerate() {
+        rest.retain(|cell| at >= headings && !cell.is_empty());
         lines.push(line.to_owned());
-        lines.extend((at > 0 && !reason.is_empty()).then(|| format!("    {reason}")));
+        lines.extend((!rest.is_empty()).then(|| format!("    {}", rest.join(", "))));
     }
     terminal::wrap(&lines.join("\n"), width)
 }
@@ -214,7 +222,7 @@ fn details(status: &RunStatus) -> String {
         status.state,
         status.scheduler
     );
-    let jobs = terminal::table(&status.jobs.iter().map(row).collect::<Vec<_>>());
+    let jobs = fitted(status.jobs.iter().map(row).collect(), 7, 0);
     let lines = [head, jobs]
         .into_iter()
         .chain(warnings(status).map(|warning| format!("warning: {warning}")))

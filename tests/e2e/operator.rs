@@ -127,6 +127,9 @@ fn failed_runs_show_in_the_report_and_fit_a_narrow_terminal() {
     cluster.wait_for(&cluster.submit("--begin now+1day", "#STAGEIN in -> later"), "waiting");
     let page = cluster.sh("restage report -").succeeds();
     page.says("Failed runs").says("absent").says("failed run<").says("run waiting now");
+    restage_testkit::wait_until("its begin time shows", || {
+        cluster.sh("restage report -").stdout.contains("BeginTime")
+    });
 }
 
 #[test]

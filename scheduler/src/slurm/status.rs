@@ -80,6 +80,14 @@ fn listed(fields: &[&str], is_operator: bool) -> Option<(JobId, JobInfo)> {
     info.facts.start = local_time(start, "%FT%T");
     info.facts.is_held_by_owner = reason == "JobHeldUser";
     info.facts.awaits_job = !matches!(dependency, "" | "(null)");
+    // Slurm names the reason only in its next cycle. Until then, only a begin time gives a job a start.
+    if info.state == JobState::Queued
+        && matches!(reason, "None" | "Dependency")
+        && !info.facts.awaits_job
+        && info.facts.start > Some(chrono::Utc::now())
+    {
+        info.reason = Some("BeginTime".into());
+    }
     info.facts.priority = priority.parse().unwrap_or(0);
     // It gets at least the first number of a range such as `2-4`.
     info.facts.nodes = nodes.split('-').next().and_then(|text| text.parse().ok());
