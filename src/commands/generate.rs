@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use chrono::{DateTime, Utc};
 use clap::CommandFactory;
 use clap_complete::Shell;
 use restage_lfs_ext::internal::write_file;
@@ -50,14 +51,23 @@ pub(crate) fn main(Arguments { folder }: Arguments) -> Outcome {
 fn write_manual(command: &clap::Command, folder: &Path) -> io::Result<()> {
     let manual = clap_mangen::Man::new(command.clone())
         .source(concat!("restage ", env!("CARGO_PKG_VERSION")))
+        .date(date().format("%F").to_string())
         .manual("User Commands");
     let mut page = Vec::new();
     manual.render(&mut page)?;
+    let mut page =
+        String::from_utf8_lossy(&page).replace("\n.SH EXTRA\n", "\n.SH NOTES\n").into_bytes();
     let name = command.get_display_name().unwrap_or(command.get_name());
     page.extend(man_examples::sections(name).unwrap_or_default().bytes());
     write(&folder.join(manual.get_filename()), &page)?;
     let mut shown = command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set());
     shown.try_for_each(|subcommand| write_manual(subcommand, folder))
+}
+
+/// Gives today, unless a packager asks for the same pages from each build.
+fn date() -> DateTime<Utc> {
+    let asked = std::env::var("SOURCE_DATE_EPOCH").ok().and_then(|seconds| seconds.parse().ok());
+    asked.and_then(|seconds| DateTime::from_timestamp(seconds, 0)).unwrap_or_else(Utc::now)
 }
 
 fn write(path: &Path, content: &[u8]) -> io::Result<()> {

@@ -240,3 +240,27 @@ fn only_a_named_host_may_redirect_to_plain_http() {
     sandbox.configure("transfer: {plain_redirects: [127.0.0.1]}");
     sandbox.sh(&copy).succeeds();
 }
+
+#[test]
+fn the_systems_authorities_are_found_where_each_distribution_has_them() {
+    let sandbox = Sandbox::new();
+    certificate(&sandbox, "127.0.0.1");
+    let nginx = secure(&sandbox, "server", "");
+    let copy = |bundle: &str| {
+        let system = format!("mount -t tmpfs none /etc && install -D ca.pem /etc/{bundle}");
+        let copy = format!("restage cp https://127.0.0.1:{}/f f", nginx.port);
+        sandbox.sh(&format!(
+            "rm -f f; unset SSL_CERT_FILE SSL_CERT_DIR; unshare -rm sh -c '{system} && {copy}'"
+        ))
+    };
+    // These are Debian's, RHEL's two, and that of SLES.
+    for bundle in [
+        "ssl/certs/ca-certificates.crt",
+        "pki/tls/certs/ca-bundle.crt",
+        "pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
+        "ssl/ca-bundle.pem",
+    ] {
+        copy(bundle).succeeds();
+    }
+    copy("elsewhere.pem").exits(1).says("not trusted");
+}

@@ -384,6 +384,8 @@ fn an_old_record_expires_unless_it_has_the_only_copy_of_a_result() {
         touch -d -1year state/workflows/*/journal.jsonl state/workflows/.expired; restage workflow run flow";
     sandbox.sh(make).succeeds();
     assert_eq!(sandbox.sh("ls state/workflows | cut -d- -f1 | xargs").stdout, "flow unsent\n");
+    let age = "touch -d -1year state/workflows/*/journal.jsonl state/workflows/.expired";
+    sandbox.sh(&format!("{age}; restage workflow run flow")).succeeds().says("done already");
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::progress::event::Event;
 
 const WATCH_EVERY: Duration = Duration::from_secs(1);
-const MOST_STARTS: usize = 8;
+pub(super) const MOST_STARTS: usize = 8;
 
 impl FileCopy<'_> {
     /// Makes `attempt` until it ends for another reason than a lost OST under `download`.

@@ -4,11 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use restage_base::{IgnoreError, blocking};
+use restage_lfs_ext::internal::real_prefix;
 use restage_lfs_ext::{FileStat, LockFile, stored, touch};
 use restage_planner::UserRuns;
 
 use super::batch::Batch;
-use super::journal::{self, History};
+use super::journal::{self, Beginning, History};
 use crate::task::manifest::has_item;
 
 const LOOK_EVERY: Duration = Duration::from_secs(3600);
@@ -42,7 +43,10 @@ pub async fn expire(user_runs: &UserRuns) {
 }
 
 async fn is_over(user_runs: &UserRuns, record: &Path, history: &History) -> bool {
-    let Some(beginning) = &history.beginning else { return false };
+    // A copy of a record names the folders of the original, which may be in use.
+    let is_own =
+        |beginning: &&Beginning| real_prefix(&beginning.folders.record) == real_prefix(record);
+    let Some(beginning) = history.beginning.as_ref().filter(is_own) else { return false };
     let items =
         ["volumes", "replicas"].map(|part| std::fs::read_dir(beginning.folders.work.join(part)));
     // A source is version 0, and can be fetched again.

@@ -15,6 +15,7 @@ use tokio::runtime::Handle;
 use crate::archive::Member;
 use crate::archive::read::{SIGNATURE, Scan, Stop, is_zip};
 use crate::checksum::{Checksum, Verifier};
+use crate::engine::outage::MOST_STARTS;
 use crate::engine::reader::Reader;
 use crate::engine::retry::{Attempt, Failover};
 use crate::engine::source::{Bytestream, stream_of};
@@ -28,7 +29,6 @@ use crate::{Engine, Location};
 const NEAR: u64 = 1 << 20;
 /// By default an archive may expand to this many bytes, and so many more for each of its own.
 const EXPANSION: (u64, u64) = (512 << 20, 200);
-const MOST_STARTS: usize = 8;
 
 /// What one pass over an archive makes of its members.
 pub(super) trait Consumer: Send + 'static {
