@@ -3,8 +3,8 @@
 #SBATCH --job-name=wordcount --time=5
 #STAGEIN data/ -> scratch/$SLURM_JOB_ID/in/
 set -e
-cd "scratch/$SLURM_JOB_ID"
-mkdir -p out
-cat in/*.txt | tr -cs '[:alpha:]' '\n' | sort | uniq -c | sort -rn >out/counts.txt
-echo "$(wc -l <out/counts.txt) different words"
+work=scratch/$SLURM_JOB_ID
+mkdir -p "$work/out"
+cat "$work"/in/*.txt | tr -cs '[:alpha:]' '\n' | sort | uniq -c | sort -rn >"$work/out/counts.txt"
+echo "$(wc -l <"$work/out/counts.txt") different words"
 #STAGEOUT scratch/$SLURM_JOB_ID/out/ -> results/$SLURM_JOB_ID/

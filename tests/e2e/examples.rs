@@ -20,7 +20,8 @@ fn each_example_runs_without_a_cluster_and_again() {
         // Without its state, the next run gets the same job numbers.
         for before in ["", "", "rm -r state;"] {
             let line = format!("{before} PATH=/usr/bin:/bin $(which restage) run {example}");
-            sandbox.sh(&line).succeeds().says(words);
+            let ran = sandbox.sh(&line).succeeds().says(words);
+assert!(!ran.stderr.contains("warning"), "{}", ran.stderr);
         }
     }
 }
