@@ -21,7 +21,7 @@ fn each_example_runs_without_a_cluster_and_again() {
         for before in ["", "", "rm -r state;"] {
             let line = format!("{before} PATH=/usr/bin:/bin $(which restage) run {example}");
             let ran = sandbox.sh(&line).succeeds().says(words);
-assert!(!ran.stderr.contains("warning"), "{}", ran.stderr);
+            assert!(!ran.stderr.contains("warning"), "{}", ran.stderr);
         }
     }
 }
