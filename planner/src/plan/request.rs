@@ -68,7 +68,7 @@ impl Invocation {
 /// A pipe, as from `<(...)`, can be read only once.
 fn can_be_read_again(path: &Path) -> bool {
     !path.starts_with("/dev/fd")
-        && path != "/dev/stdin"
+        && path != Path::new("/dev/stdin")
         && FileKind::of(path) == Some(FileKind::File)
 }
 
