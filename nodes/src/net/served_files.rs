@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
@@ -97,13 +97,20 @@ impl Reading {
                 change.await;
                 continue;
             };
-            let mut chunk = vec![0; count.min(CHUNK) as usize];
             let chunk =
-                blocking(move || file.read_exact_at(&mut chunk, offset).map(|()| chunk)).await?;
+                blocking(move || read_some(&file, offset, count.min(CHUNK) as usize)).await?;
             self.offset += chunk.len() as u64;
             return Ok(Some((chunk.into(), self)));
         }
     }
+}
+
+/// Reads up to `most` bytes, into memory that is not zeroed first.
+fn read_some(file: &File, offset: u64, most: usize) -> io::Result<Vec<u8>> {
+    let mut chunk = Vec::with_capacity(most);
+    rustix::io::pread(file, rustix::buffer::spare_capacity(&mut chunk), offset)?;
+    chunk.truncate(most);
+    if chunk.is_empty() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(chunk) }
 }
 
 impl FileSource for ServedFiles {
@@ -119,6 +126,8 @@ impl FileSource for ServedFiles {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::FileExt;
+
     use futures::FutureExt;
 
     use super::*;
