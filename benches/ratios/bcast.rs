@@ -108,7 +108,7 @@ pub(crate) fn against_sbcast() {
         time
     };
     let [sbcast, copied, linked] = medians(
-        7,
+        3,
         [
             // It knows no %n, but each slurmd has a working folder of its own.
             &mut || time("sbcast www/0 /proc/self/cwd/copy"),
