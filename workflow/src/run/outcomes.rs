@@ -6,7 +6,7 @@ use super::changes::Acceptance;
 use super::coordinator::{Coordinator, ExtraSpace};
 use super::journal::{Entry, Failure, InFlight, WorkKind};
 use crate::pool::{Departure, News};
-use crate::task::manifest::{has_item, remove_item};
+use crate::task::manifest::{has_item, remove_copies};
 use crate::task::spec::{Outcome, Report, Success};
 
 /// How often a task may be cut short, or find its input lost, before it counts as failed.
@@ -238,10 +238,7 @@ impl Coordinator<'_> {
 
     /// Removes all copies of an item that is outdated or unfinished.
     pub(super) fn discard(&mut self, item: usize) {
-        let name = self.workflow.item_name(item);
-        [self.folders.item(&name), self.folders.replica(&name)]
-            .iter()
-            .for_each(|copy| remove_item(copy));
+        remove_copies(&self.folders, &self.workflow.item_name(item));
         self.flow.drop_replica(item);
         self.pool.iter_mut().for_each(|pool| pool.remove_item(item));
         self.flow.lose(item);
@@ -250,10 +247,7 @@ impl Coordinator<'_> {
     /// A task has tried all of its copies. The remains of a source shorten its next fetch.
     fn write_off(&mut self, item: usize) {
         if self.flow.is_present(item) && !self.workflow.is_source(item) {
-            let name = self.workflow.item_name(item);
-            [self.folders.item(&name), self.folders.replica(&name)]
-                .iter()
-                .for_each(|copy| remove_item(copy));
+            remove_copies(&self.folders, &self.workflow.item_name(item));
         }
         self.flow.drop_replica(item);
         self.pool.iter_mut().for_each(|pool| pool.remove_item(item));

@@ -11,7 +11,7 @@ use super::coordinator::Coordinator;
 use super::journal::{Entry, InFlight, Journal, WorkKind};
 use super::review::recorded_content;
 use crate::pool::News;
-use crate::task::manifest::{MANIFEST, Manifest, remove_item};
+use crate::task::manifest::{MANIFEST, Manifest, remove_copies, remove_item};
 use crate::task::spec::{Folders, Outcome, Report};
 use crate::task::start_marker::claim;
 
@@ -287,9 +287,7 @@ impl Coordinator<'_> {
         }
         // These are of volumes that the workflow no longer has.
         for name in strays {
-            [self.folders.item(name), self.folders.replica(name)]
-                .iter()
-                .for_each(|copy| remove_item(copy));
+            remove_copies(&self.folders, name);
         }
         (present, stale)
     }

@@ -16,7 +16,7 @@ use restage_lfs_ext::{
 use restage_transfer::internal::Content;
 use serde::{Deserialize, Serialize};
 
-use super::spec::ContentId;
+use super::spec::{ContentId, Folders};
 use crate::hash::Hash;
 
 pub(crate) const DATA: &str = "data";
@@ -287,6 +287,12 @@ pub(crate) fn replace_item(temp: &Path, folder: &Path) -> io::Result<()> {
 pub(crate) fn remove_item(folder: &Path) {
     fs::remove_file(folder.join(MANIFEST)).ignore_error();
     restage_nodes::remove_tree(folder);
+}
+
+/// Removes the item called `name` from scratch, and its replica.
+pub(crate) fn remove_copies(folders: &Folders, name: &str) {
+    remove_item(&folders.item(name));
+    remove_item(&folders.replica(name));
 }
 
 pub(crate) fn has_item(folder: &Path) -> bool {
