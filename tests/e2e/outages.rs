@@ -1,6 +1,9 @@
 //! The states in which a center's Lustre really is, and what a repair must keep of a file.
 
-use restage_testkit::{Lustre, Nginx, Sandbox, noise, wait_until};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use restage_testkit::{Lustre, Nginx, Reply, Sandbox, Scripted, noise, wait_until};
 use serde_json::{Value, json};
 
 use crate::lustre::{layout, osts};
@@ -267,23 +270,26 @@ fn a_client_that_does_not_tell_its_name_is_found_in_the_mount_table() {
 #[test]
 fn a_download_goes_on_elsewhere_when_an_ost_is_lost_under_it() {
     let Scratch { sandbox, lustre, .. } = Scratch::new();
-    let (lose, is_armed) = (lustre.loser(), std::sync::atomic::AtomicBool::new(true));
-    let content = noise(1, 4 * MIB);
-    let server = restage_testkit::Scripted::start(move |request| {
-        let stalls =
-            request.method == "GET" && is_armed.swap(false, std::sync::atomic::Ordering::SeqCst);
-        restage_testkit::Reply::file(&content, request.range()).stall_after(if stalls {
-            9
-        } else {
-            usize::MAX
-        })
+    let (content, is_lost) = (noise(1, 4 * MIB), Arc::new(Mutex::new(false)));
+    // No byte comes before the loss, as a write that is under way at that moment would hang, whatever
+    // restage does.
+    let may_send = is_lost.clone();
+    let server = Scripted::start(move |request| {
+        let reply = Reply::file(&content, request.range());
+        if *may_send.lock().unwrap() { reply } else { reply.stall_after(0) }
     });
     let mut download =
         sandbox.spawn(&format!("restage cp {}/f scratch/f stripes=all", server.url()), "log");
     wait_until("it has begun", || {
         sandbox.names("scratch").iter().any(|name| name.ends_with("journal"))
     });
-    lose(3);
+    {
+        let mut is_lost = is_lost.lock().unwrap();
+        lustre.lose(3);
+        // An OST's last answer vouches for writes for another 20 ms.
+        std::thread::sleep(Duration::from_millis(50));
+        *is_lost = true;
+    }
     assert!(download.wait().success(), "{}", sandbox.text("log"));
     sandbox.sh("cmp www/f scratch/f; cat log").says("lost OST0003");
     assert_eq!(

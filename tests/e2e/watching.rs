@@ -46,8 +46,11 @@ fn a_second_loss_finds_a_repaired_run_and_one_that_has_no_placement() {
     let before = osts(&run.cluster, "scratch/f");
     run.cluster.sh("rm state/runs/*/placement.json").succeeds();
     let _daemon = run.cluster.spawn("restage daemon", "daemon.log");
+    // A call that is under way at the moment of a loss would hang, so each comes while the daemon only pings.
+    wait_for_passes(&run.cluster, 1);
     run.lose();
     wait_until("it is released", || run.events().len() == 3);
+    wait_for_passes(&run.cluster, 2);
     run.lustre.lose(
         osts(&run.cluster, "scratch/f").into_iter().find(|ost| !before.contains(ost)).unwrap(),
     );
