@@ -314,6 +314,11 @@ fn an_archive_is_not_replaced_by_one_that_lacks_its_only_copies() {
         .says("no longer here");
     sandbox.sh("restage cp $SCRATCH o.tar pack=yes include=absent").says("has no file");
     assert_eq!(sandbox.sh("tar xOf o.tar").stdout, "result\n");
+
+    // Without the list of what was sent, nothing says that the archive may go.
+    sandbox.sh(&format!("sed -i '2s/^./!/' state/runs/{job}/sent.jsonl")).succeeds();
+    sandbox.sh(&format!("restage retry --stage-out {job}")).says("cannot be read");
+    assert_eq!(sandbox.sh("tar xOf o.tar.conflict-*; tar xOf o.tar").stdout, "result\nnew\n");
 }
 
 #[test]

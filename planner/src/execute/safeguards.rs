@@ -211,17 +211,19 @@ impl Safeguard for StageOut<'_> {
         earlier.is_some() && earlier != path.map(|path| self.hasher.hash_one(path))
     }
 
-    async fn only_in(&self, archive: &Location) -> Option<PathBuf> {
+    async fn only_in(&self, archive: &Location) -> io::Result<Option<PathBuf>> {
         let (list, archive) = (self.run.written_path(Phase::Out), archive.clone());
-        let find = move || {
-            let mut all = jsonl::read::<Sent>(list).ok()?.flatten();
-            let is_gone =
-                |sent: &Sent| sent.what != Departed::Folder && FileStat::of(&sent.path).is_err();
-            all.find(|sent| {
-                sent.to.as_member().is_some_and(|(own, _)| own == archive) && is_gone(sent)
-            })
-        };
-        Some(blocking(find).await?.path)
+        blocking(move || {
+            for sent in jsonl::read(list)? {
+                let Sent { path, to, what } = sent?;
+                let is_member = to.as_member().is_some_and(|(own, _)| own == archive);
+                if is_member && what != Departed::Folder && FileStat::of(&path).is_err() {
+                    return Ok(Some(path));
+                }
+            }
+            Ok(None)
+        })
+        .await
     }
 
     fn returning(&self, path: &Path, (size, digest): (u64, Digest)) {

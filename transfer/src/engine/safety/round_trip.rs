@@ -70,23 +70,32 @@ impl Copy<'_> {
     pub(crate) async fn settle_archive(&self, items: &[Item]) -> Result<Option<Error>> {
         let to = &self.transfer.destination;
         let kept = |reason: String| Ok(Some(Error::new(Class::Destination, to, reason)));
-        if let Some(path) = self.safeguard.only_in(to).await {
-            return kept(format!("kept, as it holds {}, which is no longer here", printable(path)));
-        }
+        let mut reason = match self.safeguard.only_in(to).await {
+            Ok(Some(path)) => {
+                return kept(format!(
+                    "kept, as it holds {}, which is no longer here",
+                    printable(path)
+                ));
+            }
+            Ok(None) => self.safeguard.holds_other_result(to, None).then_some(SHARED),
+            Err(_) => Some("the list of what an earlier try has packed into it cannot be read"),
+        };
+        // A server that does not answer now fails the transfer only if the answer matters.
         let present = match self.target.stat(to).await {
-            Ok(present) if present.kind == EntryKind::File => present,
+            Ok(present) if present.kind == EntryKind::File => Ok(present),
+            Err(error) if error.is_temporary() => Err(error),
             // Any other failure is for the upload to name, or no obstacle to it.
             _ => return Ok(None),
         };
         if items.iter().all(|item| item.entry.kind == EntryKind::Folder) {
-            return kept("kept, as the archive that would replace it has no file".into());
+            return present
+                .and(kept("kept, as the archive that would replace it has no file".into()));
         }
         let files = items.iter().filter(|item| item.entry.kind == EntryKind::File);
-        let (mut origins, mut reason) =
-            (HashSet::new(), self.safeguard.holds_other_result(to, None).then_some(SHARED));
+        let mut origins = HashSet::new();
         for path in files.filter_map(|item| item.sources[0].local_path()) {
             if let Some(doubt) = self.safeguard.doubt(&path).await {
-                return kept(doubt);
+                return present.and(kept(doubt));
             }
             if reason.is_none()
                 && let Some(Staged { source, arrival: Some(arrival), .. }) =
@@ -95,6 +104,7 @@ impl Copy<'_> {
                 && origins.insert(archive.clone())
                 && self.is_same_place(&archive, to).await
             {
+                let Ok(present) = &present else { return present.map(|_| None) };
                 let label = arrival.validator.as_deref();
                 let top = path.ancestors().nth(member.iter().count()).unwrap_or(&path);
                 if label.is_some_and(|label| !present.version.has_validator_of(label)) {
@@ -105,7 +115,7 @@ impl Copy<'_> {
             }
         }
         if let Some(reason) = reason {
-            let (_, digest) = self.engine.digest_of(to).await?;
+            let (present, (_, digest)) = (present?, self.engine.digest_of(to).await?);
             self.save_as_conflict(to, present, digest, reason).await?;
         }
         Ok(None)

@@ -51,8 +51,8 @@ pub trait Safeguard: Sync {
     }
 
     /// Gives a file that an earlier try has packed into `archive`, and that has been removed since.
-    async fn only_in(&self, _archive: &Location) -> Option<PathBuf> {
-        None
+    async fn only_in(&self, _archive: &Location) -> std::io::Result<Option<PathBuf>> {
+        Ok(None)
     }
 }
 
