@@ -81,6 +81,11 @@ fn describe_event(event: &restage_planner::Event) -> String {
 }
 
 pub(crate) fn describe_jobs(run: &Run) -> String {
+    format!("restage: {}", named_jobs(run).join(", "))
+}
+
+/// Gives each of the run's jobs with its part in the chain.
+fn named_jobs(run: &Run) -> Vec<String> {
     let jobs = run.jobs();
     let named = [
         ("stage-in", &jobs.stage_in),
@@ -88,9 +93,7 @@ pub(crate) fn describe_jobs(run: &Run) -> String {
         ("stage-out", &jobs.stage_out),
         ("stage-out after a failure", &jobs.stage_out_on_failure),
     ];
-    let named: Vec<_> =
-        named.iter().filter_map(|(name, id)| Some(format!("{name} {}", id.as_ref()?))).collect();
-    format!("restage: {}", named.join(", "))
+    named.iter().filter_map(|(name, id)| Some(format!("{name} {}", id.as_ref()?))).collect()
 }
 
 pub(crate) fn explain_failure(status: &RunStatus) {

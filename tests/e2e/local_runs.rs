@@ -78,6 +78,29 @@ fn retry_gives_a_stage_more_tries_without_repeating_what_is_done() {
 }
 
 #[test]
+fn each_file_is_counted_once_whichever_try_has_moved_it() {
+    let sandbox = with_script(
+        "#STAGEIN in -> a\n#STAGEOUT -retry 1\n#STAGEOUT a -> first\n#STAGEOUT test -e mended\n\
+         #STAGEOUT results/ -> out/\nmkdir results; echo 1 > results/x; echo 2 > results/y\n",
+    );
+    let counts = || {
+        let job = &sandbox.sh("restage status --json 2").json()["jobs"][2];
+        ["files", "files_total", "bytes", "bytes_total"].map(|key| job[key].as_u64().unwrap())
+    };
+    sandbox.sh("restage run job").exits(1);
+    assert_eq!(counts(), [1, 1, 6, 6]);
+    sandbox
+        .sh("mkdir -p out/y; touch mended; restage retry 2")
+        .exits(1)
+        .says("stage-in 1.local and compute 2.local are not run again");
+    assert_eq!(counts(), [2, 3, 8, 10]);
+    sandbox.sh("rmdir out/y; restage retry 2").succeeds().says("stage-out done: 3 files, 10 B");
+    assert_eq!(counts(), [3, 3, 10, 10]);
+    sandbox.sh("restage retry --stage-out 2").succeeds();
+    assert_eq!(counts(), [3, 3, 10, 10]);
+}
+
+#[test]
 fn a_retry_stages_again_what_was_purged_meanwhile() {
     let sandbox = with_script("#STAGEIN in -> $SCRATCH/\ntest -e mended && cat scratch/in");
     sandbox.sh("restage run job").exits(1).says("compute failed with exit status 1");

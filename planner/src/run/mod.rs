@@ -39,7 +39,7 @@ pub use self::events::{Event, EventKind};
 pub(crate) use self::inputs::{Fresh, is_some_input};
 pub use self::inputs::{Input, InputKind};
 pub(crate) use self::log::{Echo, Log};
-pub(crate) use self::report::Report;
+pub(crate) use self::report::{Amount, Report};
 
 use crate::plan::Plan;
 use crate::script::phase::Phase;

@@ -22,6 +22,9 @@ pub(crate) struct Report {
     pub progress: Progress,
     /// The positions of the steps that need not run again.
     pub steps_done: BTreeSet<usize>,
+    /// What those steps have put in place, in this job or an earlier one.
+    #[serde(default)]
+    pub amount_done: Amount,
     /// How many nodes would have stood idle if the compute job had done this itself.
     #[serde(default)]
     pub compute_nodes: Option<u64>,
@@ -42,6 +45,38 @@ pub(crate) struct Report {
     pub reached: Option<u64>,
 }
 
+/// A number of files, and their size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Amount {
+    files: u64,
+    bytes: u64,
+}
+
+impl Amount {
+    pub(crate) fn add_file(&mut self, size: u64) {
+        self.add(Self { files: 1, bytes: size });
+    }
+
+    fn add(&mut self, other: Self) {
+        self.files = self.files.saturating_add(other.files);
+        self.bytes = self.bytes.saturating_add(other.bytes);
+    }
+
+    /// Gives these files and what a meter has counted between `start` and `now`. What was moved before
+    /// `start` stays counted.
+    pub(crate) fn and_between(self, start: Progress, mut now: Progress) -> Progress {
+        for (count, before, done) in [
+            (&mut now.files_total, start.files_total, self.files),
+            (&mut now.files_done, start.files_done, self.files),
+            (&mut now.bytes_total, start.bytes_total, self.bytes),
+            (&mut now.bytes_done, start.bytes_done, self.bytes),
+        ] {
+            *count = count.saturating_sub(before).saturating_add(done);
+        }
+        now
+    }
+}
+
 impl Format for Report {
     const VERSION: u32 = 1;
 }
@@ -58,6 +93,7 @@ impl Report {
             failure: None,
             progress: Progress::default(),
             steps_done: BTreeSet::new(),
+            amount_done: Amount::default(),
             compute_nodes: None,
             is_skipped: false,
             warnings: Vec::new(),
@@ -65,6 +101,16 @@ impl Report {
             is_compute_unmarked: false,
             reached: None,
         }
+    }
+
+    /// Notes that the step at `position` need not run again.
+    pub(crate) fn finish_step(&mut self, position: usize, amount: Amount) {
+        self.steps_done.insert(position);
+        self.amount_done.add(amount);
+    }
+
+    pub(crate) fn forget_steps(&mut self) {
+        (self.steps_done, self.amount_done) = Default::default();
     }
 
     pub(crate) fn is_success(&self) -> bool {
@@ -90,7 +136,8 @@ impl Run {
 
     /// Has the next job of `phase` do all its steps again.
     pub(crate) fn forget_steps(&self, phase: Phase) -> io::Result<()> {
-        let Some(report) = self.report(phase)? else { return Ok(()) };
-        self.save_report(phase, &Report { steps_done: BTreeSet::new(), ..report })
+        let Some(mut report) = self.report(phase)? else { return Ok(()) };
+        report.forget_steps();
+        self.save_report(phase, &report)
     }
 }

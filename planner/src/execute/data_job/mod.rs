@@ -13,8 +13,8 @@ use chrono::Utc;
 use restage_base::{Error, IgnoreError, Result, Size, counted, lock};
 use restage_lfs_ext::internal::jsonl::Writer;
 use restage_scheduler::{Backend, JobInfo, When};
-use restage_transfer::Engine;
 use restage_transfer::internal::Safeguard;
+use restage_transfer::{Engine, Progress};
 
 use self::steps::Lists;
 use super::occasion::{Occasion, Situation};
@@ -24,7 +24,7 @@ use super::standing::{Halt, Observer, Standing, out_of_time};
 use crate::plan::request::Request;
 use crate::plan::{Plan, Stage, follow_script};
 use crate::queue::look::Depth;
-use crate::run::{Echo, Fresh, Log, Report, Role, Run};
+use crate::run::{Amount, Echo, Fresh, Log, Report, Role, Run};
 use crate::script::phase::Phase;
 use crate::user_runs::{NO_COMMANDS, UserRuns};
 
@@ -51,6 +51,8 @@ pub struct DataJob<'a> {
     is_waiting: AtomicBool,
     /// All steps are done, and only the clean-up is left.
     has_delivered: AtomicBool,
+    /// The finished steps had done this much when the latest try began, and the meter stood so.
+    try_start: Mutex<(Amount, Progress)>,
     /// The first failure to write to them stays here.
     lists: Mutex<io::Result<Lists>>,
     /// This follows the inputs of the steps that run now.
@@ -85,9 +87,11 @@ impl<'a> DataJob<'a> {
         let job = job.ok_or_else(|| Error::Failed(format!("this run has no {phase} job")))?;
         run.adopt_umask();
         let earlier = run.report(phase)?;
-        let steps_done =
-            earlier.as_ref().map(|earlier| earlier.steps_done.clone()).unwrap_or_default();
-        let report = Report { steps_done, progress: engine.meter().progress(), ..Report::new(job) };
+        let mut report = Report::new(job);
+        if let Some(earlier) = &earlier {
+            (report.steps_done, report.amount_done) =
+                (earlier.steps_done.clone(), earlier.amount_done);
+        }
         let plan = run.plan()?;
         let cleans_up = plan.stage(Phase::Out).is_some_and(|stage| stage.cleans_up);
         let lists = Lists {
@@ -105,6 +109,7 @@ impl<'a> DataJob<'a> {
             earlier,
             is_waiting: AtomicBool::new(false),
             has_delivered: AtomicBool::new(false),
+            try_start: Mutex::new((report.amount_done, Progress::default())),
             report: report.into(),
             lists: Mutex::new(Ok(lists)),
             fresh: Mutex::default(),
@@ -181,7 +186,7 @@ impl<'a> DataJob<'a> {
             halt = observer.watch(&standing, || self.could_go_on()) => Err(halt),
         };
         if let Err(Halt::Requeued(compute)) = &result {
-            lock(&self.report).steps_done.clear();
+            lock(&self.report).forget_steps();
             let renewed = observer.user_runs.submitter().stage_out_again(self.run, compute).await;
             renewed.map_err(|error| error.to_string())?;
         }
@@ -282,7 +287,7 @@ impl<'a> DataJob<'a> {
             (Utc::now() - report.started).as_seconds_f64()
         };
         let result = result.and(self.save_report().map_err(|error| error.to_string()));
-        let progress = self.engine.meter().progress();
+        let progress = self.progress();
         match &result {
             Ok(()) => self.log.say(format_args!(
                 "{phase} done: {}, {} in {seconds:.1} s",
@@ -426,6 +431,8 @@ _ => Err(Halt::Failed(
             ));
             tokio::time::sleep(pause).await;
             tries_left -= 1;
+            let done = lock(&self.report).amount_done;
+            *lock(&self.try_start) = (done, self.engine.meter().progress());
         }
         if stage.cleans_up && stage.when.is_due_after(end) {
             // The results are safe, so the run has succeeded whatever becomes of this.
@@ -462,9 +469,15 @@ _ => Err(Halt::Failed(
         followed.map(|()| Cow::Owned(plan)).map_err(|error| error.to_string())
     }
 
+    /// Counts each of the stage's files once, whichever try or job has brought it.
+    fn progress(&self) -> Progress {
+        let (done, start) = *lock(&self.try_start);
+        done.and_between(start, self.engine.meter().progress())
+    }
+
     fn save_report(&self) -> io::Result<()> {
         let mut report = lock(&self.report);
-        (report.updated, report.progress) = (Utc::now(), self.engine.meter().progress());
+        (report.updated, report.progress) = (Utc::now(), self.progress());
         self.run.save_report(self.phase, &report)
     }
 }

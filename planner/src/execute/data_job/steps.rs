@@ -4,12 +4,14 @@ use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use restage_base::{IgnoreError, OsText, lock, printable};
+use restage_lfs_ext::Hints;
 use restage_lfs_ext::internal::jsonl::Writer;
 use restage_scheduler::{When, task_variables};
 use restage_transfer::internal::{Safeguard, Storage};
@@ -21,7 +23,7 @@ use crate::execute::shell::Shell;
 use crate::execute::standing::Halt;
 use crate::plan::shell_steps::Commands;
 use crate::plan::{Stage, Step, Work};
-use crate::run::{Input, InputKind};
+use crate::run::{Amount, Input, InputKind};
 use crate::script::phase::Phase;
 
 const TRANSFERS_AT_ONCE: usize = 16;
@@ -63,12 +65,12 @@ impl DataJob<'_> {
             *lock(&self.fresh) = self.run.fresh_inputs();
             let step = async |at: usize| {
                 let step = &stage.steps[at];
-                match &step.work {
+                let amount = match &step.work {
                     Work::Transfer(transfer) => self.transfer(step, transfer, safeguard).await?,
                     Work::Commands(commands) => self.commands(step, commands, safeguard).await?,
-                }
+                };
                 self.flush()?;
-                lock(&self.report).steps_done.insert(at);
+                lock(&self.report).finish_step(at, amount);
                 Ok(())
             };
             let results: Vec<Result<(), String>> = futures::stream::iter(left)
@@ -91,8 +93,9 @@ impl DataJob<'_> {
         step: &Step,
         transfer: &Transfer,
         safeguard: &dyn Safeguard,
-    ) -> Result<(), String> {
-        let (notices, mode) = (AtomicUsize::new(0), std::sync::Mutex::new(None));
+    ) -> Result<Amount, String> {
+        let amount = Mutex::new(Amount::default());
+        let (notices, mode) = (AtomicUsize::new(0), Mutex::new(None));
         let observe = |event: Event<'_>| match event {
             Event::Stored(_, Storage { mode: own, lustre }) => {
                 *lock(&mode) = Some(*own);
@@ -101,6 +104,8 @@ impl DataJob<'_> {
                 }
             }
             Event::Arrived(path, Arrived::File(hints)) => {
+                lock(&amount).add_file(staged_size(hints));
+
                 let input =
                     Input::new(path.into(), lock(&mode).take(), InputKind::File(hints.clone()));
                 self.list(|lists| &mut lists.inputs, &input)
@@ -122,6 +127,10 @@ impl DataJob<'_> {
             Event::Warning(warning) => self.warn(&format!("{}: {warning}", step.origin())),
             Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
             Event::Departed(path, to, what) => {
+                if let Departed::File { size, .. } = what {
+                    lock(&amount).add_file(size);
+                }
+
                 if what != Departed::Folder {
                     safeguard.departed(path, to);
                 }
@@ -143,7 +152,7 @@ impl DataJob<'_> {
                 return Err(format!("{}: {first} (and {} more)", step.origin(), count - 1));
             }
         }
-        Ok(())
+        Ok(*lock(&amount))
     }
 
     async fn commands(
@@ -151,7 +160,8 @@ impl DataJob<'_> {
         step: &Step,
         commands: &Commands,
         safeguard: &dyn Safeguard,
-    ) -> Result<(), String> {
+    ) -> Result<Amount, String> {
+        let amount = Mutex::new(Amount::default());
         let job = self.run.jobs().compute.as_ref().zip(step.index);
         let variables =
             self.plan.job_variables.iter().map(|(name, value)| (name.0.clone(), value.0.clone()));
@@ -186,10 +196,9 @@ impl DataJob<'_> {
             safeguard,
             warn: &|warning| self.warn(warning),
         };
-        let arrived = |path: &Path, hints: &restage_lfs_ext::Hints, is_written: bool| {
-            self.engine
-                .meter()
-                .count_file(hints.arrival.as_ref().map_or(0, |arrival| arrival.size));
+        let arrived = |path: &Path, hints: &Hints, is_written: bool| {
+            self.engine.meter().count_file(staged_size(hints));
+            lock(&amount).add_file(staged_size(hints));
             self.arrived(path, InputKind::File(hints.clone()));
             if is_written {
                 self.list(|lists| &mut lists.written, &OsText(path.into()));
@@ -199,7 +208,7 @@ impl DataJob<'_> {
         std::fs::remove_file(script_file).ignore_error();
         // A process that the commands left behind may hold the pipe for ever.
         tokio::time::timeout(Duration::from_secs(1), is_drained).await.ignore_error();
-        result
+        result.map(|()| *lock(&amount))
     }
 
     fn arrived(&self, path: &Path, kind: InputKind) {
@@ -228,4 +237,8 @@ impl DataJob<'_> {
     pub(super) fn unrecorded(&self, error: &io::Error) -> String {
         format!("cannot record its files in {}: {error}", printable(self.run.folder()))
     }
+}
+
+fn staged_size(hints: &Hints) -> u64 {
+    hints.arrival.as_ref().map_or(0, |arrival| arrival.size)
 }
