@@ -38,6 +38,12 @@ pub(crate) fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
 
+/// Keeps the lines of a message, but indents all after the first, so that none can pass for a message of
+/// its own.
+pub(crate) fn printable_lines(message: &str) -> String {
+    message.lines().map(printable).collect::<Vec<_>>().join("\n  ")
+}
+
 /// Gives a line that some program printed, as a terminal would have left it.
 pub(crate) fn tamed(line: &[u8]) -> String {
     let last = line.trim_ascii_end().rsplit(|byte| *byte == b'\r').next().unwrap_or_default();

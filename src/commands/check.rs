@@ -53,10 +53,9 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
             .findings
             .iter()
             .try_for_each(|finding| terminal::print(printable(finding.to_string())))?;
-        report
-            .errors
-            .iter()
-            .for_each(|error| terminal::note(format_args!("error: {}", printable(error))));
+        report.errors.iter().for_each(|error| {
+            terminal::note(format_args!("error: {}", terminal::printable_lines(error)))
+        });
         report.deactivation.iter().try_for_each(terminal::print)?;
     }
     exit_code(report.is_well())

@@ -8,7 +8,7 @@ use chrono::Local;
 use restage_base::{Error, Size, counted, printable};
 use restage_planner::{EventKind, JobStatus, Phase, RunState, RunStatus};
 use restage_recovery::AllRuns;
-use restage_scheduler::JobId;
+use restage_scheduler::{JobId, JobState};
 
 use crate::context::Context;
 use crate::{Outcome, exit_code, terminal};
@@ -111,7 +111,7 @@ pub(super) async fn all_runs(all: bool) -> Result<AllRuns, Error> {
     let context = Context::load()?;
     let is_site = all && context.oversees_site();
     let all_runs = context.daemon(is_site, |_| ())?.all_runs().await?;
-    all_runs.errors.iter().for_each(|error| terminal::warn(printable(error)));
+    all_runs.errors.iter().for_each(|error| terminal::warn(terminal::printable_lines(error)));
     Ok(all_runs)
 }
 
@@ -126,6 +126,13 @@ pub(super) fn trouble(status: &RunStatus) -> Option<String> {
         .last()
         .filter(|event| !status.state.is_over() && event.kind != EventKind::Released);
     status.reason.clone().or_else(|| wait(status)).or(event.map(|event| event.text.clone()))
+}
+
+/// Names a job that is on hold, with the scheduler's reason.
+fn hold(status: &RunStatus) -> Option<String> {
+    let job = status.jobs.iter().find(|job| job.state == JobState::Held)?;
+    let reason = job.reason.as_ref().map(|reason| format!(": {}", printable(reason)));
+    Some(format!("{} {} is on hold{}", job.phase, job.id, reason.unwrap_or_default()))
 }
 
 fn warnings(status: &RunStatus) -> impl Iterator<Item = String> {
@@ -154,6 +161,7 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
             bytes(Phase::Out),
             trouble(status)
                 .and_then(|text| text.lines().next().map(printable))
+                .or_else(|| hold(status))
                 .or_else(|| warnings(status).next())
                 .unwrap_or_default(),
         ]

@@ -133,6 +133,26 @@ fn failed_runs_show_in_the_report_and_fit_a_narrow_terminal() {
 }
 
 #[test]
+fn the_list_of_runs_names_a_hold() {
+    for kind in [Kind::Slurm, Kind::Pbs] {
+        let cluster = Cluster::start(kind);
+        let job = cluster.submit(cluster.hold_option(), "#STAGEIN job.sh -> copy");
+        cluster.wait_for(&job, "waiting");
+        let reason = cluster.either("JobHeldUser", "held by its owner");
+        cluster.sh("restage status").says(&format!("compute {job} is on hold: {reason}"));
+    }
+}
+
+#[test]
+fn a_schedulers_complaint_keeps_its_lines() {
+    let cluster = Cluster::start(Kind::Slurm);
+    let job = cluster.submit("--hold", "#STAGEIN job.sh -> copy");
+    cluster.wait_for(&job, "waiting");
+    cluster.write_program("broken/squeue", "printf 'first\\nsecond\\n' >&2; exit 1");
+    cluster.sh("PATH=$PWD/broken:$PATH restage check").exits(1).says("first\n  second");
+}
+
+#[test]
 fn a_submission_says_when_nothing_watches_its_input() {
     let cluster = Cluster::start(Kind::Slurm);
     cluster.write("job.sh", "#!/bin/sh\n#STAGEIN job.sh -> copy\n");

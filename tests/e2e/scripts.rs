@@ -82,6 +82,8 @@ fn a_bad_directive_is_pointed_at_with_its_mend() {
         "#STAGEIN --array=1-2",
         "#STAGEIN if true; then",
         "#STAGEIN a\x1b[2J -> b \x07",
+        "#STAGEIN a.tgz -> b/ unpack",
+        "#STAGEIN a -> b stripes 4",
         "#STAGEIN a -> b\n\0",
     ] {
         let (code, text) = plan(format!("#!/bin/sh\n{line}\n"), "");

@@ -145,7 +145,7 @@ fn page(summary: &Summary, runs: &[(String, RunStatus)], errors: &[String]) -> P
         &mut page,
         "Left out",
         &["Reason"],
-        errors.iter().map(|error| vec![printable(error)]).collect(),
+        errors.iter().map(|error| vec![printable(error.replace('\n', "; "))]).collect(),
     );
     page
 }

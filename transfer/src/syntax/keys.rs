@@ -31,6 +31,9 @@ const KEYS: [&str; 15] = [
     "when",
 ];
 
+/// These keys take yes or no.
+const FLAGS: [&str; 5] = ["optional", "list", "unpack", "pack", "cache"];
+
 impl Transfer {
     /// Gives a key that does not go with the rest of the transfer, and why.
     pub(super) fn misfit(&self) -> Option<(&'static str, Complaint)> {
@@ -68,10 +71,12 @@ impl Transfer {
         let Some((key, value)) = word.split_once_str("=") else {
             let message =
                 format!("expected key=value, found {}", printable(OsStr::from_bytes(word)));
-            return Err((
-                restage_base::redact(&message),
-                Some("quote a name that holds blanks".into()),
-            ));
+            let mend = match closest(&word.to_str_lossy(), KEYS) {
+                Some(key) if FLAGS.contains(&key) => format!("write {key}=yes"),
+                Some(key) => format!("write {key}= and its value, with no blank between"),
+                None => "quote a name that holds blanks".into(),
+            };
+            return Err((restage_base::redact(&message), Some(mend)));
         };
         let (key, text) = (key.to_str_lossy(), value.to_str_lossy());
         let algorithm = match &*key {
