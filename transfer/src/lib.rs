@@ -68,6 +68,7 @@ pub mod internal {
     pub use crate::engine::preview::{Seen, Step};
     pub use crate::engine::safety::evidence::local_view;
     pub use crate::engine::safety::removal::{Duplicate, Remover, undo_removal};
+    pub use crate::engine::safety::round_trip::conflict_name;
     pub use crate::engine::safety::safeguard::{
         ByHints, Content, Newcomer, Protection, Safeguard, Staged, Unguarded,
     };

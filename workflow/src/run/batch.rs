@@ -239,14 +239,12 @@ impl<'a> Batch<'a> {
     pub(super) async fn poll(&mut self) -> Vec<Report> {
         let is_job =
             |batch: &Self, serial: &u64| matches!(batch.out.get(serial), Some(Handle::Job(_)));
+        let mut filed = self.filed();
         if self.cluster.is_some() {
-            let is_awaited = || {
-                self.filed()
-                    .iter()
-                    .any(|serial| is_job(self, serial) && !self.over.contains_key(serial))
-            };
+            let is_awaited =
+                filed.iter().any(|serial| is_job(self, serial) && !self.over.contains_key(serial));
             if self.asked.is_none_or(|asked| asked.elapsed() >= ASK_EVERY)
-                || (is_awaited() && self.may_ask())
+                || (is_awaited && self.may_ask())
             {
                 self.ask().await;
             }
@@ -257,10 +255,9 @@ impl<'a> Batch<'a> {
                 self.over.get(serial).is_some_and(|(since, _)| since.elapsed() >= SETTLING)
             }
         };
-        // Before the files are looked at, so that none is missed.
+        // The report of one that has ended is read afterwards, whether or not it was listed.
         let ended: HashSet<_> =
             self.out.iter().filter(has_ended).map(|(serial, _)| *serial).collect();
-        let mut filed = self.filed();
         filed.retain(|serial| !is_job(self, serial) || self.over.contains_key(serial));
         let mut serials: Vec<_> = filed.union(&ended).copied().collect();
         serials.sort_unstable();

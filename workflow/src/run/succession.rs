@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use restage_base::{IgnoreError, counted, printable};
 use restage_lfs_ext::{FileKind, FileStat};
+use restage_transfer::internal::conflict_name;
 
 use super::deliveries::{Delivery, Landing};
 use crate::task::manifest::{copy_file, digest_of};
@@ -44,8 +45,7 @@ pub(super) fn prepare(earlier: &Delivery, next: &Delivery) -> io::Result<Vec<Str
             {
                 let now = digest_of(&path)?;
                 if Some(now) != file.digest && Some(now) != *new {
-                    let mut saved = path.clone().into_os_string();
-                    saved.push(format!(".conflict-{}", &now.to_hex()[..8]));
+                    let saved = conflict_name(path.clone().into(), now);
                     if !digest_of(saved.as_ref()).is_ok_and(|digest| digest == now) {
                         copy_file(&path, saved.as_ref(), status.size, (status.mode, status.mtime))?;
                     }

@@ -4,6 +4,7 @@
 //! `work/ -> project/`. An edit that was made in `project/` meanwhile must survive.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::path::Path;
 
 use restage_base::{blocking, lock, printable};
@@ -312,16 +313,21 @@ impl Copy<'_> {
         digest: Digest,
         reason: &str,
     ) -> Result<()> {
-        let (Some(folder), Some(mut name)) = (to.parent(), to.name()) else {
+        let (Some(folder), Some(name)) = (to.parent(), to.name()) else {
             return Err(Error::new(Class::Destination, to, reason));
         };
-        name.push(format!(".conflict-{}", &digest.to_hex()[..8]));
-        let saved = folder.join(name.as_ref());
+        let saved = folder.join(conflict_name(name, digest).as_ref());
         self.engine.copy_plainly(to, present, &saved, self.observer).await?;
         let reason = format!("{reason}; its own version is now {saved}");
         (self.observer)(Event::Warning(&Error::new(Class::Destination, to, reason)));
         Ok(())
     }
+}
+
+/// Gives the name under which the version of `name` with this `digest` is saved before it is replaced.
+pub fn conflict_name(mut name: OsString, digest: Digest) -> OsString {
+    name.push(format!(".conflict-{}", &digest.to_hex()[..8]));
+    name
 }
 
 fn content_of(arrival: &StagedMetadata) -> (u64, Digest) {
