@@ -33,6 +33,8 @@ fn each_kind_of_archive_is_unpacked_whatever_its_name() {
         "tar -c . | zstd",
         "tar -c . | xz -0",
         "tar -cj .",
+        "tar -c --label backup .",
+        "tar -cz --posix --label backup .",
         "bsdtar -czf - .",
         "tar -c . | split -b 1M --filter gzip",
         "zip -qry ../z.zip . && cat ../z.zip",
@@ -54,6 +56,15 @@ fn each_kind_of_archive_is_unpacked_whatever_its_name() {
     }
     let again = sandbox.sh("restage cp --json www/0 in/0.0 unpack=yes").succeeds().json();
     assert_eq!((&again["copied"], &again["unchanged"]), (&0.into(), &44.into()));
+}
+
+#[test]
+fn a_first_name_is_not_taken_for_a_compression() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .sh("echo 1 > BZh91.dat; tar -cf a.tar BZh91.dat; restage cp a.tar in/ unpack=yes")
+        .succeeds();
+    assert_eq!(sandbox.text("in/BZh91.dat"), "1\n");
 }
 
 #[test]

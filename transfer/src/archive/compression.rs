@@ -4,6 +4,8 @@ use std::io::{self, BufRead, Read, Write};
 
 /// A decoder may keep up to 2 to the power of this many bytes, as `zstd --long=31` needs.
 const WINDOW_BITS: u32 = 31;
+/// These begin a block of bzip2, and the end of its stream.
+const BZIP2_MARKS: [&[u8; 6]; 2] = [b"1AY&SY", b"\x17rE8P\x90"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Compression {
@@ -20,7 +22,12 @@ impl Compression {
             [0x1f, 0x8b, ..] => Some(Self::Gzip),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Self::Xz),
-            [b'B', b'Z', b'h', b'1'..=b'9', ..] => Some(Self::Bzip2),
+            // A plain archive starts with a name, which these four letters alone could be.
+            [b'B', b'Z', b'h', b'1'..=b'9', block @ ..]
+                if BZIP2_MARKS.iter().any(|mark| block.starts_with(*mark)) =>
+            {
+                Some(Self::Bzip2)
+            }
             _ => None,
         }
     }

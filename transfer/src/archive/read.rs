@@ -19,7 +19,7 @@ const MOST_NAME_BYTES: u64 = 1 << 30;
 pub(super) const LONGEST_NAME: usize = 4096;
 const DEEPEST: usize = 256;
 /// So many bytes at the start of a file show what it is.
-pub(crate) const SIGNATURE: usize = 6;
+pub(crate) const SIGNATURE: usize = 10;
 
 /// Why the reading has stopped early.
 #[derive(Debug)]

@@ -41,6 +41,11 @@ pub(super) fn read(input: &mut dyn Read, scan: &mut Scan<'_>) -> Result<(), Stop
     if !is_header(&first) {
         return Err(refusal(NO_ARCHIVE).into());
     }
+    // GNU tar leaves the size of a volume's label empty, which the tar crate cannot read.
+    let header = tar::Header::from_byte_slice(&first);
+    if header.entry_type().as_byte() == b'V' && header.entry_size().is_err() {
+        first.clear();
+    }
     let allowed = Cell::new(LARGEST_HEADERS);
     let input = BufReader::with_capacity(128 << 10, first.chain(input));
     let mut archive = tar::Archive::new(Rationed { input, allowed: &allowed, has_ended: false });
