@@ -41,6 +41,23 @@ fn a_login_by_cookie_works_and_the_cookie_stays_with_its_host() {
     assert!(portal.requests("GET").is_empty());
 }
 
+#[test]
+fn a_login_page_is_not_taken_for_the_data() {
+    let sandbox = Sandbox::new();
+    let server = Scripted::start(|request| match &*request.path {
+        "/reads.fq" => Reply::new(302, "").header("Location", "/welcome.html"),
+        "/dataset" => Reply::new(302, "").header("Location", "/sso/start"),
+        "/old.html" => Reply::new(302, "").header("Location", "/new.html"),
+        _ => Reply::new(200, "<html>").header("Content-Type", "text/html"),
+    });
+    for name in ["reads.fq", "dataset"] {
+        sandbox.sh(&format!("restage cp {}/{name} got", server.url())).exits(1).says("login");
+        assert!(!sandbox.has("got"));
+    }
+    sandbox.sh(&format!("restage cp {}/old.html got", server.url())).succeeds();
+    assert_eq!(sandbox.text("got"), "<html>");
+}
+
 type Files = Arc<Mutex<HashMap<String, Vec<u8>>>>;
 
 /// A server that stores what it is sent, and takes `pause` to answer.

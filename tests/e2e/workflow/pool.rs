@@ -128,3 +128,17 @@ fn a_pool_says_which_directives_it_does_not_follow_and_refuses_several_nodes() {
         .says("step.sh asks for --time=7, which a pool");
     assert_eq!(cluster.text("tasks"), "2\n");
 }
+
+#[test]
+fn a_pool_on_pbs_refuses_several_nodes() {
+    let cluster = Cluster::start(Kind::Pbs);
+    for request in ["select=2:ncpus=1", "select=1:ncpus=1+1:ncpus=2", "nodes=2:ppn=4"] {
+        write(&cluster, "job a step.sh true");
+        cluster.sh(&format!("sed -i '1a #PBS -l {request}' step.sh")).succeeds();
+        cluster
+            .sh("restage workflow run flow --scheduler pbs --pool 1")
+            .exits(2)
+            .says("step.sh asks for several nodes in a #PBS line");
+    }
+    assert_eq!(cluster.queued(), [""; 0]);
+}

@@ -238,6 +238,12 @@ mod tests {
     }
 
     #[test]
+    fn openssls_lines_are_read() {
+        let text = format!("MD5(a (1))= {MD5}\nSHA2-256(a (1))= {MD5}{MD5}\n");
+        assert_eq!(read(text, "file:///v/SUMS").unwrap(), ["a (1) /v/a (1) 2"]);
+    }
+
+    #[test]
     fn what_lies_elsewhere_lands_under_its_own_name() {
         let found = read("https://h/x/a?v=1\nlab:d/b\n/v/d/c\n../e", "file:///v/list").unwrap();
         assert_eq!(
@@ -255,6 +261,7 @@ mod tests {
             (format!("{MD5}  a\n{other}  a"), "second checksum"),
             (format!("{MD5}01234567  a"), "none of MD5"),
             ("d\nd-\nd/link/x".into(), "both d and d/link/x"),
+            ("\n<!DOCTYPE html>\n<title>Log in</title>".into(), "it is a web page"),
         ] {
             assert!(read(text, "file:///v/list").unwrap_err().contains(reason), "{reason}");
         }

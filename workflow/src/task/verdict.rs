@@ -77,5 +77,9 @@ mod tests {
         assert_eq!(judged(|job| job.details.is_ending = true, false), "interrupted");
         assert_eq!(judged(|job| job.state = JobState::Queued, false), "interrupted");
         assert_eq!([judged(is_late, false), judged(is_late, true)], ["done", "failed"]);
+        let is_too_large = |job: &mut JobInfo| {
+            (job.state, job.details.exceeded) = (JobState::Failed, Some(Limit::Memory));
+        };
+        assert_eq!(judged(is_too_large, false), "failed");
     }
 }
