@@ -101,6 +101,38 @@ fn each_file_is_counted_once_whichever_try_has_moved_it() {
 }
 
 #[test]
+fn a_retry_does_not_succeed_because_unsent_results_have_vanished() {
+    for transfer in [
+        "results/ -> wall/out/",
+        "results/* -> wall/out/",
+        "results/ -> wall/out.tar pack=yes",
+        "results/x -> wall/x optional=yes",
+    ] {
+        let mut sandbox = with_script(&format!(
+            "#STAGEOUT {transfer}\n#STAGEOUT in -> wall/in\n#STAGEOUT -cleanup -retry 1\n\
+             mkdir results; echo 1 | tee results/x results/y wall\n"
+        ));
+        sandbox.configure("transfer: {retries: 0}");
+        sandbox.sh("restage run --no-check job").exits(1);
+        sandbox
+            .sh("rm wall results/x; restage retry 1")
+            .exits(1)
+            .says("results/x, and it has vanished since (1 file in all)");
+        assert!(sandbox.has("wall/in") && sandbox.has("results/y"), "{transfer}");
+        sandbox.sh("restage retry 1").succeeds();
+    }
+}
+
+#[test]
+fn results_that_were_sent_may_go_before_a_retry() {
+    let sandbox = with_script(
+        "#STAGEOUT results/ -> out/\n#STAGEOUT rm -r results\nmkdir -p results out/y; echo 1 | tee results/x results/y\n",
+    );
+    sandbox.sh("restage run job").exits(1).says("the steps from line 2 on are not tried");
+    sandbox.sh("rm results/x; rmdir out/y; restage retry 1 && cmp out/x out/y").succeeds();
+}
+
+#[test]
 fn a_retry_stages_again_what_was_purged_meanwhile() {
     let sandbox = with_script("#STAGEIN in -> $SCRATCH/\ntest -e mended && cat scratch/in");
     sandbox.sh("restage run job").exits(1).says("compute failed with exit status 1");

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 
 use chrono::{DateTime, Utc};
+use restage_base::OsText;
 use restage_lfs_ext::stored::{self, Durability, Format};
 use restage_scheduler::{JobId, JobInfo};
 use restage_transfer::Progress;
@@ -25,6 +26,9 @@ pub(crate) struct Report {
     /// What those steps have put in place, in this job or an earlier one.
     #[serde(default)]
     pub amount_done: Amount,
+    /// A stage-out has found these results and failed to send them, in this job or an earlier one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unsent: Vec<OsText>,
     /// How many nodes would have stood idle if the compute job had done this itself.
     #[serde(default)]
     pub compute_nodes: Option<u64>,
@@ -94,6 +98,7 @@ impl Report {
             progress: Progress::default(),
             steps_done: BTreeSet::new(),
             amount_done: Amount::default(),
+            unsent: Vec::new(),
             compute_nodes: None,
             is_skipped: false,
             warnings: Vec::new(),
@@ -110,7 +115,7 @@ impl Report {
     }
 
     pub(crate) fn forget_steps(&mut self) {
-        (self.steps_done, self.amount_done) = Default::default();
+        (self.steps_done, self.amount_done, self.unsent) = Default::default();
     }
 
     pub(crate) fn is_success(&self) -> bool {

@@ -1,7 +1,7 @@
 //! All that a transfer's source holds, for a caller that moves the bytes itself.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use futures::{StreamExt, TryStreamExt};
 
@@ -70,6 +70,36 @@ impl Engine {
         };
         entries.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(Listing::Tree(entries))
+    }
+
+    /// Gives up to `most` of this host's files that `transfer` would send and that are `wanted`. What
+    /// cannot be listed is left out.
+    #[doc(hidden)]
+    pub async fn local_files(
+        &self,
+        transfer: &Transfer,
+        wanted: &dyn Fn(&Path) -> bool,
+        most: usize,
+    ) -> Result<Vec<PathBuf>> {
+        if transfer.list || transfer.source.local_path().is_none() {
+            return Ok(Vec::new());
+        }
+        let path_of = |item: Item| {
+            let is_file = item.entry.kind == EntryKind::File;
+            item.sources[0].local_path().filter(|path| is_file && wanted(path))
+        };
+        let items = match self.find(transfer).await? {
+            Found::File(item) => return Ok(path_of(item).into_iter().collect()),
+            Found::Many { items, .. } => items,
+        };
+        let filter = transfer.filter()?;
+        let (walk, visits) = self.walk_plainly(items, &filter);
+        let paths = visits.filter_map(async |visit| path_of(visit.ok()?)).take(most);
+        tokio::select! {
+            biased;
+            paths = paths.collect() => Ok(paths),
+            never = async { walk.await; std::future::pending().await } => never,
+        }
     }
 
     /// An index page gives names only.

@@ -1,6 +1,7 @@
 //! What a data job does: the steps of one stage, reported as it goes.
 
 mod steps;
+mod unsent;
 
 use std::borrow::Cow;
 use std::io;
@@ -91,6 +92,7 @@ impl<'a> DataJob<'a> {
         if let Some(earlier) = &earlier {
             (report.steps_done, report.amount_done) =
                 (earlier.steps_done.clone(), earlier.amount_done);
+            report.unsent = earlier.unsent.clone();
         }
         let plan = run.plan()?;
         let cleans_up = plan.stage(Phase::Out).is_some_and(|stage| stage.cleans_up);
@@ -287,7 +289,7 @@ impl<'a> DataJob<'a> {
             (Utc::now() - report.started).as_seconds_f64()
         };
         let result = result.and(self.save_report().map_err(|error| error.to_string()));
-        let progress = self.progress();
+        let progress = lock(&self.report).progress;
         match &result {
             Ok(()) => self.log.say(format_args!(
                 "{phase} done: {}, {} in {seconds:.1} s",
@@ -434,8 +436,10 @@ _ => Err(Halt::Failed(
             let done = lock(&self.report).amount_done;
             *lock(&self.try_start) = (done, self.engine.meter().progress());
         }
+        self.account_for_unsent().await?;
         if stage.cleans_up && stage.when.is_due_after(end) {
             // The results are safe, so the run has succeeded whatever becomes of this.
+            lock(&self.report).progress = self.progress();
             self.has_delivered.store(true, Relaxed);
             match user_runs.clean_up(self.run, &plan, self.engine).await {
                 Ok(tally) => {
@@ -477,7 +481,11 @@ _ => Err(Halt::Failed(
 
     fn save_report(&self) -> io::Result<()> {
         let mut report = lock(&self.report);
-        (report.updated, report.progress) = (Utc::now(), self.progress());
+        report.updated = Utc::now();
+        // What the clean-up reads back has not been staged.
+        if !self.has_delivered.load(Relaxed) {
+            report.progress = self.progress();
+        }
         self.run.save_report(self.phase, &report)
     }
 }

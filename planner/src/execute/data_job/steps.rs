@@ -18,6 +18,7 @@ use restage_transfer::internal::{Safeguard, Storage};
 use restage_transfer::{Arrived, Departed, Event, Purpose, Transfer};
 
 use super::DataJob;
+use super::unsent::SentPaths;
 use crate::execute::cleanup::Sent;
 use crate::execute::shell::Shell;
 use crate::execute::standing::Halt;
@@ -49,15 +50,15 @@ impl DataJob<'_> {
         check: impl Fn() -> F,
     ) -> Result<(), Halt> {
         let mut checked = Instant::now();
-        let mut outcome = Ok(());
+        let (mut outcome, mut first_skipped) = (Ok(()), None);
         let is_due = |at: &usize| stage.steps[*at].when.unwrap_or(stage.when).is_due_after(end);
         for batch in stage.batches() {
-            let left: Vec<_> = batch
+            // A script's later steps may need its earlier ones. What a job has added stands alone.
+            let (left, skipped): (Vec<_>, Vec<_>) = batch
                 .filter(is_due)
-                // A script's later steps may need its earlier ones. What a job has added stands alone.
-                .filter(|at| outcome.is_ok() || stage.steps[*at].line == 0)
                 .filter(|at| !lock(&self.report).steps_done.contains(at))
-                .collect();
+                .partition(|at| outcome.is_ok() || stage.steps[*at].line == 0);
+            first_skipped = first_skipped.or(skipped.first().map(|at| stage.steps[*at].line));
             if left.is_empty() && outcome.is_err() {
                 continue;
             }
@@ -85,6 +86,11 @@ impl DataJob<'_> {
                 checked = Instant::now();
             }
         }
+        if let Some(line) = first_skipped {
+            self.log.say(format_args!(
+                "the steps from line {line} on are not tried, as an earlier one has failed"
+            ));
+        }
         Ok(outcome?)
     }
 
@@ -96,6 +102,7 @@ impl DataJob<'_> {
     ) -> Result<Amount, String> {
         let amount = Mutex::new(Amount::default());
         let (notices, mode) = (AtomicUsize::new(0), Mutex::new(None));
+        let sent = Mutex::new(SentPaths::default());
         let observe = |event: Event<'_>| match event {
             Event::Stored(_, Storage { mode: own, lustre }) => {
                 *lock(&mode) = Some(*own);
@@ -129,6 +136,7 @@ impl DataJob<'_> {
             Event::Departed(path, to, what) => {
                 if let Departed::File { size, .. } = what {
                     lock(&amount).add_file(size);
+                    lock(&sent).add(path);
                 }
 
                 if what != Departed::Folder {
@@ -145,6 +153,10 @@ impl DataJob<'_> {
         };
         let purpose = if self.phase == Phase::In { Purpose::Input } else { Purpose::Output };
         let summary = self.engine.copy_guarded(transfer, purpose, safeguard, &observe).await;
+        if self.phase == Phase::Out {
+            let sent = std::mem::take(&mut *lock(&sent));
+            self.note_unsent(transfer, &sent, summary.failed > 0).await;
+        }
         match (&summary.failures[..], summary.failed) {
             ([], _) => self.log.say(format_args!("{transfer}: {summary}")),
             ([only], _) => return Err(format!("{}: {only}", step.origin())),
