@@ -1,6 +1,8 @@
 //! `unpack=yes` and `pack=yes`, with archives that the real tar, bsdtar and zip make and read.
 
-use restage_testkit::{Cluster, Kind, Lustre, Nginx, Sandbox, corrupt, noise, tree};
+use restage_testkit::{
+    Cluster, Kind, Lustre, Nginx, Protocol, Sandbox, Server, corrupt, noise, tree,
+};
 
 use crate::lustre::osts;
 
@@ -161,7 +163,8 @@ fn a_repair_reads_the_archive_once() {
         || ["large", "second", "twin"].map(|name| corrupt(&sandbox.path("in").join(name), 5, 5));
     damage();
     nginx.take_requests();
-    sandbox.sh("restage check --verify in").succeeds();
+    let repairs = sandbox.sh("restage check --verify in").succeeds().stdout;
+    assert_eq!(repairs.matches("saving 0 B").count(), 3, "{repairs}");
     assert_eq!(tree(&sandbox.path("in")), tree(&sandbox.path("set")));
     assert_eq!(
         nginx
@@ -330,6 +333,20 @@ fn an_archive_is_not_replaced_by_one_that_lacks_its_only_copies() {
     sandbox.sh(&format!("sed -i '2s/^./!/' state/runs/{job}/sent.jsonl")).succeeds();
     sandbox.sh(&format!("restage retry --stage-out {job}")).says("cannot be read");
     assert_eq!(sandbox.sh("tar xOf o.tar.conflict-*; tar xOf o.tar").stdout, "result\nnew\n");
+}
+
+#[test]
+fn packed_files_are_counted_once() {
+    let mut sandbox = Sandbox::new();
+    let server = Server::start(&mut sandbox, Protocol::WebDav);
+    let lines = format!(
+        "#STAGEOUT $SCRATCH/ -> {}/o.tar pack=yes\n#STAGEOUT -cleanup\necho result > $SCRATCH/r",
+        server.url
+    );
+    run_job(&sandbox, &lines)
+        .succeeds()
+        .says("clean-up removed 1 file")
+        .says("stage-out done: 1 file, 7 B");
 }
 
 #[test]

@@ -272,12 +272,14 @@ impl<'a> Checker<'a> {
             swaps: (self.options.in_place && is_lost).then_some(&self.swaps),
             bytes_fetched: 0,
             source: None,
+            has_read_archive: false,
             remark: None,
         };
         let result = repair.run(lock_file).await;
         finding.bytes_fetched += repair.bytes_fetched;
         result?;
         finding.source = repair.source;
+        finding.is_from_archive = repair.has_read_archive;
         finding.is_in_place = repair.swaps.is_some();
         let old = damage.remains.as_ref().filter(|_| !finding.is_in_place);
         let left = old.and_then(|old| links::move_over(&target.path, old.status(), names));

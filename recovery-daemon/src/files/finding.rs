@@ -73,7 +73,7 @@ pub struct Finding {
     pub ranges: Vec<ByteRange>,
     /// The repair fetched this many bytes.
     pub bytes_fetched: u64,
-    /// What staging the file again would have fetched on top.
+    /// What staging the file again would have fetched on top. It is 0 where an archive was read again.
     pub bytes_saved: u64,
     /// They came from this source.
     pub source: Option<String>,
@@ -83,6 +83,9 @@ pub struct Finding {
     /// It cannot be checked, and trying again will not change that.
     #[serde(default, rename = "lasting", skip_serializing_if = "std::ops::Not::not")]
     pub is_lasting: bool,
+    /// Its repair has read an archive, as staging it again would.
+    #[serde(skip)]
+    pub(crate) is_from_archive: bool,
 }
 
 /// What a check has found.
@@ -124,6 +127,7 @@ impl Finding {
             source: None,
             is_in_place: false,
             is_lasting: false,
+            is_from_archive: false,
         };
         Some(match verdict {
             Ok(Verdict::Whole) => return None,
@@ -185,7 +189,11 @@ impl Finding {
         match result {
             Ok(()) => Self {
                 outcome: Outcome::Repaired,
-                bytes_saved: self.size.saturating_sub(self.bytes_fetched),
+                bytes_saved: if self.is_from_archive {
+                    0
+                } else {
+                    self.size.saturating_sub(self.bytes_fetched)
+                },
                 ..self
             },
             Err(reason) => {

@@ -75,6 +75,7 @@ pub(super) struct Repair<'a> {
     /// If this is given, the file keeps its inode.
     pub swaps: Option<&'a Swaps>,
     pub bytes_fetched: u64,
+    pub has_read_archive: bool,
     pub source: Option<String>,
     /// The file is whole, but this is to be said of it.
     pub remark: Option<String>,
@@ -247,6 +248,7 @@ impl Repair<'_> {
     async fn unpacked(&mut self, member: &Member) -> Result<Source, String> {
         let (copy, bytes) = self.archives.copy_of(member, self.engine).await?;
         self.bytes_fetched += bytes;
+        self.has_read_archive = true;
         self.engine.source(&copy, false).await.map_err(|error| error.to_string())
     }
 

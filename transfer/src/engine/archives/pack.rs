@@ -161,6 +161,8 @@ impl Copy<'_> {
             };
             let outcome = Box::pin(upload.upload(to, false)).await;
             lock(self.summary).bytes += upload.meter.moved();
+            // Its files have been counted as they were packed.
+            upload.meter.set(0, 0);
             return outcome;
         };
         let writing = |error| Error::writing(&path, &error);
