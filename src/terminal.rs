@@ -81,6 +81,25 @@ pub(crate) fn width() -> usize {
     asked.or_else(own).filter(|width| *width >= 20).unwrap_or(usize::MAX)
 }
 
+/// Keeps the first line of `text`, and as many of its last ones as the terminal on standard output has room for.
+pub(crate) fn clip(text: &str) -> String {
+    let height = rustix::termios::tcgetwinsize(io::stdout()).map(|size| usize::from(size.ws_row));
+    height
+        .ok()
+        .filter(|height| *height >= 5)
+        .map_or_else(|| text.into(), |height| clip_to(text, height))
+}
+
+/// The cursor takes the last row.
+fn clip_to(text: &str, height: usize) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    if lines.len() < height {
+        return text.into();
+    }
+    let left_out = lines.len() - (height - 2);
+    format!("{}\n({left_out} lines are left out)\n{}", lines[0], lines[left_out + 1..].join("\n"))
+}
+
 /// Breaks each line that is wider than `width` at its blanks, and indents the rest. A word that is too long
 /// for any line breaks after a slash.
 pub(crate) fn wrap(text: &str, width: usize) -> String {
@@ -146,5 +165,16 @@ impl Bar {
         };
         self.0.finish_and_clear();
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tall_table_keeps_its_heading_and_its_last_rows() {
+        assert_eq!(clip_to("h\n1\n2\n3", 5), "h\n1\n2\n3");
+        assert_eq!(clip_to("h\n1\n2\n3\n4", 5), "h\n(2 lines are left out)\n3\n4");
     }
 }

@@ -35,12 +35,14 @@ pub(crate) async fn main(arguments: Arguments) -> Outcome {
         all_tasks: arguments.all,
     };
     let chain = context.user_runs.submitter().retry_with(&run, retry, &submission).await?;
-    let mut kept = super::named_jobs(chain.run());
-    let earlier = super::named_jobs(&run);
+    let (mut kept, earlier) = (super::named_jobs(chain.run()), super::named_jobs(&run));
     kept.retain(|job| earlier.contains(job));
     if !kept.is_empty() {
         let verb = if kept.len() == 1 { "is" } else { "are" };
-        terminal::note(format_args!("restage: {} {verb} not run again", kept.join(" and ")));
+        terminal::note(format_args!(
+            "restage: of the run's jobs, {} {verb} not run again",
+            kept.join(" and ")
+        ));
     }
     if chain.is_foreground() {
         return super::run_in_foreground(chain, &context).await;

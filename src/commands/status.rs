@@ -15,6 +15,8 @@ use crate::{Outcome, exit_code, terminal};
 
 /// Of the runs that are over, the table shows only the latest.
 const ENDED_SHOWN: usize = 20;
+/// A name is never cut to fewer letters.
+const SHORTEST_NAME: usize = 8;
 const WATCH_EVERY: Duration = Duration::from_secs(5);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -88,7 +90,7 @@ async fn watch(arguments: &Arguments) -> Outcome {
         if shown.as_ref() != Some(&text) {
             let before =
                 if is_terminal { CLEAR_SCREEN } else { shown.as_ref().map_or("", |_| "\n") };
-            terminal::print(format_args!("{before}{text}"))?;
+            terminal::print(format_args!("{before}{}", terminal::clip(&text)))?;
         }
         shown = Some(text);
         match ending {
@@ -128,6 +130,15 @@ pub(super) fn trouble(status: &RunStatus) -> Option<String> {
     status.reason.clone().or_else(|| wait(status)).or(event.map(|event| event.text.clone()))
 }
 
+/// Gives the list's last column.
+fn reason(status: &RunStatus) -> String {
+    let trouble = trouble(status).and_then(|text| text.lines().next().map(printable));
+    // Whatever has happened to its input, a run that is on hold does not start.
+    let hold = hold(status).filter(|_| status.reason.is_none() && status.waits_for.is_none());
+    let known = hold.into_iter().chain(trouble).reduce(|hold, more| format!("{hold}; {more}"));
+    known.or_else(|| warnings(status).next()).unwrap_or_default()
+}
+
 /// Names a job that is on hold, with the scheduler's reason.
 fn hold(status: &RunStatus) -> Option<String> {
     let job = status.jobs.iter().find(|job| job.state == JobState::Held)?;
@@ -159,11 +170,7 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
             status.submitted.with_timezone(&Local).format("%F %R").to_string(),
             bytes(Phase::In),
             bytes(Phase::Out),
-            trouble(status)
-                .and_then(|text| text.lines().next().map(printable))
-                .or_else(|| hold(status))
-                .or_else(|| warnings(status).next())
-                .unwrap_or_default(),
+            reason(status),
         ]
     };
     let mut rows: Vec<_> = shown.map(row).collect();
@@ -178,7 +185,28 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
     }
 
     let columns = rows[0].len() - 1;
+    shorten(&mut rows, 1 + usize::from(all), columns);
     fitted(rows, columns, 1)
+}
+
+/// Gives the width of a table of the first `columns`.
+fn table_width(rows: &[Vec<String>], columns: usize) -> usize {
+    let rows: Vec<_> = rows.iter().map(|row| row[..columns].to_vec()).collect();
+    terminal::table(&rows).lines().map(|line| line.chars().count()).max().unwrap_or(0)
+}
+
+/// Cuts the cells of `column` in the middle, as far as the first `columns` need it to fit the terminal.
+fn shorten(rows: &mut [Vec<String>], column: usize, columns: usize) {
+    let excess = table_width(rows, columns).saturating_sub(terminal::width());
+    let widest = rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let most = widest.saturating_sub(excess).max(SHORTEST_NAME);
+    for cell in rows.iter_mut().map(|row| &mut row[column]) {
+        let mut letters: Vec<_> = cell.chars().collect();
+        if letters.len() > most {
+            letters.splice(most / 2..letters.len() - (most - 1) / 2, ['…']);
+            *cell = letters.into_iter().collect();
+        }
+    }
 }
 
 /// Makes a table. If that is too wide for the terminal, each row keeps its first `columns`, and the rest goes
@@ -230,7 +258,9 @@ fn details(status: &RunStatus) -> String {
         status.state,
         status.scheduler
     );
-    let jobs = fitted(status.jobs.iter().map(row).collect(), 7, 0);
+    let rows: Vec<Vec<_>> = status.jobs.iter().map(row).collect();
+    let columns = (3..=7).rfind(|columns| table_width(&rows, *columns) <= terminal::width());
+    let jobs = fitted(rows, columns.unwrap_or(3), 0);
     let lines = [head, jobs]
         .into_iter()
         .chain(warnings(status).map(|warning| format!("warning: {warning}")))

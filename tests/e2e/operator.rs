@@ -133,6 +133,22 @@ fn failed_runs_show_in_the_report_and_fit_a_narrow_terminal() {
 }
 
 #[test]
+fn a_long_name_or_row_leaves_the_table_whole() {
+    let sandbox = Sandbox::new();
+    let name = "alignment-of-all-samples-to-the-reference-2";
+    sandbox.write(name, "#!/bin/sh\n#STAGEOUT r/ -> o/\nmkdir -p r o/c; head -c 102400 /dev/zero | tee r/a r/b > r/c\n");
+    sandbox.sh(&format!("restage run {name}")).exits(1);
+    let list = sandbox.sh("COLUMNS=80 restage status").stdout;
+    let row = list.lines().nth(1).unwrap();
+    assert!(row.contains(" align") && row.contains('…') && row.ends_with("of 300.0 KiB"), "{list}");
+    sandbox.sh("restage status").says(name);
+    let details = sandbox.sh("COLUMNS=60 restage status 1").stdout;
+    let mut rows = details.lines().skip_while(|line| !line.starts_with("  stage-out"));
+    assert!(rows.next().unwrap().ends_with("2 of 3 files"), "{details}");
+    assert!(rows.next().unwrap().starts_with("    200.0 KiB of 300.0 KiB, "), "{details}");
+}
+
+#[test]
 fn the_list_of_runs_names_a_hold() {
     for kind in [Kind::Slurm, Kind::Pbs] {
         let cluster = Cluster::start(kind);
@@ -140,6 +156,9 @@ fn the_list_of_runs_names_a_hold() {
         cluster.wait_for(&job, "waiting");
         let reason = cluster.either("JobHeldUser", "held by its owner");
         cluster.sh("restage status").says(&format!("compute {job} is on hold: {reason}"));
+        cluster
+            .sh("rm copy; restage check && restage status")
+            .says(&format!("is on hold: {reason}"));
     }
 }
 
