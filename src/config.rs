@@ -211,7 +211,13 @@ pub(crate) fn scheduler_settings() -> SchedulerSettings {
 fn parse(bytes: &[u8]) -> Result<Value, String> {
     let text = restage_base::normalise_text(bytes);
     let text = String::from_utf8_lossy(&text);
-    let value = yaml_serde::from_str(&text).map_err(|error| error.to_string())?;
+    let value = yaml_serde::from_str(&text).map_err(|error| {
+        let line = error.location().and_then(|at| text.lines().nth(at.line().checked_sub(1)?));
+        match line.is_some_and(|line| line.trim_start_matches(' ').starts_with('\t')) {
+            true => format!("{error}\nhelp: indent with blanks, as YAML allows no tabs there"),
+            false => error.to_string(),
+        }
+    })?;
     if value != Value::Null {
         yaml_serde::from_str::<Config>(&text)
             .map_err(|error| with_suggestion(error.to_string()))?;
@@ -225,12 +231,14 @@ fn with_suggestion(message: String) -> String {
     let unknown = names
         .next()
         .filter(|_| message.contains("unknown field") || message.contains("unknown variant"));
-    let meant = unknown.and_then(|unknown| restage_base::closest(unknown, names));
+    let help = match unknown.map(|name| (name.split_once('.'), restage_base::closest(name, names)))
+    {
+        Some((Some((section, key)), _)) => Some(format!("write it as `{section}: {{{key}: ...}}`")),
+        Some((_, meant)) => meant.map(|meant| format!("did you mean `{meant}`?")),
+        None => message.contains("expected a boolean").then(|| "write true or false".into()),
+    };
     let message = printable(message.replace("unknown field", "unknown key"));
-    meant.map_or_else(
-        || message.clone(),
-        |meant| format!("{message}\nhelp: did you mean `{meant}`?"),
-    )
+    help.map_or_else(|| message.clone(), |help| format!("{message}\nhelp: {}", printable(help)))
 }
 
 fn merge(base: &mut Value, layer: Value) {

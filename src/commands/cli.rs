@@ -31,6 +31,14 @@ pub(crate) fn parse() -> (Command, u8) {
         _ => command
             .args(flag.clone().map(|flag| flag.id("verbose-here").long("verbose").global(true))),
     };
+    if std::env::args_os()
+        .nth(1)
+        .is_some_and(|word| ["submit", "sbatch", "qsub"].iter().any(|name| word == *name))
+    {
+        let message =
+            "there is no such command; submit with the program sbatch-staged or qsub-staged";
+        Cli::command().error(clap::error::ErrorKind::InvalidSubcommand, message).exit();
+    }
     let matches = Cli::command().mut_subcommands(accept).get_matches();
     let later = matches
         .subcommand()

@@ -35,7 +35,10 @@ pub(super) fn sections(name: &str) -> Option<String> {
         references.extend([bold(related), roman("(1)")]);
     }
     roff.control("SH", ["SEE ALSO"]).text(references);
-    let guide = format!("The page docs/{} of restage's manual has the details.", page.guide);
+    let guide = format!(
+        "The page docs/{} of restage's manual has the details. The packages install it under share/doc/restage.",
+        page.guide
+    );
     roff.control("PP", []).text([roman(guide)]);
     Some(roff.render())
 }

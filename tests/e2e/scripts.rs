@@ -84,6 +84,8 @@ fn a_bad_directive_is_pointed_at_with_its_mend() {
         "#STAGEIN a\x1b[2J -> b \x07",
         "#STAGEIN a.tgz -> b/ unpack",
         "#STAGEIN a -> b stripes 4",
+        "#STAGEIN a -> b -retry 3",
+        "#STAGEIN a -> b retry=3",
         "#STAGEIN a -> b\n\0",
     ] {
         let (code, text) = plan(format!("#!/bin/sh\n{line}\n"), "");
@@ -119,11 +121,30 @@ fn a_near_miss_gets_a_warning() {
 }
 
 #[test]
+fn a_slip_in_a_keyword_or_a_forgotten_arrow_gets_a_warning() {
+    for (line, warning) in [
+        ("#STAGOUT a -> b", "did you mean #STAGEOUT?"),
+        ("#STAGIN -retry 2", "did you mean #STAGEIN?"),
+        ("#stgaein a -> b", "did you mean #STAGEIN?"),
+        ("#STAGEOUTS a -> b", "did you mean #STAGEOUT?"),
+        ("#STAGEOUT out lab:results/", "there is no such program"),
+        ("#STAGEIN reads.fq /tmp/in", "there is no such program"),
+    ] {
+        let (code, text) = plan(format!("#!/bin/sh\n{line}\n"), "");
+        assert!(code == Some(0) && text.contains(warning), "{text}");
+    }
+    let harmless = "#staging is slow\n#STAGE 2\n#STARTING\n#\n#STAGEIN cd /tmp\n#STAGEOUT mkdir /tmp/a\n#STAGEOUT tool /tmp/a";
+    let (_, text) = plan(format!("#!/bin/sh\n{harmless}\n"), "");
+    assert!(!text.contains("warning"), "{text}");
+}
+
+#[test]
 fn an_endless_or_missing_script_is_refused_at_once() {
     let sandbox = Sandbox::new();
     sandbox.sh("restage plan /dev/zero").exits(2).says("larger than 4 MiB");
     sandbox.sh("yes | qsub-staged").exits(2).says("larger than 4 MiB");
     sandbox.sh("sbatch-staged nosuch.sh").exits(2).says("nosuch.sh: No such file");
+    sandbox.sh("restage submit job.sh").exits(2).says("sbatch-staged or qsub-staged");
 }
 
 #[test]
@@ -131,5 +152,15 @@ fn a_bad_configuration_is_named() {
     let mut sandbox = Sandbox::new();
     sandbox.configure("transfer:\n  retrys: 3");
     sandbox.sh("restage status").exits(2).says("config.yaml").says("did you mean `retries`?");
+    for (text, help) in [
+        ("data_jobs.queue: q", "write it as `data_jobs: {queue: ...}`"),
+        ("cache: {default: yes}", "write true or false"),
+        ("cache:\n\tdefault: true", "indent with blanks"),
+    ] {
+        sandbox.configure(text);
+        sandbox.sh("restage status").exits(2).says(help);
+    }
+    sandbox.configure("data_jobs:\n  queue: q\n  assumed_rate: fast");
+    sandbox.sh("restage status").exits(2).says("data_jobs.assumed_rate: ").says("at line 3");
     sandbox.sh("RESTAGE_CONFIG=nosuch restage status").exits(2).says("nosuch: No such file");
 }

@@ -179,6 +179,17 @@ impl Builder<'_> {
             let result = kind.and_then(|kind| match kind {
                 Kind::Comment => Ok(()),
                 Kind::Command => {
+                    // An earlier command may load a module, or define a function.
+                    let search = self
+                        .request
+                        .environment()
+                        .get(OsStr::new("PATH"))
+                        .filter(|_| lines.is_empty());
+                    if let Some(warning) =
+                        search.and_then(|search| mistakes::unknown_program(&directive.text, search))
+                    {
+                        self.variables.warn(warning);
+                    }
                     lines.push(directive);
                     Ok(())
                 }

@@ -1,8 +1,10 @@
 //! Directives that would pass for commands, but were surely meant as something else.
 
+use std::ffi::OsStr;
 use std::ops::Range;
 
 use bstr::ByteSlice;
+use restage_lfs_ext::FileKind;
 
 use crate::script::Diagnostic;
 use crate::script::words::{Part, Word};
@@ -62,6 +64,24 @@ pub(super) fn broken_transfer(text: &[u8], words: &[Word]) -> Result<(), Diagnos
         return Err(missing_arrow(first.span.clone()));
     }
     Ok(())
+}
+
+/// Gives a warning if the command `text` is a name and a path, and the name is no program in `search`. The
+/// data queue's nodes may have programs that this host lacks.
+pub(super) fn unknown_program(text: &[u8], search: &OsStr) -> Option<Diagnostic> {
+    const SHELLS_OWN: &str = "alias builtin cd command declare do eval exec export if ml module pushd read readonly set source time trap until while";
+    let [name, argument] = text.to_str().ok()?.split_whitespace().collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let is_name = name.starts_with(char::is_alphanumeric)
+        && name.chars().all(|letter| letter.is_alphanumeric() || "._-".contains(letter));
+    let is_unknown = is_name
+        && argument.contains(['/', ':', '$'])
+        && !SHELLS_OWN.split(' ').any(|own| own == name)
+        && std::env::split_paths(search).all(|folder| FileKind::of(&folder.join(name)).is_none());
+    let start = text.find(name).filter(|_| is_unknown)?;
+    let message = "this line runs as a command, but there is no such program in PATH";
+    Some(Diagnostic::new(message, start..start + name.len()).help(FORM))
 }
 
 pub(crate) fn missing_arrow(span: Range<usize>) -> Diagnostic {

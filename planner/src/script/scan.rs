@@ -1,10 +1,13 @@
 //! Finds the directives among a script's lines, and the lines that nearly are one.
 
 use bstr::ByteSlice;
+use restage_base::closest;
 
 use super::phase::Phase;
 use super::quotation::quoted_lines;
 use super::{Diagnostic, Directive};
+
+const NO_DIRECTIVE: &str = "this line is a comment, not a directive";
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Scan {
@@ -108,9 +111,29 @@ impl Scan {
         }
     }
 
+    /// Warns if the line's first word is a keyword with a slip in it, such as `#STAGOUT`, and tells whether it is.
+    fn misspelt(&mut self, line: &Line<'_>) -> bool {
+        let length =
+            line.text[1..].iter().take_while(|byte| byte.is_ascii_alphabetic()).count() + 1;
+        let word = line.text[..length].to_str_lossy();
+        // "#staging" may be a remark, but hardly in capitals or before an arrow.
+        let is_meant = word == word.to_uppercase() || line.text.contains_str(" -> ");
+        let keyword = closest(&word, Phase::ALL.map(Phase::directive));
+        let slip = keyword.filter(|keyword| {
+            is_meant && word.len() >= keyword.len() - 1 && !word.eq_ignore_ascii_case(keyword)
+        });
+        let Some(keyword) = slip else { return false };
+        let warning = Diagnostic::new(NO_DIRECTIVE, line.span(length));
+        self.warnings.push(warning.help(format!("did you mean {keyword}?")));
+        true
+    }
+
     fn near_miss(&mut self, line: &Line<'_>) {
         let Some(comment) = line.text.strip_prefix(b"#") else { return };
         let word = comment.trim_start();
+        if self.misspelt(line) {
+            return;
+        }
         let Some(rest) = strip_any_case(word, "stage") else { return };
         let joined = rest.trim_start_with(|c| "-_ ".contains(c));
         let Some((phase, after)) = [(Phase::In, "in"), (Phase::Out, "out")]
@@ -135,7 +158,7 @@ impl Scan {
                 Diagnostic::new("this blank is not an ordinary space", span.end..span.end + 2);
             return self.errors.push(error.help("type it again"));
         }
-        let warning = Diagnostic::new("this line is a comment, not a directive", span);
+        let warning = Diagnostic::new(NO_DIRECTIVE, span);
         self.warnings.push(
             warning.help(format!("write {keyword} and a blank, or #{keyword} to keep it off")),
         );

@@ -229,7 +229,8 @@ fn nearest_folder(path: &Path) -> Result<PathBuf, String> {
         Err(error) => std::io::Error::from(error).kind().to_string(),
         Ok(()) => return Ok(nearest.into()),
     };
-    Err(format!("cannot write in {}: {reason}", printable(nearest)))
+    let aim = (nearest != path).then(|| format!(", so {} cannot be made", printable(path)));
+    Err(format!("cannot write in {}: {reason}{}", printable(nearest), aim.unwrap_or_default()))
 }
 
 /// The needs are listed by the device of their file system.

@@ -74,6 +74,9 @@ impl Transfer {
             let mend = match closest(&word.to_str_lossy(), KEYS) {
                 Some(key) if FLAGS.contains(&key) => format!("write {key}=yes"),
                 Some(key) => format!("write {key}= and its value, with no blank between"),
+                None if word.starts_with(b"-") => {
+                    "an option such as -retry needs a directive of its own".into()
+                }
                 None => "quote a name that holds blanks".into(),
             };
             return Err((restage_base::redact(&message), Some(mend)));
@@ -142,6 +145,9 @@ impl Transfer {
             }
             key => {
                 let mend = match closest(key, KEYS) {
+                    None if matches!(key, "retry" | "retries") => {
+                        "write -retry N in a directive of its own".into()
+                    }
                     Some(known) => format!("did you mean {known}=?"),
                     None => format!("the keys are {}", KEYS.join(", ")),
                 };
