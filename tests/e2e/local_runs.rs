@@ -96,7 +96,8 @@ fn each_file_is_counted_once_whichever_try_has_moved_it() {
     assert_eq!(counts(), [2, 3, 8, 10]);
     sandbox.sh("rmdir out/y; restage retry 2").succeeds().says("stage-out done: 3 files, 10 B");
     assert_eq!(counts(), [3, 3, 10, 10]);
-    sandbox.sh("restage retry --stage-out 2").succeeds();
+    sandbox.sh("rm mended; restage retry --stage-out 2").exits(1);
+    sandbox.sh("touch mended; restage retry 2").succeeds();
     assert_eq!(counts(), [3, 3, 10, 10]);
 }
 
@@ -107,10 +108,13 @@ fn a_retry_does_not_succeed_because_unsent_results_have_vanished() {
         "results/* -> wall/out/",
         "results/ -> wall/out.tar pack=yes",
         "results/x -> wall/x optional=yes",
+        "results/list -> wall/ list=yes optional=yes",
+        "in -> wall/out/\n#STAGEOUT results/ -> wall/out/",
+        "test ! -f wall\n#STAGEOUT results/ -> wall/out/",
     ] {
         let mut sandbox = with_script(&format!(
-            "#STAGEOUT {transfer}\n#STAGEOUT in -> wall/in\n#STAGEOUT -cleanup -retry 1\n\
-             mkdir results; echo 1 | tee results/x results/y wall\n"
+            "#STAGEOUT {transfer}\n#STAGEOUT touch complete\n#STAGEOUT -cleanup -retry 1\n\
+             mkdir results; echo x | tee results/x results/y results/list wall\n"
         ));
         sandbox.configure("transfer: {retries: 0}");
         sandbox.sh("restage run --no-check job").exits(1);
@@ -118,9 +122,27 @@ fn a_retry_does_not_succeed_because_unsent_results_have_vanished() {
             .sh("rm wall results/x; restage retry 1")
             .exits(1)
             .says("results/x, and it has vanished since (1 file in all)");
-        assert!(sandbox.has("wall/in") && sandbox.has("results/y"), "{transfer}");
-        sandbox.sh("restage retry 1").succeeds();
+        assert!(!sandbox.has("complete") && sandbox.has("results/y"), "{transfer}");
+        // What is left is sent at once, unless a command comes first.
+        assert_eq!(
+            sandbox.has("wall"),
+            !transfer.starts_with("test") && !transfer.contains("optional"),
+            "{transfer}"
+        );
+        sandbox
+            .sh("restage retry 1 && test -e complete && restage status 1")
+            .succeeds()
+            .says("vanished");
     }
+}
+
+#[test]
+fn a_command_may_rename_what_an_earlier_try_has_not_sent() {
+    let sandbox = with_script(
+        "#STAGEOUT test -e mended && gzip results/x\n#STAGEOUT results/ -> out/\nmkdir results; echo 1 > results/x\n",
+    );
+    sandbox.sh("restage run job").exits(1);
+    sandbox.sh("touch mended; restage retry 1 && test -e out/x.gz").succeeds();
 }
 
 #[test]

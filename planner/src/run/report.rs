@@ -26,9 +26,12 @@ pub(crate) struct Report {
     /// What those steps have put in place, in this job or an earlier one.
     #[serde(default)]
     pub amount_done: Amount,
-    /// A stage-out has found these results and failed to send them, in this job or an earlier one.
+    /// The latest try of a stage-out has left these results unsent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unsent: Vec<OsText>,
+    /// A job of this stage has failed with these words, as such results had vanished.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss: Option<String>,
     /// How many nodes would have stood idle if the compute job had done this itself.
     #[serde(default)]
     pub compute_nodes: Option<u64>,
@@ -99,6 +102,7 @@ impl Report {
             steps_done: BTreeSet::new(),
             amount_done: Amount::default(),
             unsent: Vec::new(),
+            loss: None,
             compute_nodes: None,
             is_skipped: false,
             warnings: Vec::new(),
@@ -115,7 +119,7 @@ impl Report {
     }
 
     pub(crate) fn forget_steps(&mut self) {
-        (self.steps_done, self.amount_done, self.unsent) = Default::default();
+        (self.steps_done, self.amount_done, self.unsent, self.loss) = Default::default();
     }
 
     pub(crate) fn is_success(&self) -> bool {

@@ -383,6 +383,7 @@ impl Copy<'_> {
             None => {
                 if let Some(path) = item.sources[0].local_path() {
                     self.safeguard.departed(&path, &to());
+                    (self.observer)(Event::Present(&path, item.entry.version.size.unwrap_or(0)));
                 }
             }
         }

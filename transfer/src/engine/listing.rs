@@ -81,8 +81,18 @@ impl Engine {
         wanted: &dyn Fn(&Path) -> bool,
         most: usize,
     ) -> Result<Vec<PathBuf>> {
-        if transfer.list || transfer.source.local_path().is_none() {
+        if transfer.source.local_path().is_none() {
             return Ok(Vec::new());
+        }
+        if transfer.list {
+            let mut paths = Vec::new();
+            for entry in self.entries_of(transfer).await? {
+                if paths.len() < most {
+                    let own = Box::pin(self.local_files(&entry, wanted, most - paths.len())).await;
+                    paths.extend(own.unwrap_or_default());
+                }
+            }
+            return Ok(paths);
         }
         let path_of = |item: Item| {
             let is_file = item.entry.kind == EntryKind::File;

@@ -29,6 +29,9 @@ pub enum Event<'a> {
     Stored(&'a Path, &'a Storage),
     /// An output that is on this host has been written to its destination.
     Departed(&'a Path, &'a Location, Departed),
+    /// The destination has this output of so many bytes already.
+    #[doc(hidden)]
+    Present(&'a Path, u64),
     /// This has gone wrong, and is being tried again.
     Retrying(&'a Error),
     /// Another process is fetching this source into the cache.
@@ -131,6 +134,7 @@ impl Event<'_> {
                 | Self::Linked(..)
                 | Self::Stored(..)
                 | Self::Departed(..)
+                | Self::Present(..)
         )
     }
 }
@@ -139,6 +143,9 @@ impl fmt::Display for Event<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Departed(path, to, _) => write!(out, "{} is at {to}", printable(path)),
+            Self::Present(path, _) => {
+                write!(out, "{} is at its destination already", printable(path))
+            }
             Self::Sharing(source) => {
                 write!(out, "waiting for another process that fetches {source}")
             }

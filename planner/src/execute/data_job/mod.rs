@@ -18,6 +18,7 @@ use restage_transfer::internal::Safeguard;
 use restage_transfer::{Engine, Progress};
 
 use self::steps::Lists;
+use self::unsent::SentPaths;
 use super::occasion::{Occasion, Situation};
 use super::predecessors::wait_for_predecessors;
 use super::safeguards::{StageIn, StageOut};
@@ -54,6 +55,7 @@ pub struct DataJob<'a> {
     has_delivered: AtomicBool,
     /// The finished steps had done this much when the latest try began, and the meter stood so.
     try_start: Mutex<(Amount, Progress)>,
+    sent: Mutex<SentPaths>,
     /// The first failure to write to them stays here.
     lists: Mutex<io::Result<Lists>>,
     /// This follows the inputs of the steps that run now.
@@ -92,7 +94,8 @@ impl<'a> DataJob<'a> {
         if let Some(earlier) = &earlier {
             (report.steps_done, report.amount_done) =
                 (earlier.steps_done.clone(), earlier.amount_done);
-            report.unsent = earlier.unsent.clone();
+            (report.unsent, report.loss) = (earlier.unsent.clone(), earlier.loss.clone());
+            report.warnings.extend(earlier.loss.clone());
         }
         let plan = run.plan()?;
         let cleans_up = plan.stage(Phase::Out).is_some_and(|stage| stage.cleans_up);
@@ -115,6 +118,7 @@ impl<'a> DataJob<'a> {
             report: report.into(),
             lists: Mutex::new(Ok(lists)),
             fresh: Mutex::default(),
+            sent: Mutex::default(),
         })
     }
 
@@ -422,7 +426,11 @@ _ => Err(Halt::Failed(
         }
         let mut tries_left = stage.retries;
         let check = || observer.check_requeue(first);
-        while let Err(halt) = self.steps(stage, end, &*safeguard, check).await {
+        let gone = loop {
+            let halt = match self.steps(stage, end, &*safeguard, check).await {
+                Ok(gone) => break gone,
+                Err(halt) => halt,
+            };
             let (Halt::Failed(reason), 1..) = (&halt, tries_left) else { return Err(halt) };
             let failures = stage.retries - tries_left + 1;
             let pause =
@@ -435,8 +443,8 @@ _ => Err(Halt::Failed(
             tries_left -= 1;
             let done = lock(&self.report).amount_done;
             *lock(&self.try_start) = (done, self.engine.meter().progress());
-        }
-        self.account_for_unsent().await?;
+        };
+        self.tell_of(&gone)?;
         if stage.cleans_up && stage.when.is_due_after(end) {
             // The results are safe, so the run has succeeded whatever becomes of this.
             lock(&self.report).progress = self.progress();

@@ -18,7 +18,7 @@ use restage_transfer::internal::{Safeguard, Storage};
 use restage_transfer::{Arrived, Departed, Event, Purpose, Transfer};
 
 use super::DataJob;
-use super::unsent::SentPaths;
+
 use crate::execute::cleanup::Sent;
 use crate::execute::shell::Shell;
 use crate::execute::standing::Halt;
@@ -42,25 +42,35 @@ pub(super) struct Lists {
 impl DataJob<'_> {
     /// Runs the steps that are due after this `end` of the compute job, and are not done yet.
     /// After a while, `check` is asked whether to go on with the next.
+    ///
+    /// Gives the results that have vanished since the last try. If there are any, it stops before the first
+    /// command, which would take the delivery to be whole.
     pub(super) async fn steps<F: Future<Output = Result<(), Halt>>>(
         &self,
         stage: &Stage,
         end: When,
         safeguard: &dyn Safeguard,
         check: impl Fn() -> F,
-    ) -> Result<(), Halt> {
-        let mut checked = Instant::now();
+    ) -> Result<Vec<OsText>, Halt> {
+        let (mut checked, gone) = (Instant::now(), self.vanished().await?);
         let (mut outcome, mut first_skipped) = (Ok(()), None);
         let is_due = |at: &usize| stage.steps[*at].when.unwrap_or(stage.when).is_due_after(end);
+        let is_pending = |at: &usize| is_due(at) && !lock(&self.report).steps_done.contains(at);
         for batch in stage.batches() {
+            let pending: Vec<_> = batch.filter(is_pending).collect();
+            let has_commands = pending.iter().any(|at| stage.steps[*at].transfer().is_none());
+            let may_run =
+                outcome.is_ok() && first_skipped.is_none() && (gone.is_empty() || !has_commands);
             // A script's later steps may need its earlier ones. What a job has added stands alone.
-            let (left, skipped): (Vec<_>, Vec<_>) = batch
-                .filter(is_due)
-                .filter(|at| !lock(&self.report).steps_done.contains(at))
-                .partition(|at| outcome.is_ok() || stage.steps[*at].line == 0);
+            let (left, skipped): (Vec<_>, Vec<_>) =
+                pending.into_iter().partition(|at| may_run || stage.steps[*at].line == 0);
             first_skipped = first_skipped.or(skipped.first().map(|at| stage.steps[*at].line));
-            if left.is_empty() && outcome.is_err() {
+            if left.is_empty() && !may_run {
                 continue;
+            }
+            if has_commands && may_run {
+                // They may rename or remove any result.
+                lock(&self.report).unsent.clear();
             }
             self.flush()?;
             *lock(&self.fresh) = self.run.fresh_inputs();
@@ -87,11 +97,14 @@ impl DataJob<'_> {
             }
         }
         if let Some(line) = first_skipped {
-            self.log.say(format_args!(
-                "the steps from line {line} on are not tried, as an earlier one has failed"
-            ));
+            self.log.say(format_args!("the steps from line {line} on are not tried"));
         }
-        Ok(outcome?)
+        if self.phase == Phase::Out {
+            let pending = (0..stage.steps.len()).filter(is_pending);
+            let untold = if outcome.is_err() { gone.clone() } else { Vec::new() };
+            self.note_unsent(pending.filter_map(|at| stage.steps[at].transfer()), untold).await;
+        }
+        Ok(outcome.map(|()| gone)?)
     }
 
     async fn transfer(
@@ -102,7 +115,11 @@ impl DataJob<'_> {
     ) -> Result<Amount, String> {
         let amount = Mutex::new(Amount::default());
         let (notices, mode) = (AtomicUsize::new(0), Mutex::new(None));
-        let sent = Mutex::new(SentPaths::default());
+
+        let count_sent = |path: &Path, size| {
+            lock(&amount).add_file(size);
+            lock(&self.sent).add(path);
+        };
         let observe = |event: Event<'_>| match event {
             Event::Stored(_, Storage { mode: own, lustre }) => {
                 *lock(&mode) = Some(*own);
@@ -133,10 +150,10 @@ impl DataJob<'_> {
             }
             Event::Warning(warning) => self.warn(&format!("{}: {warning}", step.origin())),
             Event::Made(path) => self.list(|lists| &mut lists.written, &OsText(path.into())),
+            Event::Present(path, size) => count_sent(path, size),
             Event::Departed(path, to, what) => {
                 if let Departed::File { size, .. } = what {
-                    lock(&amount).add_file(size);
-                    lock(&sent).add(path);
+                    count_sent(path, size);
                 }
 
                 if what != Departed::Folder {
@@ -153,10 +170,6 @@ impl DataJob<'_> {
         };
         let purpose = if self.phase == Phase::In { Purpose::Input } else { Purpose::Output };
         let summary = self.engine.copy_guarded(transfer, purpose, safeguard, &observe).await;
-        if self.phase == Phase::Out {
-            let sent = std::mem::take(&mut *lock(&sent));
-            self.note_unsent(transfer, &sent, summary.failed > 0).await;
-        }
         match (&summary.failures[..], summary.failed) {
             ([], _) => self.log.say(format_args!("{transfer}: {summary}")),
             ([only], _) => return Err(format!("{}: {only}", step.origin())),
