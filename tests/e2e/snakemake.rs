@@ -187,13 +187,22 @@ fn an_interrupt_cancels_the_data_jobs_too() {
             params: stagein="touch started; sleep 600", stageout="out -> archive/"
             shell: "true""#;
     prepare(&cluster, "", rules);
-    let mut snakemake = cluster.spawn(&format!("env --default-signal=INT {SNAKEMAKE}"), "log");
+    // Snakemake waits only two seconds for a cancellation.
+    let real = cluster.sh("which scancel").word();
+    cluster.write_program("slow/scancel", &format!("sleep 3; exec {real} \"$@\""));
+    // It also cancels none of the jobs that it is checking at that moment, so it is given no time to check.
+    let line = format!(
+        "env --default-signal=INT PATH=$PWD/slow:$PATH {SNAKEMAKE} --seconds-between-status-checks 1000"
+    );
+    let mut snakemake = cluster.spawn(&line, "log");
     wait_until("the stage-in runs", || {
         cluster.has("started") && cluster.text("log").contains("external jobid")
     });
-    snakemake.end(Signal::INT);
+    snakemake.signal(Signal::INT);
     cluster.wait_for_empty_queue();
-    cluster.sh("restage status").says("cancelled");
+    wait_until("the run is cancelled", || {
+        cluster.sh("restage status").stdout.contains("cancelled")
+    });
 }
 
 #[test]

@@ -12,8 +12,9 @@ use serde_json::Value;
 use super::properties::in_shell;
 use crate::terminal;
 
-/// Snakemake runs its cancel command as one word, so that has to be a program of its own.
-const CANCEL: &str = "#!/bin/sh\nexec restage cancel \"$@\"\n";
+/// Snakemake runs its cancel command as one word, so that has to be a program of its own. It kills that
+/// program after two seconds, which a busy scheduler may need, so a child does the work.
+const CANCEL: &str = "#!/bin/sh\nrestage cancel \"$@\" &\nwait $!\n";
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
