@@ -61,6 +61,18 @@ fn each_kind_of_archive_is_unpacked_whatever_its_name() {
 }
 
 #[test]
+fn no_single_volume_passes_for_an_archive() {
+    let sandbox = Sandbox::new();
+    sandbox.write("large", noise(1, 150 << 10));
+    for format in ["gnu", "posix"] {
+        sandbox.sh(&format!("tar --format={format} -cM -L 100 -f 1.tar -f 2.tar large")).succeeds();
+        sandbox.sh("restage cp 1.tar in/ unpack=yes").exits(1);
+        sandbox.sh("restage cp 2.tar in/ unpack=yes").exits(1).says("a later volume");
+        sandbox.sh("find . -path './in/*'").is_silent();
+    }
+}
+
+#[test]
 fn a_first_name_is_not_taken_for_a_compression() {
     let sandbox = Sandbox::new();
     sandbox

@@ -17,6 +17,7 @@ const BLOCK: u64 = 512;
 /// The headers of one member are kept in memory, and may have this many bytes.
 const LARGEST_HEADERS: u64 = 16 << 20;
 const NO_ARCHIVE: &str = "it is no tar or zip archive";
+const LATER_VOLUME: &str = "it is a later volume of an archive";
 
 /// Fails once it has given as many bytes as are `allowed`, and notes whether its input has ended.
 struct Rationed<'a, R> {
@@ -112,6 +113,12 @@ fn add(
     sparse: Option<PaxSparse>,
     scan: &mut Scan<'_>,
 ) -> Result<(), Stop> {
+    if entry.header().entry_type().is_pax_global_extensions() {
+        let mut records = entry.pax_extensions()?.into_iter().flatten().flatten();
+        if records.any(|record| record.key() == Ok("GNU.volume.offset")) {
+            return Err(refusal(LATER_VOLUME).into());
+        }
+    }
     let name = sparse
         .as_ref()
         .map_or_else(|| entry.path_bytes().into_owned(), |sparse| sparse.name.clone());
@@ -134,7 +141,7 @@ fn add(
             b'D' => MemberKind::Folder,
             // These are a comment on the archive, such as git's commit, and its label.
             b'g' | b'V' => return Ok(scan.expand(size)?),
-            b'M' => return Err(refusal("it is a later volume of an archive").into()),
+            b'M' => return Err(refusal(LATER_VOLUME).into()),
             byte => {
                 return Err(refusal(format!(
                     "it has a member of the unknown type {:?}",
