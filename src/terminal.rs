@@ -10,6 +10,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use restage_base::{Error, printable, redact};
 use restage_transfer::Meter;
+use unicode_width::UnicodeWidthStr;
 
 pub(crate) fn print(text: impl Display) -> Result<(), Error> {
     print_bytes(format!("{text}\n").as_bytes())
@@ -57,7 +58,7 @@ pub(crate) fn tamed(line: &[u8]) -> String {
 /// Columns as wide as their widest cell. Empty cells at the end of a row leave no blanks.
 pub(crate) fn table(rows: &[Vec<String>]) -> String {
     let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.width()).max()
     };
     let widths: Vec<_> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
@@ -65,7 +66,7 @@ pub(crate) fn table(rows: &[Vec<String>]) -> String {
             .iter()
             .zip(&widths)
             .filter(|(_, width)| **width > 0)
-            .map(|(cell, width)| format!("{cell:width$}"))
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width - cell.width())))
             .collect();
         cells.join("  ").trim_end().to_owned()
     };
@@ -107,7 +108,7 @@ pub(crate) fn wrap(text: &str, width: usize) -> String {
     for line in text.lines() {
         let indent = " ".repeat((line.len() - line.trim_start().len()).clamp(2, 4));
         let pieces = line.split_inclusive(' ').flat_map(|word| {
-            let is_long = word.trim_end().chars().count() + indent.len() > width;
+            let is_long = word.trim_end().width() + indent.len() > width;
             word.split_inclusive(move |character| is_long && character == '/')
         });
         let mut current = String::new();
@@ -115,7 +116,7 @@ pub(crate) fn wrap(text: &str, width: usize) -> String {
             let is_blank = piece.trim().is_empty();
             if !is_blank
                 && !current.trim().is_empty()
-                && current.chars().count() + piece.trim_end().chars().count() > width
+                && current.width() + piece.trim_end().width() > width
             {
                 lines.push(std::mem::replace(&mut current, indent.clone()).trim_end().to_owned());
             }

@@ -9,6 +9,7 @@ use restage_base::{Error, Size, counted, printable};
 use restage_planner::{EventKind, JobStatus, Phase, RunState, RunStatus};
 use restage_recovery::AllRuns;
 use restage_scheduler::{JobId, JobState};
+use unicode_width::UnicodeWidthStr;
 
 use crate::context::Context;
 use crate::{Outcome, exit_code, terminal};
@@ -192,19 +193,26 @@ fn overview(newest_first: &[(String, RunStatus)], all: bool) -> String {
 /// Gives the width of a table of the first `columns`.
 fn table_width(rows: &[Vec<String>], columns: usize) -> usize {
     let rows: Vec<_> = rows.iter().map(|row| row[..columns].to_vec()).collect();
-    terminal::table(&rows).lines().map(|line| line.chars().count()).max().unwrap_or(0)
+    terminal::table(&rows).lines().map(|line| line.width()).max().unwrap_or(0)
 }
 
 /// Cuts the cells of `column` in the middle, as far as the first `columns` need it to fit the terminal.
 fn shorten(rows: &mut [Vec<String>], column: usize, columns: usize) {
     let excess = table_width(rows, columns).saturating_sub(terminal::width());
-    let widest = rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widest = rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
     let most = widest.saturating_sub(excess).max(SHORTEST_NAME);
     for cell in rows.iter_mut().map(|row| &mut row[column]) {
-        let mut letters: Vec<_> = cell.chars().collect();
-        if letters.len() > most {
-            letters.splice(most / 2..letters.len() - (most - 1) / 2, ['…']);
-            *cell = letters.into_iter().collect();
+        let letters: Vec<_> = cell.chars().collect();
+        let cut = |kept: usize| -> String {
+            let (start, end) = (&letters[..kept.div_ceil(2)], &letters[letters.len() - kept / 2..]);
+            [start, &['…'], end].concat().into_iter().collect()
+        };
+        if cell.width() > most {
+            *cell = (0..letters.len().min(most))
+                .rev()
+                .map(cut)
+                .find(|short| short.width() <= most)
+                .unwrap_or_default();
         }
     }
 }
@@ -213,7 +221,7 @@ fn shorten(rows: &mut [Vec<String>], column: usize, columns: usize) {
 /// on a line below. The first `headings` rows lose theirs.
 fn fitted(mut rows: Vec<Vec<String>>, columns: usize, headings: usize) -> String {
     let (table, width) = (terminal::table(&rows), terminal::width());
-    if table.lines().all(|line| line.chars().count() <= width) {
+    if table.lines().all(|line| line.width() <= width) {
         return table;
     }
     let rests: Vec<_> = rows.iter_mut().map(|row| row.split_off(columns)).collect();

@@ -142,6 +142,12 @@ fn a_long_name_or_row_leaves_the_table_whole() {
     let row = list.lines().nth(1).unwrap();
     assert!(row.contains(" align") && row.contains('…') && row.ends_with("of 300.0 KiB"), "{list}");
     sandbox.sh("restage status").says(name);
+    // Each of these letters takes two columns.
+    let wide = "気候".repeat(20);
+    sandbox.sh(&format!("cp {name} {wide}; restage run {wide}")).exits(1);
+    let list = sandbox.sh("COLUMNS=80 restage status").stdout;
+    let row = list.lines().find(|line| line.contains('気')).unwrap();
+    assert!(row.chars().count() + row.matches(['気', '候']).count() <= 80, "{list}");
     let details = sandbox.sh("COLUMNS=60 restage status 1").stdout;
     let mut rows = details.lines().skip_while(|line| !line.starts_with("  stage-out"));
     assert!(rows.next().unwrap().ends_with("2 of 3 files"), "{details}");
