@@ -225,6 +225,13 @@ fn parse(bytes: &[u8]) -> Result<Value, String> {
     Ok(value)
 }
 
+/// Each sign of a value of the wrong type comes with what to write instead.
+const TYPE_HELP: [(&str, &str); 3] = [
+    ("expected a boolean", "write true or false"),
+    ("expected a sequence", "write a list in brackets, as in [a, b]"),
+    ("expected struct", "write each setting as `key: value`, with a blank after the colon"),
+];
+
 /// Adds a suggestion to a message like "unknown field `a`, expected one of `b`, `c`".
 fn with_suggestion(message: String) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
@@ -235,7 +242,10 @@ fn with_suggestion(message: String) -> String {
     {
         Some((Some((section, key)), _)) => Some(format!("write it as `{section}: {{{key}: ...}}`")),
         Some((_, meant)) => meant.map(|meant| format!("did you mean `{meant}`?")),
-        None => message.contains("expected a boolean").then(|| "write true or false".into()),
+        None => TYPE_HELP
+            .iter()
+            .find(|(sign, _)| message.contains(sign))
+            .map(|(_, help)| (*help).into()),
     };
     let message = printable(message.replace("unknown field", "unknown key"));
     help.map_or_else(|| message.clone(), |help| format!("{message}\nhelp: {}", printable(help)))

@@ -127,13 +127,14 @@ fn a_slip_in_a_keyword_or_a_forgotten_arrow_gets_a_warning() {
         ("#STAGIN -retry 2", "did you mean #STAGEIN?"),
         ("#stgaein a -> b", "did you mean #STAGEIN?"),
         ("#STAGEOUTS a -> b", "did you mean #STAGEOUT?"),
-        ("#STAGEOUT out lab:results/", "there is no such program"),
-        ("#STAGEIN reads.fq /tmp/in", "there is no such program"),
+        ("#STAGEOUT out lab:results/", "seems to be no program"),
+        ("#STAGEOUT $HOME/out/*.h5 s3://b/k", "seems to be no program"),
+        ("#STAGEIN reads.fq /tmp/in", "seems to be no program"),
     ] {
         let (code, text) = plan(format!("#!/bin/sh\n{line}\n"), "");
         assert!(code == Some(0) && text.contains(warning), "{text}");
     }
-    let harmless = "#staging is slow\n#STAGE 2\n#STARTING\n#\n#STAGEIN cd /tmp\n#STAGEOUT mkdir /tmp/a\n#STAGEOUT tool /tmp/a";
+    let harmless = "#staging is slow\n#STAGE 2\n#STAGING\n#STAGEID=3\n#STAGED files go\n#STAGES: a -> b\n#PAGEOUT test\n#\n#STAGEIN cd /tmp\n#STAGEOUT mkdir /tmp/a\n#STAGEOUT tool /tmp/a";
     let (_, text) = plan(format!("#!/bin/sh\n{harmless}\n"), "");
     assert!(!text.contains("warning"), "{text}");
 }
@@ -155,6 +156,8 @@ fn a_bad_configuration_is_named() {
     for (text, help) in [
         ("data_jobs.queue: q", "write it as `data_jobs: {queue: ...}`"),
         ("cache: {default: yes}", "write true or false"),
+        ("cache:\n  limit:20G", "`key: value`"),
+        ("data_jobs: {options: --qos=x}", "in brackets"),
         ("cache:\n\tdefault: true", "indent with blanks"),
     ] {
         sandbox.configure(text);

@@ -66,8 +66,8 @@ pub(super) fn broken_transfer(text: &[u8], words: &[Word]) -> Result<(), Diagnos
     Ok(())
 }
 
-/// Gives a warning if the command `text` is a name and a path, and the name is no program in `search`. The
-/// data queue's nodes may have programs that this host lacks.
+/// Gives a warning if the command `text` is two words that look like a source and a destination, and the
+/// first is no program in `search`. It is no error, as the data queue's nodes may have other programs.
 pub(super) fn unknown_program(text: &[u8], search: &OsStr) -> Option<Diagnostic> {
     const SHELLS_OWN: &str = "alias builtin cd command declare do eval exec export if ml module pushd read readonly set source time trap until while";
     let [name, argument] = text.to_str().ok()?.split_whitespace().collect::<Vec<_>>()[..] else {
@@ -79,8 +79,12 @@ pub(super) fn unknown_program(text: &[u8], search: &OsStr) -> Option<Diagnostic>
         && argument.contains(['/', ':', '$'])
         && !SHELLS_OWN.split(' ').any(|own| own == name)
         && std::env::split_paths(search).all(|folder| FileKind::of(&folder.join(name)).is_none());
-    let start = text.find(name).filter(|_| is_unknown)?;
-    let message = "this line runs as a command, but there is no such program in PATH";
+    let is_result = name.contains('/')
+        && (name.contains('*') || name.contains("SCRATCH"))
+        && !["bin/", ".sh", ".py", "="].iter().any(|sign| name.contains(sign))
+        && argument.split('/').next().is_some_and(|start| start.contains(':'));
+    let start = text.find(name).filter(|_| is_unknown || is_result)?;
+    let message = "this line runs as a command, but its first word seems to be no program";
     Some(Diagnostic::new(message, start..start + name.len()).help(FORM))
 }
 

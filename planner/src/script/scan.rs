@@ -116,8 +116,12 @@ impl Scan {
         let length =
             line.text[1..].iter().take_while(|byte| byte.is_ascii_alphabetic()).count() + 1;
         let word = line.text[..length].to_str_lossy();
-        // "#staging" may be a remark, but hardly in capitals or before an arrow.
-        let is_meant = word == word.to_uppercase() || line.text.contains_str(" -> ");
+        let rest = &line.text[length..];
+        // "#STAGING" is a heading, and "#STAGEID=3" an assignment that is switched off.
+        let is_like_keyword =
+            word.starts_with("#STAG") && (word.ends_with("IN") || word.ends_with("OUT"));
+        let is_meant = rest.first().is_some_and(u8::is_ascii_whitespace)
+            && (is_like_keyword || rest.contains_str(" -> "));
         let keyword = closest(&word, Phase::ALL.map(Phase::directive));
         let slip = keyword.filter(|keyword| {
             is_meant && word.len() >= keyword.len() - 1 && !word.eq_ignore_ascii_case(keyword)
