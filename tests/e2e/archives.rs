@@ -73,6 +73,16 @@ fn no_single_volume_passes_for_an_archive() {
 }
 
 #[test]
+fn a_global_header_is_limited_like_any_other() {
+    let sandbox = Sandbox::new();
+    python(
+        &sandbox,
+        "tarfile.open('a.tgz', 'w:gz', pax_headers={'comment': 'x' * (17 << 20)}).close()",
+    );
+    sandbox.sh("restage cp a.tgz in/ unpack=yes").exits(1).says("more than 16 MiB");
+}
+
+#[test]
 fn a_first_name_is_not_taken_for_a_compression() {
     let sandbox = Sandbox::new();
     sandbox

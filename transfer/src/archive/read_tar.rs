@@ -55,6 +55,7 @@ pub(super) fn read(input: &mut dyn Read, scan: &mut Scan<'_>) -> Result<(), Stop
         // Only names and maps are free. Without this, headers could expand without end.
         scan.expand((LARGEST_HEADERS - allowed.get()).saturating_sub(16 * BLOCK))?;
         check_name(&mut entry)?;
+        check_volume(&mut entry)?;
         let sparse = PaxSparse::of(&mut entry)?;
         allowed.set(u64::MAX);
         add(&mut entry, sparse, scan)?;
@@ -97,6 +98,18 @@ fn check_name(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<()> {
     Ok(())
 }
 
+/// A later volume in the pax format says so in a global header. That is read into memory, so this must
+/// come while the limit on headers holds.
+fn check_volume(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<()> {
+    if entry.header().entry_type().is_pax_global_extensions() {
+        let mut records = entry.pax_extensions()?.into_iter().flatten().flatten();
+        if records.any(|record| record.key() == Ok("GNU.volume.offset")) {
+            return Err(refusal(LATER_VOLUME));
+        }
+    }
+    Ok(())
+}
+
 /// An archive without members starts with zeros.
 fn is_header(block: &[u8]) -> bool {
     if block.len() as u64 != BLOCK {
@@ -113,12 +126,6 @@ fn add(
     sparse: Option<PaxSparse>,
     scan: &mut Scan<'_>,
 ) -> Result<(), Stop> {
-    if entry.header().entry_type().is_pax_global_extensions() {
-        let mut records = entry.pax_extensions()?.into_iter().flatten().flatten();
-        if records.any(|record| record.key() == Ok("GNU.volume.offset")) {
-            return Err(refusal(LATER_VOLUME).into());
-        }
-    }
     let name = sparse
         .as_ref()
         .map_or_else(|| entry.path_bytes().into_owned(), |sparse| sparse.name.clone());
